@@ -1,0 +1,68 @@
+"""Regression for repeated and clustered yes/no outcomes, by exact ML and NUTS."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .errors import DataError, FitWarning
+
+if TYPE_CHECKING:
+    from . import datasets, plots, simulation
+    from .core.mberglg import logpmf, moments, rvs
+    from .distributions import GLG, MBerGLG
+    from .model import Model
+    from .results.bayes import BayesFit
+    from .results.comparison import compare
+    from .results.ml import MLFit
+    from .results.storage import load
+    from .tables import person_period, read_table
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GLG",
+    "BayesFit",
+    "DataError",
+    "FitWarning",
+    "MBerGLG",
+    "MLFit",
+    "Model",
+    "compare",
+    "datasets",
+    "load",
+    "logpmf",
+    "moments",
+    "person_period",
+    "plots",
+    "read_table",
+    "rvs",
+    "simulation",
+]
+
+# Names are imported on first use, so that an ML fit never pays for PyMC or matplotlib.
+_SUBMODULES = ("datasets", "plots", "simulation")
+_HOMES = {
+    "GLG": "distributions",
+    "MBerGLG": "distributions",
+    "BayesFit": "results.bayes",
+    "MLFit": "results.ml",
+    "Model": "model",
+    "compare": "results.comparison",
+    "load": "results.storage",
+    "logpmf": "core.mberglg",
+    "moments": "core.mberglg",
+    "rvs": "core.mberglg",
+    "person_period": "tables",
+    "read_table": "tables",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return import_module(f".{name}", __name__)
+    if name in _HOMES:
+        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

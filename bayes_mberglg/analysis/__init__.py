@@ -1,0 +1,1 @@
+"""Predictions, effects, residuals and checks, written once over parameter draws."""

@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: likelihoods, quadrature and the GLG law. No pandas, no PyMC."""

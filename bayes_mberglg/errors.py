@@ -1,0 +1,63 @@
+"""What bad input raises and what a doubtful fit warns."""
+
+import inspect
+import warnings
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class DataError(ValueError):
+    """The data, formula or file cannot be used. The message names the cause and a remedy."""
+
+
+class FitWarning(UserWarning):
+    """A result is doubtful, or rests on fewer rows than were passed."""
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """One named problem with a fit. It is warned once and repeated in the summary.
+
+    Attributes
+    ----------
+    name : str
+        A short key such as `"separation"`, `"boundary"` or `"divergences"`.
+    message : str
+        What happened and what to do about it.
+    parameters : tuple of str
+        The parameters whose output is affected.
+    """
+
+    name: str
+    message: str
+    parameters: tuple[str, ...] = ()
+
+
+def warn(message: str) -> None:
+    """Issue a FitWarning that points at the user's line."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def quoted(values: Iterable[object], most: int = 6) -> str:
+    """List a few values for a message."""
+    first = [v.item() if hasattr(v, "item") else v for v in islice(values, most + 1)]
+    return ", ".join([repr(v) for v in first[:most]] + ["..."] * (len(first) > most))
+
+
+def check_choice(argument: str, value: object, choices: Collection[object]) -> None:
+    """Refuse an option that is not one of `choices`."""
+    if value not in tuple(choices):
+        raise ValueError(f"{argument} must be one of {quoted(choices, 20)}, not {value!r}.")
+
+
+def check_level(level: float) -> None:
+    """Refuse an interval level outside (0, 1)."""
+    if not 0 < level < 1:
+        raise ValueError(f"The level must lie between 0 and 1, such as 0.95, not {level!r}.")

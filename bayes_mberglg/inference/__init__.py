@@ -1,0 +1,1 @@
+"""Estimation: maximum likelihood, priors, PyMC models and NUTS."""
