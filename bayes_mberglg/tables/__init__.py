@@ -1,0 +1,1 @@
+"""Tables: reading them from files, and reshaping them for a model."""
