@@ -1,0 +1,58 @@
+"""How the kernels are compiled: cached on disk, free of the GIL, announced the first time."""
+
+import hashlib
+import multiprocessing
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import event
+
+# Numba's cache watches only a function's own file, so callers of these files carry their hash.
+_SHARED = ("jit", "vecmath", "terms", "quadrature", "frailty")
+SOURCE_HASH = hashlib.sha256(
+    b"".join(Path(__file__).with_name(f"{name}.py").read_bytes() for name in _SHARED)
+).hexdigest()[:12]
+
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_INLINE = {"forceinline": True, "no_cpython_wrapper": True, **_OPTIONS}
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile a function on first use, and keep the machine code wherever a cache is writable."""
+    function.__qualname__ += f"_{SOURCE_HASH}"
+    options = {"nogil": True, "fastmath": {"contract"}, **_OPTIONS}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # neither the package's folder nor the user's cache can be written
+        return numba.njit(**options)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a small function into its callers, so that their loops can be vectorised."""
+    return numba.njit(fastmath={"contract"}, **_INLINE)(function)
+
+
+def summed(function: Callable[..., Any]) -> Any:
+    """Like `inlined`, for a loop whose sum may be reordered into vector lanes."""
+    return numba.njit(fastmath={"contract", "reassoc", "nsz"}, **_INLINE)(function)
+
+
+class _Notice(event.Listener):
+    """Explain the pause, once, when a kernel is not in the cache."""
+
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        ours = started.data["dispatcher"].py_func.__qualname__.endswith(SOURCE_HASH)
+        if ours and not self.said and multiprocessing.parent_process() is None:
+            self.said = True
+            print("bayes-mberglg: compiling for this machine (first use only)...", file=sys.stderr)
+
+    def on_end(self, ended: Any) -> None:
+        """Nothing more to say."""
+
+
+event.register("numba:compile", _Notice())

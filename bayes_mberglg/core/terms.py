@@ -1,0 +1,99 @@
+"""The log-concave factors of every integrand: one row's likelihood, and the GLG density.
+
+The effect is b = σz with z ~ GLG(0, 1, λ), whose log density is
+
+    C(λ) − (e^(λz) − 1 − λz)/λ²,    C(λ) = −½ log 2π − (Stirling's error for Γ(λ⁻²)).
+
+Row functions return the log-likelihood at linear predictor s and its first two derivatives.
+"""
+
+import math
+
+import numpy as np
+
+from . import vecmath as vm
+from .family import CLOGLOG, PROBIT
+from .jit import compiled, inlined
+
+_HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+_REMAINDER_SLOPE = np.polyder(vm.EXP_REMAINDER)
+_STIRLING = np.array([1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12])
+_STIRLING_SLOPE = _STIRLING * np.array([9, 7, 5, 3, 1])
+_SERIES_FROM = 16  # Stirling's series is exact to rounding from this shape on
+
+
+@inlined
+def cloglog_one(s: float) -> tuple[float, float, float]:
+    """An event under the cloglog link."""
+    t = vm.exp(vm.clip(s, -40.0, 6.0))
+    p = -vm.expm1(-t)
+    slope = t * (1.0 - p) / p
+    return (s if s < -40.0 else vm.log(p)), slope, slope * (1.0 - t - slope)
+
+
+@inlined
+def cloglog_zero(s: float) -> tuple[float, float, float]:
+    """A non-event under the cloglog link."""
+    t = vm.exp(s)
+    return -t, -t, -t
+
+
+@inlined
+def probit_one(s: float) -> tuple[float, float, float]:
+    """An event under the probit link. A non-event is its mirror image."""
+    half_square = 0.5 * s * s
+    ratio = 0.5 * vm.erfcx(abs(s) * math.sqrt(0.5))
+    kernel = vm.exp(-half_square)
+    p = ratio if s < 0.0 else 1.0 - ratio * kernel
+    slope = (1.0 if s < 0.0 else kernel) / (math.sqrt(2 * math.pi) * p)
+    value = vm.log(p) - (half_square if s < 0.0 else 0.0)
+    return value, slope, (-1.0 if s < -1e4 else -slope * (s + slope))
+
+
+@inlined
+def logit_one(s: float) -> tuple[float, float, float]:
+    """An event under the logit link. A non-event is its mirror image."""
+    e = vm.exp(-abs(s))
+    share = 1.0 / (1.0 + e)
+    value = (s if s < 0.0 else 0.0) - vm.log(1.0 + e)
+    return value, (share if s < 0.0 else e * share), -e * share * share
+
+
+@compiled
+def outcome(link: int, s: float, event: bool) -> tuple[float, float, float]:
+    """One event or non-event under any link, for code that is not vectorised."""
+    if link == CLOGLOG:
+        return cloglog_one(s) if event else cloglog_zero(s)
+    sign = 1.0 if event else -1.0
+    value, slope, bend = probit_one(sign * s) if link == PROBIT else logit_one(sign * s)
+    return value, sign * slope, bend
+
+
+@inlined
+def glg_kernel(z: float, lam: float) -> tuple[float, float]:
+    """The log density of z without C(λ), and its derivative in λ."""
+    u = lam * z
+    u = 200.0 if u > 200.0 else u
+    grown = vm.expm1(u)
+    near = abs(u) < 0.3
+    inverse = 1.0 / lam
+    value = z * z * vm.horner(vm.EXP_REMAINDER, u) if near else (grown - u) * (inverse * inverse)
+    far_score = (u * grown - 2.0 * (grown - u)) * (inverse * inverse * inverse)
+    return -value, -(z * z * z * vm.horner(_REMAINDER_SLOPE, u) if near else far_score)
+
+
+@compiled
+def glg_constant(lam: float) -> tuple[float, float]:
+    """C(λ) and its derivative."""
+    square = lam * lam
+    small = square * _SERIES_FROM <= 1.0
+    x = square if small else 1.0 / (1.0 / square + _SERIES_FROM)
+    series_slope = vm.horner(_STIRLING_SLOPE, x * x)
+    if small:
+        return -_HALF_LOG_2PI - x * vm.horner(_STIRLING, x * x), -2.0 * lam * series_slope
+    phi = 1.0 / square
+    digamma = -math.log(x) - 0.5 * x - x * x * series_slope
+    for k in range(_SERIES_FROM):
+        digamma -= 1.0 / (phi + k)
+    value = (phi - 0.5) * math.log(phi) - phi - math.lgamma(phi)
+    return value, (2.0 * phi * (digamma - math.log(phi)) + 1.0) / lam
