@@ -1,1 +1,5 @@
 """Tables: reading them from files, and reshaping them for a model."""
+
+from .survival import person_period
+
+__all__ = ["person_period"]

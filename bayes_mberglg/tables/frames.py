@@ -1,7 +1,8 @@
 """Turn the kinds of table that users pass into a pandas DataFrame."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,22 @@ def as_pandas(data: Any) -> pd.DataFrame:
         "The data must be a pandas or polars DataFrame or a dict of columns, "
         f"not {type(data).__name__}." + (" Read a file with read_table(path)." if is_path else "")
     )
+
+
+def require_columns(needed: Iterable[str], present: Sequence[Any]) -> None:
+    """Refuse a table in which a needed column is absent, or is there twice."""
+    for name in needed:
+        if present.count(name) > 1:
+            raise DataError(
+                f"{present.count(name)} columns are named {name!r}. Rename all but one."
+            )
+        if name not in present:
+            folded = {str(other).casefold(): other for other in present}
+            close = get_close_matches(str(name).casefold(), folded, n=1)
+            hint = f" Did you mean {folded[close[0]]!r}?" if close else ""
+            raise DataError(
+                f"There is no column {name!r}.{hint} The columns are {quoted(present, 20)}."
+            )
 
 
 def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
