@@ -1,0 +1,190 @@
+"""The validated arrays that every fit and analysis starts from."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.packed import Packed, pack
+from ..errors import DataError, Diagnosis
+
+if TYPE_CHECKING:
+    from .encoder import Encoder
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """New data in the training encoding.
+
+    Attributes
+    ----------
+    X, offset : ndarray
+        Shapes (m, p) and (m,), for the m rows that have no missing covariate.
+    index : pandas.Index
+        The labels of those m rows.
+    kept : ndarray of bool
+        One entry per row of the input, true for those m rows.
+    """
+
+    X: np.ndarray
+    offset: np.ndarray
+    index: pd.Index
+    kept: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """A model's data: n kept rows in the input's order, p columns and C clusters.
+
+    Attributes
+    ----------
+    X, offset : ndarray
+        Shapes (n, p) and (n,).
+    y, trials : ndarray
+        Events and trials in each row, as floats.
+    cluster : ndarray
+        Each row's position in `cluster_labels`, which are sorted.
+    weights : ndarray
+        The frequency of each cluster, shape (C,).
+    terms : tuple of str
+        The names of the columns of `X`.
+    cluster_name : str or None
+        None if the formula has no cluster term. Each row is then a cluster.
+    full_index, kept
+        The input's index, and the mask of the kept rows on it.
+    frame : pandas.DataFrame
+        A private copy of the kept rows, with all the input's columns.
+    event : str
+        The value of the response that counts as an event, as text.
+    notes : tuple of Diagnosis
+        What the user should know about the data, such as dropped rows.
+    encoder : Encoder or None
+        What encodes new data. None for a design made from arrays.
+    """
+
+    X: np.ndarray
+    offset: np.ndarray
+    y: np.ndarray
+    trials: np.ndarray
+    cluster: np.ndarray
+    cluster_labels: pd.Index
+    weights: np.ndarray
+    terms: tuple[str, ...]
+    response_name: str
+    cluster_name: str | None
+    full_index: pd.Index
+    kept: np.ndarray
+    frame: pd.DataFrame
+    event: str
+    formula: str
+    notes: tuple[Diagnosis, ...] = ()
+    encoder: Encoder | None = None
+
+    def __repr__(self) -> str:
+        rows, columns = self.X.shape
+        return f"<Design {self.formula!r}: {rows} rows, {columns} columns>"
+
+    @classmethod
+    def from_arrays(
+        cls,
+        X: np.ndarray,
+        y: np.ndarray,
+        cluster: np.ndarray,
+        terms: Sequence[str],
+        *,
+        offset: np.ndarray | None = None,
+        trials: np.ndarray | None = None,
+        weights: np.ndarray | None = None,
+    ) -> Design:
+        """A design without validation. `weights` has one entry per cluster, in sorted order."""
+        X = np.ascontiguousarray(X, dtype=float)
+        n = len(X)
+        labels, codes = np.unique(cluster, return_inverse=True)
+        frame = pd.DataFrame(X, columns=pd.Index(terms, dtype=object), copy=False)
+        right = [term for term in terms if term != "Intercept"]
+        if "Intercept" not in terms:
+            right.insert(0, "0")
+        return cls(
+            X=X,
+            offset=_floats(offset, 0.0, n),
+            y=_floats(y, 0.0, n),
+            trials=_floats(trials, 1.0, n),
+            cluster=codes.astype(np.int64, copy=False),
+            cluster_labels=pd.Index(labels),
+            weights=_floats(weights, 1.0, len(labels)),
+            terms=tuple(terms),
+            response_name="y",
+            cluster_name="cluster",
+            full_index=frame.index,
+            kept=np.ones(n, dtype=bool),
+            frame=frame,
+            event="1",
+            formula="y ~ " + " + ".join([*right, "(1 | cluster)"]),
+        )
+
+    def with_response(self, y: np.ndarray) -> Design:
+        """The same design with other events. `frame` keeps the observed response."""
+        return replace(self, y=_floats(y, 0.0, len(self.y)))
+
+    @property
+    def index(self) -> pd.Index:
+        """The input's labels of the kept rows."""
+        return self.frame.index
+
+    @cached_property
+    def packed(self) -> Packed:
+        """The arrays with repeated rows and clusters merged."""
+        return pack(self.X, self.offset, self.y, self.trials, self.cluster, self.weights)
+
+    @cached_property
+    def nobs(self) -> int:
+        """The number of yes/no outcomes, counting trials and weights."""
+        return round(float(self.trials @ self.weights[self.cluster]))
+
+    @cached_property
+    def n_clusters(self) -> int:
+        """The number of clusters, counting weights."""
+        return round(float(self.weights.sum()))
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The table's columns that `X` is made from."""
+        return self.encoder.predictors.covariates if self.encoder else ()
+
+    @property
+    def offset_columns(self) -> tuple[str, ...]:
+        """The table's columns that `offset` is made from."""
+        return self.encoder.predictors.offset_columns if self.encoder else ()
+
+    @property
+    def levels(self) -> dict[str, tuple[Any, ...]]:
+        """The levels of each column that is used as a factor."""
+        return self.encoder.predictors.levels if self.encoder else {}
+
+    def encode(self, data: Any) -> Rows:
+        """Encode new data as the training data were. No row depends on the others."""
+        return Rows(*self._encoder().rows(data))
+
+    def outcomes(self, data: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Events and trials for every row of new data. Both are NaN where one is missing."""
+        return self._encoder().outcomes(data)
+
+    def cluster_codes(self, data: Any) -> np.ndarray:
+        """Each new row's position in `cluster_labels`, or -1 if its label is unseen or missing."""
+        return self._encoder().cluster_codes(data, self.cluster_labels)
+
+    def _encoder(self) -> Encoder:
+        if self.encoder is None:
+            raise DataError("This model was made from arrays, so it cannot encode a new table.")
+        return self.encoder
+
+
+def _floats(values: np.ndarray | None, default: float, size: int) -> np.ndarray:
+    if values is None:
+        return np.full(size, default)
+    return np.ascontiguousarray(values, dtype=float)

@@ -1,0 +1,270 @@
+"""Split a formula into its response, cluster, offsets, variables and term algebra."""
+
+import ast
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+from .. import limits
+from ..errors import DataError
+from . import algebra
+from .expression import QUOTED, Expression, dotted
+
+_TOKEN = re.compile(rf"{QUOTED}|[\w.\u0300-\u036f]+|\*\*|\|\||%in%|\S")
+_CLOSING = {"(": ")", "[": "]", "{": "}"}
+_OPERATORS = ("+", "-", "*", ":", "/", "**", "^", "%in%", "(", ")")
+_BEYOND = (
+    "This model has one random intercept. For more, extend the PyMC model from "
+    "Model.to_pymc(), or start from models/multicentre.py"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """A parsed formula. `algebra` writes `variables[i]` as `v{i}`.
+
+    `failures` is the second argument of a response `cbind(events, failures)`.
+    """
+
+    text: str
+    response: Expression
+    failures: Expression | None
+    cluster: str | None
+    offsets: tuple[Expression, ...]
+    variables: dict[int, Expression]
+    algebra: str
+
+    @property
+    def outcomes(self) -> tuple[Expression, ...]:
+        """The expressions on the left-hand side."""
+        return (self.response,) if self.failures is None else (self.response, self.failures)
+
+    @property
+    def expressions(self) -> tuple[Expression, ...]:
+        """Everything that is read from the table, the cluster included."""
+        cluster = () if self.cluster is None else (Expression.column(self.cluster),)
+        return (*self.outcomes, *self.variables.values(), *self.offsets, *cluster)
+
+
+def columns_used(formula: str) -> tuple[str, ...]:
+    """The columns that a formula reads, in order of appearance. Nothing is evaluated."""
+    return tuple(dict.fromkeys(n for e in parse(formula).expressions for n in e.names))
+
+
+def parse(formula: str) -> Formula:
+    """Parse a formula, or raise a DataError that says what is wrong with it."""
+    if not isinstance(formula, str):
+        raise DataError(
+            f"The formula must be text such as 'y ~ x + (1 | id)', not {type(formula).__name__}. "
+            "It comes before the data."
+        )
+    if len(formula) > limits.MAX_FORMULA_CHARACTERS:
+        raise DataError(
+            f"The formula has {len(formula):,} characters, and the limit is "
+            f"{limits.MAX_FORMULA_CHARACTERS:,}. Use fewer terms or shorter column names."
+        )
+    try:
+        return _parse(formula)
+    except DataError as error:
+        shown = formula if len(formula) < 200 else formula[:200] + "..."
+        raise DataError(f"Cannot use the formula {shown!r}: {error}.") from None
+
+
+@lru_cache(maxsize=256)
+def _parse(text: str) -> Formula:
+    tokens = list(_tokens(text))
+    if tokens.count("~") != 1 or tokens[0] == "~" or tokens[-1] == "~":
+        raise DataError("it needs a response, one ~ and terms, as in 'y ~ x + (1 | id)'")
+    split = tokens.index("~")
+    response, failures = _response(tokens[:split])
+    clusters, offsets, fixed = [], [], []
+    for sign, term in _summands(tokens[split + 1 :]):
+        if "|" in term or "||" in term:
+            clusters.append(_cluster(sign, term))
+        elif len(term) == 1 and term[0].startswith("offset(") and "-" not in sign:
+            offsets.append(_offset(term[0]))
+        else:
+            fixed += [*sign, *term]
+    if len(clusters) > 1:
+        raise DataError(f"it has {len(clusters)} grouping terms. {_BEYOND}")
+
+    variables: dict[str, tuple[int, Expression]] = {}
+    pieces: list[str] = []
+    for token in fixed or ["1"]:
+        if pieces and pieces[-1] not in _OPERATORS and token not in _OPERATORS:
+            raise DataError(
+                f"an operator is missing before {token!r}. Put backticks around a column name "
+                "that has spaces or symbols, as in `body mass`"
+            )
+        exponent = token.isascii() and token.isdigit() and pieces[-1:] in (["**"], ["^"])
+        if token in (*_OPERATORS, "0", "1") or exponent:
+            pieces.append(token)
+        else:
+            variable = _variable(token)
+            number, _ = variables.setdefault(variable.label, (len(variables), variable))
+            pieces.append(f"v{number}")
+    _check_size(pieces)
+    used = {i for term in algebra.expand(" ".join(pieces)) for i in term}
+    return Formula(
+        text=text,
+        response=response,
+        failures=failures,
+        cluster=clusters[0] if clusters else None,
+        offsets=tuple(offsets),
+        variables={i: variable for i, variable in variables.values() if i in used},
+        algebra=" ".join(pieces),
+    )
+
+
+def _tokens(text: str) -> Iterator[str]:
+    """Names and operators. A call or a {...} block is one token."""
+    matches = list(_TOKEN.finditer(text))
+    waiting: list[str] = []
+    start, depth = None, 0
+    for i, match in enumerate(matches):
+        token = match.group()
+        if token in ("`", "'", '"'):
+            raise DataError(f"a {token} is never closed")
+        follows = text[match.end() : match.end() + 1]
+        is_call = follows in ("(", "[") and bool(re.match(r"[\w.]", token))
+        if start is None and (is_call or token == "{"):
+            start, depth = i, len(waiting)
+        if token in _CLOSING:
+            waiting.append(_CLOSING[token])
+        elif token in _CLOSING.values() and (not waiting or waiting.pop() != token):
+            raise DataError(f"a {token} has no opening bracket")
+        if start is None:
+            yield token
+        elif len(waiting) == depth and token in _CLOSING.values():
+            yield text[matches[start].start() : match.end()]
+            start = None
+    if waiting:
+        raise DataError(f"a {waiting[-1]} is missing")
+
+
+def _summands(tokens: list[str]) -> Iterator[tuple[list[str], list[str]]]:
+    """The signs and tokens of each part between the outermost + and - signs."""
+    sign: list[str] = []
+    term: list[str] = []
+    depth = 0
+    for token in tokens:
+        depth += (token == "(") - (token == ")")
+        if depth or token not in ("+", "-"):
+            term.append(token)
+        elif term:
+            yield sign, term
+            sign, term = [token], []
+        else:
+            sign.append(token)
+    if not term:
+        raise DataError(f"it ends in {sign[-1]}")
+    yield sign, term
+
+
+def _variable(token: str) -> Expression:
+    if token[0] == "`":
+        return Expression.column(token[1:-1])
+    if token[0] == "{":
+        return Expression.parse(token[1:-1])
+    if token.startswith("offset("):
+        raise DataError(f"{token} must be added as a term of its own, as in 'x + {token}'")
+    if token[-1] in ")]":
+        return Expression.parse(token)
+    if token == ".":
+        raise DataError("'.' for all other columns is not supported. List the columns")
+    if not re.match(r"[\w.]", token) or re.fullmatch(r"[\d.]+", token):
+        raise DataError(
+            f"{token} is not a term. Put arithmetic inside I(...), and backticks around a column "
+            "name that has symbols or is a number, as in `dose (%)`"
+        )
+    return Expression.column(token)
+
+
+def _response(tokens: list[str]) -> tuple[Expression, Expression | None]:
+    if len(tokens) > 1 or tokens[0].endswith("]"):
+        raise DataError(
+            "the response must be one column, or an expression such as I(score > 2). Put "
+            "backticks around a name that has spaces or symbols, choose the event with event=, "
+            "and give counts out of n with trials="
+        )
+    response = _variable(tokens[0])
+    if isinstance(response.tree, ast.Call) and dotted(response.tree.func) == "cbind":
+        if len(response.tree.args) != 2 or response.tree.keywords:
+            raise DataError("cbind takes two counts, as in cbind(cases, size - cases)")
+        events, failures = response.arguments()
+        return events, failures
+    return response, None
+
+
+def _offset(token: str) -> Expression:
+    call = Expression.parse(token)
+    if not isinstance(call.tree, ast.Call) or len(call.tree.args) != 1 or call.tree.keywords:
+        raise DataError("offset takes one argument, as in offset(log(days))")
+    return call.arguments()[0]
+
+
+def _cluster(sign: list[str], term: list[str]) -> str:
+    text = " ".join(term).replace("( ", "(").replace(" )", ")")
+    if term[0] != "(" or term[-1] != ")" or "-" in sign:
+        raise DataError(
+            f"add the cluster term in brackets of its own, as in + (1 | id), not {text}"
+        )
+    bar = term.index("|" if "|" in term else "||")
+    effects, group = term[1:bar], term[bar + 1 : -1]
+    if effects != ["1"]:
+        raise DataError(f"{text} asks for a random slope. {_BEYOND}")
+    if {"/", "+", "*", "|"} & set(group):
+        raise DataError(f"{text} has more than one grouping term. {_BEYOND}")
+    if len(group) == 1:
+        match _variable(group[0]).tree:
+            case ast.Name(name) | ast.Call(ast.Name("C" | "factor"), [ast.Name(name)], []):
+                return name
+    raise DataError(
+        f"the cluster in {text} must be one column. Put backticks around a name that has spaces "
+        "or symbols. To combine columns, make a new one with data.groupby([...]).ngroup()"
+    )
+
+
+def _check_size(pieces: list[str]) -> None:
+    """Refuse algebra whose expansion is too long, without expanding it."""
+    sizes = ["_" if piece[0] == "v" else piece for piece in pieces]
+    # Python's parser knows the brackets. Its @ and // bind like *, which only loosens the bound.
+    text = " ".join(sizes).replace("^", "**").replace(":", "@").replace("%in%", "//")
+    try:
+        size = sum(
+            _bound(ast.parse(" ".join(t), mode="eval").body) for _, t in _summands(text.split())
+        )
+    except (SyntaxError, RecursionError, MemoryError):
+        raise DataError(
+            "an operator or a term is out of place. Put backticks around a column name that has "
+            "spaces or brackets, as in `dose (mg)`"
+        ) from None
+    if size > limits.MAX_FORMULA_TERMS:
+        raise DataError(
+            f"it expands to more than {limits.MAX_FORMULA_TERMS:,} terms, which is the limit. "
+            "Use fewer interactions"
+        )
+
+
+def _bound(node: ast.expr) -> int:
+    """About the number of terms in a piece of algebra."""
+    match node:
+        case ast.BinOp(left, ast.Pow(), ast.Constant(int(power))):
+            size = _bound(left)
+            if power > 20 or size**power > 100 * limits.MAX_FORMULA_TERMS:
+                return limits.MAX_FORMULA_TERMS + 1
+            if size == 1:
+                raise DataError("a power of one column must be inside I(...), as in I(age**2)")
+            return sum(math.comb(size, k) for k in range(1, power + 1))
+        case ast.BinOp(left, op, right):
+            a, b = _bound(left), _bound(right)
+            if isinstance(op, ast.Mult):
+                return a + b + a * b
+            return a * b if isinstance(op, ast.MatMult) else a + b
+        case ast.UnaryOp(_, operand):
+            return _bound(operand)
+        case ast.Name() | ast.Constant():
+            return 1
+    raise SyntaxError
