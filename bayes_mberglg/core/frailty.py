@@ -17,20 +17,21 @@ import numpy as np
 from . import quadrature, terms
 from . import vecmath as vm
 from .family import CLOGLOG
-from .jit import compiled, inlined
+from .jit import compiled, internal
+from .lanes import LANES, add_up, load, ramp, store, zero
 
-_MAX_ONES, _MAX_NODES, _BLOCK = 48, 256, 8
+_MAX_ONES, _MAX_NODES = 48, 256
 _DEPTH = 28.0  # tails and the trapezoid's error are below about e^−28
 _TINY, _HUGE = 1e-100, 1e100
 _LOG_TINY = math.log(_TINY)
 
 # Rows of a grid, columns of its plan, and the first rows of the work array.
-_Z, _W, _DENSITY, _SCORE, _UNIT = range(5)
+_Z, _W, _DENSITY, _SCORE, _GRID_ROWS = range(5)
 _LAMBDA, _FILLED, _STEP, _TOP, _REACH, _FLOOR, _CONSTANT, _D_CONSTANT = range(8)
-_WEIGHT, _FACTOR, _SLOPES = range(3)
+_WEIGHT, _WEIGHT_Z, _SLOPES = range(3)
 
 
-@inlined
+@internal
 def _survival(total: float, lam: float) -> tuple[float, float, float]:
     """Return log q(total), its derivative in λ, and log(1 + λ² total)."""
     v = lam * lam * total
@@ -44,7 +45,7 @@ def _survival(total: float, lam: float) -> tuple[float, float, float]:
     return -u * phi, 2.0 * (u - v / grown) * phi / lam, u
 
 
-@compiled
+@internal
 def _fold_in_logs(
     eta: np.ndarray, zeros: np.ndarray, lam: float, mu: np.ndarray
 ) -> tuple[float, float, float, float]:
@@ -64,14 +65,14 @@ def _fold_in_logs(
     return -u / lam / lam, 2.0 * (u - share) / lam / lam / lam, u, 2.0 * share / lam
 
 
-@inlined
+@internal
 def _left_reach(shape: float) -> float:
     """How far below its mode the logarithm of a gamma variable is negligible."""
     s = math.sqrt(2.0 * _DEPTH / shape)
     return 0.5 * s * s - math.expm1(-s - 0.5 * s * s)
 
 
-@compiled
+@internal
 def _plan(k: int, lam: float, plans: np.ndarray) -> None:
     """Choose the step and the highest node, in z, for clusters with k ones."""
     phi = 1.0 / (lam * lam)
@@ -84,20 +85,23 @@ def _plan(k: int, lam: float, plans: np.ndarray) -> None:
     plans[k, _CONSTANT], plans[k, _D_CONSTANT] = terms.glg_constant(lam)
 
 
-@compiled
-def _fill(k: int, nodes: int, plans: np.ndarray, grid: np.ndarray) -> None:
+@internal
+def _fill(k: int, nodes: int, plans: np.ndarray, grids: np.ndarray) -> None:
     """Compute a grid's first `nodes` nodes, from the highest downward."""
     lam, top, step = plans[k, _LAMBDA], plans[k, _TOP], plans[k, _STEP]
     constant, d_constant = plans[k, _CONSTANT], plans[k, _D_CONSTANT]
-    for i in range(nodes):
-        z = top - i * step
+    at = k * _GRID_ROWS
+    for i in range(0, nodes, LANES):
+        z = top - (i + ramp()) * step
         value, score = terms.glg_kernel(z, lam)
-        grid[_Z, i], grid[_W, i], grid[_UNIT, i] = z, vm.exp(lam * z), 1.0
-        grid[_DENSITY, i], grid[_SCORE, i] = step * vm.exp(constant + value), d_constant + score
+        store(grids, at + _Z, i, z)
+        store(grids, at + _W, i, vm.exp(lam * z))
+        store(grids, at + _DENSITY, i, step * vm.exp(constant + value))
+        store(grids, at + _SCORE, i, d_constant + score)
     plans[k, _FILLED] = nodes
 
 
-@compiled
+@internal
 def _adaptive(
     eta: np.ndarray, ones: np.ndarray, u: float, lam: float, slopes: np.ndarray
 ) -> tuple[float, float]:
@@ -126,11 +130,14 @@ def loglik(
     """
     n = len(starts) - 1
     logp, d_eta, d_lam = np.empty(n), np.zeros(len(eta)), np.zeros(n)
-    mu = np.empty(len(eta))
+    padded = np.zeros((1, len(eta) + LANES))
+    mu = padded[0]
     for j in range(len(eta)):
-        mu[j] = vm.exp(eta[j])
+        mu[j] = eta[j]
+    for j in range(0, len(eta), LANES):
+        store(padded, 0, j, vm.exp(load(padded, 0, j)))
     plans = np.zeros((_MAX_ONES + 1, 8))
-    grids = np.empty((_MAX_ONES + 1, 5, _MAX_NODES))
+    grids = np.empty(((_MAX_ONES + 1) * _GRID_ROWS, _MAX_NODES))
     work = np.empty((_SLOPES + _MAX_ONES, _MAX_NODES))
 
     for cluster in range(n):
@@ -181,41 +188,46 @@ def loglik(
                 _plan(k, lam, plans)
             drift = _survival(0.5 * c_sum, lam)[2] / lam
             span = plans[k, _TOP] + min(plans[k, _REACH] + drift, plans[k, _FLOOR])
-            if span < plans[k, _STEP] * (_MAX_NODES - _BLOCK):
-                nodes = (int(span / plans[k, _STEP]) // _BLOCK + 1) * _BLOCK
-                grid = grids[k]
+            if span < plans[k, _STEP] * (_MAX_NODES - LANES):
+                nodes = (int(span / plans[k, _STEP]) // LANES + 1) * LANES
                 if plans[k, _FILLED] < nodes:
-                    _fill(k, nodes, plans, grid)
-                for i in range(nodes):
-                    work[_WEIGHT, i] = grid[_DENSITY, i]
-                row = _SLOPES
+                    _fill(k, nodes, plans, grids)
+                at, row = k * _GRID_ROWS, _SLOPES
+                for i in range(0, nodes, LANES):
+                    store(work, _WEIGHT, i, load(grids, at + _DENSITY, i))
                 for j in range(a, b):
                     if ones[j] > 0.0:
                         # Each factor is scaled to at most 1, so that the product stays in range.
-                        c = max(mu[j] * shrink, _TINY)
-                        scale = max(1.0 / (c * grid[_W, 0]), 1.0)
+                        c, count = max(mu[j] * shrink, _TINY), int(ones[j])
+                        scale = max(1.0 / (c * grids[at + _W, 0]), 1.0)
                         value += ones[j] * min(eta[j] - u + lam * plans[k, _TOP], 0.0)
-                        for i in range(nodes):
-                            t = c * grid[_W, i]
-                            p = -vm.expm1(-t)
-                            work[row, i] = t * (1.0 - p) / p
-                            work[_FACTOR, i] = p * scale
-                            work[_WEIGHT, i] *= p * scale
-                        for _ in range(int(ones[j]) - 1):
-                            for i in range(nodes):
-                                work[_WEIGHT, i] *= work[_FACTOR, i]
+                        for i in range(0, nodes, LANES):
+                            t = -c * load(grids, at + _W, i)
+                            fall = vm.expm1(t)
+                            store(work, row, i, t * (1.0 + fall) / fall)
+                            weight = load(work, _WEIGHT, i) * (-scale * fall)
+                            for _ in range(1, count):
+                                weight *= -scale * fall
+                            store(work, _WEIGHT, i, weight)
                         row += 1
-                mass = vm.dot(work, _WEIGHT, grid, _UNIT, nodes)
-                score = vm.dot(work, _WEIGHT, grid, _SCORE, nodes)
-                for i in range(nodes):
-                    work[_FACTOR, i] = work[_WEIGHT, i] * grid[_Z, i]
+                masses, scores = zero(), zero()
+                for i in range(0, nodes, LANES):
+                    weight = load(work, _WEIGHT, i)
+                    masses += weight
+                    scores += weight * load(grids, at + _SCORE, i)
+                    store(work, _WEIGHT_Z, i, weight * load(grids, at + _Z, i))
+                mass = add_up(masses)
                 row = _SLOPES
                 for j in range(a, b):
                     if ones[j] > 0.0:
-                        d_eta[j] = ones[j] * vm.dot(work, _WEIGHT, work, row, nodes) / mass
-                        score += ones[j] * vm.dot(work, _FACTOR, work, row, nodes)
+                        slopes = zero()
+                        for i in range(0, nodes, LANES):
+                            part = ones[j] * load(work, row, i)
+                            slopes += part * load(work, _WEIGHT, i)
+                            scores += part * load(work, _WEIGHT_Z, i)
+                        d_eta[j] = add_up(slopes) / mass
                         row += 1
-                value, score, done = value + vm.log(mass), score / mass, mass > 1e-250
+                value, score, done = value + vm.log(mass), add_up(scores) / mass, mass > 1e-250
         if not done:
             value, score = _adaptive(eta[a:b], ones[a:b], u, lam, d_eta[a:b])
 

@@ -11,33 +11,26 @@ import numba
 from numba.core import event
 
 # Numba's cache watches only a function's own file, so callers of these files carry their hash.
-_SHARED = ("jit", "vecmath", "terms", "quadrature", "frailty")
+_SHARED = ("jit", "lanes", "vecmath", "terms", "quadrature", "frailty")
 SOURCE_HASH = hashlib.sha256(
     b"".join(Path(__file__).with_name(f"{name}.py").read_bytes() for name in _SHARED)
 ).hexdigest()[:12]
 
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_INLINE = {"forceinline": True, "no_cpython_wrapper": True, **_OPTIONS}
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "fastmath": {"contract"}}
 
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile a function on first use, and keep the machine code wherever a cache is writable."""
     function.__qualname__ += f"_{SOURCE_HASH}"
-    options = {"nogil": True, "fastmath": {"contract"}, **_OPTIONS}
     try:
-        return numba.njit(cache=True, **options)(function)
+        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
-        return numba.njit(**options)(function)
+        return numba.njit(nogil=True, **_OPTIONS)(function)
 
 
-def inlined(function: Callable[..., Any]) -> Any:
-    """Compile a small function into its callers, so that their loops can be vectorised."""
-    return numba.njit(fastmath={"contract"}, **_INLINE)(function)
-
-
-def summed(function: Callable[..., Any]) -> Any:
-    """Like `inlined`, for a loop whose sum may be reordered into vector lanes."""
-    return numba.njit(fastmath={"contract", "reassoc", "nsz"}, **_INLINE)(function)
+def internal(function: Callable[..., Any]) -> Any:
+    """Compile a function that only compiled code calls."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 class _Notice(event.Listener):

@@ -6,6 +6,7 @@ vanish, and doubled after a success, so steep walls and long plateaus both cost 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -13,7 +14,8 @@ from numpy.polynomial import legendre
 from . import terms
 from . import vecmath as vm
 from .family import CLOGLOG, PROBIT
-from .jit import compiled, inlined
+from .jit import compiled, internal
+from .lanes import LANES, add_up, load, store, traced, where, zero
 
 NODES = 32
 MAX_PANELS = 512
@@ -26,13 +28,14 @@ _ROOTS = np.r_[-1.0, np.sort(_LAST.deriv().roots().real), 1.0]
 _ROOTS[1:-1] -= _LAST.deriv()(_ROOTS[1:-1]) / _LAST.deriv(2)(_ROOTS[1:-1])
 UNIT_NODES = (_ROOTS + 1) / 2
 UNIT_WEIGHTS = 1 / (NODES * (NODES - 1) * _LAST(_ROOTS) ** 2)
-_RULES = np.ascontiguousarray(UNIT_WEIGHTS * legendre.legvander(_ROOTS, NODES - 1).T[[0, -2, -1]])
+# The weights of the integral and of the two highest Legendre coefficients, then the nodes.
+_RULES = np.array([*UNIT_WEIGHTS * legendre.legvander(_ROOTS, NODES - 1).T[[0, -2, -1]], UNIT_NODES])
 
 # The first rows of the work array. The slopes of the cluster's rows follow them.
 _Z, _LOG, _SCORE, _WEIGHT, _WEIGHT_Z, _SLOPES = range(6)
 
 
-@compiled
+@internal
 def workspace(starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Allocate what `integrate` needs for the largest cluster, and one row more."""
     rows = 0
@@ -41,7 +44,7 @@ def workspace(starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.empty((_SLOPES + rows + 1, NODES)), np.empty((MAX_PANELS + 1, NODES + 3))
 
 
-@compiled
+@internal
 def row_terms(link: int, s: float, ones: float, zeros: float) -> tuple[float, float, float]:
     """The log-likelihood of `ones` events and `zeros` non-events, with two derivatives."""
     value = slope = bend = 0.0
@@ -53,7 +56,7 @@ def row_terms(link: int, s: float, ones: float, zeros: float) -> tuple[float, fl
     return value, slope, bend
 
 
-@compiled
+@internal
 def find_mode(
     link: int,
     eta: np.ndarray,
@@ -92,35 +95,39 @@ def find_mode(
     return z, value, curvature
 
 
-@inlined
-def _add_row(
-    link: int, eta: float, sigma: float, count: float, event: bool, work: np.ndarray, row: int
+@traced()
+def _height(log_ratio: Any) -> Any:
+    return where(log_ratio > -200.0, vm.exp(vm.clip(log_ratio, -200.0, 600.0)), 0.0)
+
+
+@traced()
+def _weighted(weight: Any, value: Any) -> Any:
+    return where(weight > 0.0, weight * value, 0.0)
+
+
+@internal
+def _add_rows(
+    link: int, eta: np.ndarray, ones: np.ndarray, zeros: np.ndarray, sigma: float, work: np.ndarray
 ) -> None:
-    """Add `count` like outcomes to the log integrand and to their row's slopes, at every node."""
-    sign = 1.0 if event else -1.0
-    if link == CLOGLOG and event:
-        for i in range(NODES):
-            value, slope, _ = terms.cloglog_one(eta + sigma * work[_Z, i])
-            work[_LOG, i] += count * value
-            work[row, i] += count * slope
-    elif link == CLOGLOG:
-        for i in range(NODES):
-            value, slope, _ = terms.cloglog_zero(eta + sigma * work[_Z, i])
-            work[_LOG, i] += count * value
-            work[row, i] += count * slope
-    elif link == PROBIT:
-        for i in range(NODES):
-            value, slope, _ = terms.probit_one(sign * (eta + sigma * work[_Z, i]))
-            work[_LOG, i] += count * value
-            work[row, i] += count * sign * slope
-    else:
-        for i in range(NODES):
-            value, slope, _ = terms.logit_one(sign * (eta + sigma * work[_Z, i]))
-            work[_LOG, i] += count * value
-            work[row, i] += count * sign * slope
+    """Add the rows to the log integrand, and keep their slopes, at every node."""
+    for j in range(len(eta)):
+        centre = vm.clip(eta[j], -MAX_ETA, MAX_ETA)
+        for i in range(0, NODES, LANES):
+            store(work, _SLOPES + j, i, zero())
+        for event in range(2):
+            count = ones[j] if event else zeros[j]
+            sign = 1.0 if event or link == CLOGLOG else -1.0
+            for i in range(0, NODES if count > 0.0 else 0, LANES):
+                s = sign * (centre + sigma * load(work, _Z, i))
+                if link == CLOGLOG:
+                    value, slope, _ = terms.cloglog_one(s) if event else terms.cloglog_zero(s)
+                else:
+                    value, slope, _ = terms.probit_one(s) if link == PROBIT else terms.logit_one(s)
+                store(work, _LOG, i, load(work, _LOG, i) + count * value)
+                store(work, _SLOPES + j, i, load(work, _SLOPES + j, i) + count * sign * slope)
 
 
-@compiled
+@internal
 def integrate(
     link: int,
     eta: np.ndarray,
@@ -160,20 +167,15 @@ def integrate(
         direction = 1.0 - 2.0 * side
         start, width, growth = mode, 6.0 / math.sqrt(max(curvature, 1e-4)), 2.0
         while used < MAX_PANELS * (side + 1) // 2:
-            for i in range(NODES):
-                work[_Z, i] = start + direction * width * UNIT_NODES[i]
-                work[_LOG, i], work[_SCORE, i] = terms.glg_kernel(work[_Z, i], lam)
-            for j in range(len(eta)):
-                for i in range(NODES):
-                    work[_SLOPES + j, i] = 0.0
-                centre = vm.clip(eta[j], -MAX_ETA, MAX_ETA)
-                for event in range(2):
-                    count = ones[j] if event else zeros[j]
-                    if count > 0.0:
-                        _add_row(link, centre, sigma, count, event == 1, work, _SLOPES + j)
-            for i in range(NODES):
-                height = work[_LOG, i] - peak
-                panels[used, i] = vm.exp(height) if height > -200.0 else 0.0
+            for i in range(0, NODES, LANES):
+                z = start + direction * width * load(_RULES, 3, i)
+                density, score = terms.glg_kernel(z, lam)
+                store(work, _Z, i, z)
+                store(work, _LOG, i, density)
+                store(work, _SCORE, i, score)
+            _add_rows(link, eta, ones, zeros, sigma, work)
+            for i in range(0, NODES, LANES):
+                store(panels, used, i, _height(load(work, _LOG, i) - peak))
 
             mass = width * vm.dot(_RULES, 0, panels, used, NODES)
             error = abs(vm.dot(_RULES, 1, panels, used, NODES))
@@ -187,14 +189,14 @@ def integrate(
                 width, growth = width * shrink, 1.0
                 continue
 
-            for i in range(NODES):
-                work[_WEIGHT, i] = width * UNIT_WEIGHTS[i] * panels[used, i]
-                work[_WEIGHT_Z, i] = work[_WEIGHT, i] * work[_Z, i]
-                work[_SCORE, i] = work[_SCORE, i] if panels[used, i] > 0.0 else 0.0
+            for i in range(0, NODES, LANES):
+                weight = width * load(_RULES, 0, i) * load(panels, used, i)
+                store(work, _WEIGHT, i, weight)
+                store(work, _WEIGHT_Z, i, weight * load(work, _Z, i))
+                d_lam += add_up(_weighted(weight, load(work, _SCORE, i)))
             for j in range(len(eta)):
                 d_eta[j] += vm.dot(work, _WEIGHT, work, _SLOPES + j, NODES)
                 d_sigma += vm.dot(work, _WEIGHT_Z, work, _SLOPES + j, NODES)
-            d_lam += vm.dot(work, _WEIGHT, work, _SCORE, NODES)
             panels[used, START], panels[used, WIDTH] = start, direction * width
             panels[used, MASS] = mass
             total, edge, used = total + mass, panels[used, NODES - 1], used + 1

@@ -8,12 +8,14 @@ Row functions return the log-likelihood at linear predictor s and its first two 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from . import vecmath as vm
 from .family import CLOGLOG, PROBIT
-from .jit import compiled, inlined
+from .jit import compiled, internal
+from .lanes import traced, where
 
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 _REMAINDER_SLOPE = np.polyder(vm.EXP_REMAINDER)
@@ -22,44 +24,44 @@ _STIRLING_SLOPE = _STIRLING * np.array([9, 7, 5, 3, 1])
 _SERIES_FROM = 16  # Stirling's series is exact to rounding from this shape on
 
 
-@inlined
-def cloglog_one(s: float) -> tuple[float, float, float]:
+@traced(3)
+def cloglog_one(s: Any) -> tuple[Any, Any, Any]:
     """An event under the cloglog link."""
     t = vm.exp(vm.clip(s, -40.0, 6.0))
     p = -vm.expm1(-t)
     slope = t * (1.0 - p) / p
-    return (s if s < -40.0 else vm.log(p)), slope, slope * (1.0 - t - slope)
+    return where(s < -40.0, s, vm.log(p)), slope, slope * (1.0 - t - slope)
 
 
-@inlined
-def cloglog_zero(s: float) -> tuple[float, float, float]:
+@traced(3)
+def cloglog_zero(s: Any) -> tuple[Any, Any, Any]:
     """A non-event under the cloglog link."""
-    t = vm.exp(s)
-    return -t, -t, -t
+    t = -vm.exp(s)
+    return t, t, t
 
 
-@inlined
-def probit_one(s: float) -> tuple[float, float, float]:
+@traced(3)
+def probit_one(s: Any) -> tuple[Any, Any, Any]:
     """An event under the probit link. A non-event is its mirror image."""
-    half_square = 0.5 * s * s
+    half_square, left = 0.5 * s * s, s < 0.0
     ratio = 0.5 * vm.erfcx(abs(s) * math.sqrt(0.5))
-    kernel = vm.exp(-half_square)
-    p = ratio if s < 0.0 else 1.0 - ratio * kernel
-    slope = (1.0 if s < 0.0 else kernel) / (math.sqrt(2 * math.pi) * p)
-    value = vm.log(p) - (half_square if s < 0.0 else 0.0)
-    return value, slope, (-1.0 if s < -1e4 else -slope * (s + slope))
+    kernel = vm.exp(-vm.clip(half_square, 0.0, 300.0))
+    p = where(left, ratio, 1.0 - ratio * kernel)
+    slope = where(left, 1.0, kernel) / (math.sqrt(2 * math.pi) * p)
+    value = vm.log(p) - where(left, half_square, 0.0)
+    return value, slope, where(s < -1e4, -1.0, -slope * (s + slope))
 
 
-@inlined
-def logit_one(s: float) -> tuple[float, float, float]:
+@traced(3)
+def logit_one(s: Any) -> tuple[Any, Any, Any]:
     """An event under the logit link. A non-event is its mirror image."""
     e = vm.exp(-abs(s))
     share = 1.0 / (1.0 + e)
-    value = (s if s < 0.0 else 0.0) - vm.log(1.0 + e)
-    return value, (share if s < 0.0 else e * share), -e * share * share
+    value = where(s < 0.0, s, 0.0) - vm.log(1.0 + e)
+    return value, where(s < 0.0, share, e * share), -e * share * share
 
 
-@compiled
+@internal
 def outcome(link: int, s: float, event: bool) -> tuple[float, float, float]:
     """One event or non-event under any link, for code that is not vectorised."""
     if link == CLOGLOG:
@@ -69,17 +71,21 @@ def outcome(link: int, s: float, event: bool) -> tuple[float, float, float]:
     return value, sign * slope, bend
 
 
-@inlined
-def glg_kernel(z: float, lam: float) -> tuple[float, float]:
+@traced(2)
+def glg_kernel(z: Any, lam: Any) -> tuple[Any, Any]:
     """The log density of z without C(λ), and its derivative in λ."""
-    u = lam * z
-    u = 200.0 if u > 200.0 else u
-    grown = vm.expm1(u)
-    near = abs(u) < 0.3
-    inverse = 1.0 / lam
-    value = z * z * vm.horner(vm.EXP_REMAINDER, u) if near else (grown - u) * (inverse * inverse)
+    u = where(lam * z > 200.0, 200.0, lam * z)
+    grown, near, inverse = vm.expm1(u), abs(u) < 0.3, 1.0 / lam
+    value = z * z * vm.polynomial(vm.EXP_REMAINDER, u)
+    score = z * z * z * vm.polynomial(_REMAINDER_SLOPE, u)
+    far_value = (grown - u) * (inverse * inverse)
     far_score = (u * grown - 2.0 * (grown - u)) * (inverse * inverse * inverse)
-    return -value, -(z * z * z * vm.horner(_REMAINDER_SLOPE, u) if near else far_score)
+    return -where(near, value, far_value), -where(near, score, far_score)
+
+
+@traced(2)
+def _stirling(x: Any) -> tuple[Any, Any]:
+    return x * vm.polynomial(_STIRLING, x * x), vm.polynomial(_STIRLING_SLOPE, x * x)
 
 
 @compiled
@@ -88,9 +94,9 @@ def glg_constant(lam: float) -> tuple[float, float]:
     square = lam * lam
     small = square * _SERIES_FROM <= 1.0
     x = square if small else 1.0 / (1.0 / square + _SERIES_FROM)
-    series_slope = vm.horner(_STIRLING_SLOPE, x * x)
+    series, series_slope = _stirling(x)
     if small:
-        return -_HALF_LOG_2PI - x * vm.horner(_STIRLING, x * x), -2.0 * lam * series_slope
+        return -_HALF_LOG_2PI - series, -2.0 * lam * series_slope
     phi = 1.0 / square
     digamma = -math.log(x) - 0.5 * x - x * x * series_slope
     for k in range(_SERIES_FROM):

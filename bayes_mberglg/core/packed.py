@@ -1,0 +1,109 @@
+"""Rows sorted by cluster, with repeated rows and repeated clusters merged.
+
+Hashes only propose a merge. Every one is verified exactly, so a collision costs time alone.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Packed:
+    """The distinct clusters of a data set.
+
+    Attributes
+    ----------
+    X, offset : ndarray
+        Shapes (rows, terms) and (rows,).
+    ones, zeros : ndarray
+        How many events and non-events each row stands for.
+    starts : ndarray
+        Distinct cluster u is the rows `starts[u]:starts[u + 1]`.
+    weights : ndarray
+        The total frequency of each distinct cluster.
+    inverse : ndarray
+        The distinct cluster of each original one.
+    """
+
+    X: np.ndarray
+    offset: np.ndarray
+    ones: np.ndarray
+    zeros: np.ndarray
+    starts: np.ndarray
+    weights: np.ndarray
+    inverse: np.ndarray
+
+
+def starts_of(sizes: np.ndarray) -> np.ndarray:
+    """The boundaries of consecutive runs of these sizes."""
+    return np.concatenate(([0], np.cumsum(sizes))).astype(np.int64)
+
+
+def ranges(firsts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Join `arange(first, first + size)` for each pair."""
+    starts = starts_of(sizes)
+    return np.arange(starts[-1]) + np.repeat(firsts - starts[:-1], sizes)
+
+
+def distinct_rows(X: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return one row of each kind, and each row's kind."""
+    key = np.einsum("ij,j->i", X, np.sin(np.arange(1.0, X.shape[1] + 1))) + 0.577 * offset
+    order = np.argsort(key)
+    tied = np.flatnonzero(key[order[1:]] == key[order[:-1]])
+    left, right = order[tied], order[tied + 1]
+    same = offset[left] == offset[right]
+    for column in X.T:
+        same &= column[left] == column[right]
+    new = np.ones(len(key), dtype=bool)
+    new[tied[same] + 1] = False
+    kinds = np.empty(len(key), dtype=np.int64)
+    kinds[order] = np.cumsum(new) - 1
+    return order[new], kinds
+
+
+def _distinct_clusters(cells: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return one cluster of each kind, and each cluster's kind. `cells` has a row per field."""
+    mixed = np.zeros(cells.shape[1], dtype=np.uint64)
+    for field in cells.view(np.uint64):
+        mixed = (mixed ^ field ^ (field >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
+        mixed ^= mixed >> np.uint64(29)
+    hashes = np.add.reduceat(mixed, starts[:-1])
+    _, first, kinds = np.unique(hashes, return_index=True, return_inverse=True)
+    own, sizes = np.arange(len(kinds)), np.diff(starts)
+    twin = np.where(sizes == sizes[first[kinds]], first[kinds], own)
+    equal = (cells == cells[:, ranges(starts[twin], sizes)]).all(axis=0)
+    twin = np.where(np.logical_and.reduceat(equal, starts[:-1]), twin, own)
+    return np.unique(twin, return_inverse=True)
+
+
+def pack(
+    X: np.ndarray,
+    offset: np.ndarray,
+    y: np.ndarray,
+    trials: np.ndarray,
+    cluster: np.ndarray,
+    weights: np.ndarray,
+) -> Packed:
+    """Merge the data. `cluster` holds codes from 0 on, each in use, and `weights` one per code."""
+    examples, kinds = distinct_rows(X, offset)
+    n = len(weights)
+    if len(examples) == len(X):
+        in_order = (cluster[1:] >= cluster[:-1]).all()
+        rows = slice(None) if in_order else np.argsort(cluster, kind="stable")
+        ones, zeros, sizes = y[rows], (trials - y)[rows], np.bincount(cluster, minlength=n)
+        inverse = np.arange(n)
+    else:
+        codes, cell = np.unique(cluster * len(examples) + kinds, return_inverse=True)
+        owner, kind = np.divmod(codes, len(examples))
+        cells = np.array([kind, np.bincount(cell, y), np.bincount(cell, trials - y)])
+        starts = starts_of(np.bincount(owner, minlength=n))
+        chosen, inverse = _distinct_clusters(cells, starts)
+        sizes, weights = np.diff(starts)[chosen], np.bincount(inverse, weights)
+        kept = ranges(starts[chosen], sizes)
+        rows, ones, zeros = examples[kind[kept]], cells[1, kept], cells[2, kept]
+    # Every array is writable in type, so that each kernel is compiled for one signature.
+    X, offset, ones, zeros, weights = (
+        np.require(a, float, "CW") for a in (X[rows], offset[rows], ones, zeros, weights)
+    )
+    return Packed(X, offset, ones, zeros, starts_of(sizes), weights, inverse)
