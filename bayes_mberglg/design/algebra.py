@@ -76,7 +76,8 @@ def coding(
     elif not isinstance(contrasts, Contrasts):
         contrasts = CustomContrasts(contrasts)
     levels = list(levels)
-    encoded = contrasts.apply(np.eye(len(levels)), levels, reduced_rank=reduced, output="numpy")
+    dummies = pd.DataFrame(np.eye(len(levels)), columns=pd.Index(levels, tupleize_cols=False))
+    encoded = contrasts.apply(dummies, levels, reduced_rank=reduced, output="numpy")
     metadata = encoded.__formulaic_metadata__
     names = [metadata.format.format(name=label, field=field) for field in metadata.column_names]
     return np.array(unwrap(encoded), dtype=float), names

@@ -131,7 +131,7 @@ def numbers_in_text(values: pd.Series) -> tuple[float, list[Any], int]:
 
 def numbers(values: Any, label: str, index: pd.Index) -> np.ndarray:
     """Finite floats with one row per entry of `index`, or a DataError."""
-    if isinstance(values, pd.Series) and values.dtype.kind not in "biuf":
+    if isinstance(values, pd.Series) and values.dtype.kind not in "biufc":
         if values.dtype.kind in "mM":
             raise DataError(
                 f"{label!r} holds dates or durations. Turn them into numbers in a unit of your "
@@ -148,11 +148,16 @@ def numbers(values: Any, label: str, index: pd.Index) -> np.ndarray:
     if not finite.all():
         bad = ~finite.reshape(len(array), -1).all(axis=1)
         kind = "infinite" if np.isinf(array).any() else "undefined (NaN)"
-        raise DataError(
-            f"{label!r} is {kind} in {count(bad.sum(), 'row')} (index {quoted(index[bad])}). "
-            "Correct or remove those rows. The log of 0 or of a negative number is a common cause."
-        )
+        raise not_finite(label, kind, index[bad])
     return array
+
+
+def not_finite(label: str, kind: str, index: pd.Index) -> DataError:
+    """The error for infinite or undefined values in the rows with these labels."""
+    return DataError(
+        f"{label!r} is {kind} in {count(len(index), 'row')} (index {quoted(index)}). Correct or "
+        "remove those rows. Division by 0 and the log of 0 or less are common causes."
+    )
 
 
 def count(number: Any, noun: str) -> str:

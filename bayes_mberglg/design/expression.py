@@ -239,6 +239,8 @@ class Evaluation:
             options["_state"] = self.memory.setdefault(("state", node), {})
         elif function is pd.cut:
             self._check_size(args[1:2], [options.get("bins")])
+        elif name in self.functions:
+            args = [arg.copy() if isinstance(arg, pd.Series) else arg for arg in args]
         return algebra.unwrap(function(*args, **options))
 
     def _check_size(self, args: list[Any], options: list[Any]) -> None:

@@ -90,7 +90,7 @@ def _parse(text: str) -> Formula:
     if len(clusters) > 1:
         raise DataError(f"it has {len(clusters)} grouping terms. {_BEYOND}")
 
-    variables: dict[str, tuple[int, Expression]] = {}
+    variables: dict[tuple[str, ...], tuple[int, Expression]] = {}
     pieces: list[str] = []
     for token in fixed or ["1"]:
         if pieces and pieces[-1] not in _OPERATORS and token not in _OPERATORS:
@@ -103,7 +103,8 @@ def _parse(text: str) -> Formula:
             pieces.append(token)
         else:
             variable = _variable(token)
-            number, _ = variables.setdefault(variable.label, (len(variables), variable))
+            key = (variable.label, *variable.names)
+            number, _ = variables.setdefault(key, (len(variables), variable))
             pieces.append(f"v{number}")
     _check_size(pieces)
     used = {i for term in algebra.expand(" ".join(pieces)) for i in term}
@@ -258,7 +259,7 @@ def _bound(node: ast.expr) -> int:
             if size == 1:
                 raise DataError("a power of one column must be inside I(...), as in I(age**2)")
             return sum(math.comb(size, k) for k in range(1, power + 1))
-        case ast.BinOp(left, op, right):
+        case ast.BinOp(left, op, right) if not isinstance(op, ast.Pow):
             a, b = _bound(left), _bound(right)
             if isinstance(op, ast.Mult):
                 return a + b + a * b

@@ -27,7 +27,11 @@ class Table:
     @classmethod
     def read(cls, frame: pd.DataFrame, names: Iterable[str]) -> "Table":
         """Take these columns of a frame."""
-        return cls({n: columns.plain(columns.column(frame, n), n) for n in names}, frame.index)
+        table = cls({n: columns.plain(columns.column(frame, n), n) for n in names}, frame.index)
+        for name, values in table.columns.items():
+            if values.dtype.kind == "f" and (infinite := np.isinf(values.to_numpy())).any():
+                raise columns.not_finite(name, "infinite", frame.index[infinite])
+        return table
 
     def take(self, rows: np.ndarray) -> "Table":
         """Some of the rows."""
@@ -45,6 +49,7 @@ class Variable:
     levels: tuple[Any, ...] | None = None
     contrasts: Any = None
     names: tuple[str, ...] = ()
+    numeric_inputs: tuple[str, ...] = ()
 
     @property
     def label(self) -> str:
@@ -99,8 +104,6 @@ class Variable:
                 hint = f" {name!r} is not numeric" + (
                     f": it holds {quoted(words)}." if words else "."
                 )
-            elif values is not None and values.dtype.kind == "f" and np.isinf(values).any():
-                hint = f" {name!r} has infinite values."
         if "extend beyond" in str(error):
             error = ValueError("some values lie outside the range that the spline was built on")
             hint = " Stay inside it, or fit with lower_bound=, upper_bound= or extrapolation=."
@@ -111,6 +114,9 @@ class Variable:
         value = self.evaluate(table, learning=True)
         if check:
             self.check_row_by_row(table, value)
+        if self.column is None:
+            inputs = (name for name in self.expression.names if name in table.columns)
+            self.numeric_inputs = tuple(n for n in inputs if table.columns[n].dtype.kind in "biuf")
         declared = None
         if isinstance(value, vocabulary.Categorical):
             value, self.contrasts, declared = value.data, value.contrasts, value.levels
@@ -138,6 +144,10 @@ class Variable:
 
     def apply(self, table: Table) -> np.ndarray:
         """The values for new data, in the form that `learn` returns."""
+        for name in self.numeric_inputs:
+            # With text in place of numbers, x == 1 would quietly be false.
+            if table.columns[name].dtype.kind not in "biuf":
+                columns.numbers(table.columns[name].dropna(), name, table.index)
         value = self.evaluate(table)
         if isinstance(value, vocabulary.Categorical):
             value = value.data
@@ -169,7 +179,8 @@ class Variable:
         if words and share >= 0.5:
             raise DataError(
                 f"{self.label!r} is mostly numbers but also holds {quoted(words)}. Correct those "
-                f"values, or make them missing with pd.to_numeric(..., errors='coerce'). {as_factor}"
+                "values, or make them missing with pd.to_numeric(..., errors='coerce'). "
+                + as_factor
             )
         if not words and distinct > _MOST_NUMBERED_LEVELS:
             raise DataError(
