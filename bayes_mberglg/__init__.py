@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from .errors import DataError, FitWarning
 
 if TYPE_CHECKING:
-    from . import datasets, plots, simulation
+    from . import datasets, paper, plots, simulation
     from .core.mberglg import logpmf, moments, rvs
     from .distributions import GLG, MBerGLG
     from .model import Model
@@ -31,6 +31,7 @@ __all__ = [
     "load",
     "logpmf",
     "moments",
+    "paper",
     "person_period",
     "plots",
     "read_table",
@@ -39,7 +40,7 @@ __all__ = [
 ]
 
 # Names are imported on first use, so that an ML fit never pays for PyMC or matplotlib.
-_SUBMODULES = ("datasets", "plots", "simulation")
+_SUBMODULES = ("datasets", "paper", "plots", "simulation")
 _HOMES = {
     "GLG": "distributions",
     "MBerGLG": "distributions",

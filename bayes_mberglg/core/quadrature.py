@@ -29,7 +29,9 @@ _ROOTS[1:-1] -= _LAST.deriv()(_ROOTS[1:-1]) / _LAST.deriv(2)(_ROOTS[1:-1])
 UNIT_NODES = (_ROOTS + 1) / 2
 UNIT_WEIGHTS = 1 / (NODES * (NODES - 1) * _LAST(_ROOTS) ** 2)
 # The weights of the integral and of the two highest Legendre coefficients, then the nodes.
-_RULES = np.array([*UNIT_WEIGHTS * legendre.legvander(_ROOTS, NODES - 1).T[[0, -2, -1]], UNIT_NODES])
+_RULES = np.array(
+    [*UNIT_WEIGHTS * legendre.legvander(_ROOTS, NODES - 1).T[[0, -2, -1]], UNIT_NODES]
+)
 
 # The first rows of the work array. The slopes of the cluster's rows follow them.
 _Z, _LOG, _SCORE, _WEIGHT, _WEIGHT_Z, _SLOPES = range(6)

@@ -1,0 +1,68 @@
+"""New outcomes from a model, for simulation, the bootstrap and the checks."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..core import glg, links
+from ..core.family import Family
+from ..core.packed import ranges, starts_of
+from ..design.design import Design
+from ..errors import DataError
+from ..limits import MAX_DESIGN_CELLS
+
+
+def draw_outcomes(
+    rng: np.random.Generator, design: Design, family: Family, theta: np.ndarray
+) -> np.ndarray:
+    """Each row's number of events at θ, with one new effect shared within each cluster."""
+    beta, sigma, lam = family.split(theta)
+    effects = glg.rvs(rng, 0.0, sigma, lam, len(design.weights))
+    p = links.probability(family.link, design.X @ beta + design.offset + effects[design.cluster])
+    if (design.trials == 1).all():
+        return (rng.random(len(p)) < p).astype(float)
+    return rng.binomial(design.trials.astype(np.int64), p).astype(float)
+
+
+def unweighted(design: Design) -> Design:
+    """The design with each cluster written out as often as its weight says.
+
+    A cluster of weight 40 stands for 40 clusters, whose simulated outcomes must differ.
+    """
+    if (design.weights == 1).all():
+        return design
+    counts, sizes = design.weights.astype(np.int64), np.bincount(design.cluster)
+    if float(design.weights @ sizes) * (design.X.shape[1] + 4) > MAX_DESIGN_CELLS / 10:
+        raise DataError(
+            f"The weights stand for {design.n_clusters:,} clusters, too many to simulate one by "
+            "one. Use Wald or profile intervals, and residuals()."
+        )
+    source = np.repeat(np.arange(len(counts)), counts)
+    order = np.argsort(design.cluster, kind="stable")
+    rows = order[ranges(starts_of(sizes)[source], sizes[source])]
+    return replace(
+        design,
+        X=design.X[rows],
+        offset=design.offset[rows],
+        y=design.y[rows],
+        trials=design.trials[rows],
+        cluster=np.repeat(np.arange(len(source)), sizes[source]),
+        cluster_labels=design.cluster_labels[source],
+        weights=np.ones(len(source)),
+        frame=design.frame.iloc[rows],
+        full_index=design.index[rows],
+        kept=np.ones(len(rows), dtype=bool),
+    )
+
+
+def stops_at_first_event(design: Design) -> bool:
+    """Whether these are time-to-event rows, in which an event ends its cluster.
+
+    The number of rows then depends on the outcomes, so new outcomes on the same rows are no
+    replicate of the data. Every event must be in its cluster's last row, beyond chance.
+    """
+    sizes, last = np.bincount(design.cluster), np.zeros(len(design.weights), dtype=np.int64)
+    np.maximum.at(last, design.cluster, np.arange(len(design.y)))
+    if (design.trials != 1).any() or design.y[last].sum() != design.y.sum():
+        return False
+    return bool((design.weights * design.y[last]) @ np.log(sizes) > np.log(1e4))

@@ -1,0 +1,178 @@
+"""The model that users build from a formula and a table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+from .core.family import Family
+from .design.build import build
+from .design.design import Design
+from .errors import check_choice, warn
+from .inference.identification import diagnose_data
+from .inference.ml import maximise
+from .results.ml import MLFit
+from .results.summary import data_facts
+
+if TYPE_CHECKING:
+    from .results.bayes import BayesFit
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Model:
+    """A regression for yes/no outcomes with one random intercept. It never changes once made.
+
+    Parameters
+    ----------
+    formula : str
+        Such as `"severe ~ treatment * month + (1 | patient)"`. It takes one `(1 | cluster)` term
+        and any `offset(...)`. Put backticks around unusual column names.
+    data : pandas or polars DataFrame
+        One row per outcome, in any order. It is copied, never changed.
+    link : {"cloglog", "probit", "logit"}
+        The link between the linear predictor and the probability.
+    random_effect : {"loggamma", "normal", "glg", "none"}
+        The law of the cluster's effect. `"loggamma"` with `"cloglog"` is the MBerGLG model, and
+        `"glg"` has a free scale and shape.
+    event : optional
+        The value that counts as an event, for a response other than 0/1, true/false or yes/no.
+    trials : str or array, optional
+        The number of trials in each row. The response then counts their events.
+    weights : str or array, optional
+        How many like clusters each cluster stands for. It must not vary within one.
+    missing : {"drop", "raise"}
+        Whether incomplete rows are dropped with a warning, or refused.
+    functions : dict, optional
+        Your own functions that the formula calls, by name.
+
+    Examples
+    --------
+    >>> import bayes_mberglg as mb
+    >>> model = mb.Model("severe ~ month + (1 | patient)", mb.datasets.load("toenail"))
+    >>> model.fit().converged
+    True
+    """
+
+    design: Design
+    family: Family
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        link: str = "cloglog",
+        random_effect: str = "loggamma",
+        event: Any = None,
+        trials: Any = None,
+        weights: Any = None,
+        missing: str = "drop",
+        functions: Mapping[str, Callable[..., Any]] | None = None,
+    ) -> None:
+        family = Family(link, random_effect)
+        design = build(
+            formula,
+            data,
+            event=event,
+            trials=trials,
+            weights=weights,
+            missing=missing,
+            functions=functions,
+            need_cluster=random_effect != "none",
+        )
+        vars(self).update(design=design, family=family)
+        for note in design.notes:
+            warn(note.message)
+
+    @classmethod
+    def _from_design(cls, design: Design, family: Family) -> Model:
+        model = object.__new__(cls)
+        vars(model).update(design=design, family=replace(family, integration="exact"))
+        return model
+
+    @property
+    def formula(self) -> str:
+        """The formula, as given."""
+        return self.design.formula
+
+    @property
+    def link(self) -> str:
+        """The link's name."""
+        return self.family.link
+
+    @property
+    def random_effect(self) -> str:
+        """The name of the effect's law."""
+        return self.family.random_effect
+
+    def __repr__(self) -> str:
+        facts = [f"{key + ':':9}{text}" for key, text in data_facts(self.design).items()]
+        return "\n".join([f"Model: {self.family.label}", *facts])
+
+    def fit(self, engine: str = "native", integration: str = "exact") -> MLFit:
+        """Fit by maximum likelihood, with BFGS.
+
+        Parameters
+        ----------
+        engine : {"native", "pymc"}
+            `"pymc"` finds the same estimate through `pm.find_MAP` with flat priors.
+        integration : {"exact", "laplace"}
+            `"laplace"` reproduces lme4's default approximation, for `random_effect="normal"`.
+
+        Warns
+        -----
+        FitWarning
+            On separation, a scale at 0, or data that cannot determine the parameters.
+        """
+        check_choice("engine", engine, ("native", "pymc"))
+        family, estimate = replace(self.family, integration=integration), None
+        if engine == "pymc":
+            if integration != "exact":
+                raise ValueError("engine='pymc' integrates exactly. Use the native engine.")
+            from .inference.pymc_map import find_estimate
+
+            estimate = find_estimate(self.design, family)
+        optimum = maximise(self.design, family, estimate)
+        for diagnosis in optimum.diagnoses:
+            warn(diagnosis.message)
+        return MLFit(self, optimum, engine, family)
+
+    def sample(self, latent: bool = False, priors: Any = None, **arguments: Any) -> BayesFit:
+        """Sample the posterior with NUTS.
+
+        Parameters
+        ----------
+        latent : bool
+            Sample each cluster's effect instead of integrating it out. It gives the same
+            posterior far more slowly.
+        priors : dict, optional
+            Priors by parameter or term, in place of the weakly informative defaults.
+        **arguments
+            Those of `pm.sample`, such as `draws`, `chains`, `random_seed` and `progressbar`.
+
+        Warns
+        -----
+        FitWarning
+            On divergences, high R-hat, low effective sample size, or data that say nothing about
+            a parameter.
+        """
+        from .inference import nuts
+        from .results.bayes import BayesFit
+
+        design, family = self.design, self.family
+        idata, found, used = nuts.sample(design, family, latent=latent, priors=priors, **arguments)
+        diagnoses = (*diagnose_data(design, family), *found)
+        for diagnosis in diagnoses:
+            warn(diagnosis.message)
+        return BayesFit(self, idata, latent, used, diagnoses)
+
+    def to_pymc(self, latent: bool = False, priors: Any = None) -> Any:
+        """The model as a plain `pm.Model`, with `beta` (by `term`) and `lambda` and/or `sigma`.
+
+        The arguments are those of `sample`. With `priors="flat"`, `pm.find_MAP` gives the ML
+        estimate.
+        """
+        from .inference import pymc_model
+
+        return pymc_model.build(self.design, self.family, latent=latent, priors=priors)

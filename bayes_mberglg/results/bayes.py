@@ -1,0 +1,157 @@
+"""The result of sampling with NUTS."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .. import compat
+from ..analysis import residuals
+from ..analysis.draws import Draws, summarise
+from ..errors import Diagnosis, quoted, warn
+from .fit import Fit
+from .summary import Summary, add_ratios, data_facts, law_note
+
+if TYPE_CHECKING:
+    from ..model import Model
+
+_RESIDUAL_DRAWS = 200
+_SAMPLER_PROBLEMS = ("divergences", "r_hat", "ess")
+
+
+class BayesFit(Fit):
+    """What `Model.sample` returns.
+
+    Attributes
+    ----------
+    idata : DataTree or InferenceData
+        ArviZ's container. Its log-likelihood has one entry per cluster, with the effect
+        integrated out.
+    latent : bool
+        Whether the clusters' effects were sampled.
+    priors : dict of str
+        The priors, in words.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        idata: Any,
+        latent: bool,
+        priors: Mapping[str, str],
+        diagnoses: tuple[Diagnosis, ...],
+    ) -> None:
+        self.model, self.family, self.idata = model, model.family, idata
+        self.latent, self.priors = latent, dict(priors)
+        self.diagnoses = tuple(dict.fromkeys((*model.design.notes, *diagnoses)))
+
+    @property
+    def _posterior(self) -> xr.Dataset:
+        return compat.groups(self.idata)["posterior"]
+
+    @cached_property
+    def _draws(self) -> Draws:
+        posterior = self._posterior
+        count = posterior.sizes["chain"] * posterior.sizes["draw"]
+        parts = [posterior[name].values for name in ("beta", *self.family.law_names)]
+        return Draws(self.family, np.hstack([part.reshape(count, -1) for part in parts]))
+
+    @property
+    def _sampled_effects(self) -> np.ndarray | None:
+        return self._posterior["b"].values if "b" in self._posterior else None
+
+    @property
+    def params(self) -> pd.Series:
+        """Posterior means of the coefficients, then of `sigma` and/or `lambda`."""
+        return pd.Series(self._draws.thetas.mean(axis=0), self._names)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Posterior standard deviations."""
+        return pd.Series(self._draws.thetas.std(axis=0, ddof=1), self._names)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the run is free of divergences, high R-hat and low effective sample size."""
+        return not any(d.name in _SAMPLER_PROBLEMS for d in self.diagnoses)
+
+    def _ratios(self, level: float) -> np.ndarray:
+        beta = self.family.split(self._draws.thetas)[0]
+        with np.errstate(over="ignore"):
+            return np.exp(summarise(beta, np.median(beta, axis=0), level))
+
+    def _residuals(self, kind: str, order: str | None, rng: np.random.Generator) -> np.ndarray:
+        design, posterior = self.model.design, self._posterior
+        chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
+        step = -(-length // max(_RESIDUAL_DRAWS // chains, 1))
+        thetas = self._draws.thetas.reshape(chains, length, -1)[:, ::step]
+        dimension = "cluster" if kind == "cluster" else "row"
+        uniforms = rng.random(len(design.weights if kind == "cluster" else design.y))
+        values, total = np.empty((*thetas.shape[:2], len(uniforms)), np.float32), np.zeros((2, 1))
+        for draw in np.ndindex(thetas.shape[:2]):
+            located = residuals.locate(design, self.family, thetas[draw], kind, order)
+            values[draw], total = residuals.quantile_residuals(located, uniforms), total + located
+        groups = compat.groups(self.idata)
+        source = groups["log_likelihood" if kind == "cluster" else "observed_data"]
+        coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values[::step]}
+        array = xr.DataArray(values, {**coords, dimension: source[dimension].values})
+        stored = groups.get("residuals", xr.Dataset()).assign({kind: array})
+        compat.set_group(self.idata, "residuals", stored)
+        return residuals.quantile_residuals(total / np.prod(thetas.shape[:2]), uniforms)
+
+    @cached_property
+    def _loo(self) -> Any:
+        counts, groups = self.model.design.weights.astype(np.int64), compat.groups(self.idata)
+        pointwise = groups["log_likelihood"]
+        if (counts != 1).any():
+            pointwise = pointwise.isel(cluster=np.repeat(np.arange(len(counts)), counts))
+            pointwise = pointwise.assign_coords(cluster=np.arange(counts.sum()))
+        posterior = groups["posterior"][["beta", *self.family.law_names]]
+        return compat.loo(compat.from_groups({"posterior": posterior, "log_likelihood": pointwise}))
+
+    def loo(self) -> Any:
+        """ArviZ's PSIS-LOO, leaving out one cluster at a time.
+
+        It uses the likelihood with the effect integrated out, for latent fits too. A cluster of
+        weight w counts as w clusters.
+        """
+        fields, design = compat.loo_fields(self._loo), self.model.design
+        owners = design.cluster_labels.repeat(design.weights.astype(np.int64))
+        high = owners[fields.pareto_k > fields.good_k].unique()
+        if len(high):
+            warn(
+                f"LOO is unreliable for {len(high)} of the clusters ({quoted(high)}): their Pareto "
+                f"k is above {fields.good_k:.2f}. Look at them with influence()."
+            )
+        return self._loo
+
+    @cached_property
+    def _convergence(self) -> pd.DataFrame:
+        return compat.convergence_table(self.idata, ["beta", *self.family.law_names])
+
+    def summary(self, *, level: float = 0.95) -> Summary:
+        """Posterior means and equal-tailed intervals, with diagnostics, priors and any warnings."""
+        design, family, names = self.model.design, self.family, self._names
+        thetas = self._draws.thetas
+        columns = ["mean", f"{50 * (1 - level):.4g}%", f"{50 * (1 + level):.4g}%"]
+        table = pd.DataFrame(summarise(thetas, None, level), names, columns)
+        table.insert(1, "sd", self.bse)
+        notes = [add_ratios(table, design, family, self._ratios(level)[:, 0]), law_note(family)]
+        for column in ("ess_bulk", "ess_tail", "r_hat"):
+            table[column] = self._convergence[column].to_numpy()
+        if family.random_effect == "loggamma":  # phi has no posterior mean under the usual priors
+            notes.append(f"The posterior median of phi is {np.median(thetas[:, -1]) ** -2:.3g}.")
+        sizes, statistics = self._posterior.sizes, compat.groups(self.idata)["sample_stats"]
+        facts = data_facts(design)
+        facts["Draws"] = f"{sizes['chain']} x {sizes['draw']:,}"
+        if "diverging" in statistics:
+            facts["Draws"] += f", {int(statistics['diverging'].sum())} divergences"
+        facts["Priors"] = "; ".join(f"{name} ~ {text}" for name, text in self.priors.items())
+        title = f"{family.label}, NUTS with the effects " if family.law_names else family.label
+        title += ("sampled" if self.latent else "integrated out") if family.law_names else ", NUTS"
+        return Summary(title, facts, table, tuple(filter(None, notes)), self.diagnoses)

@@ -1,0 +1,163 @@
+"""Compare fits to the same outcomes."""
+
+from collections.abc import Mapping
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..design.design import Design
+from ..errors import DataError, quoted, warn
+from .fit import Fit
+from .ml import MLFit
+
+# Pairs of a law and a larger one that holds it. "none" in "glg" is left out: the shape has no
+# meaning under that null, so the statistic has no chi-square law.
+_NESTED_LAWS = {("none", "normal"), ("none", "loggamma"), ("normal", "glg"), ("loggamma", "glg")}
+_TEST_COLUMNS = ["null", "against", "lr", "df", "p_value", "test"]
+
+
+def ratio_test(larger: float, smaller: float, df: int, *, boundary: bool) -> tuple[float, float]:
+    """The likelihood-ratio statistic and its p-value.
+
+    With a scale at 0 under the null, the law is the 50:50 mixture of χ²(df − 1) and χ²(df).
+    """
+    statistic = 2 * (larger - smaller)
+    if statistic < 1e-6:
+        return 0.0, 1.0
+    p = special.chdtrc(df, statistic)
+    if boundary:
+        p = (p + (special.chdtrc(df - 1, statistic) if df > 1 else 0.0)) / 2
+    return statistic, float(p)
+
+
+def _same_rows(a: Design, b: Design) -> bool:
+    if not np.array_equal(a.weights[a.cluster], b.weights[b.cluster]):
+        return False
+    if a.index.equals(b.index) and a.cluster_name != b.cluster_name:
+        return True
+    if a.index.equals(b.index):
+        return np.array_equal(pd.factorize(a.cluster)[0], pd.factorize(b.cluster)[0])
+    shared = a.frame.columns.intersection(b.frame.columns)
+    return a.frame[shared].reset_index(drop=True).equals(b.frame[shared].reset_index(drop=True))
+
+
+def _check(fits: Mapping[str, Any]) -> None:
+    """Refuse fits whose likelihoods are not of the same thing."""
+    if (
+        not isinstance(fits, Mapping)
+        or not fits
+        or not all(isinstance(f, Fit) for f in fits.values())
+    ):
+        raise DataError("compare() takes a dict of fits by name: {'a': fit_a, 'b': fit_b}.")
+    (first, reference), *others = fits.items()
+    for name, fit in others:
+        a, b, pair = reference.model.design, fit.model.design, f"{first!r} and {name!r}"
+        if isinstance(fit, MLFit) != isinstance(reference, MLFit):
+            raise DataError(f"{pair} mix an ML fit with a Bayesian one. Compare each kind apart.")
+        if fit.family.integration != reference.family.integration:
+            raise DataError(
+                f"{pair} mix a Laplace approximation with an exact likelihood, and its error can "
+                "exceed their difference. Fit both with integration='exact'."
+            )
+        if not _same_rows(a, b):
+            raise DataError(
+                f"{pair} were fitted to different rows, clusters or weights ({len(a.y):,} and "
+                f"{len(b.y):,} rows). Drop incomplete rows first, and fit both to that one table."
+            )
+        if not (np.array_equal(a.y, b.y) and np.array_equal(a.trials, b.trials)):
+            raise DataError(
+                f"{pair} have different responses ({a.response_name!r} = {a.event} and "
+                f"{b.response_name!r} = {b.event}). Only fits to the same outcomes can be compared."
+            )
+        if not isinstance(fit, MLFit) and not np.array_equal(a.cluster, b.cluster):
+            raise DataError(
+                f"{pair} have different clusters, so LOO would leave out different things. Keep "
+                "the same (1 | cluster) term in both, even with random_effect='none'."
+            )
+
+
+def _is_nested(small: MLFit, large: MLFit) -> bool:
+    a, b = small.model.design, large.model.design
+    laws = small.family.random_effect, large.family.random_effect
+    if small.family.link != large.family.link or len(small.params) >= len(large.params):
+        return False
+    if laws[0] != laws[1] and laws not in _NESTED_LAWS:
+        return False
+    if laws[0] != "none" and not np.array_equal(*(pd.factorize(d.cluster)[0] for d in (a, b))):
+        return False
+    basis, wanted = np.linalg.qr(b.X)[0], np.column_stack([a.X, a.offset - b.offset])
+    left = np.linalg.norm(wanted - basis @ (basis.T @ wanted), axis=0)
+    return bool((left <= 1e-9 * np.linalg.norm(wanted, axis=0)).all())
+
+
+def _ratio_tests(fits: Mapping[str, MLFit]) -> pd.DataFrame:
+    records = []
+    for (null, small), (against, large) in permutations(fits.items(), 2):
+        if _is_nested(small, large):
+            df = len(large.params) - len(small.params)
+            boundary = not small.family.law_names and bool(large.family.law_names)
+            statistic, p = ratio_test(large.llf, small.llf, df, boundary=boundary)
+            test = "50:50 mixture" if boundary else "chi-square"
+            records.append((null, against, statistic, df, p, test))
+    return pd.DataFrame(records, columns=_TEST_COLUMNS)
+
+
+def _information_criteria(fits: Mapping[str, MLFit]) -> pd.DataFrame:
+    records = [(len(fit.params), fit.llf, fit.aic, fit.bic) for fit in fits.values()]
+    table = pd.DataFrame(records, list(fits), ["parameters", "llf", "aic", "bic"])
+    table.insert(3, "delta_aic", table["aic"] - table["aic"].min())
+    tests = _ratio_tests(fits).sort_values(["df", "p_value"], kind="stable")
+    table = table.join(tests.drop_duplicates("null").set_index("null"))
+    return table.sort_values("aic", kind="stable")
+
+
+def _leave_one_out(fits: Mapping[str, Any]) -> pd.DataFrame:
+    from ..compat import loo_fields
+
+    results = [loo_fields(fit.loo()) for fit in fits.values()]
+    best, records = max(results, key=lambda result: result.elpd), []
+    for r in results:
+        gaps, high = r.pointwise - best.pointwise, int((r.pareto_k > r.good_k).sum())
+        records.append((r.elpd, r.se, r.p, gaps.sum(), np.sqrt(len(gaps) * gaps.var()), high))
+    columns = ["elpd_loo", "se", "p_loo", "elpd_diff", "dse", "high_k"]
+    table = pd.DataFrame(records, list(fits), columns)
+    return table.sort_values("elpd_loo", ascending=False, kind="stable")
+
+
+def compare(fits: Mapping[str, Any], *, pairs: bool = False) -> pd.DataFrame:
+    """Rank fits to the same outcomes, best first.
+
+    Parameters
+    ----------
+    fits : dict
+        ML fits, or Bayesian fits, by name.
+    pairs : bool
+        For ML fits, return instead the likelihood-ratio test of every nested pair.
+
+    Returns
+    -------
+    DataFrame
+        For ML fits: `parameters`, `llf`, `aic`, `delta_aic` and `bic`. A fit that is nested in
+        another is tested `against` the next larger one, with `lr`, `df`, `p_value` and `test`.
+
+        For Bayesian fits, leaving out one cluster at a time: `elpd_loo`, its `se`, `p_loo`,
+        `elpd_diff` (0 for the best, negative for the rest), its standard error `dse`, and
+        `high_k`, the number of clusters whose Pareto k is too high.
+
+    Raises
+    ------
+    DataError
+        If the fits have different rows or responses, or mix Laplace and exact likelihoods.
+    """
+    _check(fits)
+    doubtful = [name for name, fit in fits.items() if not fit.converged]
+    if doubtful:
+        warn(f"The comparison includes fits that did not converge: {quoted(doubtful)}.")
+    if all(isinstance(fit, MLFit) for fit in fits.values()):
+        return _ratio_tests(fits) if pairs else _information_criteria(fits)
+    if pairs:
+        raise ValueError("pairs=True gives likelihood-ratio tests, which need ML fits.")
+    return _leave_one_out(fits)

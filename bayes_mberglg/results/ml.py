@@ -1,0 +1,227 @@
+"""The result of a maximum-likelihood fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..analysis import residuals
+from ..analysis.draws import Draws, normal_draws
+from ..core.family import Family
+from ..errors import DataError, check_choice, check_level, quoted, warn
+from ..inference.ml import Optimum, maximise
+from ..inference.profile import Profile
+from ..inference.sandwich import robust_covariance
+from .fit import Fit, Seed
+from .summary import Summary, add_ratios, data_facts, law_note
+
+if TYPE_CHECKING:
+    from ..model import Model
+
+
+class MLFit(Fit):
+    """What `Model.fit` returns. Its attributes are named as in statsmodels."""
+
+    def __init__(
+        self, model: Model, optimum: Optimum, engine: str, family: Family | None = None
+    ) -> None:
+        self.model, self.optimum, self.engine = model, optimum, engine
+        self.family = family or model.family
+        self.diagnoses = (*model.design.notes, *optimum.diagnoses)
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients by term, then `sigma` and/or `lambda`."""
+        return pd.Series(self.optimum.theta, self._names, copy=True)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors from the observed information, NaN where none is valid."""
+        return pd.Series(np.sqrt(np.diag(self.optimum.cov)), self._names)
+
+    @property
+    def robust_bse(self) -> pd.Series:
+        """Cluster-robust (sandwich) standard errors."""
+        return pd.Series(np.sqrt(np.diag(self._robust)), self._names)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Wald z statistics."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided Wald p-values. For a scale, trust the likelihood-ratio test in `summary()`."""
+        return 2 * special.ndtr(-self.tvalues.abs())
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood of the yes/no outcomes, without binomial coefficients."""
+        return float(self.optimum.llf)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return 2 * len(self._names) - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, with `nobs` as the sample size."""
+        return float(np.log(self.nobs)) * len(self._names) - 2 * self.llf
+
+    @property
+    def converged(self) -> bool:
+        """Whether the gradient vanishes and the Hessian shows a finite maximum."""
+        return bool(self.optimum.converged)
+
+    @cached_property
+    def _robust(self) -> np.ndarray:
+        return robust_covariance(self.model.design, self.family, self.optimum)
+
+    def cov_params(self, *, robust: bool = False) -> pd.DataFrame:
+        """The inverse observed information, or the cluster-robust covariance."""
+        cov = self._robust if robust else self.optimum.cov
+        return pd.DataFrame(cov, self._names, self._names, copy=True)
+
+    def _profile(self, parameter: str) -> Profile:
+        if parameter not in self._names:
+            raise DataError(f"{parameter!r} is no parameter. Use {quoted(self._names, 20)}.")
+        return Profile(self.model.design, self.family, self.optimum, self._names.index(parameter))
+
+    def profile(self, parameter: str, values: Sequence[float] | None = None) -> pd.Series:
+        """The profile log-likelihood at `values`, by default across the 99.5% interval."""
+        profile = self._profile(parameter)
+        if values is None:
+            far = 12 * profile.step
+            limits = [profile.limit(side, 0.995) for side in (-1, 1)]
+            low, high = np.nan_to_num(
+                limits, neginf=profile.estimate - far, posinf=profile.estimate + far
+            )
+            values = list(np.linspace(low, high, 41))
+        index = pd.Index(values, dtype=float, name=parameter)
+        outward = sorted(set(index), key=lambda value: abs(value - profile.estimate))
+        found = {value: profile(value) for value in outward}
+        return pd.Series([found[value] for value in index], index, name="llf")
+
+    def conf_int(
+        self,
+        method: str = "wald",
+        *,
+        level: float = 0.95,
+        alpha: float | None = None,
+        replications: int = 999,
+        random_seed: Seed = None,
+        n_jobs: int | None = None,
+        progressbar: bool = True,
+    ) -> pd.DataFrame:
+        """Confidence intervals, as the columns `lower` and `upper`.
+
+        Parameters
+        ----------
+        method : {"wald", "robust", "profile", "bootstrap"}
+            The estimate ± z standard errors, ordinary or cluster-robust, with a scale's cut at 0;
+            the profile likelihood, which also serves on a boundary and under separation; or
+            percentiles of the parametric bootstrap.
+        level, alpha : float
+            The confidence level or, as in statsmodels, 1 minus it.
+        replications, random_seed, n_jobs, progressbar
+            The bootstrap's size, seed, number of workers and display.
+        """
+        check_choice("method", method, ("wald", "robust", "profile", "bootstrap"))
+        level = level if alpha is None else 1 - alpha
+        check_level(level)
+        if method == "profile":
+            limits = self._profile_limits(level)
+        elif method == "bootstrap":
+            from ..inference.bootstrap import percentile_intervals
+
+            fit = self.model.design, self.family, self.optimum
+            limits = percentile_intervals(
+                *fit, level, replications, random_seed, n_jobs, progressbar
+            )
+        else:
+            errors = (self.robust_bse if method == "robust" else self.bse).to_numpy()
+            margins = np.outer(errors, [-1, 1]) * special.ndtri((1 + level) / 2)
+            limits, p = self.optimum.theta[:, None] + margins, len(self.model.design.terms)
+            limits[p : p + 1] = np.maximum(limits[p : p + 1], 0.0)
+        return pd.DataFrame(limits, self._names, ["lower", "upper"])
+
+    def _profile_limits(self, level: float) -> np.ndarray:
+        names = {diagnosis.name for diagnosis in self.optimum.diagnoses}
+        if not self.converged and "separation" not in names:
+            warn("The fit found no maximum, so it has no profile intervals. See its summary().")
+            return np.full((len(self._names), 2), np.nan)
+        profiles = map(self._profile, self._names)
+        limits = [[profile.limit(side, level) for side in (-1, 1)] for profile in profiles]
+        return np.reshape(limits, (-1, 2))
+
+    @cached_property
+    def _draws(self) -> Draws:
+        cov, p = self.optimum.cov.copy(), len(self.model.design.terms)
+        if self.converged and not np.isfinite(cov).all():
+            # At the boundary the scale's draws are half-normal, out to its profile limit.
+            cov[p:], cov[:, p:] = 0.0, 0.0
+            limit = self._profile(self._names[p]).limit(1, 0.95)
+            cov[p, p] = (limit / special.ndtri(0.975)) ** 2
+        return normal_draws(self.family, self.optimum.theta, cov)
+
+    def _ratios(self, level: float) -> np.ndarray:
+        table = np.column_stack([self.params, self.conf_int(level=level)])
+        with np.errstate(over="ignore"):
+            return np.exp(table[: len(self.model.design.terms)])
+
+    def _residuals(self, kind: str, order: str | None, rng: np.random.Generator) -> np.ndarray:
+        located = residuals.locate(self.model.design, self.family, self.optimum.theta, kind, order)
+        return residuals.quantile_residuals(located, rng.random(located.shape[1]))
+
+    @cached_property
+    def _independence_test(self) -> str:
+        """The likelihood-ratio test of no cluster effect, which is on the boundary."""
+        from .comparison import ratio_test
+
+        plain = maximise(self.model.design, Family(self.family.link, "none"))
+        statistic, p = ratio_test(self.llf, plain.llf, 1, boundary=True)
+        shown = "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
+        name = self.family.law_names[0]
+        return f"Likelihood-ratio test of {name} = 0: {statistic:.2f}, {shown} (50:50 mixture)."
+
+    def summary(self, *, level: float = 0.95, robust: bool = False) -> Summary:
+        """The estimates with Wald tests and intervals, the measures of fit, and any warnings."""
+        design, family, law = self.model.design, self.family, self.family.law_names
+        errors = self.robust_bse if robust else self.bse
+        table = pd.DataFrame({"estimate": self.params, "std. error": errors})
+        table["z"] = (self.params / errors).mask(table.index.isin(law[:1]))
+        table["p"] = 2 * special.ndtr(-table["z"].abs())
+        limits = self.conf_int("robust" if robust else "wald", level=level)
+        table[[f"{50 * (1 - level):.4g}%", f"{50 * (1 + level):.4g}%"]] = limits
+        ratios = np.where(errors.notna()[: len(design.terms)], self._ratios(level)[:, 0], np.nan)
+        notes = [add_ratios(table, design, family, ratios), law_note(family)]
+        if family.random_effect == "loggamma":
+            lam, error = self.optimum.theta[-1], errors.iloc[-1]
+            with np.errstate(divide="ignore", over="ignore"):
+                phi = [lam**-2, 2 * error / lam**3, *limits.to_numpy()[-1, ::-1] ** -2]
+            table.loc[len(table), table.columns[[0, 1, 4, 5]]] = phi
+            table.index = [*self._names, "phi"]
+        if len(law) == 1 and self.converged:
+            notes.append(self._independence_test)
+        if robust:
+            notes.append("Standard errors, tests and intervals are cluster-robust.")
+        method = "maximum likelihood" + " (pm.find_MAP)" * (self.engine == "pymc")
+        if family.integration == "laplace":
+            method += ", Laplace approximation"
+            notes.append(
+                "The likelihood is lme4's Laplace approximation, which can be far off for small "
+                "clusters. fit() without integration='laplace' gives the exact one."
+            )
+        facts = data_facts(design)
+        facts["Fit"] = (
+            f"log-likelihood {self.llf:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}, "
+            + ("converged" if self.converged else "NOT converged")
+        )
+        title = f"{family.label}, {method}"
+        return Summary(title, facts, table, tuple(filter(None, notes)), self.diagnoses)
