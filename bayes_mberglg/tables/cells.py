@@ -18,6 +18,7 @@ MISSING_WORDS = frozenset(
     {".", "NA", "na", "N/A", "n/a", "<NA>", "NaN", "nan", "NAN", "NULL", "null", "\\N"}
     | {"#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!"}
 )
+_TYPED = (int, float, datetime)
 _ANSWERS = {"yes", "no", "y", "n", "true", "false"}
 _ZERO_PADDED = re.compile(r"[+-]?0\d")
 _NUMBERED = re.compile(r"\d+[.,][1-9]\d*")
@@ -42,8 +43,10 @@ class Column:
     ) -> "Column":
         """Tidy the cells. `places` numbers them for messages, as lines or rows."""
         codes, distinct = pd.factorize(np.asarray(cells, dtype=object))
-        tidied = [cell if isinstance(cell, Number | datetime) else tidy(cell) for cell in distinct]
+        tidied = [cell if isinstance(cell, _TYPED) else tidy(cell) for cell in distinct]
         present = [None if options.is_missing(cell) else cell for cell in tidied]
+        if present == distinct.tolist():
+            return cls(name, present, codes, places, place_word)
         merged, distinct = pd.factorize(np.array([*present, None], dtype=object))
         return cls(name, list(distinct), merged[codes], places, place_word)
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 Number = int | float
 
 _WIDE_FORMS = str.maketrans("．，－＋−\u00a0\u202f\u2009’", ".,-+-   '")
-_PLAIN = re.compile(r"[+-]?[0-9]{1,300}")
+_PLAIN = re.compile(r"[+-]?[0-9]{1,300}(\.[0-9]+)?")
 
 
 def _pattern(mark: str, group: str) -> re.Pattern[str]:
@@ -25,8 +25,11 @@ def parse(cell: object, mark: str) -> Number | None:
     """Return the cell's value given the decimal mark, or None if it is not a number."""
     if not isinstance(cell, str):
         return cell if isinstance(cell, Number) else None
-    if _PLAIN.fullmatch(cell):
+    plain = _PLAIN.fullmatch(cell)
+    if plain and not plain[1]:
         return int(cell)
+    if plain and mark == ".":
+        return float(cell)
     text = cell if cell.isascii() else cell.translate(_WIDE_FORMS)
     match = _PATTERNS[mark].fullmatch(text)
     if match is None or (match["group"] == "." and re.search(r"\.\d\d\.", text)):

@@ -1,0 +1,70 @@
+"""What the subcommands share: messages, progress, and checks of arguments and output paths."""
+
+import argparse
+import re
+import sys
+import tempfile
+import threading
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+
+from ..errors import DataError
+
+_PATIENCE_SECONDS = 2.0
+_KEYWORD = re.compile(r"(?<![\w'(])([a-z_]+)=(?:\[([^\]]*)\]|('[^']*'|\"[^\"]*\"|\w+(?:\.\d+)?))?")
+
+
+def tell(message: str) -> None:
+    """Write to standard error, which keeps standard output for results."""
+    print(message, file=sys.stderr, flush=True)
+
+
+def in_flags(message: str, options: Collection[str]) -> str:
+    """Rewrite advice such as `text=['id']` as `--text 'id'`, where the command has that option."""
+
+    def flag(match: re.Match[str]) -> str:
+        if match[1] not in options:
+            return match[0]
+        return f"--{match[1].replace('_', '-')} {match[2] or match[3] or ''}".rstrip()
+
+    return _KEYWORD.sub(flag, message)
+
+
+@contextmanager
+def working(message: str) -> Iterator[None]:
+    """Say what is going on if it takes a while, and send progress bars to standard error."""
+    timer = threading.Timer(_PATIENCE_SECONDS, tell, [f"{message} ..."])
+    timer.start()
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        timer.cancel()
+
+
+def at_least(least: int) -> Callable[[str], int]:
+    """Make an argument type for whole numbers from `least` up."""
+
+    def whole_number(text: str) -> int:
+        if not text.isdecimal() or int(text) < least:
+            raise argparse.ArgumentTypeError(f"needs a whole number from {least} up, not {text!r}")
+        return int(text)
+
+    return whole_number
+
+
+def check_output(path: Path, others: Collection[Path] = ()) -> None:
+    """Refuse, before any long work, a path that cannot be written or is one of `others`."""
+    for other in others:
+        linked = path.exists() and other.exists() and path.samefile(other)
+        if linked or path.resolve() == other.resolve():
+            raise DataError(f"Writing {path} would overwrite {other}. Choose another name.")
+    if path.is_dir():
+        raise DataError(f"Cannot write {path}: it is a folder. Give the name of a file.")
+    if not path.parent.is_dir():
+        raise DataError(f"Cannot write {path}: there is no folder {path.parent}.")
+    try:
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise DataError(f"Cannot write {path}: {error.strerror}.") from error

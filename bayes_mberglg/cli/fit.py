@@ -1,0 +1,165 @@
+"""Fit a model to a data file."""
+
+import argparse
+import json
+import math
+import sys
+from pathlib import Path
+from typing import Any
+
+from ..errors import DataError
+from .console import at_least, check_output, working
+
+_READING = (
+    "sheet", "encoding", "sep", "decimal", "header_line", "skip_lines", "na_values",
+    "keep_default_na", "text", "numeric",
+)  # fmt: skip
+_MODEL = ("link", "random_effect", "event", "trials", "weights", "missing")
+_ML = ("engine", "integration")
+_BAYES = ("latent", "draws", "tune", "chains", "cores", "target_accept", "random_seed")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the options. Those left out are None, and take the library's defaults."""
+    from ..core.family import LAWS, LINKS
+
+    add = parser.add_argument
+    add("file", type=_path, metavar="FILE", help="CSV, TSV, Excel, Parquet, Stata, SAS, SPSS or R")
+    add("formula", metavar="FORMULA", help='in quotes, as in "y ~ x + (1 | id)"')
+
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print one JSON object instead of the summary")
+    add("--save", type=_path, metavar="PATH", help="write the fit, with its data, as netCDF")
+    add("--report", type=_path, metavar="PATH", help="write a self-contained HTML report")
+
+    add = parser.add_argument_group("model").add_argument
+    add("--link", choices=LINKS, help="default: cloglog")
+    add("--random-effect", choices=LAWS, help="default: loggamma")
+    add("--event", metavar="VALUE", help="the value of the response that is the event")
+    add("--trials", type=_trials, metavar="COLUMN", help="or a number: events are out of this many")
+    add("--weights", metavar="COLUMN", help="how many clusters each one stands for")
+    add("--missing", choices=("drop", "raise"), help="rows with missing values (default: drop)")
+
+    add = parser.add_argument_group("maximum likelihood").add_argument
+    add("--engine", choices=("native", "pymc"), help="pymc goes through find_MAP")
+    add("--integration", choices=("exact", "laplace"), help="laplace is lme4's approximation")
+
+    add = parser.add_argument_group("sampling").add_argument
+    add("--bayes", action="store_true", help="sample the posterior by NUTS")
+    add("--latent", action="store_true", default=None, help="sample the cluster effects too")
+    add("--draws", type=at_least(4), metavar="N", help="draws kept in each chain")
+    add("--tune", type=at_least(1), metavar="N", help="warm-up draws in each chain")
+    add("--chains", type=at_least(1), metavar="N", help="default: 4")
+    add("--cores", type=at_least(1), metavar="N", help="chains run at once")
+    add("--target-accept", type=_probability, metavar="P", help="raise it to cure divergences")
+    add(
+        "--seed",
+        "--random-seed",
+        dest="random_seed",
+        type=at_least(0),
+        metavar="N",
+        help="for repeatable draws",
+    )
+
+    add = parser.add_argument_group("reading the file (rarely needed)").add_argument
+    add("--sheet", metavar="NAME", help="the sheet of a workbook, or data frame of a workspace")
+    add("--encoding", metavar="NAME", help="the code page, such as cp1250")
+    add("--sep", type=_separator, metavar="CHAR", help="the character between values, or tab")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: '.' or ','")
+    add("--header-line", type=at_least(1), metavar="N", help="the line of the column names")
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    add("--skip-lines", type=at_least(1), metavar="N", help="lines to leave out", **several)
+    add("--na-values", metavar="CELL", help="more cells that mark a missing value", **several)
+    add("--no-default-na", dest="keep_default_na", action="store_false", help="NA is a label")
+    add("--text", metavar="COLUMN", help="columns to keep as labels", **several)
+    add("--numeric", metavar="COLUMN", help="columns to read as numbers", **several)
+
+
+def run(args: argparse.Namespace) -> None:
+    """Read the file, fit, print the result and write the files that were asked for."""
+    if args.bayes and (unused := _given(args, _ML)):
+        raise DataError(f"{next(iter(unused))}= is for maximum likelihood, not for --bayes.")
+    if not args.bayes and (unused := _given(args, _BAYES)):
+        raise DataError(f"{next(iter(unused))}= is for sampling. Add --bayes.")
+    taken = [args.file]
+    for path in filter(None, (args.save, args.report)):
+        check_output(path, taken)
+        taken.append(path)
+
+    from ..design.formula import columns_used
+    from ..model import Model
+    from ..tables import read_table
+
+    columns = [
+        *columns_used(args.formula),
+        *(c for c in (args.trials, args.weights) if isinstance(c, str)),
+    ]
+    with working(f"Reading {args.file}"):
+        data = read_table(args.file, columns=columns, **_given(args, _READING))
+    model = Model(args.formula, data, **_given(args, _MODEL))
+    fit: Any
+    if args.bayes:
+        with working("Compiling the model and sampling by NUTS"):
+            fit = model.sample(progressbar=sys.stderr.isatty(), **_given(args, _BAYES))
+    else:
+        with working("Fitting"):
+            fit = model.fit(**_given(args, _ML))
+
+    # The files come first, so that a closed pipe cannot lose them; a failed one still prints.
+    try:
+        if args.save:
+            with working(f"Saving {args.save}"):
+                fit.save(args.save)
+        if args.report:
+            with working(f"Running the checks for {args.report}"):
+                fit.report(args.report)
+    finally:
+        print(_as_json(fit, args.bayes) if args.json else fit.summary())
+
+
+def _given(args: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(args, name)) is not None}
+
+
+def _as_json(fit: Any, bayes: bool) -> str:
+    def number(value: float) -> float | None:
+        return float(value) if math.isfinite(value) else None
+
+    design = fit.model.design
+    diagnoses = dict.fromkeys((*design.notes, *fit.diagnoses))
+    result = {
+        "formula": design.formula,
+        "event": design.event,
+        "link": fit.family.link,
+        "random_effect": fit.family.random_effect,
+        "integration": fit.family.integration,
+        "method": "nuts" if bayes else "ml",
+        "params": {name: number(value) for name, value in fit.params.items()},
+        "bse": {name: number(value) for name, value in fit.bse.items()},
+        **{name: None if bayes else number(getattr(fit, name)) for name in ("llf", "aic", "bic")},
+        "nobs": fit.nobs,
+        "n_clusters": fit.n_clusters,
+        "converged": bool(fit.converged),
+        "diagnoses": [
+            {"name": d.name, "message": d.message, "parameters": d.parameters} for d in diagnoses
+        ],
+    }
+    return json.dumps(result, indent=2, allow_nan=False)
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
+def _trials(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text
+
+
+def _separator(text: str) -> str:
+    return "\t" if text in ("tab", r"\t") else text
+
+
+def _probability(text: str) -> float:
+    if not text.replace(".", "", 1).isdecimal() or not 0 < float(text) < 1:
+        raise argparse.ArgumentTypeError(f"needs a number between 0 and 1, not {text!r}")
+    return float(text)
