@@ -91,7 +91,9 @@ def build(
     _check_terms(encoder.predictors.terms)
     aliasing.check_rank(X, encoder.predictors.terms)
     frequencies = _cluster_weights(given.get("weights"), cluster, labels, frame.index)
-    padded = {parsed.cluster: labels} if parsed.cluster and labels.dtype.kind == "O" else {}
+    padded = (
+        {parsed.cluster: labels.tolist()} if parsed.cluster and labels.dtype.kind == "O" else {}
+    )
     for name, values in {**encoder.predictors.levels, **padded}.items():
         notes += _padding_notes(name, values)
     return Design(
@@ -299,7 +301,7 @@ def _cluster_weights(
 
 def _padding_notes(name: str, labels: Any) -> list[Diagnosis]:
     """A note if some labels differ only by spaces around them."""
-    texts = [label for label in list(labels) if isinstance(label, str)]
+    texts = [label for label in labels if isinstance(label, str)]
     uses = Counter(text.strip() for text in texts)
     if len(uses) == len(texts):
         return []

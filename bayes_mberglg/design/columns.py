@@ -78,7 +78,7 @@ def is_missing(values: pd.Series) -> np.ndarray:
 def factorize(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """Codes, with -1 where missing, and the distinct values in order of appearance."""
     try:
-        return values.factorize()
+        return pd.factorize(values, size_hint=256)
     except (TypeError, NotImplementedError) as error:
         raise DataError(
             f"{values.name!r} holds lists or other containers. Each cell must be one value."

@@ -69,7 +69,7 @@ ATTRIBUTES = frozenset(_words("day dayofweek dayofyear days dt hour month quarte
 # An expression that calls one of these deals with missing values itself.
 FOR_MISSING = frozenset(_words("fillna isna isnan isnull nan_to_num notna notnull"))
 
-OPERATORS = {
+OPERATORS: dict[str, Any] = {
     "Add": operator.add,
     "Sub": operator.sub,
     "Mult": operator.mul,

@@ -213,7 +213,38 @@ def test_a_formula_with_the_most_columns_allowed():
     assert columns_used(formula) == ("y", *names, "id")
 
 
-PIECES = [*"x a b 0 1 2 + + - * : / ** ( ) ( ) | , ` { } %in% . 'u'".split(), "log(", "C(", "I("]
+PIECES = [
+    *[
+        "x",
+        "a",
+        "b",
+        "0",
+        "1",
+        "2",
+        "+",
+        "+",
+        "-",
+        "*",
+        ":",
+        "/",
+        "**",
+        "(",
+        ")",
+        "(",
+        ")",
+        "|",
+        ",",
+        "`",
+        "{",
+        "}",
+        "%in%",
+        ".",
+        "'u'",
+    ],
+    "log(",
+    "C(",
+    "I(",
+]
 
 
 @settings(max_examples=400)

@@ -1,0 +1,131 @@
+"""Save a fit to one netCDF file, and load it again."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from ..core.family import Family
+from ..errors import DataError
+from ..inference.ml import Optimum
+from ..model import Model
+from .archive import designs, netcdf, scalars
+from .archive.tables import Spec
+from .ml import MLFit
+
+if TYPE_CHECKING:
+    from .bayes import BayesFit
+
+__all__ = ["load", "save"]
+
+
+def save(fit: MLFit | BayesFit, path: str | os.PathLike[str]) -> None:
+    """Write a fit, with all its data, to one netCDF file.
+
+    Parameters
+    ----------
+    fit : MLFit or BayesFit
+    path : str or path
+        An existing file is replaced only once the new one is complete.
+    """
+    try:
+        with netcdf.writing(path) as writer:
+            manifest = {
+                "family": _describe(fit.model.family),
+                "design": designs.write_design(writer, fit.model.design),
+            }
+            if isinstance(fit, MLFit):
+                manifest["ml"] = _write_ml(writer, fit)
+            else:
+                manifest["bayes"] = _write_bayes(writer, fit)
+            writer.document(manifest, "manifest")
+    except scalars.UnsupportedValue as error:
+        raise DataError(
+            f"A saved fit cannot hold a value of the type {error}. Convert such columns and "
+            "labels to text, numbers or dates, and fit again."
+        ) from None
+
+
+def load(
+    path: str | os.PathLike[str], *, functions: Mapping[str, Any] | None = None
+) -> MLFit | BayesFit:
+    """Load a fit that `save` wrote. No code in the file is run.
+
+    Parameters
+    ----------
+    path : str or path
+    functions : mapping, optional
+        The user's own functions that the formula calls, as they were passed to `Model`.
+
+    Returns
+    -------
+    MLFit or BayesFit
+
+    Raises
+    ------
+    DataError
+        If the file is missing, damaged, not a saved fit or from a newer release, or if its
+        formula needs `functions`.
+    """
+    with netcdf.reading(path) as reader:
+        manifest = reader.manifest()
+        design = designs.read_design(reader, manifest["design"], functions)
+        model = Model._from_design(design, Family(**manifest["family"]))
+        if "ml" in manifest:
+            return _read_ml(reader, manifest["ml"], model)
+        return _read_bayes(reader, manifest["bayes"], model)
+
+
+def _describe(family: Family) -> Spec:
+    return {name: getattr(family, name) for name in ("link", "random_effect", "integration")}
+
+
+def _write_ml(writer: netcdf.Writer, fit: MLFit) -> Spec:
+    return {
+        "family": _describe(fit.family),
+        "engine": fit.engine,
+        "theta": writer.array(fit.optimum.theta, "theta"),
+        "cov": writer.array(fit.optimum.cov, "cov"),
+        "llf": scalars.encode(float(fit.optimum.llf)),
+        "converged": bool(fit.optimum.converged),
+        "diagnoses": designs.write_diagnoses(fit.optimum.diagnoses),
+    }
+
+
+def _read_ml(reader: netcdf.Reader, spec: Spec, model: Model) -> MLFit:
+    family = Family(**spec["family"])
+    theta, cov = reader.array(spec["theta"]), reader.array(spec["cov"])
+    size = len(model.design.terms) + len(family.law_names)
+    if theta.shape != (size,) or cov.shape != (size, size):
+        raise ValueError("its estimates do not fit its model")
+    optimum = Optimum(
+        theta=theta,
+        cov=cov,
+        llf=scalars.decode(spec["llf"]),
+        converged=spec["converged"],
+        diagnoses=designs.read_diagnoses(spec["diagnoses"]),
+    )
+    return MLFit(model, optimum, spec["engine"], family)
+
+
+def _write_bayes(writer: netcdf.Writer, fit: BayesFit) -> Spec:
+    from .. import compat
+    from .archive import draws
+
+    return {
+        "latent": bool(fit.latent),
+        "priors": scalars.encode(fit.priors),
+        "diagnoses": designs.write_diagnoses(fit.diagnoses),
+        "groups": draws.write_groups(writer, compat.groups(fit.idata)),
+    }
+
+
+def _read_bayes(reader: netcdf.Reader, spec: Spec, model: Model) -> BayesFit:
+    from .. import compat
+    from .archive import draws
+    from .bayes import BayesFit
+
+    idata = compat.from_groups(draws.read_groups(reader, spec["groups"]))
+    priors, diagnoses = scalars.decode(spec["priors"]), designs.read_diagnoses(spec["diagnoses"])
+    return BayesFit(model, idata, spec["latent"], priors, diagnoses)
