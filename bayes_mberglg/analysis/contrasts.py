@@ -1,6 +1,7 @@
 """Population-average effects of covariates, and the correlation within a cluster."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from itertools import product
 from typing import Any
 
@@ -12,10 +13,10 @@ from ..core.likelihood import evaluate
 from ..core.packed import distinct_rows, starts_of
 from ..design.design import Design
 from ..errors import DataError, check_level, quoted
-from .draws import COLUMNS, Draws, summarise
+from .draws import COLUMNS, Draws
 from .marginal import Marginal
 
-MEASURES = ("risk difference", "risk ratio", "odds ratio")
+_Risk = Callable[[Marginal], np.ndarray]
 _MOST_ROWS = 100
 
 
@@ -26,9 +27,8 @@ def _default_values(design: Design, variable: str) -> Sequence[Any]:
     column = design.frame[variable]
     if column.nunique() <= 2:
         return sorted(column.unique())
-    counts = design.trials * design.weights[design.cluster]
     order = column.argsort().to_numpy()
-    places = np.searchsorted(np.cumsum(counts[order]), np.array([0.25, 0.75]) * counts.sum())
+    places = np.searchsorted(np.cumsum(_shares(design)[order]), [0.25, 0.75])
     low, high = column.iloc[order[places]]
     return (low, high) if low != high else (column.min(), column.max())
 
@@ -37,42 +37,38 @@ def _label(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float | np.floating) else str(value)
 
 
-class _Risks:
+def _shares(design: Design) -> np.ndarray:
+    """Each row's share of all the outcomes."""
+    counts = design.trials * design.weights[design.cluster]
+    return counts / counts.sum()
+
+
+def _risk(design: Design, draws: Draws, settings: Mapping[str, Any]) -> _Risk:
     """The average risk over the fitted rows, with some columns set for everyone."""
+    frame = design.frame.copy(deep=False)
+    for column, value in settings.items():
+        frame[column] = value
+    rows = design.encode(frame)
+    if not rows.kept.all():
+        raise DataError(f"The values {dict(settings)} are missing or cannot be encoded.")
+    examples, kinds = distinct_rows(rows.X, rows.offset)
+    X, offset = rows.X[examples], rows.offset[examples]
+    shares, blocks = np.bincount(kinds, _shares(design))[:, None], draws.blocks(len(X))
+    return cache(lambda at: sum(at(at.predictor(X[b], offset[b])) @ shares[b] for b in blocks))
 
-    def __init__(self, design: Design, draws: Draws) -> None:
-        self.design, self.draws = design, draws
-        points = [] if draws.point is None else [draws.point[None]]
-        self.marginals = [Marginal(draws.family, thetas) for thetas in (*points, draws.thetas)]
-        counts = design.trials * design.weights[design.cluster]
-        self.shares = counts / counts.sum()
 
-    def __call__(self, settings: Mapping[str, Any]) -> np.ndarray:
-        """The risk at each draw, after that at the ML estimate if there is one."""
-        frame = self.design.frame.copy(deep=False)
-        for column, value in settings.items():
-            frame[column] = value
-        rows = self.design.encode(frame)
-        if not rows.kept.all():
-            raise DataError(f"The values {dict(settings)} are missing or cannot be encoded.")
-        examples, kinds = distinct_rows(rows.X, rows.offset)
-        X, offset, shares = rows.X[examples], rows.offset[examples], np.bincount(kinds, self.shares)
-        blocks = self.draws.blocks(len(X))
-        risks = [
-            sum(marginal(marginal.predictor(X[b], offset[b])) @ shares[b] for b in blocks)
-            for marginal in self.marginals
+def _measures(draws: Draws, risk: _Risk, base: _Risk, level: float) -> list[tuple[Any, ...]]:
+    """Rows of measure, estimate and limits."""
+    measures: dict[str, _Risk] = {
+        "risk difference": lambda at: risk(at) - base(at),
+        "risk ratio": lambda at: risk(at) / base(at),
+        "odds ratio": lambda at: risk(at) * (1 - base(at)) / (base(at) * (1 - risk(at))),
+    }
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return [
+            (name, *draws.summarise(measure, level, name.split()[1])[0])
+            for name, measure in measures.items()
         ]
-        return np.concatenate(risks)
-
-    def compare(self, risk: np.ndarray, base: np.ndarray, level: float) -> np.ndarray:
-        """Rows of estimate and limits for the three measures."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            values = np.column_stack(
-                [risk - base, risk / base, risk * (1 - base) / (base * (1 - risk))]
-            )
-            if self.draws.point is None:
-                return summarise(values, None, level)
-            return summarise(values[1:], values[0], level)
 
 
 def effects(
@@ -99,19 +95,18 @@ def effects(
     if values is not None and (len(variables) != 1 or len(values) < 2):
         raise ValueError("values= needs one variable, and a reference value followed by others.")
 
-    risks, records = _Risks(design, draws), []
+    records = []
     for name, fixed in product(variables, product(*grid.values())):
         held = dict(zip(grid, fixed, strict=True))
         reference, *others = _default_values(design, name) if values is None else values
-        base = risks({**held, name: reference})
+        base = _risk(design, draws, {**held, name: reference})
         for value in others:
             contrast = f"{_label(value)} vs {_label(reference)}"
-            table = risks.compare(risks({**held, name: value}), base, level)
-            pairs = zip(MEASURES, table, strict=True)
-            records += [(name, contrast, *fixed, measure, *row) for measure, row in pairs]
+            rows = _measures(draws, _risk(design, draws, {**held, name: value}), base, level)
+            records += [(name, contrast, *fixed, *row) for row in rows]
     if variable is None and not grid and draws.family.law_names:
-        typical = np.tile(risks.shares @ design.X, (2, 1))
-        row = _correlations(draws, typical, np.full(2, risks.shares @ design.offset), level)[0]
+        typical = np.tile(_shares(design) @ design.X, (2, 1))
+        row = _correlations(draws, typical, np.full(2, _shares(design) @ design.offset), level)[0]
         records.append((design.cluster_name, "two average rows", "correlation", *row))
     own = ["variable", "contrast", "measure", *COLUMNS]
     held_columns = [f"at_{name}" if name in own else name for name in grid]
@@ -125,9 +120,9 @@ def _correlations(draws: Draws, X: np.ndarray, offset: np.ndarray, level: float)
     rows = np.concatenate([np.arange(n), np.column_stack([first, second]).ravel()])
     starts, ones = starts_of(np.repeat([1, 2], [n, len(first)])), np.ones(len(rows))
 
-    def quantity(thetas: np.ndarray) -> np.ndarray:
-        p = np.empty((len(thetas), len(starts) - 1))
-        for s, theta in enumerate(thetas):
+    def quantity(at: Marginal) -> np.ndarray:
+        p = np.empty((len(at.thetas), len(starts) - 1))
+        for s, theta in enumerate(at.thetas):
             beta, law = np.split(theta, [X.shape[1]])
             eta = (X @ beta + offset)[rows]
             p[s] = np.exp(evaluate(family, eta, ones, 0 * ones, starts, law)[0])
@@ -135,7 +130,7 @@ def _correlations(draws: Draws, X: np.ndarray, offset: np.ndarray, level: float)
         variance = a * (1 - a) * b * (1 - b)
         return np.clip((both - a * b) / np.sqrt(np.maximum(variance, 1e-20)), 0.0, 1.0)
 
-    return draws.summarise(quantity, level)
+    return np.clip(draws.summarise(quantity, level, "difference"), 0.0, 1.0)
 
 
 def correlation(design: Design, draws: Draws, data: Any, level: float) -> pd.DataFrame:

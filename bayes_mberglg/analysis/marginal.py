@@ -31,7 +31,7 @@ class Marginal:
         if family.random_effect == "none":
             return links.probability(family.link, eta)
         if family.is_mberglg:
-            return -np.expm1(log_survival(eta, self.lam[:, None]))
+            return -np.expm1(log_survival(eta, np.abs(self.lam)[:, None]))
         if (family.link, family.random_effect) == ("probit", "normal"):
             return special.ndtr(eta / np.hypot(1.0, self.sigma[:, None]))
         if len(eta) == 1:

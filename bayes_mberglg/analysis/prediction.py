@@ -1,6 +1,5 @@
 """The probability of an event in each row, with an interval."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -22,16 +21,14 @@ KINDS = ("marginal", "cluster", "zero")
 def _population(draws: Draws, X: np.ndarray, offset: np.ndarray, kind: str, level: float) -> Any:
     """Predictions that use no cluster's outcomes."""
     examples, kinds = distinct_rows(X, offset)
-    spread, centre = Marginal(draws.family, draws.thetas), Marginal(draws.family, draws.centre)
 
-    def at(marginal: Marginal, rows: np.ndarray) -> np.ndarray:
-        zero: Callable[..., np.ndarray] = partial(links.probability, draws.family.link)
-        return (zero if kind == "zero" else marginal)(marginal.predictor(X[rows], offset[rows]))
+    def probability(rows: np.ndarray, at: Marginal) -> np.ndarray:
+        eta = at.predictor(X[rows], offset[rows])
+        return links.probability(draws.family.link, eta) if kind == "zero" else at(eta)
 
     out = np.empty((len(examples), 3))
     for block in draws.blocks(len(examples)):
-        estimate = None if draws.point is None else at(centre, examples[block])[0]
-        out[block] = summarise(at(spread, examples[block]), estimate, level)
+        out[block] = draws.summarise(partial(probability, examples[block]), level, "probability")
     return out[kinds]
 
 

@@ -16,21 +16,18 @@ from .draws import COLUMNS, Draws
 from .marginal import Marginal
 
 
-def _curve(
-    family: Family, X: np.ndarray, offset: np.ndarray, zero: bool, thetas: np.ndarray
-) -> np.ndarray:
-    """The probability of no event up to each row, for each θ."""
+def _incidence(X: np.ndarray, offset: np.ndarray, zero: bool, marginal: Marginal) -> np.ndarray:
+    """The probability of an event up to each row, for each θ."""
     if zero:
-        family, thetas = Family(family.link, "none"), thetas[:, : X.shape[1]]
-    marginal = Marginal(family, thetas)
-    eta = marginal.predictor(X, offset)
+        marginal = Marginal(Family(marginal.family.link, "none"), marginal.beta)
+    family, eta = marginal.family, marginal.predictor(X, offset)
     if family.link == "cloglog":  # rates add up
-        return 1 - marginal(np.logaddexp.accumulate(eta, axis=1))
+        return marginal(np.logaddexp.accumulate(eta, axis=1))
     n, out = len(X), np.empty(eta.shape)
     for s, (sigma, lam) in enumerate(zip(marginal.sigma, marginal.lam, strict=True)):
         law, rows = tails.grid(sigma, lam, eta[s], 1.0), (np.zeros(n), np.ones(n), np.array([0, n]))
         out[s] = np.cumprod(tails.locate(family.link_code, eta[s], *rows, law, False)[1])
-    return out
+    return 1 - out
 
 
 def _follow_up(
@@ -83,8 +80,8 @@ def survival(
     for own in np.split(order, np.flatnonzero(np.diff(subject[order])) + 1) if len(order) else ():
         times = table[period].iloc[own]
         _check_complete(design, times, period)
-        curve = partial(_curve, draws.family, rows.X[own], rows.offset[own], kind == "zero")
-        out[own] = draws.summarise(curve, level)
+        curve = partial(_incidence, rows.X[own], rows.offset[own], kind == "zero")
+        out[own] = 1 - draws.summarise(curve, level, "probability")[:, [0, 2, 1]]
     result = pd.DataFrame(out, index=table.index, columns=COLUMNS)
     result.insert(0, period, table[period].array)
     return result

@@ -25,6 +25,8 @@ def grid(sigma: float, lam: float, eta: np.ndarray, trials: float) -> np.ndarray
     """Effects (row 0) and their probabilities (row 1), for clusters of up to `trials` outcomes."""
     if sigma == 0:
         return np.array([np.zeros(LANES), np.eye(LANES)[0]])
+    if sigma < 0:
+        sigma, lam = -sigma, -lam
     size, root = abs(lam), math.sqrt(2 * _DEPTH)
     light = math.log1p(size * root + _DEPTH * size**2) / size if size > 1e-8 else root
     heavy = root + _DEPTH * size

@@ -28,8 +28,8 @@ Seed = int | np.random.Generator | None
 class Fit(ABC):
     """The methods that `MLFit` and `BayesFit` share.
 
-    Intervals carry the uncertainty of every parameter. They are quantiles over the posterior, or
-    over 2,000 fixed draws from an ML estimate's normal approximation.
+    Intervals carry the uncertainty of every parameter. They are quantiles over the posterior,
+    or for an ML fit come from the delta method on the scale of the link.
 
     Attributes
     ----------
