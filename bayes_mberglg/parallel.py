@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from importlib.util import find_spec
@@ -68,7 +68,7 @@ def spread(
     n_jobs: int | None,
     progressbar: bool,
     label: str,
-) -> Iterator[_Result]:
+) -> Generator[_Result, None, None]:
     """Yield `task(item)` for each item, in order and as soon as it is ready.
 
     With `n_jobs=None` a surrounding `joblib.parallel_config` decides. Without one, quick work

@@ -9,12 +9,12 @@ from collections.abc import Sequence
 
 from .. import __version__
 from ..errors import FitWarning
-from . import fit, reproduce
+from . import fit, reproduce, study
 from .console import in_flags, tell
 
 __all__ = ["main"]
 
-_COMMANDS = {"fit": fit, "reproduce": reproduce}
+_COMMANDS = {"fit": fit, "reproduce": reproduce, "study": study}
 _FAILED, _INTERRUPTED, _PIPE_CLOSED = 1, 130, 141
 
 

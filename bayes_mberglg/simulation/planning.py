@@ -1,0 +1,240 @@
+"""Power and sample size by simulation."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from html import escape
+from math import isfinite
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+
+from ..errors import DataError, check_choice, quoted, warn
+from ..inference.ml import maximise
+from ..parallel import Seed, generator
+from ..results.fit import Fit
+from .runner import Cell, Record, run, tally, warn_of_losses
+from .scenario import Scenario, counts
+from .template import check_fit, template
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_Z = float(special.ndtri(0.975))
+_PROBE_CLUSTERS = 2000
+_GRID_POWERS = np.array([0.25, 0.5, 0.7, 0.85, 0.95, 0.99])
+_GRID_LIMITS = 10, 20_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Power:
+    """What `power` returns.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row per number of `visits` and of `clusters`: the `power`, its 95% Monte Carlo (Wilson)
+        interval `lower` and `upper`, and the counts `replications`, `boundary`, `separated` and
+        `failed`. A fit that gives no test counts as not significant.
+    term, effect, alpha, test
+        What was tested, its true value, the two-sided level and the kind of test.
+    random_seed : int
+        The seed that repeats this analysis.
+    """
+
+    table: pd.DataFrame
+    term: str
+    effect: float
+    alpha: float
+    test: str
+    random_seed: int
+
+    @property
+    def _title(self) -> str:
+        test = "Wald" if self.test == "wald" else "likelihood-ratio"
+        return f"Power for {self.term} = {self.effect:.3g} ({test} test at {self.alpha:g})"
+
+    def __repr__(self) -> str:
+        return f"{self._title}\n{self.table.to_string(index=False, float_format='{:.3f}'.format)}"
+
+    def _repr_html_(self) -> str:
+        table = self.table.to_html(index=False, float_format="{:.3f}".format)
+        return f"<p>{escape(self._title)}</p>{table}"
+
+    def sample_size(self, target: float = 0.8) -> pd.DataFrame:
+        """The fewest `clusters` that reach the target power, for each number of visits.
+
+        It is interpolated between the simulated sizes, never extrapolated. `lower` and `upper`
+        are where the limits of the power reach the target, so they show Monte Carlo error alone.
+        A value outside the simulated sizes is missing.
+        """
+        if not self.alpha < target < 1:
+            raise ValueError(
+                f"The target must lie between alpha and 1, such as 0.8, not {target!r}."
+            )
+        columns, found = {"clusters": "power", "lower": "upper", "upper": "lower"}, {}
+        for visits, rows in self.table.groupby("visits", sort=False):
+            found[visits] = [_crossing(rows, column, target) for column in columns.values()]
+            if np.isnan(found[visits][0]):
+                low, high = rows["power"].iloc[[0, -1]]
+                warn(
+                    f"With visits={visits} the power runs from {low:.2f} to {high:.2f}, so it "
+                    f"does not cross {target:g}. Add {'larger' if high < target else 'smaller'} "
+                    "numbers to clusters=."
+                )
+        table = pd.DataFrame(list(found.values()), list(found), list(columns))
+        return table.astype("Int64").rename_axis("visits")
+
+    def plot(self, target: float | None = 0.8) -> Figure:
+        """The power against the number of clusters, with a line at `target`."""
+        from .figures import power_curve
+
+        return power_curve(self.table, self._title, target)
+
+
+def power(
+    design: Scenario | Fit,
+    term: str,
+    *,
+    effect: float | None = None,
+    clusters: int | Sequence[int] | None = None,
+    visits: int | Sequence[int] | None = None,
+    alpha: float = 0.05,
+    test: str = "wald",
+    replications: int = 1000,
+    random_seed: Seed = None,
+    folder: str | os.PathLike[str] | None = None,
+    n_jobs: int | None = None,
+    progressbar: bool = True,
+) -> Power:
+    """The chance that a study finds a coefficient different from 0.
+
+    Parameters
+    ----------
+    design : Scenario, MLFit or BayesFit
+        A stated design, or a fit whose `params` stand for the truth. A fit's clusters are drawn
+        with replacement, with their covariates, and get new outcomes.
+    term : str
+        The coefficient to test.
+    effect : float, optional
+        Its true value on the link's scale, by default the one in `design`.
+    clusters : int or list of int, optional
+        The numbers of clusters. By default six that take the power from about 25% to 99%.
+    visits : int or list of int, optional
+        The numbers of rows per cluster to compare, by default as in `design`. A fit's clusters
+        keep their first rows. They can gain rows only if no covariate varies within a cluster.
+    alpha : float
+        The two-sided level of the test.
+    test : {"wald", "lr"}
+        The z test that `summary()` shows, or the likelihood-ratio test.
+    replications, random_seed, folder, n_jobs, progressbar
+        As in `study`.
+
+    Warns
+    -----
+    FitWarning
+        If over 5% of the fits behind a row failed or were separated.
+    """
+    check_choice("test", test, ("wald", "lr"))
+    if not 0 < alpha < 0.5:
+        raise ValueError(f"alpha is the test's level, such as 0.05, and cannot be {alpha!r}.")
+    if not isinstance(design, Scenario | Fit):
+        raise DataError(
+            f"power() needs a Scenario or a fit such as model.fit(), not {type(design).__name__}."
+        )
+    terms = design._terms if isinstance(design, Scenario) else design.model.design.terms
+    if term not in terms:
+        raise DataError(f"{term!r} is no coefficient. Use one of {quoted(terms, 20)}.")
+    effect = design.params[term] if effect is None else effect
+    if not isinstance(effect, Real) or not isfinite(effect):
+        raise ValueError(f"effect must be one finite number, not {effect!r}.")
+    if isinstance(design, Fit):
+        check_fit(design)
+
+    j, z = terms.index(term), -float(special.ndtri(alpha / 2))
+    labels, cells = [], []
+    for size in [None] if visits is None else sorted(set(counts("visits", visits))):
+        label, cell = _cell(design, j, float(effect), size)
+        grid = _grid(cell, j, z) if clusters is None else counts("clusters", clusters, 2)
+        for n in sorted(set(grid)):
+            labels.append(label)
+            cells.append(replace(cell, clusters=n, tested={j: 0.0} if test == "lr" else {}))
+    records, seed = run(cells, replications, random_seed, folder, n_jobs, progressbar)
+    warn_of_losses(cells, records, "Those that give no test count as not significant.")
+    rows = [
+        {"visits": label, "clusters": cell.clusters, **_rate(found, j, z, test), **tally(found)}
+        for label, cell, found in zip(labels, cells, records, strict=True)
+    ]
+    return Power(pd.DataFrame(rows), term, float(effect), alpha, test, seed)
+
+
+def _cell(design: Scenario | Fit, j: int, effect: float, visits: int | None) -> tuple[Any, Cell]:
+    """The label of this number of visits, and its cell at the probe's size."""
+    draw: Any
+    if isinstance(design, Scenario):
+        params = {**design.params, design._terms[j]: effect}
+        stated = replace(design, params=params, visits=visits or design.visits)
+        draw, family, theta, fitted = stated._draw, stated._family, stated._theta, stated._fitted
+        sizes = np.atleast_1d(stated.visits)
+    else:
+        family = fitted = design.model.family
+        theta = design.params.to_numpy(copy=True)
+        theta[j] = effect
+        draw = template(design.model.design, family, theta, visits)
+        sizes = draw.lengths
+    low, high = int(sizes.min()), int(sizes.max())
+    label = visits or (low if low == high else f"{low} to {high}")
+    return label, Cell(f"{label} visits", _PROBE_CLUSTERS, draw, (family, theta), fitted, {})
+
+
+def _grid(cell: Cell, j: int, z: float) -> list[int]:
+    """Numbers of clusters that span the curve, from the standard error in one large data set."""
+    optimum = maximise(cell.draw(cell.clusters, generator(0)), cell.fitted)
+    variance, effect = cell.clusters * optimum.cov[j, j], cell.truth[1][j]
+    if not np.isfinite(variance):
+        raise DataError(
+            f"With {cell.name}, even {cell.clusters:,} clusters do not determine the effect. "
+            f"{optimum.diagnoses[0].message}"
+        )
+    needed = variance * np.maximum(z + special.ndtri(_GRID_POWERS), 0.0) ** 2
+    fewest, most = _GRID_LIMITS
+    if needed[-1] > most * effect**2:
+        raise DataError(
+            f"An effect of {effect:.3g} is too small to find reliably with {most:,} clusters. "
+            "Give a larger effect=, or the numbers to try as clusters=."
+        )
+    # Small samples fall short of the large-sample power, so the grid never ends among them.
+    sizes = np.maximum(needed / effect**2, fewest * np.array([1, 1.4, 2, 2.8, 4, 6]))
+    return [int(float(f"{size:.2g}")) for size in sizes]
+
+
+def _rate(records: list[Record], j: int, z: float, test: str) -> dict[str, float]:
+    """The share of significant tests, with Wilson's interval."""
+    if test == "wald":
+        hits = sum(abs(record.estimate[j]) > z * record.error[j] for record in records)
+    else:
+        hits = sum(record.statistic[j] > z**2 for record in records)
+    n = len(records)
+    centre = (hits + _Z**2 / 2) / (n + _Z**2)
+    margin = _Z * np.sqrt(hits * (n - hits) / n + _Z**2 / 4) / (n + _Z**2)
+    return {"power": hits / n, "lower": max(centre - margin, 0), "upper": min(centre + margin, 1)}
+
+
+def _crossing(rows: pd.DataFrame, column: str, target: float) -> float:
+    """Where the curve, made monotone, reaches the target. Its probit is nearly linear in √n."""
+    curve = optimize.isotonic_regression(rows[column].to_numpy(float)).x
+    clusters = rows["clusters"].to_numpy()
+    if curve[0] > target or curve[-1] < target:
+        return np.nan
+    k = int(np.argmax(curve >= target))
+    if curve[k] == target:
+        return float(clusters[k])
+    edge = min(0.5 / rows["replications"].iloc[0], (1 - target) / 2, target / 2)
+    probits = special.ndtri(np.clip(curve[k - 1 : k + 1], edge, 1 - edge))
+    root = np.interp(special.ndtri(target), probits, np.sqrt(clusters[k - 1 : k + 1]))
+    return float(np.ceil(root**2 - 1e-9))

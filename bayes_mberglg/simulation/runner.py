@@ -1,0 +1,143 @@
+"""Draw and fit the replications of every cell of a study, resuming from its folder."""
+
+import hashlib
+import os
+from collections.abc import Callable, Sequence
+from contextlib import closing, nullcontext
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import __version__
+from ..core.family import Family
+from ..design.design import Design
+from ..errors import warn
+from ..inference.bootstrap import status
+from ..inference.ml import maximise
+from ..inference.profile import Profile
+from ..parallel import Seed, check_count, generator, root_seed, spread
+from .journal import Journal
+
+_TOLERATED = 0.05  # the share of a cell's fits that may lack an estimate without a warning
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """One setting of a study.
+
+    `draw(clusters, rng)` makes data from `truth`, and `fitted` is fitted to them. `tested` maps
+    a parameter's position to the value that its likelihood-ratio statistic tests.
+    """
+
+    name: str
+    clusters: int
+    draw: Callable[[int, np.random.Generator], Design]
+    truth: tuple[Family, np.ndarray]
+    fitted: Family
+    tested: dict[int, float]
+
+    def describe(self) -> dict[str, Any]:
+        """The settings as plain data. A digest of one data set stands for the covariates."""
+        design, (family, theta) = self.draw(self.clusters, generator(0)), self.truth
+        arrays = design.X, design.offset, design.trials, design.cluster, design.y
+        digest = hashlib.sha256(b"".join(a.astype("<f4").tobytes() for a in arrays))
+        return {
+            "name": self.name,
+            "clusters": self.clusters,
+            "true model": family.label,
+            "params": dict(zip((*design.terms, *family.law_names), theta.tolist(), strict=True)),
+            "fitted model": self.fitted.label,
+            "data": digest.hexdigest()[:16],
+        }
+
+
+class Record(NamedTuple):
+    """One replication: how it ended and why, then a value for each parameter."""
+
+    status: str
+    cause: str
+    estimate: list[float]
+    error: list[float]
+    statistic: list[float]
+
+
+def stream(seed: int, clusters: int, replication: int) -> np.random.Generator:
+    """A replication's random numbers, which do not depend on what else the study holds."""
+    return generator(seed, clusters, replication)
+
+
+def _fit(seed: int, job: tuple[Cell, int]) -> Record:
+    cell, replication = job
+    design = cell.draw(cell.clusters, stream(seed, cell.clusters, replication))
+    blank = [np.nan] * (len(design.terms) + len(cell.fitted.law_names))
+    statistic = blank.copy()
+    try:
+        optimum = maximise(design, cell.fitted)
+        ending = status(optimum)
+        for j, value in cell.tested.items() if ending != "failed" else ():
+            statistic[j] = 2 * float(optimum.llf - Profile(design, cell.fitted, optimum, j)(value))
+    except (ArithmeticError, np.linalg.LinAlgError) as error:
+        return Record("failed", repr(error), blank, blank, blank)
+    cause = ", ".join(diagnosis.name for diagnosis in optimum.diagnoses)
+    errors = np.sqrt(np.diag(optimum.cov))
+    return Record(ending, cause, optimum.theta.tolist(), errors.tolist(), statistic)
+
+
+def run(
+    cells: Sequence[Cell],
+    replications: int,
+    random_seed: Seed,
+    folder: str | os.PathLike[str] | None,
+    n_jobs: int | None,
+    progressbar: bool,
+) -> tuple[list[list[Record]], int]:
+    """Return each cell's records, and the seed. With no seed given, a folder's own is used."""
+    numbers = range(check_count("replications", replications))
+    seed, journal = root_seed(random_seed), None if folder is None else Journal(folder)
+    done: dict[tuple[int, int], Record] = {}
+    if journal:
+        if random_seed is None and journal.settings:
+            seed = int(journal.settings["seed"])
+        journal.begin(
+            {
+                "version": __version__,
+                "seed": seed,
+                "designs": [cell.describe() for cell in cells],
+                "likelihood-ratio tests": [cell.tested for cell in cells],
+            }
+        )
+        done = {(c, r): Record(*rest) for c, r, *rest in journal.read()}
+
+    # Cells take turns, so the pace is even and the time left is estimated well.
+    left = [(c, r) for r in numbers for c in range(len(cells)) if (c, r) not in done]
+    jobs, label = [(cells[c], r) for c, r in left], f"Fitting {len(left):,} data sets"
+    if left:
+        found = spread(
+            partial(_fit, seed), jobs, n_jobs=n_jobs, progressbar=progressbar, label=label
+        )
+        with journal.appending() if journal else nullcontext() as append, closing(found):
+            for key, record in zip(left, found, strict=True):
+                done[key] = record
+                if append:
+                    append([*key, *record])
+    return [[done[c, r] for r in numbers] for c in range(len(cells))], seed
+
+
+def tally(records: Sequence[Record]) -> dict[str, int]:
+    """How many fits there were, and how many ended in each irregular way."""
+    endings = [record.status for record in records]
+    irregular = {name: endings.count(name) for name in ("boundary", "separated", "failed")}
+    return {"replications": len(endings), **irregular}
+
+
+def warn_of_losses(cells: Sequence[Cell], records: Sequence[Sequence[Record]], effect: str) -> None:
+    """Point out the worst cell, if many of its fits have no finite estimate."""
+    lost = [counts["separated"] + counts["failed"] for counts in map(tally, records)]
+    worst, total = int(np.argmax(lost)), len(records[0])
+    if lost[worst] > _TOLERATED * total:
+        warn(
+            f"With {cells[worst].clusters} clusters ({cells[worst].name}), {lost[worst]} of "
+            f"{total} fits failed or were separated. {effect} The table counts them for each row."
+        )
