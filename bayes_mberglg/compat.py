@@ -1,0 +1,189 @@
+"""Every difference between PyMC 6 with ArviZ 1, and PyMC 5.28 with ArviZ 0.23.
+
+Import `pm` from here, or this module before PyMC: it silences the notice that ArviZ 0.23
+prints on import.
+"""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from inspect import signature
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+    import arviz as az
+    import pymc as pm
+
+# PyMC 6 requires ArviZ 1 and PyTensor 3, and PyMC 5 works with neither.
+LEGACY = az.__version__.startswith("0.")
+
+
+def groups(idata: Any) -> dict[str, xr.Dataset]:
+    """The groups of ArviZ's container, by name."""
+    if LEGACY:
+        return {name: idata[name] for name in idata.groups()}
+    return {name: node.to_dataset() for name, node in idata.children.items()}
+
+
+def from_groups(datasets: Mapping[str, xr.Dataset]) -> Any:
+    """ArviZ's container holding these groups."""
+    if LEGACY:
+        warmup = any(name.startswith("warmup_") for name in datasets)
+        return az.InferenceData(**datasets, save_warmup=warmup)
+    return xr.DataTree.from_dict(dict(datasets))
+
+
+def set_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
+    """Add or replace one group, in place."""
+    if LEGACY:
+        idata.extend(from_groups({name: dataset}), join="right")
+    else:
+        idata[name] = xr.DataTree(dataset)
+
+
+@dataclass(frozen=True)
+class LooFields:
+    """A PSIS-LOO result. `pointwise` and `pareto_k` have one entry per cluster."""
+
+    elpd: float
+    se: float
+    p: float
+    pointwise: np.ndarray
+    pareto_k: np.ndarray
+    good_k: float
+
+
+def loo(idata: Any) -> Any:
+    """ArviZ's pointwise PSIS-LOO. The caller reports high Pareto k, so ArviZ does not."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto", UserWarning)
+        return az.loo(idata, pointwise=True)
+
+
+def loo_fields(result: Any) -> LooFields:
+    """The fields of what `loo` returns."""
+    names = ("elpd_loo", "p_loo", "loo_i") if LEGACY else ("elpd", "p", "elpd_i")
+    elpd, p, pointwise = (getattr(result, name) for name in names)
+    return LooFields(
+        float(elpd),
+        float(result.se),
+        float(p),
+        np.asarray(pointwise),
+        np.asarray(result.pareto_k),
+        float(result.good_k),
+    )
+
+
+def psis_log_weights(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Normalised leave-one-out log weights [S, C] and Pareto k [C] from log-likelihoods [S, C]."""
+    if LEGACY:
+        weights, k = az.psislw(-log_likelihood.T)
+    else:
+        from arviz_stats.base import array_stats
+
+        weights, k = array_stats.psislw(log_likelihood.T.copy(), axis=-1)
+    return np.asarray(weights).T, np.asarray(k)
+
+
+def convergence_table(idata: Any, var_names: Sequence[str]) -> pd.DataFrame:
+    """`ess_bulk`, `ess_tail`, `r_hat` and `mcse` of the mean, one row per scalar.
+
+    Rows follow `var_names`. Those of `beta` are named by term, and others like `b[17]`.
+    """
+    posterior = groups(idata)["posterior"][list(var_names)]
+    labels: list[str] = []
+    for name, draws in posterior.items():
+        entries = draws[draws.dims[2]].values if draws.ndim > 2 else None
+        if entries is None:
+            labels.append(str(name))
+        else:
+            labels += [str(entry) if name == "beta" else f"{name}[{entry}]" for entry in entries]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        columns = {
+            "ess_bulk": az.ess(posterior, method="bulk"),
+            "ess_tail": az.ess(posterior, method="tail", prob=(0.05, 0.95)),
+            "r_hat": az.rhat(posterior) if posterior.sizes["chain"] > 1 else _split_rhat(posterior),
+            "mcse": az.mcse(posterior, method="mean"),
+        }
+    flat = {
+        column: np.concatenate([np.ravel(values[name]) for name in var_names])
+        for column, values in columns.items()
+    }
+    return pd.DataFrame(flat, index=labels)
+
+
+def _split_rhat(posterior: xr.Dataset) -> xr.Dataset:
+    """R-hat of a single chain, from its two halves."""
+    half = posterior.sizes["draw"] // 2
+    bare = posterior.drop_vars(["chain", "draw"])
+    halves = [bare.isel(draw=slice(start, start + half)) for start in (0, half)]
+    return az.rhat(xr.concat(halves, "chain"))
+
+
+def draw(distribution: Any, *parameters: Any, size: Any, rng: Any) -> tuple[Any, Any]:
+    """The next generator and a draw from one of `pytensor.tensor.random`'s distributions."""
+    if LEGACY:
+        return tuple(distribution(*parameters, size=size, rng=rng).owner.outputs)
+    return distribution(*parameters, size=size, rng=rng, return_next_rng=True)
+
+
+class OpMethods:
+    """Lets an Op define only `pullback` and `output_shapes`. List it before `Op`."""
+
+    pullback: Any
+    output_shapes: Any
+
+    def infer_shape(self, *arguments: Any) -> Any:
+        return self.output_shapes(arguments[-1])
+
+    if LEGACY:
+
+        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+            return self.pullback(inputs, outputs, cotangents)
+
+
+def find_map(model: Any, **options: Any) -> dict[str, np.ndarray]:
+    """`pm.find_MAP(method="BFGS")` from the model's initial point, silently, as a dict."""
+    if LEGACY:
+        return pm.find_MAP(method="BFGS", model=model, progressbar=False, options=options)
+    idata = pm.find_MAP(
+        method="BFGS",
+        model=model,
+        progressbar=False,
+        jitter=False,
+        return_inferencedata=True,
+        options=options,
+    )
+    return {str(name): v.values[0, 0] for name, v in groups(idata)["posterior"].items()}
+
+
+def sample(model: Any, **arguments: Any) -> Any:
+    """`pm.sample` with PyMC 6's arguments and choice of sampler, and no checks of its own."""
+    arguments.setdefault("quiet", not arguments.get("progressbar", True))
+    arguments["compute_convergence_checks"] = False
+    extras = dict(arguments.pop("idata_kwargs", None) or {})
+    extras.pop("log_likelihood", None)
+    if LEGACY and not {"step", "init", "callback", "initvals"} & arguments.keys():
+        arguments.setdefault("nuts_sampler", "nutpie")
+    if LEGACY and arguments.get("nuts_sampler") == "nutpie":
+        options = {**arguments.pop("nuts", {}), **arguments.get("nuts_sampler_kwargs", {})}
+        if "target_accept" in options:
+            arguments["target_accept"] = options.pop("target_accept")
+        if "max_treedepth" in options:
+            options["maxdepth"] = options.pop("max_treedepth")
+        if "backend" in arguments:
+            options["backend"] = arguments.pop("backend")
+        # PyMC 5 would ignore what it does not know, such as a misspelt name.
+        for name in arguments.keys() - {"target_accept", *signature(pm.sample).parameters}:
+            raise TypeError(f"sample() got an unexpected keyword argument {name!r}.")
+        arguments["nuts_sampler_kwargs"] = {
+            "cores": arguments.get("cores"),
+            "save_warmup": not arguments.get("discard_tuned_samples", True),
+            **options,
+        }
+    return pm.sample(model=model, idata_kwargs=extras or None, **arguments)

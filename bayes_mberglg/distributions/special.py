@@ -1,0 +1,89 @@
+"""Functions of PyTensor variables that keep their value and derivatives in the tails.
+
+Both sides of a `switch` are evaluated and differentiated, so each gets an argument that is safe.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable as Tensor
+
+from ..core import glg
+
+# exp() of this leaves room for the products that second derivatives form.
+LARGEST_EXPONENT = 300.0
+
+
+def as_float(x: object) -> Tensor:
+    """A float64 tensor, whatever x was."""
+    return pt.as_tensor(x).astype("float64")
+
+
+def split(x: Tensor, limit: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Where |x| is under `limit`, and copies of x that are safe for a series and a closed form."""
+    small = pt.abs(x) < limit
+    return small, pt.switch(small, x, 0.0), pt.switch(small, 1.0, x)
+
+
+def at_most(x: Tensor, limit: float) -> Tensor:
+    """min(x, limit), with a derivative that is defined at the limit."""
+    return pt.switch(x > limit, limit, x)
+
+
+def at_least(x: Tensor, limit: float) -> Tensor:
+    """max(x, limit), with a derivative that is defined at the limit."""
+    return pt.switch(x < limit, limit, x)
+
+
+def polynomial(x: Tensor, coefficients: Sequence[float]) -> Tensor:
+    """The polynomial with these coefficients, the constant first."""
+    total = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def exp_remainder(u: Tensor) -> Tensor:
+    """(exp(u) − 1 − u) / u²."""
+    small, near, far = split(at_most(u, LARGEST_EXPONENT), 0.02)
+    return pt.switch(small, polynomial(near, glg.EXP_SERIES[:6]), (pt.expm1(far) - far) / far**2)
+
+
+def glg_log_constant(lam: Tensor) -> Tensor:
+    """The log-density of GLG(0, 1, λ) at 0."""
+    small, near, far = split(lam, glg.SERIES_SHAPE)
+    k = 1 / far**2
+    stirling = pt.gammaln(k) - (k - 0.5) * pt.log(k) + k
+    series = near**2 * polynomial(near**4, glg.STIRLING_SERIES) + glg.LOG_SQRT_2PI
+    return -pt.switch(small, series, stirling)
+
+
+def glg_log_kernel(z: Tensor, lam: Tensor) -> Tensor:
+    """The log-density of GLG(0, 1, λ) at z, less its value at 0."""
+    return -(z**2) * exp_remainder(lam * z)
+
+
+def log_normal_cdf(x: Tensor) -> Tensor:
+    """log Φ(x), from operations that every back end has."""
+    body, tail = at_least(x, -20.0), at_most(x, -20.0)
+    series = polynomial(1 / tail**2, (1.0, -1.0, 3.0, -15.0, 105.0, -945.0))
+    far = -(tail**2) / 2 + pt.log(-series / tail) - glg.LOG_SQRT_2PI
+    return pt.switch(x < -20, far, pt.log(0.5 * pt.erfc(-body / np.sqrt(2))))
+
+
+def log_event(link: str, eta: Tensor) -> Tensor:
+    """log P(y = 1) at the linear predictor η."""
+    if link == "probit":
+        return log_normal_cdf(eta)
+    if link == "logit":
+        return -pt.softplus(-eta)
+    hazard = pt.exp(at_least(at_most(eta, 4.0), -35.0))
+    return pt.switch(eta < -35, eta, pt.log(-pt.expm1(-hazard)))
+
+
+def log_no_event(link: str, eta: Tensor) -> Tensor:
+    """log P(y = 0) at the linear predictor η."""
+    if link == "cloglog":
+        return -pt.exp(at_most(eta, LARGEST_EXPONENT))
+    return log_event(link, -eta)

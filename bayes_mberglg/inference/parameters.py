@@ -1,0 +1,182 @@
+"""The parameters as PyMC variables, with the coordinates in which they are sampled."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable, _support_point, support_point
+from pymc.distributions.transforms import log_exp_m1
+from pymc.logprob.abstract import _logprob
+from pymc.logprob.transforms import LogTransform, Transform
+from pytensor.tensor import TensorVariable as Tensor
+
+from .pilot import Pilot
+from .priors import Block, Priors, default_transform
+
+# The affine maps [p, p + 1] between β, the priors' own variables and the sampler's coordinates.
+_TO_PRIOR, _FROM_PRIOR, _FROM_SAMPLER, _TO_SAMPLER = range(4)
+
+
+class CoefficientsRV(SymbolicRandomVariable):
+    """β as an affine image of independent blocks.
+
+    The inputs are the maps, the point at which samplers start, and each block's distribution.
+    """
+
+    name = "coefficients"
+    ndim_supp = 1
+    default_output = 0
+    _print_name = ("Coefficients", "\\operatorname{Coefficients}")
+
+    def __init__(self, *args: Any, positions: list[np.ndarray], **kwargs: Any) -> None:
+        self.positions = positions
+        super().__init__(*args, **kwargs)
+
+
+@_logprob.register(CoefficientsRV)
+def _coefficients_logp(op: CoefficientsRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
+    maps, _start, *dists = inputs
+    whole = _apply(maps[_TO_PRIOR], values[0])
+    parts = [whole[where] for where in op.positions] if len(dists) > 1 else [whole]
+    blocks = (pm.logp(dist, part).sum() for dist, part in zip(dists, parts, strict=True))
+    return sum(blocks, _log_determinant(maps[_TO_PRIOR]))
+
+
+@_support_point.register(CoefficientsRV)
+def _coefficients_support_point(op: CoefficientsRV, rv: Tensor, *inputs: Any) -> Tensor:
+    return inputs[1]
+
+
+class Whitening(Transform):
+    """An affine map of the sampler's coordinates, after PyMC's own transform where priors end."""
+
+    name = "whitened"
+    ndim_supp = 1
+
+    def __init__(self, positions: list[np.ndarray]) -> None:
+        self.positions = positions
+
+    def _bounded(self, method: str, x: Tensor, inputs: Any) -> Iterator[tuple[np.ndarray, Tensor]]:
+        for positions, dist in zip(self.positions, inputs[2:], strict=True):
+            if (transform := default_transform(dist)) is not None:
+                yield positions, getattr(transform, method)(x[positions], *dist.owner.inputs)
+
+    def backward(self, value: Tensor, *inputs: Any) -> Tensor:
+        for positions, part in self._bounded("backward", value, inputs):
+            value = value[positions].set(part)
+        return _apply(inputs[0][_FROM_SAMPLER], value)
+
+    def forward(self, value: Tensor, *inputs: Any) -> Tensor:
+        value = _apply(inputs[0][_TO_SAMPLER], value)
+        for positions, part in self._bounded("forward", value, inputs):
+            value = value[positions].set(part)
+        return value
+
+    def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
+        parts = (part.sum() for _, part in self._bounded("log_jac_det", value, inputs))
+        return sum(parts, _log_determinant(inputs[0][_FROM_SAMPLER]))
+
+
+class Folded(Transform):
+    """A scale as |u|. The likelihood is even in it, so a maximum at 0 is an ordinary one."""
+
+    name = "folded"
+    ndim_supp = 0
+
+    def backward(self, value: Tensor, *inputs: Any) -> Tensor:
+        return pt.abs(value)
+
+    def forward(self, value: Tensor, *inputs: Any) -> Tensor:
+        return value
+
+    def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
+        return pt.zeros_like(value)
+
+
+def add_coefficients(model: pm.Model, priors: Priors, pilot: Pilot) -> Tensor:
+    """Register `beta` in the model."""
+    matrix, shift, blocks = priors.matrix.copy(), priors.shift.copy(), list(priors.replaced)
+    p = len(shift)
+    default = np.ones(p, dtype=bool)
+    for block in blocks:
+        default[block.positions] = False
+    matrix[~default], shift[~default] = np.eye(p)[~default], 0.0
+    if default.any():
+        blocks.append(Block(np.flatnonzero(default), pm.Normal.dist(shape=int(default.sum()))))
+
+    mode, start = pilot.theta[:p], np.zeros(p)
+    bounded = [block for block in blocks if default_transform(block.dist) is not None]
+    for block in bounded:
+        guess = mode[block.positions]
+        outside = pt.isinf(pm.logp(block.dist, guess))
+        inside = pt.switch(outside, support_point(block.dist), guess)
+        start[block.positions] = inside.eval(mode="FAST_COMPILE")
+    factor, origin = _whitening(pilot, np.array([j for b in bounded for j in b.positions], int))
+    maps = np.array([*_both_ways(matrix, shift), *_both_ways(factor, origin)])
+
+    inputs = [
+        pytensor.shared(x, name, shape=x.shape)
+        for name, x in [("maps", maps), ("start", factor @ start + origin)]
+    ] + [block.dist for block in blocks]
+    blanks, positions = [x.type() for x in inputs], [block.positions for block in blocks]
+    whole = pt.concatenate(blanks[2:])[np.argsort(np.concatenate(positions))]
+    op = CoefficientsRV(blanks, [_apply(blanks[0][_FROM_PRIOR], whole)], positions=positions)
+    transform = Whitening(positions)
+    return model.register_rv(op(*inputs), "beta", dims=("term",), default_transform=transform)
+
+
+def _whitening(pilot: Pilot, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`factor` and `origin`, such that w in β = factor @ w + origin is about standard normal.
+
+    The `kept` coefficients equal their w, and the others move with them along their regression.
+    """
+    p, k = len(pilot.root), len(kept)
+    order = np.r_[kept, np.setdiff1d(np.arange(p), kept)]
+    lower = np.linalg.qr(pilot.root[order].T, mode="r").T
+    lower[:, :k] = lower[:, :k] @ np.linalg.inv(lower[:k, :k])
+    lower[:k, :k] = np.eye(k)
+    back = np.argsort(order)
+    factor = lower[back][:, back]
+    return factor, pilot.theta[:p] - factor[:, kept] @ pilot.theta[kept]
+
+
+def _both_ways(matrix: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    inverse = np.linalg.inv(matrix)
+    return np.c_[matrix, shift], np.c_[inverse, -inverse @ shift]
+
+
+def add_law(model: pm.Model, priors: Priors, latent: bool) -> tuple[Tensor, Tensor]:
+    """Register `sigma` and `lambda`, as far as the law has them, and return the GLG's σ and λ."""
+    law = {}
+    for name, dist in priors.law.items():
+        transform = default_transform(dist)
+        if isinstance(dist.owner.op, pm.HalfFlat) and len(priors.law) == 1 and not latent:
+            transform = Folded()
+        elif isinstance(transform, LogTransform):
+            # On the log scale the posterior of a small scale ends in a wall, where NUTS diverges.
+            transform = log_exp_m1
+        law[name] = model.register_rv(dist, name, default_transform=transform)
+    lam = law.get("lambda", pt.zeros(()))
+    return law.get("sigma", lam), lam
+
+
+def shared(name: str, value: np.ndarray) -> Tensor:
+    """Data that stay out of the compiled code, which can then be reused for other data."""
+    return pytensor.shared(np.ascontiguousarray(value), name=name)
+
+
+def product(matrix: Tensor, vector: Tensor) -> Tensor:
+    """matrix @ vector without BLAS, whose threads would compete with the chains."""
+    return (matrix * vector).sum(axis=1)
+
+
+def _apply(affine: Tensor, x: Tensor) -> Tensor:
+    return pt.specify_shape(product(affine[:, :-1], x) + affine[:, -1], affine.type.shape[:1])
+
+
+def _log_determinant(affine: Tensor) -> Tensor:
+    """Of a map that some ordering of the coefficients makes triangular."""
+    return pt.log(pt.abs(pt.diagonal(affine))).sum()

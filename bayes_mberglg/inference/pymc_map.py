@@ -1,0 +1,16 @@
+"""Maximum likelihood through `pm.find_MAP`."""
+
+import numpy as np
+
+from .. import compat
+from ..core.family import Family
+from ..design.design import Design
+from .priors import resolve
+from .pymc_model import build_packed
+
+
+def find_estimate(design: Design, family: Family) -> np.ndarray:
+    """θ at the mode under flat priors. The caller judges convergence."""
+    model = build_packed(design, family, latent=False, priors=resolve(design, family, "flat"))
+    point = compat.find_map(model, gtol=1e-7)
+    return np.r_[point["beta"], [point[name] for name in family.law_names]]
