@@ -91,8 +91,8 @@ def _check_complete(design: Design, times: pd.Series, period: str) -> None:
     """Refuse a curve that jumps over fitted periods, since it would leave out their risk."""
     if period in design.frame:
         fitted = design.frame[period].dropna().unique()
-        between = [t for t in fitted if times.iloc[0] < t < times.iloc[-1]]
-        skipped = sorted(set(between) - set(times))
+        earlier = [t for t in fitted if t < times.iloc[-1]]
+        skipped = sorted(set(earlier) - set(times))
         if skipped:
             raise DataError(
                 f"The curve skips the values {quoted(skipped)} of {period!r}, and so their risk. "

@@ -141,6 +141,7 @@ class Objective:
                 break
             u = u - step
             if step @ gradient < _DECREMENT:
+                hessian = self.hessian(u) if np.abs(u - origin).max() > _STEP / 10 else hessian
                 return Point(u, value - step @ gradient / 2, hessian, True)
             value, gradient = self(u)
         return Point(u, value, hessian, False)

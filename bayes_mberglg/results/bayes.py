@@ -100,7 +100,7 @@ class BayesFit(Fit):
         source = groups["log_likelihood" if kind == "cluster" else "observed_data"]
         coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values[::step]}
         array = xr.DataArray(values, {**coords, dimension: source[dimension].values})
-        stored = groups.get("residuals", xr.Dataset()).assign({kind: array})
+        stored = groups.get("residuals", xr.Dataset()).assign({f"{kind}_residual": array})
         compat.set_group(self.idata, "residuals", stored)
         return residuals.quantile_residuals(total / np.prod(thetas.shape[:2]), uniforms)
 

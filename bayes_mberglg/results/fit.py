@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
@@ -17,6 +17,7 @@ from ..core.family import Family
 from ..errors import DataError, Diagnosis, check_choice, warn
 from ..inference.resampling import draw_outcomes, stops_at_first_event
 from ..tables.frames import as_pandas
+from .checking import Checking
 from .summary import RATIO_NAMES, Summary
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 Seed = int | np.random.Generator | None
 
 
-class Fit(ABC):
+class Fit(Checking):
     """The methods that `MLFit` and `BayesFit` share.
 
     Intervals carry the uncertainty of every parameter. They are quantiles over the posterior,
@@ -198,8 +199,7 @@ class Fit(ABC):
         period : str
             The column that counts periods.
         periods : list, optional
-            Consecutive periods, by default all those of the fit. A curve that starts late is
-            conditional on entering at its first period, with the frailty's law as at the outset.
+            The periods from the first on, by default all those of the fit.
         kind : {"marginal", "zero"}
             The population average, or the curve at an effect of 0.
         level : float

@@ -1,0 +1,175 @@
+"""Simulated envelopes for a normal quantile plot of the residuals."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..core.family import Family
+from ..design.design import Design
+from ..errors import DataError, check_choice, check_level, warn
+from ..inference.ml import maximise
+from ..inference.resampling import draw_outcomes
+from ..parallel import check_count, replicate
+from .replicates import Replicator
+from .residuals import KINDS, locate, quantile_residuals
+
+_MOST_POINTS = 2_000
+_TOLERATED_FAILURES = 0.05
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Envelope:
+    """What `envelope()` returns. Draw it with `plots.envelope`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        By rank: the normal `quantile`, the `observed` residual, the simulated `median`, the
+        pointwise `lower` and `upper`, and `simultaneous_lower` and `simultaneous_upper`. Of more
+        than 2,000 residuals it keeps the extremes and evenly spaced quantiles.
+    pvalue : float
+        It is at most 1 − `level` just when a residual leaves the simultaneous band.
+    kind : str
+        The kind of residual.
+    level : float
+        The probability of each band.
+    replications, failed : int
+        The number of simulated data sets, and of those left out because their refit failed.
+    method : str
+        How the replicates' residuals were found.
+    """
+
+    table: pd.DataFrame
+    pvalue: float
+    kind: str
+    level: float
+    replications: int
+    failed: int
+    method: str
+
+    def __repr__(self) -> str:
+        table = self.table
+        outside = 1 - table["observed"].between(table["lower"], table["upper"]).mean()
+        verdict = "leave" if self.pvalue <= 1 - self.level + 1e-12 else "stay within"
+        return (
+            f"The {self.kind} residuals {verdict} the simultaneous {100 * self.level:g}% band "
+            f"(p = {self.pvalue:.3f}), and {outside:.1%} are outside the pointwise one.\n"
+            f"{self.replications:,} replicates, {self.method}; {self.failed:,} failed."
+        )
+
+
+def _ranks(count: int) -> np.ndarray:
+    """Positions among the sorted residuals, few enough to keep for every replicate."""
+    if count <= _MOST_POINTS:
+        return np.arange(count)
+    z = np.linspace(-1, 1, _MOST_POINTS) * special.ndtri(1 - 0.5 / count)
+    return np.unique((special.ndtr(z) * count).astype(np.int64))
+
+
+def _curve(
+    design: Design, family: Family, theta: np.ndarray, kind: str, rng: np.random.Generator
+) -> np.ndarray:
+    located = locate(design, family, theta, kind)
+    values = quantile_residuals(located, rng.random(located.shape[1]))
+    return np.sort(values)[_ranks(len(values))]
+
+
+def _replicate(
+    design: Design,
+    family: Family,
+    thetas: np.ndarray,
+    kind: str,
+    refit: bool,
+    rng: np.random.Generator,
+) -> np.ndarray | None:
+    """The sorted residuals of one new data set, or None if its refit fails."""
+    theta = thetas[rng.integers(len(thetas))]
+    design = design.with_response(draw_outcomes(rng, design, family, theta))
+    if not refit:
+        return _curve(design, family, thetas.mean(axis=0), kind, rng)
+    optimum = maximise(design, family)
+    return _curve(design, family, optimum.theta, kind, rng) if optimum.converged else None
+
+
+def _normal_curve(count: int, rng: np.random.Generator) -> np.ndarray:
+    return np.sort(rng.standard_normal(count))[_ranks(count)]
+
+
+def bands(observed: np.ndarray, curves: np.ndarray, level: float) -> tuple[pd.DataFrame, float]:
+    """The bands and the p-value, from each curve's largest standardised deviation.
+
+    The data enter the mean and deviation like any replicate, which makes the test exact when they
+    are exchangeable.
+    """
+    pooled = np.vstack([observed, curves])
+    mean, deviation = pooled.mean(axis=0), np.maximum(pooled.std(axis=0), 1e-12)
+    largest = (np.abs(pooled - mean) / deviation).max(axis=1)
+    critical = np.sort(largest[1:])[-int((1 - level) * len(pooled) + 1e-9)]
+    quantiles = np.quantile(curves, [0.5, (1 - level) / 2, (1 + level) / 2], 0, method="weibull")
+    columns = {
+        "observed": observed,
+        **dict(zip(("median", "lower", "upper"), quantiles, strict=True)),
+        "simultaneous_lower": mean - critical * deviation,
+        "simultaneous_upper": mean + critical * deviation,
+    }
+    return pd.DataFrame(columns), float(np.mean(largest >= largest[0]))
+
+
+def envelope(
+    source: Replicator,
+    converged: bool,
+    kind: str,
+    replications: int,
+    level: float,
+    rng: np.random.Generator,
+    n_jobs: int | None,
+    progressbar: bool,
+) -> Envelope:
+    """What `Fit.envelope` returns. `converged` is the fit's own verdict."""
+    check_choice("kind", kind, KINDS)
+    check_level(level)
+    least = int(np.ceil(1 / (1 - level) - 1e-9)) - 1
+    check_count(f"At level={level}, replications", replications, least)
+    if kind != "conditional":
+        source.need_whole_clusters(f"an envelope of {kind} residuals", "kind='conditional'")
+    design = replace(source.design, encoder=None, frame=source.design.frame[[]])  # light to send
+    family, thetas = source.family, source.draws.centre
+    count, theta = len(source.sizes if kind == "cluster" else design.y), thetas.mean(axis=0)
+    if source.time_to_event:
+        task = partial(_normal_curve, count)
+        method = "drawn as independent normals since time-to-event rows cannot be simulated"
+    else:
+        refit = converged
+        if source.draws.point is None:  # the data must be treated just as the replicates are
+            optimum = maximise(design, family)
+            refit, theta = optimum.converged, optimum.theta if optimum.converged else theta
+        task = partial(_replicate, design, family, thetas, kind, refit)  # type: ignore[assignment]
+        method = "each refitted by ML" if refit else "not refitted since the data have no ML fit"
+
+    observed = _curve(design, family, theta, kind, rng)
+    results = replicate(
+        task,
+        replications,
+        random_seed=rng,
+        n_jobs=n_jobs,
+        progressbar=progressbar,
+        label="Envelope",
+    )
+    curves = [curve for curve in results if curve is not None]
+    failed = replications - len(curves)
+    failures = f"{failed:,} of {replications:,} refits of simulated data found no maximum"
+    if len(curves) < least:
+        raise DataError(
+            f"{failures}, which leaves too few for an envelope. Simplify the model, raise "
+            "replications=, or use check(), which does not refit."
+        )
+    if failed > _TOLERATED_FAILURES * replications:
+        warn(f"{failures}. The envelope rests on the others, and may be too narrow.")
+    table, pvalue = bands(observed, np.array(curves), level)
+    ranks = _ranks(count) + 1
+    table.insert(0, "quantile", special.ndtri((ranks - 0.375) / (count + 0.25)))
+    table.index = pd.Index(ranks, name="rank")
+    return Envelope(table, pvalue, kind, level, replications, failed, method)

@@ -1,0 +1,71 @@
+"""Posterior predictive draws, in the groups and under the names that ArviZ looks for."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .. import compat
+from ..design.design import Design
+from ..errors import warn
+from ..inference.pymc_model import observed_name
+from ..inference.resampling import draw_outcomes, unweighted
+from .draws import Draws
+from .replicates import Replicator
+
+_MOST_CELLS = 2**26  # 256 MB
+
+
+def add_predictive(
+    idata: Any, design: Design, draws: Draws, rows: bool | None, rng: np.random.Generator
+) -> Any:
+    """The container behind `Fit.posterior_predictive`."""
+    Replicator(design, draws).need_whole_clusters("posterior predictive draws", "check()")
+    whole, groups = unweighted(design), compat.groups(idata)
+    name, count, clusters = observed_name(design), len(draws.thetas), len(whole.weights)
+    total = f"{name}_total"
+    if rows is None:
+        rows = count * len(whole.y) <= _MOST_CELLS
+        if not rows:
+            warn(
+                f"Replicated rows would take {4 * count * len(whole.y) / 1e9:.1f} GB, so only the "
+                "clusters' totals were kept. Pass rows=True to keep them, or rows=False."
+            )
+    outcomes = np.empty((count, len(whole.y) if rows else 0), np.int32)
+    totals = np.empty((count, clusters), np.int32)
+    for s, theta in enumerate(draws.thetas):
+        y = draw_outcomes(rng, whole, draws.family, theta)
+        outcomes[s], totals[s] = y[: outcomes.shape[1]], np.bincount(whole.cluster, y)
+
+    # ArviZ's LOO-PIT pairs the three groups by name, and loo() wants a single log-likelihood.
+    likelihood = groups["log_likelihood"]
+    likelihood = likelihood.rename(dict.fromkeys(likelihood.data_vars, total))
+    if whole is not design:
+        copies = np.repeat(np.arange(len(design.weights)), design.weights.astype(np.int64))
+        likelihood = likelihood.isel(cluster=copies).assign_coords(cluster=np.arange(clusters))
+    row = {"row": np.arange(len(whole.y))}
+    observed = xr.Dataset(
+        {
+            name: ("row", whole.y.astype(np.int64)),
+            total: ("cluster", np.bincount(whole.cluster, whole.y).astype(np.int64)),
+        },
+        {**row, "cluster": likelihood["cluster"]},
+    )
+    shape = likelihood.sizes["chain"], likelihood.sizes["draw"], -1
+    replicated = xr.Dataset(coords=likelihood.coords)
+    if rows:
+        replicated = replicated.assign_coords(row)
+        replicated[name] = ("chain", "draw", "row"), outcomes.reshape(shape)
+    replicated[total] = ("chain", "draw", "cluster"), totals.reshape(shape)
+
+    new = {
+        "log_likelihood": likelihood,
+        "observed_data": observed,
+        "posterior_predictive": replicated,
+    }
+    if whole is not design:
+        posterior = groups["posterior"][["beta", *draws.family.law_names]]
+        return compat.from_groups({"posterior": posterior, **new})
+    for group, dataset in new.items():
+        compat.set_group(idata, group, dataset)
+    return idata

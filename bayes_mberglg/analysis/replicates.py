@@ -1,0 +1,152 @@
+"""Replicated outcomes on a fit's own rows, against which the data are judged."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..core.packed import distinct_rows, starts_of
+from ..core.threads import map_threads
+from ..design.design import Design
+from ..errors import DataError, quoted
+from ..inference.resampling import draw_outcomes, stops_at_first_event, unweighted
+from .draws import Draws
+from .marginal import Marginal
+from .residuals import locate, row_order
+
+_BATCH = 25
+_THREADED_ROWS = 10_000
+_MOST_VALUES, _BINS, _MOST_LEVELS = 12, 8, 60
+
+
+def spaced(draws: Draws, most: int) -> np.ndarray:
+    """The ML estimate as one row, or at most this many posterior draws."""
+    return draws.thinned(most).centre
+
+
+def average_risk(design: Design, draws: Draws) -> np.ndarray:
+    """Each row's population-average probability, with no interval and so at little cost."""
+    examples, kinds = distinct_rows(design.X, design.offset)
+    at = Marginal(draws.family, spaced(draws, 200))
+    blocks = np.array_split(examples, 1 + len(examples) * len(at.thetas) // 1_000_000)
+    means = [at(at.predictor(design.X[b], design.offset[b])).mean(axis=0) for b in blocks]
+    return np.concatenate(means)[kinds]
+
+
+class Replicator:
+    """A fit's data with weights written out and rows sorted by cluster, and new outcomes for them.
+
+    An ML fit simulates at its estimate, and a Bayesian fit at a new draw each time. Time-to-event
+    rows cannot be replicated. Each gets an independent outcome at its hazard given survival so
+    far, which is a valid reference for counts of events and for nothing about whole clusters.
+    """
+
+    def __init__(self, design: Design, draws: Draws, order: str | None = None) -> None:
+        whole = unweighted(design)
+        rows = row_order(whole, order)
+        arrays = {k: getattr(whole, k)[rows] for k in ("X", "offset", "y", "trials", "cluster")}
+        self.design = replace(whole, **arrays, frame=whole.frame.iloc[rows])
+        self.draws, self.family = draws, draws.family
+        self.starts = starts_of(np.bincount(self.design.cluster))
+        self.sizes = self.totals(self.design.trials)
+        self.time_to_event = stops_at_first_event(self.design)
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """Add up the rows of each cluster."""
+        return np.add.reduceat(values, self.starts[:-1])
+
+    def need_whole_clusters(self, what: str, remedy: str) -> None:
+        """Refuse time-to-event rows."""
+        if self.time_to_event:
+            raise DataError(
+                f"Each cluster ends at its first event, so new outcomes on the same rows are no "
+                f"replicate of the data, and {what} would mislead. Use {remedy}."
+            )
+
+    @cached_property
+    def risk(self) -> np.ndarray:
+        """Each row's population-average probability or, for time-to-event rows, its hazard."""
+        design = self.design
+        if self.time_to_event:
+            thetas = spaced(self.draws, 50)
+            seen = sum(locate(design, self.family, t, "conditional")[1] for t in thetas)
+            return np.where(design.y > 0, seen / len(thetas), 1 - seen / len(thetas))
+        return average_risk(design, self.draws)
+
+    def statistics(
+        self, statistic: Callable[[np.ndarray], np.ndarray], count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """A function of the outcomes, with a row for each of `count` replicates."""
+        centre, hazard = self.draws.centre, self.risk if self.time_to_event else None
+
+        def outcomes(own: np.random.Generator) -> np.ndarray:
+            if hazard is not None:
+                return (own.random(len(hazard)) < hazard).astype(float)
+            return draw_outcomes(own, self.design, self.family, centre[own.integers(len(centre))])
+
+        def run(batch: tuple[int, int]) -> np.ndarray:
+            own = np.random.default_rng(batch[1])
+            return np.array([statistic(outcomes(own)) for _ in range(batch[0])])
+
+        batches = [
+            (min(_BATCH, count - a), int(rng.integers(2**63))) for a in range(0, count, _BATCH)
+        ]
+        if len(self.design.y) < _THREADED_ROWS:
+            return np.concatenate([run(batch) for batch in batches])
+        return np.concatenate(map_threads(run, batches))
+
+    def rates(self, codes: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """The function from events by row to the rate in each group. Every code must be in use."""
+        trials = np.bincount(codes, self.design.trials)
+        return lambda y: np.bincount(codes, y) / trials
+
+    def column(self, name: str) -> pd.Series:
+        """A column of the data by which rates may be compared."""
+        frame = self.design.frame
+        if name not in frame:
+            raise DataError(f"{name!r} is not a column. The data have {quoted(frame.columns, 20)}.")
+        if name == self.design.response_name:
+            raise DataError(f"{name!r} is the response, so rates by it say nothing. Use another.")
+        return frame[name]
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """Each row's group, and the groups' names."""
+
+    codes: np.ndarray
+    labels: Sequence[str]
+
+
+def _text(value: object) -> str:
+    if isinstance(value, float | np.floating):
+        return f"{value:.4g}" if abs(value) < 1_000 else f"{value:.8g}"
+    return str(value).removesuffix(" 00:00:00")
+
+
+def groups(column: pd.Series) -> Groups:
+    """A column's values or, for numbers and times with many, ranges with about equal counts."""
+    codes, values = pd.factorize(column, sort=True)
+    labels = values
+    if len(values) > _MOST_VALUES and column.dtype.kind in "iufmM":
+        counts = np.bincount(codes[codes >= 0])
+        middles = (np.cumsum(counts) - counts / 2) / counts.sum()
+        _, first, bins = np.unique(np.floor(middles * _BINS), True, True)
+        last = np.append(first[1:], len(values)) - 1
+        codes = np.where(codes < 0, -1, bins[codes])
+        labels = [
+            _text(values[a]) if a == b else f"{_text(values[a])} to {_text(values[b])}"
+            for a, b in zip(first, last, strict=True)
+        ]
+    elif len(values) > _MOST_LEVELS:
+        raise DataError(
+            f"The column {column.name!r} has {len(values):,} levels, and rates are compared for "
+            f"at most {_MOST_LEVELS}. Merge levels in a new column."
+        )
+    names = [_text(label) for label in labels]
+    if len(set(names)) < len(names):
+        names = [repr(label.item() if hasattr(label, "item") else label) for label in labels]
+    missing = codes < 0
+    return Groups(np.where(missing, len(names), codes), names + ["missing"] * int(missing.any()))

@@ -1,0 +1,158 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import bayes_mberglg as mb
+from bayes_mberglg.analysis.marginal import Marginal
+from bayes_mberglg.core.family import Family
+from tests.oracles import LINKS, central_difference, dense_posterior, log_chances, subset_sum
+from tests.samples import FORMULA, simulated
+
+
+def q(mu, lam):
+    return (1 + mu * lam**2) ** -(lam**-2)
+
+
+def test_marginal_predictions_are_one_minus_q_with_delta_limits(toenail_ml):
+    X, theta = toenail_ml.model.design.X, toenail_ml.params.to_numpy()
+    got = toenail_ml.predict()
+    np.testing.assert_allclose(got["estimate"], 1 - q(np.exp(X @ theta[:4]), theta[4]), rtol=1e-12)
+
+    def linear(t):
+        return np.log(-np.log(q(np.exp(X[5] @ t[:4]), t[4])))
+
+    slope = central_difference(linear, theta)
+    limits = stats.norm.interval(
+        0.95, linear(theta), np.sqrt(slope @ toenail_ml.cov_params() @ slope)
+    )
+    np.testing.assert_allclose(got.iloc[5, 1:], -np.expm1(-np.exp(limits)), rtol=1e-5)
+    zero = toenail_ml.predict(kind="zero")["estimate"]
+    np.testing.assert_allclose(zero, -np.expm1(-np.exp(X @ theta[:4])), rtol=1e-12)
+
+
+def test_posterior_predictions_summarise_the_draws(toenail, toenail_bayes):
+    posterior, X = toenail_bayes.idata.posterior, toenail_bayes.model.design.X[:7]
+    p = 1 - q(np.exp(posterior["beta"].values @ X.T), posterior["lambda"].values[..., None])
+    expected = [p.mean((0, 1)), *np.quantile(p, [0.05, 0.95], axis=(0, 1))]
+    np.testing.assert_allclose(
+        toenail_bayes.predict(toenail[:7], level=0.9).T, expected, rtol=1e-10
+    )
+
+
+def test_cluster_predictions_are_a_ratio_of_pmfs(toenail, toenail_ml):
+    theta, got = toenail_ml.params.to_numpy(), toenail_ml.predict(kind="cluster")
+    eta = toenail_ml.model.design.X @ theta[:4]
+    for row in range(0, len(toenail), 97):
+        own = (toenail.patient == toenail.patient[row]).to_numpy()
+        y = toenail.severe[own].tolist()
+        joint = subset_sum([*y, 1], [*eta[own], eta[row]], theta[4])
+        expected = np.exp(joint - subset_sum(y, eta[own], theta[4]))
+        assert got["estimate"][row] == pytest.approx(expected, rel=1e-9)
+
+
+def test_cluster_intervals_carry_the_effects_uncertainty(toenail, toenail_ml, toenail_bayes):
+    """Importance sampling over the posterior and the effect's prior gives the same limits."""
+    posterior, rng = toenail_bayes.idata.posterior, np.random.default_rng(1)
+    lam = posterior["lambda"].values.reshape(-1, 1)
+    eta = posterior["beta"].values.reshape(-1, 1, 4) @ toenail_ml.model.design.X[:7].T
+    p = -np.expm1(-np.exp(eta) * rng.gamma(lam**-2, lam**2, (4000, 200))[..., None])
+    weight = np.where(toenail.severe[:7], p, 1 - p).prod(axis=-1)
+    weight /= weight.sum(axis=1, keepdims=True) * 4000
+    for fit, tolerance in (toenail_bayes, 0.006), (toenail_ml, 0.01):
+        estimate, lower, upper = fit.predict(toenail[:7], kind="cluster").iloc[4]
+        assert estimate == pytest.approx((weight * p[..., 4]).sum(), abs=tolerance)
+        assert weight[p[..., 4] < lower].sum() == pytest.approx(0.025, abs=tolerance)
+        assert weight[p[..., 4] > upper].sum() == pytest.approx(0.025, abs=tolerance)
+
+
+@pytest.mark.parametrize("link", LINKS)
+@pytest.mark.parametrize("rows", [4, 60])
+def test_every_link_against_a_dense_grid(link, rows):
+    data = simulated(5, 1200 // rows, rows, link=link)
+    fit = mb.Model(FORMULA, data, link=link, random_effect="normal").fit()
+    intercept, slope, sigma = fit.params
+    new, own = pd.DataFrame({"id": 0, "x": [-30.0, -1.0, 2.0]}), data[data.id == 0]
+    for kind, seen in ("marginal", own[:0]), ("cluster", own):
+        b, weight, _ = dense_posterior(
+            link, intercept + slope * seen.x, seen.y, 1 - seen.y, sigma, 0
+        )
+        expected = np.exp(log_chances(link, (intercept + slope * new.x).to_numpy()[:, None] + b)[0])
+        np.testing.assert_allclose(
+            fit.predict(new, kind)["estimate"], expected @ weight, rtol=1e-7, atol=1e-40
+        )
+
+
+@pytest.mark.parametrize("link", LINKS)
+def test_the_lattice_matches_exact_integration(link):
+    family, eta = Family(link, "glg"), np.linspace(-40, 40, 333)
+    thetas = np.array([[0.05, 0.0], [1.0, -1.5], [6.0, 2.0]])
+    exact = [Marginal(family, theta[None])(eta[None])[0] for theta in thetas]
+    np.testing.assert_allclose(Marginal(family, thetas)(np.tile(eta, (3, 1))), exact, atol=2e-6)
+
+
+def test_a_history_stands_for_a_new_cluster(toenail, toenail_ml):
+    visits = toenail[toenail.patient == 1]
+    new = pd.concat([visits.assign(patient=name) for name in (9001, 9002)] + [visits])
+    got = toenail_ml.predict(new, "cluster", history=visits.assign(patient=9001)).to_numpy()
+    np.testing.assert_allclose(got[:7], got[14:], rtol=1e-9)
+    np.testing.assert_allclose(got[7:14], toenail_ml.predict(visits), rtol=1e-9)
+    early = toenail_ml.predict(visits, "cluster", history=visits[:2])
+    assert (early["estimate"] > got[14:, 0]).all()
+    with pytest.raises(mb.DataError, match="No 'patient' in history"):
+        toenail_ml.predict(visits, "cluster", history=visits.assign(patient="1"))
+    with pytest.raises(mb.DataError, match="lack a covariate"):
+        toenail_ml.predict(visits, "cluster", history=visits.assign(month=np.nan))
+    with pytest.raises(ValueError, match="only by kind='cluster'"):
+        toenail_ml.predict(visits, history=visits)
+
+
+@pytest.mark.parametrize("kind", ["marginal", "cluster", "zero"])
+def test_a_row_does_not_depend_on_the_others(kind):
+    data = simulated(6).assign(
+        arm=lambda d: np.array(list("cab"))[d.id % 3], z=lambda d: d.index % 7
+    )
+    fit = mb.Model("y ~ poly(x, 2) + scale(z) + arm + (1 | id)", data, link="logit").fit()
+    whole = fit.predict(kind=kind)
+    for rows in ([17], [903, 4, 4]):
+        pd.testing.assert_frame_equal(fit.predict(data.loc[rows], kind), whole.loc[rows], rtol=1e-8)
+    assert fit.predict(data[:0], kind).shape == (0, 3)
+    with pytest.raises(mb.DataError, match=r"(?s)'arm'.*'d'|'d'.*'arm'"):
+        fit.predict(data.assign(arm="d"), kind)
+
+
+def test_results_stay_on_the_original_index():
+    data = simulated(7).set_axis([5, 5, 2, 9] * 250)
+    data.iloc[1, 1] = np.nan
+    with pytest.warns(mb.FitWarning, match="x"):
+        fit = mb.Model(FORMULA, data).fit()
+    tables = [
+        fit.predict(),
+        fit.predict(data, "cluster"),
+        fit.simulate(2),
+        fit.residuals().to_frame(),
+    ]
+    for table in tables:
+        assert table.index.equals(data.index)
+        assert np.flatnonzero(table.isna().any(axis=1)).tolist() == [1]
+
+
+def test_a_saturated_prediction_keeps_its_interval():
+    data = simulated(8, 12, beta=(0, 0.6))
+    fit = mb.Model("y ~ x", data, random_effect="none").fit()
+    row = np.array([1.0, 12.0])
+    lower = row @ fit.params - stats.norm.ppf(0.975) * np.sqrt(row @ fit.cov_params() @ row)
+    got = fit.predict({"x": [12.0]}).iloc[0]
+    assert got["estimate"] == 1
+    assert np.log(-np.log1p(-got["lower"])) == pytest.approx(lower, abs=0.3)
+
+
+def test_simulated_rows_share_their_clusters_effect(toenail, toenail_ml):
+    theta, n = toenail_ml.params.to_numpy(), 4000
+    expected = mb.moments(
+        eta=toenail_ml.model.design.X[:10] @ theta[:4], lam=theta[4], groups=toenail.patient[:10]
+    )
+    draws = toenail_ml.simulate(n, data=toenail[:10], random_seed=1).to_numpy()
+    assert np.abs(draws.mean(axis=1) - expected.mean).max() < 4 * 0.5 / np.sqrt(n)
+    assert np.abs(np.cov(draws) - expected.covariance).max() < 4 * 0.25 / np.sqrt(n)
+    assert toenail_ml.simulate(random_seed=2).equals(toenail_ml.simulate(random_seed=2))

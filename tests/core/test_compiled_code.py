@@ -1,0 +1,69 @@
+"""The compiled code in processes and places that differ from this one."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import bayes_mberglg as mb
+
+SCRIPT = "import bayes_mberglg as mb; print(mb.logpmf([1] * 5, eta=-8.0, lam=1.0), mb.__file__)"
+
+
+def run(script, folder=None, **environment):
+    command, environment = [sys.executable, "-c", script], {**os.environ, **environment}
+    return subprocess.run(
+        command,
+        cwd=folder,
+        env=environment,
+        capture_output=True,
+        text=True,
+        check=True,
+        timeout=600,
+    )
+
+
+def test_a_fit_imports_no_heavy_library(toenail_ml):
+    script = (
+        "import sys, bayes_mberglg as mb\n"
+        f"str(mb.Model({toenail_ml.model.formula!r}, mb.datasets.load('toenail')).fit())\n"
+        "print({'pymc', 'pytensor', 'arviz', 'xarray', 'matplotlib'} & set(sys.modules))"
+    )
+    assert run(script).stdout.strip() == "set()"
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
+def test_a_threaded_fit_works_after_a_fork():
+    script = (
+        "import multiprocessing, bayes_mberglg as mb\n"
+        "from tests.samples import FORMULA, simulated\n"
+        "def llf(_): return mb.Model(FORMULA, simulated(1, 10_000)).fit().llf\n"
+        "before = llf(0)\n"
+        "with multiprocessing.get_context('fork').Pool(1) as pool:\n"
+        "    print(pool.map(llf, [0]) == [before])"
+    )
+    assert run(script, Path(__file__).parents[2]).stdout.strip() == "True"
+
+
+@pytest.mark.slow
+def test_a_plain_processor_compiles_once_and_says_so(tmp_path):
+    environment = {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_CPU_NAME": "generic"}
+    first, second = run(SCRIPT, **environment), run(SCRIPT, **environment)
+    assert "compiling" in first.stderr
+    assert second.stderr == ""
+    assert float(second.stdout.split()[0]) == pytest.approx(-35.2175, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_an_install_with_nowhere_to_cache_works(tmp_path):
+    copy, ignore = tmp_path / "bayes_mberglg", shutil.ignore_patterns("__pycache__")
+    shutil.copytree(Path(mb.__file__).parent, copy, ignore=ignore)
+    blocked = copy / "core" / "__pycache__"
+    blocked.touch()  # a file in the folder's place stops even the superuser
+    places = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked / "cache"))
+    value, origin = run(SCRIPT, tmp_path, **places).stdout.split()
+    assert Path(origin).parent == copy
+    assert float(value) == pytest.approx(-35.2175, abs=1e-4)

@@ -1,0 +1,114 @@
+import numpy as np
+import pytest
+
+import bayes_mberglg as mb
+from tests.samples import FORMULA, simulated
+
+LAWS = ["loggamma", "normal", "glg"]
+
+
+def diagnosed(name, data, formula=FORMULA, **options):
+    """Fit, and check that the named problem is both warned and in the summary."""
+    with pytest.warns(mb.FitWarning) as caught:
+        fit = mb.Model(formula, data, **options).fit()
+    diagnosis = {d.name: d for d in fit.diagnoses}[name]
+    assert diagnosis.message in [str(warning.message) for warning in caught]
+    assert caught[0].filename == __file__
+    assert " ".join(diagnosis.message.split()[:6]) in str(fit.summary())
+    return fit, diagnosis
+
+
+@pytest.mark.parametrize("law", [*LAWS, "none"])
+@pytest.mark.parametrize("outcome", [0, 1])
+def test_a_dummy_that_is_one_in_a_single_row(law, outcome):
+    data = simulated(1)
+    row = data.index[data.y == outcome][3]
+    data["rare"] = (data.index == row) * 1
+    fit, diagnosis = diagnosed("separation", data, "y ~ x + rare + (1 | id)", random_effect=law)
+    assert diagnosis.parameters == ("rare",)
+    assert "sample()" in diagnosis.message
+    assert not fit.converged
+    assert np.isnan([fit.bse["rare"], fit.pvalues["rare"], *fit.conf_int().loc["rare"]]).all()
+    assert "rare (!)" in str(fit.summary())
+    rest = mb.Model(FORMULA, data.drop(index=row), random_effect=law).fit()
+    np.testing.assert_allclose(fit.params.drop("rare"), rest.params, atol=2e-3)
+    np.testing.assert_allclose(fit.bse.drop("rare"), rest.bse, rtol=2e-3)
+
+
+def test_a_separated_term_has_a_one_sided_profile_interval():
+    data = simulated(1)
+    data["rare"] = data.index.isin(data.index[data.y == 0][:40:8]) * 1
+    fit, _ = diagnosed("separation", data, "y ~ x + rare + (1 | id)")
+    lower, upper = fit.conf_int("profile").loc["rare"]
+    assert lower == -np.inf
+    assert -5 < upper < 2
+    with pytest.warns(mb.FitWarning, match="doubtful fit .separation"):
+        assert fit.predict()["lower"].isna().all()
+
+
+@pytest.mark.parametrize("link", ["cloglog", "probit", "logit"])
+def test_complete_separation(link):
+    data = simulated(2).assign(y=lambda d: (d.x > 0.2) * 1)
+    fit, diagnosis = diagnosed("separation", data, link=link)
+    assert "x" in diagnosis.parameters
+    assert fit.bse.isna().all()
+
+
+def test_separation_of_the_reference_level():
+    data = simulated(3).assign(arm=lambda d: np.array(list("abc"))[d.id % 3])
+    data.loc[data.arm == "a", "y"] = 0
+    fit, diagnosis = diagnosed("separation", data, "y ~ x + arm + (1 | id)")
+    assert diagnosis.parameters == ("Intercept", "arm[T.b]", "arm[T.c]")
+    assert np.isfinite(fit.bse["x"])
+
+
+def test_a_strong_effect_is_not_called_separation():
+    fit = mb.Model(FORMULA, simulated(4, beta=(0, 8), lam=0.7)).fit()
+    assert fit.converged
+    assert abs(fit.params["x"] - 8) < 3 * fit.bse["x"]
+
+
+@pytest.mark.parametrize("law", LAWS)
+def test_a_boundary_fit_is_the_independent_model(law):
+    data = simulated(5, 60, 4).assign(y=[0, 1, 1, 0] * 60)
+    fit, _ = diagnosed("boundary", data, random_effect=law)
+    plain = mb.Model(FORMULA, data, random_effect="none").fit()
+    assert fit.converged
+    assert (fit.params.iloc[2:] == 0).all()
+    assert fit.bse.iloc[2:].isna().all()
+    np.testing.assert_allclose(fit.bse.iloc[:2], plain.bse)
+    np.testing.assert_allclose(fit.robust_bse.iloc[:2], plain.robust_bse, rtol=1e-6)
+    np.testing.assert_allclose(fit.predict(), plain.predict(), atol=1e-5)
+    lower, upper = fit.conf_int("profile").iloc[2]
+    assert lower == 0 < upper < 1
+    assert fit.effects().iloc[-1]["upper"] > 0.001
+
+
+@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("constant_outcome", lambda d: d.assign(y=0)),
+        ("constant_outcome", lambda d: d.assign(y=1)),
+        ("constant_within_clusters", lambda d: d.assign(y=d.id % 2)),
+    ],
+)
+def test_constant_outcomes_have_no_estimate(name, change, law):
+    fit, _ = diagnosed(name, change(simulated(6, 40)), random_effect=law)
+    assert not fit.converged
+    assert fit.bse.isna().all()
+
+
+@pytest.mark.parametrize("law", LAWS)
+def test_clusters_that_cannot_show_an_effect(law):
+    diagnosed("one_row_clusters", simulated(7, 300, 1), random_effect=law)
+    diagnosed("single_cluster", simulated(7, 1, 200), random_effect=law)
+
+
+@pytest.mark.parametrize("link", ["cloglog", "probit", "logit"])
+def test_outcomes_ordered_within_every_cluster_send_the_scale_to_infinity(link):
+    data = simulated(8, 60, 4).assign(x=[0, 1, 2, 3] * 60)
+    data["y"] = (data.x >= data.id % 5) * 1
+    fit, _ = diagnosed("unbounded", data, link=link, random_effect="normal")
+    assert not fit.converged
+    assert fit.bse.isna().all()

@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import bayes_mberglg as mb
+from tests.samples import FORMULA, matched_pairs, simulated
+
+
+@pytest.fixture(scope="module")
+def data():
+    return simulated(4, 150, lam=0.5).assign(z=lambda d: np.cos(d.index))
+
+
+def test_toenail_ranking(toenail, toenail_model):
+    laws = ("none", "loggamma", "normal", "glg")
+    table = mb.compare(
+        {k: mb.Model(toenail_model.formula, toenail, random_effect=k).fit() for k in laws}
+    )
+    assert list(table.index) == ["normal", "glg", "loggamma", "none"]
+    np.testing.assert_allclose(table["aic"][:3], [1235.31, 1235.97, 1238.87], atol=0.006)
+    assert table.loc["loggamma", "against"] == "glg"
+    assert table.loc["loggamma", "p_value"] == pytest.approx(stats.chi2.sf(4.90234, 1), rel=1e-4)
+
+
+def test_ratio_tests_use_the_mixture_only_on_the_boundary(data):
+    fits = {
+        "none": mb.Model("y ~ x", data, random_effect="none").fit(),
+        "x": mb.Model(FORMULA, data).fit(),
+        "x and z": mb.Model("y ~ I(2 * x + 1) + z + (1 | id)", data).fit(),
+        "other link": mb.Model("y ~ x + z + (1 | id)", data, link="logit").fit(),
+        "other terms": mb.Model("y ~ z + I(z ** 2) + (1 | id)", data).fit(),
+    }
+    tests = mb.compare(fits, pairs=True).set_index(["null", "against"])
+    lr = {pair: 2 * (fits[pair[1]].llf - fits[pair[0]].llf) for pair in tests.index}
+    expected = {
+        ("none", "x"): stats.chi2.sf(lr["none", "x"], 1) / 2,
+        ("none", "x and z"): stats.chi2.sf(lr["none", "x and z"], [1, 2]).mean(),
+        ("x", "x and z"): stats.chi2.sf(lr["x", "x and z"], 1),
+    }
+    assert tests["p_value"].to_dict() == pytest.approx(expected, rel=1e-9, abs=0)
+
+
+def test_unlike_fits_are_refused(data):
+    base = mb.Model(FORMULA, data).fit()
+    normal = mb.Model(FORMULA, data, random_effect="normal")
+    assert data.y[0] == data.y[1]
+    unlike = [
+        ("different rows", base, mb.Model(FORMULA, data.iloc[1:]).fit()),
+        ("different rows", *(mb.Model(FORMULA, data.drop(index=k)).fit() for k in (0, 1))),
+        ("different responses", base, mb.Model(FORMULA, data.assign(y=1 - data.y)).fit()),
+        ("Laplace", base, normal.fit(integration="laplace")),
+        ("dict of fits", base, normal),
+    ]
+    for message, a, b in unlike:
+        with pytest.raises(mb.DataError, match=message):
+            mb.compare({"a": a, "b": b})
+    assert (
+        len(mb.compare({"a": base, "b": mb.Model(FORMULA, data.set_index(-data.index)).fit()})) == 2
+    )
+
+
+def test_loo_is_near_aic_and_ranks_the_fits(toenail, toenail_ml, toenail_bayes):
+    model = mb.Model(toenail_ml.model.formula, toenail, random_effect="none")
+    plain = model.sample(random_seed=1, progressbar=False)
+    table = mb.compare({"none": plain, "loggamma": toenail_bayes})
+    assert list(table.index) == ["loggamma", "none"]
+    assert table.loc["none", "elpd_diff"] < -3 * table.loc["none", "dse"]
+    # In large samples LOO's penalty is halfway between Akaike's and Takeuchi's.
+    penalty = np.trace(
+        toenail_ml.cov_params(robust=True) @ np.linalg.inv(toenail_ml.cov_params()).tolist()
+    )
+    assert table.loc["loggamma", "elpd_loo"] == pytest.approx(
+        toenail_ml.llf - (5 + penalty) / 2, abs=0.7
+    )
+    with pytest.raises(mb.DataError, match="mix an ML fit with a Bayesian one"):
+        mb.compare({"ml": toenail_ml, "bayes": toenail_bayes})
+
+
+def test_loo_counts_weights():
+    fit = mb.Model(FORMULA, matched_pairs(), weights="n").sample(random_seed=1, progressbar=False)
+    log_likelihood = fit.idata.log_likelihood["y"].values.reshape(4000, 4)
+    plain = np.log(4000) - special.logsumexp(-log_likelihood, axis=0)
+    assert mb.compare({"fit": fit})["elpd_loo"].item() == pytest.approx(
+        plain @ [42, 8, 18, 32], abs=0.1
+    )
