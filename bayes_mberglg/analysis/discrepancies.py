@@ -9,7 +9,7 @@ from scipy import linalg, special
 from ..core.likelihood import evaluate
 from .replicates import Replicator
 
-_PILOT = 50
+_PILOT = 100
 
 Statistic = Callable[[np.ndarray], np.ndarray]
 

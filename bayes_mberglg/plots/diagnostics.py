@@ -1,0 +1,152 @@
+"""Residuals, envelopes, influence and predictive checks."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from ..analysis.checks import simulated_p
+from ..analysis.discrepancies import BUILDERS, at_observed_controls
+from ..analysis.envelope import Envelope
+from ..analysis.replicates import average_risk
+from ..errors import DataError, check_choice
+from ..parallel import Seed, check_count
+from ..results.fit import Fit
+from . import style
+from .style import BLUE, RED, text
+
+
+def residuals(
+    fit: Fit,
+    kind: str = "marginal",
+    *,
+    against: str = "index",
+    order: str | None = None,
+    random_seed: Seed = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Randomized quantile residuals, with guides at ±2 and ±3.
+
+    Parameters
+    ----------
+    fit : MLFit or BayesFit
+    kind, order, random_seed
+        As in the fit's `residuals`.
+    against : {"index", "fitted"}
+        The position in the data, or the population-average probability.
+    ax : Axes, optional
+    """
+    check_choice("against", against, ("index", "fitted"))
+    design, values = fit.model.design, fit.residuals(kind, random_seed, order=order).to_numpy()
+    x, label = (
+        np.arange(len(values)),
+        "Position of the " + ("cluster" if kind == "cluster" else "row"),
+    )
+    if against == "fitted":
+        x, label = average_risk(design, fit._draws), "Fitted probability"
+        if kind == "cluster":
+            x = np.bincount(design.cluster, x * design.trials)
+            x /= np.bincount(design.cluster, design.trials)
+        else:
+            values = values[design.kept]
+    ax = style.axes(ax, label, f"{kind.capitalize()} quantile residual")
+    style.points(ax, x, values)
+    style.reference(ax, y=(-3, -2, 0, 2, 3))
+    return ax
+
+
+def envelope(result: Envelope, *, ax: Axes | None = None) -> Axes:
+    """The normal quantile plot of residuals, within the bands that a fit's `envelope` returns."""
+    if not isinstance(result, Envelope):
+        raise DataError("This plot takes what fit.envelope() returns.")
+    ax = style.axes(ax, "Normal quantile", f"{result.kind.capitalize()} quantile residual")
+    table, level = result.table, f"{100 * result.level:g}%"
+    x, y = table["quantile"], table["observed"]
+    low, high = table["simultaneous_lower"], table["simultaneous_upper"]
+    outer = ax.fill_between(x, low, high, color="0.9", linewidth=0)
+    inner = ax.fill_between(x, table["lower"], table["upper"], color="0.74", linewidth=0)
+    ax.plot(x, table["median"], color="0.3", linewidth=0.8, linestyle="--")
+    entries = [
+        (inner, f"pointwise {level}"),
+        (outer, f"simultaneous {level}, p = {result.pvalue:.3f}"),
+    ]
+    inside = y.between(low, high)
+    style.points(ax, x[inside], y[inside])
+    if not inside.all():
+        entries.append((style.points(ax, x[~inside], y[~inside], RED, "D"), "outside"))
+    failed = f"{result.failed} of {result.replications} refits failed" if result.failed else None
+    style.legend(ax, entries, failed)
+    return ax
+
+
+def influence(table: pd.DataFrame, *, labels: int = 3, ax: Axes | None = None) -> Axes:
+    """Cook's distance by cluster, from a fit's `influence`, with the largest few named.
+
+    Parameters
+    ----------
+    table : DataFrame
+    labels : int
+        How many clusters to name.
+    ax : Axes, optional
+    """
+    style.need_columns(table, ("distance", "method"), "fit.influence()")
+    name = text(table.index.name or "row")
+    ax = style.axes(ax, f"Position of {name}, in order of label", "Cook's distance")
+    places, distance = pd.factorize(table.index, sort=True)[0], table["distance"].to_numpy()
+    ax.vlines(places, 0, distance, color=BLUE, linewidth=0.8, rasterized=len(table) > 500)
+    style.points(ax, places, distance)
+    doubtful = table["method"].str.contains("failed|unreliable").to_numpy()
+    if doubtful.any():
+        marks = ax.plot(places[doubtful], distance[doubtful], "D", color=RED)[0]
+        style.legend(ax, [(marks, "refit failed, or Pareto k is high")])
+    for k in np.argsort(-distance, kind="stable")[: check_count("labels", labels, 0)]:
+        place, label = (places[k], distance[k]), text(table.index[k])
+        ax.annotate(label, place, (0, 4), textcoords="offset points", ha="center", size="small")
+    ax.margins(y=0.1)
+    ax.set_ylim(bottom=0)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax
+
+
+def predictive(
+    fit: Fit,
+    check: str = "switches",
+    *,
+    order: str | None = None,
+    replications: int = 999,
+    random_seed: Seed = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """One statistic of a fit's `check`: its value in the data against those in replicates.
+
+    Parameters
+    ----------
+    fit : MLFit or BayesFit
+    check : str
+        `"switches"`, `"spread of totals"`, `"all-zero clusters"`, `"all-one clusters"` or
+        `"outlying pattern"`.
+    order, replications, random_seed
+        As in the fit's `check`.
+    ax : Axes, optional
+    """
+    check_choice("check", check, BUILDERS)
+    source, rng = fit._replicator(order), np.random.default_rng(random_seed)
+    source.need_whole_clusters(f"a check of {check}", "plots.rates")
+    found = BUILDERS[check](source, rng)
+    if found is None:
+        raise DataError(f"The clusters are too small or too few for a check of {check}.")
+    observed = found.statistic(source.design.y)
+    table = source.statistics(found.statistic, check_count("replications", replications), rng)
+    values = at_observed_controls(observed, table)
+    distinct = np.unique(values.round(9))
+    step = np.diff(distinct).min(initial=1.0)  # bars of a discrete statistic span whole steps
+    width = step * max(np.ceil(np.ptp(distinct) / step / 25), 1)
+    edges = np.arange(distinct[0] - step / 2, distinct[-1] + width, width)
+    label = f"Share of {check}" if check.startswith("all-") else check.capitalize()
+    ax = style.axes(ax, label, "Replicates")
+    bars = ax.hist(values, list(edges), color=BLUE, alpha=0.55, edgecolor="white", linewidth=0.5)[2]
+    p = simulated_p(observed[0], values, found.low is not None)
+    line = ax.axvline(observed[0], color=RED, linewidth=2)
+    ax.margins(y=0.25)
+    style.legend(ax, [(bars, "simulated from the fit"), (line, f"observed, p = {p:.3f}")])
+    return ax

@@ -1,0 +1,90 @@
+"""Gather a report's sections, and write the page."""
+
+import copy
+import platform
+import warnings
+from dataclasses import dataclass, field
+from importlib import metadata, resources
+from os import PathLike
+from pathlib import Path
+
+import jinja2
+
+from .. import __version__
+from ..errors import DataError, FitWarning
+from ..parallel import Seed, root_seed
+from ..results.fit import Fit
+from ..results.ml import MLFit
+from .blocks import Picture, Table
+from .sections import SECTIONS
+
+_LIBRARIES = ("numpy", "scipy", "pandas", "numba", "formulaic", "matplotlib")
+_SAMPLING_LIBRARIES = ("pymc", "pytensor", "nutpie", "arviz")
+
+
+@dataclass
+class _Section:
+    title: str
+    texts: list[str] = field(default_factory=list)
+    tables: list[Table] = field(default_factory=list)
+    pictures: list[Picture] = field(default_factory=list)
+    omission: str = ""
+
+
+def _gather(title: str, fit: Fit, seed: int) -> _Section:
+    """A section, up to the first part that these data or this fit cannot give."""
+    section = _Section(title)
+    try:
+        for block in SECTIONS[title](fit, seed):
+            if isinstance(block, str):
+                section.texts.append(block)
+            elif isinstance(block, Table):
+                section.tables.append(block)
+            else:
+                section.pictures.append(block)
+    except DataError as error:
+        section.omission = str(error)
+    return section
+
+
+def _target(path: str | PathLike[str]) -> Path:
+    target = Path(path).expanduser()
+    if not target.parent.is_dir():
+        raise DataError(f"Cannot write {str(path)!r}: its folder does not exist.")
+    if target.is_dir():
+        raise DataError(f"Cannot write {str(path)!r}: it is a folder. Give a name like fit.html.")
+    return target
+
+
+def write(fit: Fit, path: str | PathLike[str], random_seed: Seed = 0) -> None:
+    """Write the page behind `Fit.report`. What its analyses warn of goes on the page."""
+    target, seed, libraries = _target(path), root_seed(random_seed), [*_LIBRARIES]
+    if not isinstance(fit, MLFit):
+        from .. import compat
+
+        fit, libraries = copy.copy(fit), [*libraries, *_SAMPLING_LIBRARIES]
+        fit.idata = compat.from_groups(compat.groups(fit.idata))  # residuals() adds a group
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        summary, sections = fit.summary(), [_gather(title, fit, seed) for title in SECTIONS]
+    messages = [diagnosis.message for diagnosis in fit.diagnoses]
+    for item in caught:
+        if issubclass(item.category, FitWarning):
+            messages.append(str(item.message))
+        else:
+            warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
+
+    versions = {"bayes-mberglg": __version__, "Python": platform.python_version()}
+    versions |= {name: metadata.version(name) for name in libraries}
+    source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    page = environment.from_string(source).render(
+        summary=summary,
+        warnings=list(dict.fromkeys(messages)),
+        sections=sections,
+        versions=versions,
+        seed=seed,
+    )
+    target.write_text(page, encoding="utf-8", errors="replace")

@@ -1,0 +1,175 @@
+"""The methods with which any fit is checked against its data."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..analysis import influence
+from ..analysis.draws import Draws
+from ..analysis.replicates import Replicator
+from ..errors import DataError
+
+if TYPE_CHECKING:
+    from ..analysis.envelope import Envelope
+    from ..inference.ml import Optimum
+    from ..model import Model
+
+Seed = int | np.random.Generator | None
+
+
+class Checking(ABC):
+    """Checks, envelopes and influence. An ML fit has `optimum`, and a Bayesian one `idata`."""
+
+    model: Model
+    optimum: Optimum
+    idata: Any
+
+    @abstractmethod
+    def _checked_draws(self) -> Draws: ...
+
+    def _replicator(self, order: str | None = None) -> Replicator:
+        return Replicator(self.model.design, self._checked_draws(), order)
+
+    def check(
+        self,
+        *,
+        by: str | Sequence[str] | None = None,
+        order: str | None = None,
+        replications: int | None = None,
+        alpha: float = 0.05,
+        random_seed: Seed = None,
+    ) -> pd.DataFrame:
+        """Compare the data with data simulated from the fit.
+
+        The checks are the spread of the clusters' totals, the shares of all-zero and all-one
+        clusters, switches between consecutive rows, the most unusual cluster, the distribution of
+        the totals, and rates. Time-to-event rows and single outcomes get only the rates.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            Columns, in the model or not, at each value of which the rate is checked. A number
+            with more than 12 values is cut into ranges. By default none or, if no other check
+            applies, the first six covariates.
+        order : str, optional
+            The column that says which rows are consecutive. By default they are as in the data.
+        replications : int, optional
+            The number of simulated data sets: 999, or more if there are many checks.
+        alpha : float
+            The level for the whole table: about the most often that a true model is flagged.
+        random_seed : int or Generator, optional
+            Fixes the simulation.
+
+        Returns
+        -------
+        DataFrame
+            A row per check: `observed`, `expected`, `p`, Holm's `p_adjusted`, `flagged`, and a
+            `reading` in words.
+        """
+        from ..analysis.checks import check
+
+        rng = np.random.default_rng(random_seed)
+        return check(self._replicator(order), by, replications, alpha, rng)
+
+    def envelope(
+        self,
+        kind: str = "marginal",
+        *,
+        order: str | None = None,
+        replications: int = 199,
+        level: float = 0.95,
+        random_seed: Seed = None,
+        n_jobs: int | None = None,
+        progressbar: bool = True,
+    ) -> Envelope:
+        """Pointwise and simultaneous bands for the sorted residuals, by simulating and refitting.
+
+        A Bayesian fit simulates from its posterior. Its data and replicates alike are refitted by
+        maximum likelihood. A replicate whose refit fails is counted and left out.
+
+        Parameters
+        ----------
+        kind, order
+            As in `residuals`. Time-to-event rows allow only `"conditional"`.
+        replications : int
+            The number of simulated data sets.
+        level : float
+            The probability of each band.
+        random_seed, n_jobs, progressbar
+            The seed, the number of workers, which does not change the result, and the display.
+
+        Returns
+        -------
+        Envelope
+            With the attributes `table`, `pvalue`, `replications` and `failed`.
+        """
+        from ..analysis.envelope import envelope
+
+        source, rng = self._replicator(order), np.random.default_rng(random_seed)
+        converged = source.draws.point is None or self.optimum.converged
+        return envelope(source, converged, kind, replications, level, rng, n_jobs, progressbar)
+
+    def influence(self, *, refits: int | str = 10) -> pd.DataFrame:
+        """How far the estimates move without each cluster, the most influential first.
+
+        Of a cluster with a weight, one copy is left out.
+
+        Parameters
+        ----------
+        refits : int or "all"
+            For an ML fit: how many distinct clusters, from the top of the one-step ranking, are
+            left out and refitted exactly. A Bayesian fit reweights its draws for every cluster.
+
+        Returns
+        -------
+        DataFrame
+            On the cluster labels: `outcomes`, `events`, Cook's `distance` by the given `method`,
+            its `one_step` approximation, `pareto_k` for a Bayesian fit, the `most_moved` parameter
+            with its `shift` in standard errors, and the change in each estimate.
+        """
+        from ..parallel import check_count
+
+        design, draws = self.model.design, self._checked_draws()
+        asked = len(design.weights) if refits == "all" else refits
+        count = check_count("refits, unless it is 'all',", asked, 0)
+        if draws.point is not None:
+            return influence.of_estimate(design, draws.family, self.optimum, count)
+        from .. import compat
+
+        (pointwise,) = compat.groups(self.idata)["log_likelihood"].data_vars.values()
+        return influence.of_posterior(
+            design, draws, pointwise.values.reshape(len(draws.thetas), -1)
+        )
+
+    def posterior_predictive(self, *, rows: bool | None = None, random_seed: Seed = None) -> Any:
+        """Add a replicate of the data for each draw to a Bayesian fit's `idata`, for ArviZ.
+
+        For a response `y`, the groups `posterior_predictive` and `observed_data` get `y` by row
+        and `y_total` by cluster. Every replicate has new cluster effects. The log-likelihood is
+        renamed `y_total`, so that ArviZ's LOO-PIT finds it.
+
+        Parameters
+        ----------
+        rows : bool, optional
+            Whether to keep the rows as well as the totals. By default, up to 256 MB.
+        random_seed : int or Generator, optional
+            Fixes the draws.
+
+        Returns
+        -------
+        DataTree or InferenceData
+            `idata` itself. With weights it is a new container in which each cluster is written
+            out as often as its weight says, since ArviZ knows no weights.
+        """
+        draws = self._checked_draws()
+        if draws.point is not None:
+            raise DataError("An ML fit has no posterior. Use check() or simulate(), or sample().")
+        from ..analysis.predictive import add_predictive
+
+        rng = np.random.default_rng(random_seed)
+        return add_predictive(self.idata, self.model.design, draws, rows, rng)
