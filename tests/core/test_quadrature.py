@@ -56,7 +56,7 @@ def test_a_thousand_distinct_rows(link):
     rng = np.random.default_rng(3)
     eta = rng.normal(size=1000)
     for ones in (np.zeros(1000), np.ones(1000), 1.0 * (rng.random(1000) < 0.3)):
-        true = dense_posterior(link, eta, ones, 1 - ones, 10, 0, 10_001)[2]
+        true = dense_posterior(link, eta, ones, 1 - ones, 10, 0, 20_001)[2]
         assert abs(loglik(link, eta, ones, 1 - ones, 10, 0)[0][0] - true) < 1e-8
 
 

@@ -1,0 +1,56 @@
+site_name: bayes-mberglg
+site_description: Exact maximum likelihood and NUTS for repeated and clustered yes/no outcomes
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions:
+  - tables
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            inherited_members: true
+            merge_init_into_class: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+            heading_level: 3
+nav:
+  - index.md
+  - Modelling:
+      - model.md
+      - choosing.md
+      - data.md
+      - priors.md
+      - checking.md
+      - prediction.md
+      - plots.md
+      - pymc.md
+      - migrating.md
+  - Files:
+      - files.md
+      - saving.md
+      - command-line.md
+  - Simulation:
+      - simulation.md
+      - study.md
+      - calibration.md
+  - Background:
+      - numerics.md
+      - paper.md
+      - performance.md
+      - contributing.md
+  - reference.md
