@@ -110,3 +110,8 @@ def test_groups_of_draws(tmp_path):
         assert copy[name].dtypes == dataset.dtypes
     with xr.open_dataset(tmp_path / "file.nc", group="posterior", engine="h5netcdf") as outside:
         np.testing.assert_array_equal(outside.beta.sel(term="é"), posterior.beta[..., 1])
+
+
+def test_large_arrays_get_their_own_variables(tmp_path, monkeypatch):
+    monkeypatch.setattr(netcdf, "_POOLED_BYTES", 0)
+    test_every_type_of_column(tmp_path)

@@ -58,6 +58,18 @@ def assert_same_design(copy, design):
     np.testing.assert_array_equal(copy.outcomes(new), design.outcomes(new))
 
 
+def assert_same_results(copy, fit):
+    assert str(copy.summary()) == str(fit.summary())
+    new = fit.model.design.frame[:5]
+    for use in (
+        lambda f: f.predict(new),
+        lambda f: f.predict(new, kind="zero"),
+        lambda f: f.residuals(random_seed=1),
+        lambda f: f.simulate(random_seed=1),
+    ):
+        assert use(copy).equals(use(fit))
+
+
 def edit_manifest(path, change):
     with h5py.File(path, "r+") as file:
         manifest = json.loads(file["mberglg/manifest"][()].tobytes())
@@ -88,7 +100,7 @@ def test_ml_fit_comes_back(herds, formula, options, fitting, tmp_path):
     assert_same_design(copy.model.design, fit.model.design)
     assert (copy.family, copy.diagnoses, copy.llf) == (fit.family, fit.diagnoses, fit.llf)
     assert copy.cov_params().equals(fit.cov_params())
-    assert str(copy.summary()) == str(fit.summary())
+    assert_same_results(copy, fit)
 
 
 def test_bayesian_fit_comes_back(toenail_bayes, tmp_path):
@@ -98,7 +110,7 @@ def test_bayesian_fit_comes_back(toenail_bayes, tmp_path):
     assert groups.keys() == expected.keys() >= {"posterior", "sample_stats", "log_likelihood"}
     for name in expected:
         xr.testing.assert_identical(groups[name], expected[name])
-    assert str(copy.summary()) == str(toenail_bayes.summary())
+    assert_same_results(copy, toenail_bayes)
     opened = compat.groups(compat.az.from_netcdf(tmp_path / "fit.nc"))["posterior"]
     xr.testing.assert_equal(opened["beta"], expected["posterior"]["beta"])
 

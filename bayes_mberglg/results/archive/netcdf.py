@@ -7,6 +7,7 @@ import secrets
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,10 @@ _MAGIC = b"\x89HDF\r\n\x1a\n"
 _FILTERS = {h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32}
 _BEST_COMPRESSION = 1032  # Of deflate, so no sound file unpacks to more.
 _CHUNK_CELLS = 131_072
+# Smaller arrays share one variable, since each variable costs kilobytes and milliseconds.
+_POOLED_BYTES = 2**20
+
+Reference = dict[str, Any]
 
 
 class Writer:
@@ -33,20 +38,29 @@ class Writer:
     def __init__(self, file: h5netcdf.File) -> None:
         self.file = file
         self._home = file.create_group(_HOME)
+        self._pool = bytearray()
 
-    def array(self, values: np.ndarray, name: str | None = None) -> dict[str, str]:
+    def array(self, values: np.ndarray, name: str | None = None) -> Reference:
         """Store an array of booleans, numbers or times in the fit's own group."""
+        if name is None and values.nbytes < _POOLED_BYTES:
+            start = len(self._pool)
+            self._pool += values.astype(values.dtype.newbyteorder("<"), copy=False).tobytes()
+            return {"start": start, "shape": values.shape, "dtype": values.dtype.name}
         name = name or f"array_{len(self._home.variables)}"
         return self.variable(self._home, name, [f"size_{n}" for n in values.shape], values)
 
-    def document(self, content: Any, name: str | None = None) -> dict[str, str]:
+    def document(self, content: Any, name: str | None = None) -> Reference:
         """Store JSON as an array of bytes, which unlike an attribute has a checksum."""
         text = json.dumps(content, allow_nan=False, separators=(",", ":"))
         return self.array(np.frombuffer(text.encode(), dtype=np.uint8), name)
 
+    def finish(self) -> None:
+        """Store the small arrays."""
+        self.array(np.frombuffer(self._pool, dtype=np.uint8), "pool")
+
     def variable(
         self, group: h5netcdf.Group, name: str, dims: Sequence[str], values: np.ndarray
-    ) -> dict[str, str]:
+    ) -> Reference:
         """Store an array in any group, under named dimensions."""
         dtype, dims = values.dtype, list(dims)
         if dtype.kind == "c":
@@ -81,26 +95,39 @@ class Reader:
 
     def __init__(self, file: h5py.File, size: int) -> None:
         self._file = file
-        self._budget = min(_BEST_COMPRESSION * size, 8 * limits.MAX_FILE_BYTES)
+        self._budget = min(2 * _BEST_COMPRESSION * size, 8 * limits.MAX_FILE_BYTES)
 
-    def array(self, reference: dict[str, str]) -> np.ndarray:
+    def array(self, reference: Reference) -> np.ndarray:
         """An array with its original type."""
-        stored, dtype = self._dataset(reference["path"]), plain_dtype(reference["dtype"])
-        self._budget -= stored.size * max(dtype.itemsize // 2, stored.dtype.itemsize)
-        if self._budget < 0:
-            raise ValueError("its arrays claim to be far larger than the file")
+        dtype = plain_dtype(reference["dtype"])
+        if "start" in reference:
+            count = math.prod(reference["shape"])
+            self._spend(abs(count) * dtype.itemsize)
+            values = np.frombuffer(self._pool, dtype.newbyteorder("<"), count, reference["start"])
+            return values.astype(dtype).reshape(reference["shape"])
+        stored = self._dataset(reference["path"])
+        self._spend(stored.size * max(dtype.itemsize // 2, stored.dtype.itemsize))
         values = np.asarray(stored[()])
         if dtype.kind == "c":
             return values.view(dtype)[..., 0]
         return values.astype(dtype, copy=False)
 
-    def document(self, reference: dict[str, str]) -> Any:
+    def document(self, reference: Reference) -> Any:
         """The content of a JSON document."""
         return json.loads(self.array(reference).tobytes())
 
     def manifest(self) -> Any:
         """The document that describes the whole fit."""
         return self.document({"path": f"{_HOME}/manifest", "dtype": "uint8"})
+
+    @cached_property
+    def _pool(self) -> np.ndarray:
+        return self.array({"path": f"{_HOME}/pool", "dtype": "uint8"})
+
+    def _spend(self, size: int) -> None:
+        self._budget -= size
+        if self._budget < 0:
+            raise ValueError("its arrays claim to be far larger than the file")
 
     def _dataset(self, path: str) -> h5py.Dataset:
         """Refuse the HDF5 features that would open other files or load plug-ins."""
@@ -134,8 +161,13 @@ def writing(path: str | os.PathLike[str]) -> Iterator[Writer]:
             shutil.copymode(target, temporary)
         with temporary.open("r+b") as stream:
             with h5netcdf.File(stream, "w") as file:
-                file.attrs.update(format=FORMAT, format_version=VERSION, written_by=__version__)
-                yield Writer(file)
+                # Fixed-length text: HDF5 can loop for ever on a damaged variable-length string.
+                file.attrs["format"] = np.bytes_(FORMAT)
+                file.attrs["format_version"] = VERSION
+                file.attrs["written_by"] = np.bytes_(__version__)
+                writer = Writer(file)
+                yield writer
+                writer.finish()
             stream.flush()
             os.fsync(stream.fileno())
         if temporary.stat().st_size > limits.MAX_FILE_BYTES:
