@@ -4,6 +4,7 @@ import argparse
 import re
 import sys
 import tempfile
+import textwrap
 import threading
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, redirect_stdout
@@ -11,6 +12,7 @@ from pathlib import Path
 
 from ..errors import DataError
 
+_WIDTH = 88
 _PATIENCE_SECONDS = 2.0
 _KEYWORD = re.compile(r"(?<![\w'(])([a-z_]+)=(?:\[([^\]]*)\]|('[^']*'|\"[^\"]*\"|\w+(?:\.\d+)?))?")
 
@@ -18,6 +20,17 @@ _KEYWORD = re.compile(r"(?<![\w'(])([a-z_]+)=(?:\[([^\]]*)\]|('[^']*'|\"[^\"]*\"
 def tell(message: str) -> None:
     """Write to standard error, which keeps standard output for results."""
     print(message, file=sys.stderr, flush=True)
+
+
+def heading(text: str) -> None:
+    """Print an underlined title."""
+    print(f"\n{text}\n{'=' * len(text)}", flush=True)
+
+
+def paragraph(text: str, indent: str = "") -> None:
+    """Print wrapped text, with addresses and options kept whole."""
+    lines = textwrap.wrap(text, _WIDTH, break_long_words=False, break_on_hyphens=False)
+    print(textwrap.indent("\n".join(lines), indent))
 
 
 def in_flags(message: str, options: Collection[str]) -> str:

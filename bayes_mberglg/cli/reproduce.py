@@ -2,16 +2,13 @@
 
 import argparse
 import sys
-import textwrap
 from typing import TYPE_CHECKING
 
 from ..errors import DataError
-from .console import at_least, working
+from .console import at_least, heading, paragraph, working
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_WIDTH = 88
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,37 +32,36 @@ def run(args: argparse.Namespace) -> None:
         names.remove("arthritis")
         absent = str(error)
 
-    _paragraph(paper.CITATION)
+    paragraph(paper.CITATION)
     for name in names:
         with working(f"Fitting the {name} models"):
             table = paper.table(name)
         design = paper.model(name).design
-        _heading(f"{name.capitalize()}: {design.nobs:,} rows of {design.n_clusters} patients")
+        heading(f"{name.capitalize()}: {design.nobs:,} rows of {design.n_clusters} patients")
         print(design.formula)
         for title, column in table.groupby(level="model", sort=False):
             print(f"\n{title}, {paper.methods(name)[title]}")
             _show(column.droplevel("model"), decimals=3)
-            _paragraph(paper.differences(name)[title], indent="  ")
+            paragraph(paper.differences(name)[title], indent="  ")
 
-    _heading("Ranking by the exact likelihood")
+    heading("Ranking by the exact likelihood")
     for name in names:
         with working(f"Fitting the {name} models exactly"):
             ranking = paper.ranking(name)
-        print(name.capitalize())
+        print(f"\n{name.capitalize()}")
         _show(ranking, decimals=2)
-        _paragraph(_verdict(ranking), indent="  ")
-        print()
+        paragraph(_verdict(ranking), indent="  ")
 
     if not args.no_bayes:
-        _heading("Toenail: the MBerGLG posterior by NUTS")
+        heading("Toenail: the MBerGLG posterior by NUTS")
         with working("Compiling the model and sampling by NUTS"):
             fit = paper.model("toenail").sample(
                 random_seed=args.seed, progressbar=sys.stderr.isatty()
             )
         print(fit.summary())
     if absent:
-        _heading("Arthritis: left out")
-        _paragraph(absent)
+        heading("Arthritis: left out")
+        paragraph(absent)
 
 
 def _verdict(ranking: "pd.DataFrame") -> str:
@@ -78,15 +74,6 @@ def _verdict(ranking: "pd.DataFrame") -> str:
         f"The paper's lowest AIC belongs to {printed}. With every likelihood computed exactly "
         f"it belongs to {best}, by {gap:.2f}.{size}"
     )
-
-
-def _heading(text: str) -> None:
-    print(f"\n{text}\n{'=' * len(text)}", flush=True)
-
-
-def _paragraph(text: str, indent: str = "") -> None:
-    lines = textwrap.wrap(text, _WIDTH, break_long_words=False, break_on_hyphens=False)
-    print(textwrap.indent("\n".join(lines), indent))
 
 
 def _show(table: "pd.DataFrame", decimals: int) -> None:

@@ -4,8 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .console import at_least
-from .reproduce import _heading, _paragraph
+from .console import at_least, heading, paragraph
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -77,13 +76,13 @@ def run(args: argparse.Namespace) -> None:
         figure.savefig(folder / f"scenario-{number}.png", dpi=100)
         plt.close(figure)
 
-    _paragraph(
+    paragraph(
         f"{args.replications:,} data sets for each setting, with {sizes} rows per cluster. "
         f"{published.ASSUMPTIONS} Bias, RMSE and coverage are over the fits with a finite "
         "estimate, which include those on the boundary. The scale is the fitted lambda or sigma."
     )
     for number in numbers:
-        _heading(f"Scenario {number}: {published.TITLES[number]}")
+        heading(f"Scenario {number}: {published.TITLES[number]}")
         rows = published.rows(result.table, number)
         if number in published.MISSPECIFIED:
             _show(published.beside_printed(rows, number))

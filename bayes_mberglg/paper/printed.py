@@ -31,7 +31,7 @@ class Column:
 _SIGMA = "The row that the paper calls lambda is sigma."
 _LAPLACE = (
     "The printed values follow lme4's Laplace approximation, so this AIC cannot be ranked against "
-    f"an exact one. {_SIGMA}"
+    f"an exact one. They agree with ours but for the last digit. {_SIGMA}"
 )
 
 COLUMNS = {

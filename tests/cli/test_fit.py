@@ -1,0 +1,184 @@
+import json
+import os
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pytest
+
+import bayes_mberglg as mb
+from bayes_mberglg.cli import console, main
+
+FORMULA = "severe ~ treatment * month + (1 | patient)"
+QUICK_NUTS = ["--bayes", "--seed", "1", "--draws", "100", "--tune", "200", "--chains", "2"]
+
+
+def strict_json(text):
+    return json.loads(text, parse_constant=pytest.fail)
+
+
+@pytest.fixture
+def fit(tmp_path, monkeypatch, capfd, toenail):
+    """Run `mberglg fit` on a table in an empty folder; return the status, stdout and stderr."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(console, "_PATIENCE_SECONDS", 3600)
+
+    def fit(*options, data=toenail, formula=FORMULA, **saving):
+        data.to_csv("data.csv", index=False, **saving)
+        return main(["fit", "data.csv", formula, *options]), *capfd.readouterr()
+
+    return fit
+
+
+def test_it_prints_the_summary_and_nothing_else(fit, toenail_ml):
+    assert fit() == (0, f"{toenail_ml.summary()}\n", "")
+
+
+def test_json_from_an_untidy_file(fit, toenail, reference_fits):
+    reference = reference_fits["loggamma"]["toenail"]
+    untidy = toenail.assign(visit=["?", *toenail.visit[1:]]).rename(columns=str.upper)
+    status, out, _ = fit("--json", data=untidy, sep=";", decimal=",", encoding="utf-16")
+    result = strict_json(out)
+    assert (status, result["converged"], result["diagnoses"]) == (0, True, [])
+    assert (result["nobs"], result["n_clusters"]) == (1908, 294)
+    assert result["llf"] == pytest.approx(reference["llf"], abs=1e-5)
+    assert result["aic"] == pytest.approx(10 - 2 * reference["llf"], abs=1e-4)
+    assert result["params"] == pytest.approx(reference["params"], abs=1e-4)
+    assert result["bse"] == pytest.approx(reference["bse"], rel=1e-3)
+
+
+def test_model_options_reach_the_model(fit, toenail, reference_fits):
+    data = toenail.assign(severe=toenail.severe + 1, w=2)
+    options = ["--link", "probit", "--random-effect", "normal", "--event", "2", "--weights", "w"]
+    result = strict_json(fit("--json", *options, data=data)[1])
+    expected = reference_fits["other_random_effects"]["toenail"][0]
+    assert result["llf"] == pytest.approx(2 * expected["llf"], abs=1e-3)
+    assert result["params"] == pytest.approx(expected["params"], abs=2e-3)
+
+
+def test_trials(fit, reference_fits):
+    expected = reference_fits["loggamma"]["cbpp"]
+    data = mb.datasets.load("cbpp")
+    out = fit("--json", "--trials", "size", data=data, formula=expected["formula"])[1]
+    assert strict_json(out)["llf"] == pytest.approx(expected["llf"], abs=1e-5)
+
+
+def test_a_doubtful_fit_warns_on_stderr_and_stays_strict_json(fit, toenail):
+    data = toenail.assign(treatment=toenail.severe, month=[np.nan, *toenail.month[1:]])
+    status, out, err = fit("--json", data=data)
+    result = strict_json(out)
+    assert (status, result["nobs"]) == (0, 1907)
+    assert "separation" in [d["name"] for d in result["diagnoses"]]
+    assert len(err.splitlines()) == len(result["diagnoses"]) > 1
+    assert all(line.startswith("warning: ") for line in err.splitlines())
+
+
+def test_an_error_names_the_flag_that_settles_it(fit, toenail):
+    data = toenail.assign(patient=["01", *toenail.patient[1:]])
+    status, _, err = fit(data=data)
+    assert status == 1
+    assert "--text 'patient'" in err
+    assert strict_json(fit("--json", "--text", "patient", data=data)[1])["n_clusters"] == 295
+    assert strict_json(fit("--json", "--numeric", "patient", data=data)[1])["n_clusters"] == 294
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("severe ~ mnth + (1 | patient)", [], "Did you mean 'month'"),
+        ("severe ~ (month | patient)", [], "to_pymc"),
+        ("severe", [], "~"),
+        ("visit ~ month + (1 | patient)", [], "'visit'"),
+        (FORMULA, ["--integration", "laplace"], "--random-effect 'normal'"),
+        (FORMULA, ["--draws", "10"], "--draws is for sampling"),
+        (FORMULA, ["--seed", "0"], "Add --bayes"),
+        (FORMULA, ["--bayes", "--engine", "pymc"], "--engine is for maximum likelihood"),
+        (FORMULA, ["--sep", ";;"], "one character"),
+    ],
+)
+def test_a_user_error_is_one_line(fit, formula, options, message):
+    status, out, err = fit("--json", *options, formula=formula)
+    assert (status, out, err.count("\n")) == (1, "", 1)
+    assert err.startswith("error: ")
+    assert message in err
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--save", "./data.csv"], "would overwrite data.csv"),
+        (["--report", "link.html"], "would overwrite data.csv"),
+        (["--save", "a", "--report", "a"], "would overwrite a"),
+        (["--save", "absent/fit.nc"], "no folder absent"),
+        (["--report", "."], "is a folder"),
+    ],
+)
+def test_output_paths_are_checked_before_the_file_is_read(fit, monkeypatch, options, message):
+    open("data.csv", "w").close()
+    os.link("data.csv", "link.html")
+    monkeypatch.setattr("bayes_mberglg.tables.read_table", lambda *a, **k: pytest.fail("read"))
+    status, _, err = fit(*options)
+    assert status == 1
+    assert message in err
+
+
+@pytest.mark.parametrize("options", [["--draws", "-1"], ["--target-accept", "2"], ["--link", "x"]])
+def test_bad_arguments(fit, options):
+    with pytest.raises(SystemExit, match="2"):
+        fit("--bayes", *options)
+
+
+def test_an_interruption_is_quiet(fit, monkeypatch):
+    def interrupt(self):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(mb.Model, "fit", interrupt)
+    assert fit() == (130, "", "Interrupted.\n")
+
+
+def test_long_work_is_announced_and_cannot_print_on_stdout(monkeypatch, capsys):
+    told, messages = threading.Event(), []
+    monkeypatch.setattr(console, "_PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(console, "tell", lambda text: (messages.append(text), told.set()))
+    with console.working("Fitting"):
+        print("a progress bar")
+        told.wait(60)
+    assert messages == ["Fitting ..."]
+    assert capsys.readouterr() == ("", "a progress bar\n")
+
+
+def test_save(fit, toenail_ml):
+    assert fit("--save", "fit.nc")[0] == 0
+    np.testing.assert_allclose(mb.load("fit.nc").params, toenail_ml.params)
+
+
+def test_report(fit, tmp_path):
+    status, out, _ = fit("--json", "--report", "fit.html")
+    assert (status, strict_json(out)["converged"]) == (0, True)
+    assert "treatment:month" in (tmp_path / "fit.html").read_text(encoding="utf-8")
+
+
+def test_bayes(fit, toenail_ml):
+    status, out, _ = fit("--json", "--save", "fit.nc", *QUICK_NUTS)
+    result = strict_json(out)
+    assert (status, result["method"], result["llf"]) == (0, "nuts", None)
+    for name, estimate in toenail_ml.params.items():
+        assert result["params"][name] == pytest.approx(estimate, abs=toenail_ml.bse[name])
+    assert dict(mb.load("fit.nc").idata.posterior["lambda"].sizes) == {"chain": 2, "draw": 100}
+
+
+def test_a_whole_process_imports_nothing_heavy_and_prints_in_an_ascii_locale(toenail, tmp_path):
+    toenail.rename(columns={"month": "mês"}).to_csv(tmp_path / "data.csv", index=False)
+    command = ["-X", "importtime", "-m", "bayes_mberglg", "fit", tmp_path / "data.csv"]
+    done = subprocess.run(
+        [sys.executable, *command, FORMULA.replace("month", "mês")],
+        env=os.environ | {"PYTHONIOENCODING": "ascii"},
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert r"treatment:m\xeas" in done.stdout
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "pandas" in imported
+    assert not imported & {"pymc", "pytensor", "arviz", "xarray", "matplotlib", "scipy.stats"}
