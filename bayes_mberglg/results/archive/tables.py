@@ -100,7 +100,9 @@ def read_values(reader: Reader, spec: Spec) -> Any:
             return pd.array(_read_objects(reader, spec), dtype=_string_dtype(spec))
         case "zoned":
             utc = pd.DatetimeIndex(reader.array(spec["utc"])).tz_localize("UTC")
-            return utc.tz_convert(scalars.decode_zone(spec["zone"])).array
+            zone = scalars.decode_zone(spec["zone"])
+            # By name, so that each pandas uses its own library of zones.
+            return utc.tz_convert(getattr(zone, "key", zone)).array
         case "period":
             ordinals = reader.array(spec["ordinals"])
             return pd.PeriodIndex.from_ordinals(ordinals, freq=spec["freq"]).array
