@@ -76,6 +76,17 @@ def _locate_totals(source: Replicator) -> tuple[np.ndarray, int]:
     return located, int(np.sum(k[inverse] > 0.7))
 
 
+def _reachable_tails(source: Replicator, probability: float) -> int:
+    """How many of the clusters' lower and upper tails could be about as small as this.
+
+    The others cannot give a false alarm (Tarone's argument). The margin of 10 covers the
+    difference between the estimate and a posterior.
+    """
+    trials, log_probability = source.design.trials, source.log_probability
+    ends = np.concatenate([log_probability(0 * trials), log_probability(trials)])
+    return max(int(np.sum(np.exp(ends) <= max(10 * probability, 1e-12))), 1)
+
+
 def _exact_rows(source: Replicator, rng: np.random.Generator) -> list[_Row]:
     """The checks that use the exact distribution of each cluster's total."""
     design, ((below, equal), unreliable) = source.design, _locate_totals(source)
@@ -84,7 +95,7 @@ def _exact_rows(source: Replicator, rng: np.random.Generator) -> list[_Row]:
     total = source.totals(design.y)[worst]
     expected = source.totals(design.trials * source.risk)[worst]
     reading = f"too {'many' if total > expected else 'few'} events"
-    p = min(2 * count * tail[worst], 1.0)  # Bonferroni, over the clusters and both tails
+    p = min(_reachable_tails(source, tail[worst]) * tail[worst], 1.0)  # Bonferroni's bound
     test = stats.kstest(below + rng.random(count) * equal, "uniform")
     return [
         _Row("outlying total", total, expected, p, reading, _named(source, worst)),

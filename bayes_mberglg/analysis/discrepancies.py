@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special
 
-from ..core.likelihood import evaluate
 from .replicates import Replicator
 
 _PILOT = 100
@@ -94,17 +93,14 @@ def _switches(source: Replicator) -> Discrepancy | None:
 
 def _pattern(source: Replicator, rng: np.random.Generator) -> Discrepancy | None:
     """The largest surprise, −log P(a cluster's outcomes), in standard deviations above its mean."""
-    design, theta = source.design, source.draws.centre.mean(axis=0)
+    design, counted = source.design, (source.design.trials > 1).any()
     if len(design.y) == len(source.sizes):
         return None
-    beta, law = np.split(theta, [len(design.terms)])
-    eta, counted = design.X @ beta + design.offset, (design.trials > 1).any()
 
     def surprise(y: np.ndarray) -> np.ndarray:
-        y, misses = np.array(y), design.trials - y
-        logp = evaluate(source.family, eta, y, misses, source.starts, law)[0]
+        logp = source.log_probability(y)
         if counted:  # the binomial coefficients, up to a constant
-            logp = logp - source.totals(special.gammaln(y + 1) + special.gammaln(misses + 1))
+            logp -= source.totals(special.gammaln(y + 1) + special.gammaln(design.trials - y + 1))
         return -logp
 
     pilot = source.statistics(surprise, _PILOT, rng)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..core.likelihood import evaluate
 from ..core.packed import distinct_rows, starts_of
 from ..core.threads import map_threads
 from ..design.design import Design
@@ -86,6 +87,16 @@ class Replicator:
             seen = sum(locate(design, self.family, t, "conditional")[1] for t in thetas)
             return np.where(design.y > 0, seen / len(thetas), 1 - seen / len(thetas))
         return average_risk(design, self.draws)
+
+    @cached_property
+    def _at_estimate(self) -> tuple[np.ndarray, np.ndarray]:
+        beta, law = np.split(self.draws.centre.mean(axis=0), [len(self.design.terms)])
+        return self.design.X @ beta + self.design.offset, law
+
+    def log_probability(self, y: np.ndarray) -> np.ndarray:
+        """Each cluster's log-likelihood for these outcomes, at the estimate or posterior mean."""
+        eta, law = self._at_estimate
+        return evaluate(self.family, eta, np.array(y), self.design.trials - y, self.starts, law)[0]
 
     def statistics(
         self, statistic: Callable[[np.ndarray], np.ndarray], count: int, rng: np.random.Generator

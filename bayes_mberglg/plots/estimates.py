@@ -167,8 +167,13 @@ def survival(
     period = table.iloc[:, 0]
     ranks = pd.factorize(period, sort=True)
     curves = np.split(np.arange(len(table)), np.flatnonzero(np.diff(ranks[0]) <= 0) + 1)
-    if any(table["estimate"].iloc[rows].diff().max() > 1e-6 for rows in curves):
-        raise DataError("The curves' rows are mixed. Sort the table by subject, then by period.")
+    if any(
+        ranks[0][rows[0]] or table["estimate"].iloc[rows].diff().max() > 1e-6 for rows in curves
+    ):
+        raise DataError(
+            "The curves are mixed or start at different periods. Sort the table by subject, then "
+            "by period."
+        )
     names = [table.index[rows[0]] for rows in curves] if labels is None else labels
     if len(names) != len(curves):
         raise ValueError(f"labels has {len(names)} names for {len(curves)} curves.")

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator
 
 from ..analysis.replicates import Groups, Replicator, groups
 from ..errors import check_level
@@ -87,7 +87,7 @@ def rates(
         entries = [(marks, "observed"), (line, f"fitted, with {100 * level:g}% range")]
     style.legend(ax, entries, by and f"{text(by)} (marks observed, lines fitted)")
     ax.set_ylim(bottom=-0.02 * ax.get_ylim()[1])
-    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.yaxis.set_major_formatter(lambda rate, _: f"{100 * rate:.4g}%")
     return ax
 
 
@@ -102,7 +102,9 @@ def calibration(
     bars = ax.vlines(fitted, low, high, color=BLUE, alpha=0.3, linewidth=4)
     ax.axline((fitted[0], fitted[0]), slope=1, color=style.GREY, linewidth=0.8, linestyle=":")
     marks = ax.plot(fitted, observed, "o", color=BLUE)[0]
-    style.legend(ax, [(marks, "observed"), (bars, f"{100 * level:g}% range under the fit")])
+    style.legend(
+        ax, [(marks, "observed"), (bars, f"{100 * level:g}% range under the fit")]
+    ).set_loc("upper left")
     return ax
 
 

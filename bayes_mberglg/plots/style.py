@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.legend import Legend
 
 from ..errors import DataError
 
@@ -49,13 +50,14 @@ def series(count: int, what: str) -> list[tuple[str, str, str]]:
     return [(COLOURS[k], _MARKERS[k], _DASHES[k % len(_DASHES)]) for k in range(count)]
 
 
-def legend(ax: Axes, entries: Sequence[tuple[Any, str]], title: str | None = None) -> None:
+def legend(ax: Axes, entries: Sequence[tuple[Any, str]], title: str | None = None) -> Legend:
     """A legend of artists and labels. Matplotlib alone would drop a label that starts with _."""
     handles = [handle for handle, _ in entries]
     box = ax.legend(handles, ["-"] * len(handles), title=title, fontsize="small", edgecolor="none")
     box.get_title().set_fontsize("small")
     for slot, (_, label) in zip(box.get_texts(), entries, strict=True):
         slot.set_text(label)
+    return box
 
 
 def points(ax: Axes, x: Any, y: Any, colour: str = BLUE, marker: str = "o") -> Any:

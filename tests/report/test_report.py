@@ -1,0 +1,113 @@
+import base64
+import warnings
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_mberglg as mb
+from bayes_mberglg import compat
+
+MARKUP = "<i>a & {{ 1 }} $\\x$ 病"
+HEADINGS = ["Data", "Estimates", "Effects", "Checks", "Residuals", "Clusters", "Versions"]
+
+
+class Page(HTMLParser):
+    def __init__(self, fit, folder):
+        super().__init__()
+        self.tags, self.links, self.text = [], [], ""
+        fit.report(folder / "fit.html")
+        self.source = (folder / "fit.html").read_text(encoding="utf-8")
+        self.feed(self.source)
+        self.figures = [
+            "".join(ElementTree.fromstring(base64.b64decode(link.split(",")[1])).itertext())
+            for link in self.links
+            if link.startswith("data:image/svg+xml")
+        ]
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def quiet_fit(formula, data, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mb.FitWarning)
+        return mb.Model(formula, data, **options).fit()
+
+
+@pytest.fixture(scope="module")
+def small(toenail):
+    return toenail[toenail["patient"] < 80]
+
+
+def test_a_whole_page_is_self_contained_and_keeps_text_as_text(small, tmp_path):
+    data = small.assign(arm=np.where(small["treatment"] == 1, MARKUP, "z"))
+    data = data.assign(month=data["month"].mask(data.index == 3))
+    fit = quiet_fit("severe ~ arm + month + (1 | patient)", data)
+    page = Page(fit, tmp_path)
+    assert all(f">{heading}</h2>" in page.source for heading in HEADINGS)
+    assert all(link.startswith(("data:", "#")) for link in page.links)
+    assert not {"script", "link", "i"} & set(page.tags)
+    assert MARKUP in page.text and any(MARKUP in figure for figure in page.figures)
+    assert len(page.figures) == 12 and "eft out." not in page.text
+    for part in f"{fit.params['month']:.3f}", fit.diagnoses[0].message, "switches", mb.__version__:
+        assert part in page.text
+
+
+def test_separated_and_failed_fits_say_what_is_left_out(small, tmp_path):
+    separated = quiet_fit("severe ~ x + (1 | patient)", small.assign(x=small.index == 0))
+    constant = quiet_fit("severe ~ month + (1 | patient)", small.assign(severe=0))
+    for fit, cause in (separated, "Separation"), (constant, "Constant outcome"):
+        page = Page(fit, tmp_path)
+        assert cause in page.text and page.text.count("found no maximum") == 5
+        assert not page.figures
+
+
+def test_boundary_fit(tmp_path):
+    data = pd.DataFrame({"id": np.repeat(range(20), 4), "y": [0, 1, 0, 0, 1, 1, 0, 0] * 10})
+    page = Page(quiet_fit("y ~ 1 + (1 | id)", data), tmp_path)
+    for part in "Boundary fit", "effects are all 0", "spread of totals":
+        assert part in page.text
+
+
+def test_time_to_event_rows_without_a_random_effect(tmp_path):
+    rows = mb.person_period(mb.datasets.load("veteran"), "days", "died", width=60)
+    page = Page(quiet_fit("died ~ karno + (1 | patient)", rows, random_effect="none"), tmp_path)
+    for part in "not checked", "rate at karno", "independent normals", "have no effects":
+        assert part in page.text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("formula", "name", "options"),
+    [
+        ("incidence ~ C(period) + (1 | herd)", "cbpp", {"trials": "size", "link": "logit"}),
+        ("incidence ~ 1", "cbpp", {"trials": "size", "random_effect": "none"}),
+        ("wheeze ~ age", "ohio", {"random_effect": "none", "link": "probit"}),
+    ],
+)
+def test_other_models_and_the_same_page_twice(formula, name, options, tmp_path):
+    fit = quiet_fit(formula, mb.datasets.load(name), **options)
+    page = Page(fit, tmp_path)
+    assert len(page.figures) >= 5 and page.source == Page(fit, tmp_path).source
+
+
+@pytest.mark.slow
+def test_a_bayesian_page_leaves_idata_alone(toenail_bayes, tmp_path):
+    before = {name: list(group) for name, group in compat.groups(toenail_bayes.idata).items()}
+    page = Page(toenail_bayes, tmp_path)
+    assert all(part in page.text for part in ("LOO-PIT", "pareto k", "r_hat", "pymc"))
+    assert {k: list(group) for k, group in compat.groups(toenail_bayes.idata).items()} == before
+
+
+def test_bad_paths(toenail_ml, tmp_path):
+    with pytest.raises(mb.DataError, match="folder does not exist"):
+        toenail_ml.report(tmp_path / "absent" / "fit.html")
+    with pytest.raises(mb.DataError, match="it is a folder"):
+        toenail_ml.report(tmp_path)
