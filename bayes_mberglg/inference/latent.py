@@ -23,7 +23,7 @@ from ..core.jit import compiled
 from ..design.design import Design
 from ..distributions import GLG, special
 from ..distributions.glg import GLGRV, standard_draws
-from .parameters import product, shared
+from .parameters import with_predictor
 
 _LOG_2 = float(np.log(2))
 _STEP = 1e-3
@@ -103,9 +103,8 @@ def add_effects(
     expansion, means = _expand(design, family, theta)
     # The pull falls as β raises the cluster's predictor. The table holds its value at β = 0.
     expansion[0] += expansion[1] * (means @ family.split(theta)[0])
-    table = shared("expansion", expansion)
-    pull = table[0] - table[1] * product(shared("cluster_means", means), beta)
-    effects = EffectsRV.rv_op(sigma, lam, pull, table[1], table[2])
+    drift, pull, information, third = with_predictor("expansion", means, beta, *expansion)
+    effects = EffectsRV.rv_op(sigma, lam, pull - information * drift, information, third)
     return model.register_rv(effects, "b", dims=("cluster",), default_transform=Conditional())
 
 

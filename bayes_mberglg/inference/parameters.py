@@ -16,14 +16,16 @@ from pytensor.tensor import TensorVariable as Tensor
 from .pilot import Pilot
 from .priors import Block, Priors, default_transform
 
-# The affine maps [p, p + 1] between β, the priors' own variables and the sampler's coordinates.
+# The affine maps between β, the priors' own variables and the sampler's coordinates. Each has
+# columns for the vector that it maps, the law's parameters, and a constant.
 _TO_PRIOR, _FROM_PRIOR, _FROM_SAMPLER, _TO_SAMPLER = range(4)
 
 
 class CoefficientsRV(SymbolicRandomVariable):
     """β as an affine image of independent blocks.
 
-    The inputs are the maps, the point at which samplers start, and each block's distribution.
+    The inputs are the maps, the w of `_whitening` at the start, the law's parameters followed by 1,
+    and each block's distribution. Only the transform really depends on the law.
     """
 
     name = "coefficients"
@@ -38,8 +40,8 @@ class CoefficientsRV(SymbolicRandomVariable):
 
 @_logprob.register(CoefficientsRV)
 def _coefficients_logp(op: CoefficientsRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
-    maps, _start, *dists = inputs
-    whole = _apply(maps[_TO_PRIOR], values[0])
+    maps, _start, law, *dists = inputs
+    whole = _apply(maps[_TO_PRIOR], values[0], law)
     parts = [whole[where] for where in op.positions] if len(dists) > 1 else [whole]
     blocks = (pm.logp(dist, part).sum() for dist, part in zip(dists, parts, strict=True))
     return sum(blocks, _log_determinant(maps[_TO_PRIOR]))
@@ -47,7 +49,7 @@ def _coefficients_logp(op: CoefficientsRV, values: Any, *inputs: Any, **_: Any) 
 
 @_support_point.register(CoefficientsRV)
 def _coefficients_support_point(op: CoefficientsRV, rv: Tensor, *inputs: Any) -> Tensor:
-    return inputs[1]
+    return _apply(inputs[0][_FROM_SAMPLER], inputs[1], inputs[2])
 
 
 class Whitening(Transform):
@@ -60,17 +62,17 @@ class Whitening(Transform):
         self.positions = positions
 
     def _bounded(self, method: str, x: Tensor, inputs: Any) -> Iterator[tuple[np.ndarray, Tensor]]:
-        for positions, dist in zip(self.positions, inputs[2:], strict=True):
+        for positions, dist in zip(self.positions, inputs[3:], strict=True):
             if (transform := default_transform(dist)) is not None:
                 yield positions, getattr(transform, method)(x[positions], *dist.owner.inputs)
 
     def backward(self, value: Tensor, *inputs: Any) -> Tensor:
         for positions, part in self._bounded("backward", value, inputs):
             value = value[positions].set(part)
-        return _apply(inputs[0][_FROM_SAMPLER], value)
+        return _apply(inputs[0][_FROM_SAMPLER], value, inputs[2])
 
     def forward(self, value: Tensor, *inputs: Any) -> Tensor:
-        value = _apply(inputs[0][_TO_SAMPLER], value)
+        value = _apply(inputs[0][_TO_SAMPLER], value, inputs[2])
         for positions, part in self._bounded("forward", value, inputs):
             value = value[positions].set(part)
         return value
@@ -96,8 +98,8 @@ class Folded(Transform):
         return pt.zeros_like(value)
 
 
-def add_coefficients(model: pm.Model, priors: Priors, pilot: Pilot) -> Tensor:
-    """Register `beta` in the model."""
+def add_coefficients(model: pm.Model, priors: Priors, pilot: Pilot, law: list[Tensor]) -> Tensor:
+    """Register `beta` in the model, after the law's parameters."""
     matrix, shift, blocks = priors.matrix.copy(), priors.shift.copy(), list(priors.replaced)
     p = len(shift)
     default = np.ones(p, dtype=bool)
@@ -114,22 +116,23 @@ def add_coefficients(model: pm.Model, priors: Priors, pilot: Pilot) -> Tensor:
         outside = pt.isinf(pm.logp(block.dist, guess))
         inside = pt.switch(outside, support_point(block.dist), guess)
         start[block.positions] = inside.eval(mode="FAST_COMPILE")
-    factor, origin = _whitening(pilot, np.array([j for b in bounded for j in b.positions], int))
-    maps = np.array([*_both_ways(matrix, shift), *_both_ways(factor, origin)])
+    whitening = _whitening(pilot, np.array([j for b in bounded for j in b.positions], int))
+    to_prior = np.c_[matrix, np.zeros_like(pilot.slopes), shift]
+    maps = np.array([to_prior, _inverse(to_prior), whitening, _inverse(whitening)])
 
-    inputs = [
-        pytensor.shared(x, name, shape=x.shape)
-        for name, x in [("maps", maps), ("start", factor @ start + origin)]
-    ] + [block.dist for block in blocks]
+    inputs = [pytensor.shared(maps, "maps", shape=maps.shape), pt.as_tensor(start)]
+    inputs += [pt.stack([*law, pt.ones(())]), *(block.dist for block in blocks)]
     blanks, positions = [x.type() for x in inputs], [block.positions for block in blocks]
-    whole = pt.concatenate(blanks[2:])[np.argsort(np.concatenate(positions))]
-    op = CoefficientsRV(blanks, [_apply(blanks[0][_FROM_PRIOR], whole)], positions=positions)
+    whole = pt.concatenate(blanks[3:])[np.argsort(np.concatenate(positions))]
+    op = CoefficientsRV(
+        blanks, [_apply(blanks[0][_FROM_PRIOR], whole, blanks[2])], positions=positions
+    )
     transform = Whitening(positions)
     return model.register_rv(op(*inputs), "beta", dims=("term",), default_transform=transform)
 
 
-def _whitening(pilot: Pilot, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`factor` and `origin`, such that w in β = factor @ w + origin is about standard normal.
+def _whitening(pilot: Pilot, kept: np.ndarray) -> np.ndarray:
+    """The map to β from a w that is about standard normal, whatever the law's parameters.
 
     The `kept` coefficients equal their w, and the others move with them along their regression.
     """
@@ -140,16 +143,17 @@ def _whitening(pilot: Pilot, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     lower[:k, :k] = np.eye(k)
     back = np.argsort(order)
     factor = lower[back][:, back]
-    return factor, pilot.theta[:p] - factor[:, kept] @ pilot.theta[kept]
+    rest = np.c_[pilot.slopes, pilot.theta[:p] - pilot.slopes @ pilot.theta[p:]]
+    return np.c_[factor, rest - factor[:, kept] @ rest[kept]]
 
 
-def _both_ways(matrix: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    inverse = np.linalg.inv(matrix)
-    return np.c_[matrix, shift], np.c_[inverse, -inverse @ shift]
+def _inverse(affine: np.ndarray) -> np.ndarray:
+    inverse = np.linalg.inv(affine[:, : len(affine)])
+    return np.c_[inverse, -inverse @ affine[:, len(affine) :]]
 
 
-def add_law(model: pm.Model, priors: Priors, latent: bool) -> tuple[Tensor, Tensor]:
-    """Register `sigma` and `lambda`, as far as the law has them, and return the GLG's σ and λ."""
+def add_law(model: pm.Model, priors: Priors, latent: bool) -> dict[str, Tensor]:
+    """Register `sigma` and `lambda`, as far as the law has them."""
     law = {}
     for name, dist in priors.law.items():
         transform = default_transform(dist)
@@ -159,22 +163,30 @@ def add_law(model: pm.Model, priors: Priors, latent: bool) -> tuple[Tensor, Tens
             # On the log scale the posterior of a small scale ends in a wall, where NUTS diverges.
             transform = log_exp_m1
         law[name] = model.register_rv(dist, name, default_transform=transform)
-    lam = law.get("lambda", pt.zeros(()))
-    return law.get("sigma", lam), lam
+    return law
 
 
-def shared(name: str, value: np.ndarray) -> Tensor:
-    """Data that stay out of the compiled code, which can then be reused for other data."""
-    return pytensor.shared(np.ascontiguousarray(value), name=name)
+def with_predictor(name: str, X: np.ndarray, beta: Tensor, *columns: np.ndarray) -> list[Tensor]:
+    """Xβ and the other columns, as views of one `table`.
+
+    The product avoids BLAS, whose threads would compete with the chains.
+    """
+    rows = table(name, *columns, *X.T)
+    n = len(columns)
+    return [(rows[n:] * beta[:, None]).sum(axis=0), *(rows[i] for i in range(n))]
 
 
-def product(matrix: Tensor, vector: Tensor) -> Tensor:
-    """matrix @ vector without BLAS, whose threads would compete with the chains."""
-    return (matrix * vector).sum(axis=1)
+def table(name: str, *columns: np.ndarray) -> Tensor:
+    """Data that stay out of the compiled code, which is then reused for other data.
+
+    Columns share one variable because nutpie spends a third of a second compiling each.
+    """
+    values = np.array(columns, dtype=float)
+    return pytensor.shared(values, name, shape=(len(values), None))
 
 
-def _apply(affine: Tensor, x: Tensor) -> Tensor:
-    return pt.specify_shape(product(affine[:, :-1], x) + affine[:, -1], affine.type.shape[:1])
+def _apply(affine: Tensor, x: Tensor, law: Tensor) -> Tensor:
+    return pt.specify_shape((affine * pt.concatenate([x, law])).sum(axis=1), affine.type.shape[:1])
 
 
 def _log_determinant(affine: Tensor) -> Tensor:

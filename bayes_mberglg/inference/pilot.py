@@ -22,9 +22,13 @@ _ONE_SD = [0.1587, 0.5, 0.8413]
 
 @dataclass(frozen=True)
 class Pilot:
-    """The approximate mode `theta` [k], and `root` [p, p] with Cov(β) ≈ root @ root.T."""
+    """The approximate mode `theta` [k], and β's distribution given the law's parameters.
+
+    Its mean moves with them by `slopes` [p, k − p], and its covariance is `root @ root.T`.
+    """
 
     theta: np.ndarray
+    slopes: np.ndarray
     root: np.ndarray
 
 
@@ -53,10 +57,12 @@ def approximate(design: Design, family: Family, priors: Priors) -> Pilot:
     with np.errstate(all="ignore"):
         x = optimize.minimize(loss, np.zeros(k), jac=True, method="BFGS", tol=1e-3).x
     slope = loss(x)[1]
-    hessian = np.array([loss(x + step)[1] - slope for step in _STEP * np.eye(k)]) / _STEP
-    curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-    root = axes[:p] / np.sqrt(np.maximum(np.abs(curvature), _LEAST_CURVATURE))
-    return Pilot(theta_at(x), basis @ np.linalg.qr(root.T, mode="r").T)
+    rows = np.array([loss(x + step)[1] - slope for step in _STEP * np.eye(k)[:p]]) / _STEP
+    curvature, axes = np.linalg.eigh((rows[:, :p] + rows[:, :p].T) / 2)
+    root = axes / np.sqrt(np.maximum(curvature, _LEAST_CURVATURE))
+    theta, slopes = theta_at(x), -basis @ root @ root.T @ rows[:, p:]
+    slopes[:, :1] /= theta[scale]
+    return Pilot(theta, slopes, basis @ root)
 
 
 def _normal_priors(priors: Priors) -> tuple[np.ndarray, np.ndarray]:

@@ -7,10 +7,10 @@ from pytensor.tensor import TensorVariable as Tensor
 from ..compat import pm
 from ..core.family import Family
 from ..design.design import Design
-from ..distributions import graph
+from ..distributions import special
 from ..distributions.clustered import cluster_loglik, clustered
 from .latent import add_effects
-from .parameters import add_coefficients, add_law, product, shared
+from .parameters import add_coefficients, add_law, table, with_predictor
 from .pilot import approximate
 from .priors import Priors, PriorsArgument, resolve
 
@@ -32,8 +32,8 @@ def build(
     beta, sigma, lam, b = _add_parameters(
         model, design, family, latent, resolve(design, family, priors)
     )
-    eta = product(shared("X_rows", design.X), beta) + shared("offset_rows", design.offset)
-    weights = design.weights
+    linear, offset = with_predictor("design", design.X, beta, design.offset)
+    eta, weights = pt.specify_shape(linear + offset, len(design.y)), design.weights
     if b is not None:
         with model:
             if (repeats := _repeats(design, family, beta, sigma, lam)) is not None:
@@ -54,10 +54,7 @@ def build_packed(design: Design, family: Family, *, latent: bool, priors: Priors
     if b is None:
         total = _integrated(design, family, design.packed.weights, beta, sigma, lam)
     else:
-        rows = shared("all_rows", np.array([design.offset, design.y, design.trials - design.y]))
-        eta = product(shared("X_rows", design.X), beta) + rows[0]
-        eta += b[shared("cluster_rows", design.cluster)]
-        total = graph.row_loglik(family.link, eta, rows[1], rows[2]).sum()
+        total = _given_effects(design, family, beta, b)
         if (repeats := _repeats(design, family, beta, sigma, lam)) is not None:
             total += repeats
     with model:
@@ -72,8 +69,10 @@ def _add_parameters(
     if latent and not family.law_names:
         raise ValueError("latent=True samples the cluster effects, but random_effect is 'none'.")
     pilot = approximate(design, family, priors)
-    beta = add_coefficients(model, priors, pilot)
-    sigma, lam = add_law(model, priors, latent)
+    law = add_law(model, priors, latent)
+    beta = add_coefficients(model, priors, pilot, list(law.values()))
+    lam = law.get("lambda", pt.zeros(()))
+    sigma = law.get("sigma", lam)
     b = add_effects(model, design, family, pilot.theta, beta, sigma, lam) if latent else None
     return beta, sigma, lam, b
 
@@ -83,11 +82,26 @@ def _integrated(design: Design, family: Family, weights: np.ndarray, *parameters
     beta, sigma, lam = parameters
     packed = design.packed
     codes = np.repeat(np.arange(len(weights)), np.diff(packed.starts))
-    rows = shared("rows", np.array([packed.offset, packed.ones, packed.zeros]))
-    eta = product(shared("X", packed.X), beta) + rows[0]
-    layout = shared("codes", codes), shared("starts", packed.starts)
-    each = cluster_loglik(family, eta, rows[1], rows[2], *layout, sigma, lam)
-    return (shared("weights", weights) * each).sum()
+    columns = packed.offset, packed.ones, packed.zeros, codes
+    linear, offset, ones, zeros, codes = with_predictor("rows", packed.X, beta, *columns)
+    clusters = table("clusters", packed.starts, np.append(weights, 0))
+    layout = codes.astype("int64"), clusters[0].astype("int64")
+    each = cluster_loglik(family, linear + offset, ones, zeros, *layout, sigma, lam)
+    return (clusters[1, :-1] * each).sum()
+
+
+def _given_effects(design: Design, family: Family, beta: Tensor, b: Tensor) -> Tensor:
+    """The log-likelihood given b. Events and non-events are kept apart, which halves the work."""
+    total = pt.zeros(())
+    for name, counts, log_probability in [
+        ("events", design.y, special.log_event),
+        ("non_events", design.trials - design.y, special.log_no_event),
+    ]:
+        X, *columns = (x[counts > 0] for x in (design.X, design.offset, counts, design.cluster))
+        linear, offset, count, codes = with_predictor(name, X, beta, *columns)
+        eta = linear + offset + b[codes.astype("int64")]
+        total += (count * log_probability(family.link, eta)).sum()
+    return total
 
 
 def _repeats(design: Design, family: Family, *parameters: Tensor) -> Tensor | None:
