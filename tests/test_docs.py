@@ -1,4 +1,4 @@
-"""The examples in the README, the manual and the docstrings run, and the README's output is real."""
+"""The examples in the README, the manual and the docstrings run, and print what they show."""
 
 import doctest
 import re

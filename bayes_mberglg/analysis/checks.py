@@ -10,10 +10,11 @@ from scipy import stats
 from ..core.likelihood import Likelihood
 from ..parallel import check_count
 from .discrepancies import BUILDERS, Discrepancy, at_observed_controls
-from .replicates import Replicator, groups, spaced
+from .replicates import Replicator, groups
 from .residuals import locate
 
-_LOO_DRAWS = 250
+# Many rows make a narrow posterior, which fewer draws describe well enough.
+_LOO_DRAWS, _FEWEST_LOO_DRAWS, _LOO_CELLS = 250, 50, 2_500_000
 _MOST_DEFAULT_COLUMNS = 6
 _FINE = "as expected"
 
@@ -59,7 +60,11 @@ def _locate_totals(source: Replicator) -> tuple[np.ndarray, int]:
 
     For a posterior each cluster is left out of its own prediction.
     """
-    design, family, thetas = source.design, source.family, spaced(source.draws, _LOO_DRAWS)
+    design, family = source.design, source.family
+    draws = source.draws.thinned(
+        min(max(_LOO_CELLS // len(design.y), _FEWEST_LOO_DRAWS), _LOO_DRAWS)
+    )
+    thetas = draws.centre
     if source.draws.point is not None:
         return locate(design, family, thetas[0], "cluster"), 0
     from ..compat import psis_log_weights
@@ -68,12 +73,14 @@ def _locate_totals(source: Replicator) -> tuple[np.ndarray, int]:
     distinct = np.unique(inverse, return_index=True)[1]
     weights = Likelihood(family, design.packed).by_cluster(thetas)[:, distinct]
     k = np.empty(len(distinct))
-    for block in source.draws.thinned(_LOO_DRAWS).blocks(len(distinct)):
+    for block in draws.blocks(len(distinct)):
         weights[:, block], k[block] = psis_log_weights(weights[:, block])
-    located = np.zeros((2, len(inverse)))
-    for theta, log_weights in zip(thetas, weights, strict=True):
-        located += np.exp(log_weights)[inverse] * locate(design, family, theta, "cluster")
-    return located, int(np.sum(k[inverse] > 0.7))
+    located, weights = np.zeros((2, len(inverse))), np.exp(weights)
+    for theta, own in zip(thetas, weights, strict=True):
+        located += own[inverse] * locate(design, family, theta, "cluster")
+    # From so few draws k is noisy, so it counts only where the weights are uneven too.
+    unreliable = (k > 0.7) & (np.sum(weights**2, axis=0) > 2 / len(thetas))
+    return located, int(unreliable[inverse].sum())
 
 
 def _reachable_tails(source: Replicator, probability: float) -> int:

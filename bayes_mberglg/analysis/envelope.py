@@ -1,5 +1,6 @@
 """Simulated envelopes for a normal quantile plot of the residuals."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -73,7 +74,7 @@ def _curve(
     design: Design, family: Family, theta: np.ndarray, kind: str, rng: np.random.Generator
 ) -> np.ndarray:
     located = locate(design, family, theta, kind)
-    values = quantile_residuals(located, rng.random(located.shape[1]))
+    values = quantile_residuals(located, rng.random(located.shape[1:]))
     return np.sort(values)[_ranks(len(values))]
 
 
@@ -138,6 +139,7 @@ def envelope(
     design = replace(source.design, encoder=None, frame=source.design.frame[[]])  # light to send
     family, thetas = source.family, source.draws.centre
     count, theta = len(source.sizes if kind == "cluster" else design.y), thetas.mean(axis=0)
+    task: Callable[[np.random.Generator], np.ndarray | None]
     if source.time_to_event:
         task = partial(_normal_curve, count)
         method = "drawn as independent normals since time-to-event rows cannot be simulated"
@@ -146,7 +148,7 @@ def envelope(
         if source.draws.point is None:  # the data must be treated just as the replicates are
             optimum = maximise(design, family)
             refit, theta = optimum.converged, optimum.theta if optimum.converged else theta
-        task = partial(_replicate, design, family, thetas, kind, refit)  # type: ignore[assignment]
+        task = partial(_replicate, design, family, thetas, kind, refit)
         method = "each refitted by ML" if refit else "not refitted since the data have no ML fit"
 
     observed = _curve(design, family, theta, kind, rng)

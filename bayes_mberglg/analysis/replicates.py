@@ -23,15 +23,10 @@ _THREADED_ROWS = 10_000
 _MOST_VALUES, _BINS, _MOST_LEVELS = 12, 8, 60
 
 
-def spaced(draws: Draws, most: int) -> np.ndarray:
-    """The ML estimate as one row, or at most this many posterior draws."""
-    return draws.thinned(most).centre
-
-
 def average_risk(design: Design, draws: Draws) -> np.ndarray:
     """Each row's population-average probability, with no interval and so at little cost."""
     examples, kinds = distinct_rows(design.X, design.offset)
-    at = Marginal(draws.family, spaced(draws, 200))
+    at = Marginal(draws.family, draws.thinned(200).centre)
     blocks = np.array_split(examples, 1 + len(examples) * len(at.thetas) // 1_000_000)
     means = [at(at.predictor(design.X[b], design.offset[b])).mean(axis=0) for b in blocks]
     return np.concatenate(means)[kinds]
@@ -83,7 +78,7 @@ class Replicator:
         """Each row's population-average probability or, for time-to-event rows, its hazard."""
         design = self.design
         if self.time_to_event:
-            thetas = spaced(self.draws, 50)
+            thetas = self.draws.thinned(50).centre
             seen = sum(locate(design, self.family, t, "conditional")[1] for t in thetas)
             return np.where(design.y > 0, seen / len(thetas), 1 - seen / len(thetas))
         return average_risk(design, self.draws)
@@ -145,7 +140,7 @@ class Groups:
 
 def _text(value: object) -> str:
     if isinstance(value, float | np.floating):
-        return f"{value:.4g}" if abs(value) < 1_000 else f"{value:.8g}"
+        return f"{value:.4g}" if abs(float(value)) < 1_000 else f"{value:.8g}"
     return str(value).removesuffix(" 00:00:00")
 
 

@@ -7,7 +7,8 @@ The zeros are integrated in closed form, which leaves
 With no one or a single one that is closed too. With k ones the trapezoid rule in z = log(w)/λ
 converges geometrically. The integrand's law lies between Gamma(φ + k, φ + Σc/2) and
 Gamma(φ + k, φ), which fixes the range and the step beforehand, so clusters with the same k share
-their nodes. Clusters that would need many nodes go to the adaptive integrator.
+their nodes. Many ones are multiplied on the log scale, and clusters that would need many nodes go
+to the adaptive integrator.
 """
 
 import math
@@ -20,7 +21,7 @@ from .family import CLOGLOG
 from .jit import compiled, internal
 from .lanes import LANES, add_up, load, ramp, store, zero
 
-_MAX_ONES, _MAX_NODES = 48, 256
+_MAX_ONES, _MAX_NODES, _MAX_CELLS = 48, 256, 4_000_000
 _DEPTH = 28.0  # tails and the trapezoid's error are below about e^−28
 _TINY, _HUGE = 1e-100, 1e100
 _LOG_TINY = math.log(_TINY)
@@ -73,16 +74,16 @@ def _left_reach(shape: float) -> float:
 
 
 @internal
-def _plan(k: int, lam: float, plans: np.ndarray) -> None:
+def _plan(k: float, lam: float, plans: np.ndarray, slot: int) -> None:
     """Choose the step and the highest node, in z, for clusters with k ones."""
     phi = 1.0 / (lam * lam)
     s = math.sqrt(2.0 * _DEPTH / (phi + k))
-    plans[k, _LAMBDA], plans[k, _FILLED] = lam, 0.0
-    plans[k, _STEP] = 2.0 * math.pi / (lam * math.sqrt(2.0 * _DEPTH * (phi + k) + 490.0))
-    plans[k, _TOP] = (math.log1p(k / phi) + math.log1p(s + 0.5 * s * s)) / lam
-    plans[k, _REACH] = (_left_reach(phi + k) - math.log1p(k / phi)) / lam
-    plans[k, _FLOOR] = _left_reach(phi) / lam
-    plans[k, _CONSTANT], plans[k, _D_CONSTANT] = terms.glg_constant(lam)
+    plans[slot, _LAMBDA], plans[slot, _FILLED] = lam, 0.0
+    plans[slot, _STEP] = 2.0 * math.pi / (lam * math.sqrt(2.0 * _DEPTH * (phi + k) + 490.0))
+    plans[slot, _TOP] = (math.log1p(k / phi) + math.log1p(s + 0.5 * s * s)) / lam
+    plans[slot, _REACH] = (_left_reach(phi + k) - math.log1p(k / phi)) / lam
+    plans[slot, _FLOOR] = _left_reach(phi) / lam
+    plans[slot, _CONSTANT], plans[slot, _D_CONSTANT] = terms.glg_constant(lam)
 
 
 @internal
@@ -99,6 +100,61 @@ def _fill(k: int, nodes: int, plans: np.ndarray, grids: np.ndarray) -> None:
         store(grids, at + _DENSITY, i, step * vm.exp(constant + value))
         store(grids, at + _SCORE, i, d_constant + score)
     plans[k, _FILLED] = nodes
+
+
+@internal
+def _many_ones(
+    eta: np.ndarray, ones: np.ndarray, u: float, nodes: int, plans: np.ndarray, slopes: np.ndarray
+) -> tuple[float, float]:
+    """The expectation over the ones on the grid of plan 0: its logarithm and λ-derivative.
+
+    The running product is moved into a sum of logarithms before it can underflow.
+    """
+    lam, top, step = plans[0, _LAMBDA], plans[0, _TOP], plans[0, _STEP]
+    grid, work = np.empty((_GRID_ROWS, nodes)), np.empty((_SLOPES + len(eta), nodes))
+    for i in range(0, nodes, LANES):
+        z = top - (i + ramp()) * step
+        density, score = terms.glg_kernel(z, lam)
+        store(grid, _Z, i, z)
+        store(grid, _W, i, vm.exp(lam * z))
+        store(grid, _DENSITY, i, density)
+        store(grid, _SCORE, i, score)
+        store(work, _WEIGHT, i, zero() + 1.0)
+    linear, least = 0.0, 1.0
+    for j in range(len(eta)):
+        if ones[j] > 0.0:
+            linear += ones[j] * min(eta[j] - u - _LOG_TINY, 0.0)
+            c = vm.exp(max(eta[j] - u, _LOG_TINY))
+            least *= 0.5 * min(c * grid[_W, nodes - 1], 1.0)
+            move = least < _TINY or ones[j] > 1.0
+            for i in range(0, nodes, LANES):
+                t = -c * load(grid, _W, i)
+                fall = vm.expm1(t)
+                store(work, _SLOPES + j, i, ones[j] * t * (1.0 + fall) / fall)
+                if move:
+                    logs = vm.log(load(work, _WEIGHT, i)) + ones[j] * vm.log(0.0 - fall)
+                    store(grid, _DENSITY, i, load(grid, _DENSITY, i) + logs)
+                store(
+                    work,
+                    _WEIGHT,
+                    i,
+                    zero() + 1.0 if move else load(work, _WEIGHT, i) * (0.0 - fall),
+                )
+            least = 1.0 if move else least
+    peak, mass = -math.inf, 0.0
+    for i in range(nodes):
+        grid[_DENSITY, i] += vm.log(work[_WEIGHT, i])
+        peak = max(peak, grid[_DENSITY, i])
+    for i in range(nodes):
+        work[_WEIGHT, i] = vm.exp(max(grid[_DENSITY, i] - peak, -200.0))
+        work[_WEIGHT_Z, i], mass = work[_WEIGHT, i] * grid[_Z, i], mass + work[_WEIGHT, i]
+    score = vm.dot(work, _WEIGHT, grid, _SCORE, nodes)
+    for j in range(len(eta)):
+        if ones[j] > 0.0:
+            slopes[j] = vm.dot(work, _WEIGHT, work, _SLOPES + j, nodes) / mass
+            score += vm.dot(work, _WEIGHT_Z, work, _SLOPES + j, nodes)
+    value = plans[0, _CONSTANT] + peak + math.log(step * mass) + linear
+    return value, plans[0, _D_CONSTANT] + score / mass
 
 
 @internal
@@ -182,14 +238,17 @@ def loglik(
             for j in range(a, b):
                 d_eta[j] = ones[j] * slope
                 value += ones[j] * min(eta[j] - u - _LOG_TINY, 0.0)
-        elif 1.0 < events <= _MAX_ONES and c_sum < _HUGE:
-            k = int(events)
-            if plans[k, _LAMBDA] != lam:
-                _plan(k, lam, plans)
+        elif events > 1.0 and c_sum < _HUGE:
+            k = int(events) if events <= _MAX_ONES else 0
+            if plans[k, _LAMBDA] != lam or k == 0:
+                _plan(events, lam, plans, k)
             drift = _survival(0.5 * c_sum, lam)[2] / lam
             span = plans[k, _TOP] + min(plans[k, _REACH] + drift, plans[k, _FLOOR])
-            if span < plans[k, _STEP] * (_MAX_NODES - LANES):
-                nodes = (int(span / plans[k, _STEP]) // LANES + 1) * LANES
+            nodes = (int(min(span / plans[k, _STEP], 2.0 * _MAX_NODES)) // LANES + 1) * LANES
+            if k == 0 and nodes <= _MAX_NODES and nodes * int(b - a) < _MAX_CELLS:
+                value, score = _many_ones(eta[a:b], ones[a:b], u, nodes, plans, d_eta[a:b])
+                done = True
+            elif k > 0 and nodes <= _MAX_NODES:
                 if plans[k, _FILLED] < nodes:
                     _fill(k, nodes, plans, grids)
                 at, row = k * _GRID_ROWS, _SLOPES

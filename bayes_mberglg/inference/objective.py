@@ -13,6 +13,7 @@ from ..core.likelihood import Likelihood
 from ..core.packed import Packed
 
 _ROUNDS = 5
+_LARGE = 10_000  # rows
 _DECREMENT = 1e-9  # twice the log-likelihood that a Newton step could still gain
 _STEP = 1e-3  # on the way to infinity the gain vanishes, but the step does not
 
@@ -83,9 +84,16 @@ class Objective:
         return self.likelihood.scores(self.inner @ u) @ self.inner
 
     def hessian(self, u: np.ndarray) -> np.ndarray:
-        """Central differences of the analytic gradient, good to about seven digits."""
-        columns = [self(u + step)[1] - self(u - step)[1] for step in 1e-4 * np.eye(len(u))]
-        matrix = np.reshape(columns, (len(u), len(u))) / 2e-4
+        """Differences of the analytic gradient, good to about six digits."""
+        moves = np.eye(len(u))
+        if len(u) and len(self.packed.offset) > _LARGE:
+            # One-sided differences cost half, and do as well if no direction is nearly flat.
+            here = self(u)[1]
+            matrix = np.array([self(u + 1e-6 * move)[1] - here for move in moves]) / 1e-6
+            if np.isfinite(matrix).all() and np.linalg.cond(matrix) < 1_000:
+                return (matrix + matrix.T) / 2
+        columns = [self(u + 1e-4 * move)[1] - self(u - 1e-4 * move)[1] for move in moves]
+        matrix = np.reshape(columns, moves.shape) / 2e-4
         return (matrix + matrix.T) / 2
 
     def outer_product(self, u: np.ndarray) -> np.ndarray:
@@ -112,9 +120,14 @@ class Objective:
 
     def minimise(self, u: np.ndarray) -> Point:
         """Search from u by BFGS, then judge the end by its gradient and Hessian alone."""
+        packed = self.packed
+        weights = np.repeat(packed.weights, np.diff(packed.starts))
+        counts = 1 + (weights * packed.ones).sum(), 1 + (weights * packed.zeros).sum()
+        # Far from the maximum, the rarer outcome's count says most about β's information.
+        information = np.where(np.arange(len(u)) < self.terms, min(counts), packed.weights.sum())
+        u, _ = self.descend(u, np.diag(information**-0.5), 1.0, 8)
         # The line search cannot see a gain below the rounding of the value.
-        tolerance = 1e-6 * np.sqrt(100 + self.packed.weights.sum())
-        u, _ = self.descend(u, inverse_root(self.outer_product(u)), 1.0, 8)
+        tolerance = 1e-4 + 1e-6 * np.sqrt(sum(counts))
         u, _ = self.descend(u, inverse_root(self.outer_product(u)), tolerance)
         for _ in range(_ROUNDS):
             point = self.polish(u)

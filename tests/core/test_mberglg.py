@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bayes_mberglg as mb
-from bayes_mberglg.core import frailty
+from bayes_mberglg.core import frailty, quadrature
 from tests.oracles import error, subset_sum
 
 ETAS = st.lists(st.floats(-8, 5), min_size=1, max_size=7).map(np.array)
@@ -140,3 +140,16 @@ def test_draws_share_a_frailty_only_within_groups():
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         mb.logpmf(**arguments)
+
+
+def test_large_clusters_agree_with_the_adaptive_integrator():
+    rng = np.random.default_rng(4)
+    for _ in range(300):
+        n, lam, trials = rng.choice([3, 60, 1000]), 10 ** rng.uniform(-3, 1.3), rng.choice([1, 40])
+        eta = rng.normal(rng.choice([-300, -5, 0, 4]), rng.choice([0, 1, 5]), n)
+        ones = 1.0 * rng.binomial(trials, rng.choice([0.1, 0.5, 0.99, 1]), n)
+        data = eta, ones, trials - ones, np.array([0, n])
+        logp, d_eta, d_sigma, d_lam = quadrature.loglik(0, *data, lam, lam)
+        got = frailty.loglik(*data, np.array([lam]))
+        assert error(got[0], logp) < 1e-10
+        assert error(np.hstack(got[1:]), np.hstack([d_eta, d_sigma + d_lam])) < 1e-7
