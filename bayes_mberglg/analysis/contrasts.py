@@ -54,7 +54,12 @@ def _risk(design: Design, draws: Draws, settings: Mapping[str, Any]) -> _Risk:
     examples, kinds = distinct_rows(rows.X, rows.offset)
     X, offset = rows.X[examples], rows.offset[examples]
     shares, blocks = np.bincount(kinds, _shares(design))[:, None], draws.blocks(len(X))
-    return cache(lambda at: sum(at(at.predictor(X[b], offset[b])) @ shares[b] for b in blocks))
+
+    @cache
+    def risk(at: Marginal) -> Any:
+        return sum(at(at.predictor(X[b], offset[b])) @ shares[b] for b in blocks)
+
+    return risk
 
 
 def _measures(draws: Draws, risk: _Risk, base: _Risk, level: float) -> list[tuple[Any, ...]]:

@@ -40,7 +40,7 @@ def locate(
         rows, sizes = np.arange(n), np.ones(n, dtype=np.int64)
     else:
         rows, sizes = row_order(design, order), np.bincount(design.cluster)
-    eta = predictor(np.require(design.X, requirements="CW"), np.array(theta), design.offset.copy())
+    eta = predictor(np.require(design.X, requirements=["C", "W"]), np.array(theta), design.offset.copy())
     _, sigma, lam = family.split(theta)
     starts = starts_of(sizes)
     # Larger clusters need finer grids, so clusters share one by their order of size.

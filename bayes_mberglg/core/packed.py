@@ -104,6 +104,6 @@ def pack(
         rows, ones, zeros = examples[kind[kept]], cells[1, kept], cells[2, kept]
     # Every array is writable in type, so that each kernel is compiled for one signature.
     X, offset, ones, zeros, weights = (
-        np.require(a, float, "CW") for a in (X[rows], offset[rows], ones, zeros, weights)
+        np.require(a, float, ["C", "W"]) for a in (X[rows], offset[rows], ones, zeros, weights)
     )
     return Packed(X, offset, ones, zeros, starts_of(sizes), weights, inverse)

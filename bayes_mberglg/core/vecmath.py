@@ -25,7 +25,7 @@ EXP_REMAINDER = np.array([1 / math.factorial(k) for k in range(13, 1, -1)])  # (
 _ATANH = np.array([2 / k for k in range(21, 0, -2)])
 
 
-def _scaled_erfcx(t: np.ndarray) -> np.ndarray:
+def _scaled_erfcx(t: Any) -> Any:
     x = 3.75 * (1 + t) / (1 - t)
     return (1 + 2 * x) * special.erfcx(x)
 

@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,8 @@ from .summary import RATIO_NAMES, Summary
 
 if TYPE_CHECKING:
     from ..model import Model
+    from .bayes import BayesFit
+    from .ml import MLFit
 
 Seed = int | np.random.Generator | None
 
@@ -297,7 +299,7 @@ class Fit(Checking):
         """Write the fit, with its data, to one netCDF file that `load` reads."""
         from .storage import save
 
-        save(self, path)
+        save(cast("MLFit | BayesFit", self), path)
 
     def report(self, path: str | PathLike[str], *, random_seed: Seed = 0) -> None:
         """Write one self-contained HTML page with the estimates, effects, checks and plots."""

@@ -177,7 +177,7 @@ class MLFit(Fit):
 
     def _residuals(self, kind: str, order: str | None, rng: np.random.Generator) -> np.ndarray:
         located = residuals.locate(self.model.design, self.family, self.optimum.theta, kind, order)
-        return residuals.quantile_residuals(located, rng.random(located.shape[1]))
+        return residuals.quantile_residuals(located, rng.random(located.shape[1:]))
 
     @cached_property
     def _independence_test(self) -> str:

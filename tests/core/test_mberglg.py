@@ -152,4 +152,6 @@ def test_large_clusters_agree_with_the_adaptive_integrator():
         logp, d_eta, d_sigma, d_lam = quadrature.loglik(0, *data, lam, lam)
         got = frailty.loglik(*data, np.array([lam]))
         assert error(got[0], logp) < 1e-10
-        assert error(np.hstack(got[1:]), np.hstack([d_eta, d_sigma + d_lam])) < 1e-7
+        assert error(got[1], d_eta) < 1e-8
+        # Both sum terms of the order of the cluster's size, whose rounding shows in this one.
+        assert error(got[2], d_sigma + d_lam) < 1e-8 + 1e-10 * n * trials
