@@ -38,10 +38,8 @@ def residuals(
     """
     check_choice("against", against, ("index", "fitted"))
     design, values = fit.model.design, fit.residuals(kind, random_seed, order=order).to_numpy()
-    x, label = (
-        np.arange(len(values)),
-        "Position of the " + ("cluster" if kind == "cluster" else "row"),
-    )
+    x: np.ndarray = np.arange(len(values))
+    label = "Position of the " + ("cluster" if kind == "cluster" else "row")
     if against == "fitted":
         x, label = average_risk(design, fit._draws), "Fitted probability"
         if kind == "cluster":

@@ -109,8 +109,8 @@ def random_effects(fit: Fit, *, level: float = 0.95, ax: Axes | None = None) -> 
     table, places = table.sort_values("estimate", kind="stable"), np.arange(len(table))
     ax = style.axes(ax, f"{name}, by rank", f"Effect b and {100 * level:g}% interval")
     few = len(table) <= _MOST_NAMED_CLUSTERS
-    look = {"color": BLUE, "alpha": 0.6 if few else 0.3, "rasterized": len(table) > 500}
-    ax.vlines(places, table["lower"], table["upper"], linewidth=1.2 if few else 0.8, **look)
+    lines = ax.vlines(places, table["lower"], table["upper"], BLUE, linewidth=1.2 if few else 0.8)
+    lines.set(alpha=0.6 if few else 0.3, rasterized=len(table) > 500)
     style.points(ax, places, table["estimate"])
     style.reference(ax, y=[0])
     if few:

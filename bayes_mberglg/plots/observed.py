@@ -68,11 +68,14 @@ def rates(
     numeric = numeric and np.isfinite(column.to_numpy(float, na_value=np.nan)).all()
     if numeric:
         places = source.rates(codes)(column.to_numpy(float) * source.design.trials)
+        ax.xaxis.set_major_locator(
+            MaxNLocator("auto", steps=[1, 2, 5, 10], integer=column.dtype.kind != "f")
+        )
     else:
         places = places + 0.4 * ((owner + 0.5) / len(looks) - 0.5)
         style.name_columns(ax, across.labels)
         ax.set_xlim(-0.5, len(across.labels) - 0.5)
-    entries = []
+    entries: list[tuple[object, str]] = []
     for k, (colour, marker, dash) in enumerate(looks):
         at, (observed, fitted, low, high) = places[owner == k], table[:, owner == k]
         if numeric and len(at) > 1:

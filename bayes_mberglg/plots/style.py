@@ -63,8 +63,8 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str]], title: str | None = Non
 def points(ax: Axes, x: Any, y: Any, colour: str = BLUE, marker: str = "o") -> Any:
     """Dots that shrink as they grow in number, and keep a vector file small."""
     many = len(x) > _MOST_VECTOR_POINTS
-    look = {"markersize": 2.2 if many else 4, "alpha": 0.6 if many else 0.85, "rasterized": many}
-    return ax.plot(x, y, marker, color=colour, markeredgewidth=0, **look)[0]
+    size, alpha = (2.2, 0.6) if many else (4, 0.85)
+    return ax.plot(x, y, marker, color=colour, mew=0, ms=size, alpha=alpha, rasterized=many)[0]
 
 
 def reference(ax: Axes, *, x: Iterable[float] = (), y: Iterable[float] = ()) -> None:

@@ -43,7 +43,7 @@ def _cell(value: object, column: str) -> str:
         return "-"
     if column in ("p", "p adjusted"):
         return "<0.001" if value < 0.001 else f"{value:.3f}"
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
+    return f"{value:,.0f}" if 100 <= abs(float(value)) < 1e9 else f"{value:.3g}"
 
 
 def table(
