@@ -1,11 +1,14 @@
 """The `mberglg` command. Each subcommand is a module with `add_arguments` and `run`."""
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from .. import __version__
 from ..errors import FitWarning
@@ -28,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         tell(f"warning: {in_flags(str(message), vars(args))}")
 
     try:
-        with warnings.catch_warnings():
+        with _rare_collections(), warnings.catch_warnings():
             warnings.simplefilter("default", FitWarning)
             warnings.showwarning = show  # type: ignore[assignment]
             status = _COMMANDS[args.command].run(args)
@@ -44,6 +47,21 @@ def main(argv: Sequence[str] | None = None) -> int:
         tell(f"error: {in_flags(str(error) or 'There is not enough memory.', vars(args))}")
         return _FAILED
     return status or 0
+
+
+@contextmanager
+def _rare_collections() -> Iterator[None]:
+    """Spare a short run the garbage collector's many passes over freshly imported modules."""
+    usual = gc.get_threshold()
+    gc.set_threshold(1_000_000)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        # Freezing and thawing ages those objects, or the next allocation would scan them all.
+        gc.freeze()
+        gc.unfreeze()
+        gc.set_threshold(*usual)
 
 
 def _parser() -> argparse.ArgumentParser:
