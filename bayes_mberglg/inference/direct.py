@@ -4,13 +4,16 @@
 takes seconds and is never cached, which is longer than a small model needs for all its draws.
 """
 
+import sys
 import time
 from typing import Any
 
 import numpy as np
 import nutpie
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from numba.core import event
 from nutpie.compiled_pyfunc import from_pyfunc
 from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
 from pytensor.compile import SharedVariable
@@ -19,6 +22,20 @@ from pytensor.graph import ancestors
 from .. import compat
 
 TUNE = 400
+
+
+class _Notice(event.Listener):
+    """Explain the pause when the model's code is not in PyTensor's cache."""
+
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.said:
+            self.said = True
+            print("bayes-mberglg: compiling this form of model (once only)...", file=sys.stderr)
+
+    def on_end(self, ended: Any) -> None:
+        """Nothing more to say."""
 
 
 class DirectSampler:
@@ -44,15 +61,18 @@ class DirectSampler:
         def jittered(seed: int) -> np.ndarray:
             return start + np.random.default_rng(seed).uniform(-1, 1, len(start))
 
+        with event.install_listener("numba:compile", _Notice()):
+            logp_and_gradient(start)
+            shapes = [value.shape for value in parameters(start).values()]
         self._tables = _tables(model)
         self._compiled = from_pyfunc(
             len(start),
             lambda: logp_and_gradient,
             lambda *_: parameters,
             [np.dtype(float)] * len(names),
-            [value.shape for value in parameters(start).values()],
+            shapes,
             names,
-            coords={name: list(labels) for name, labels in model.coords.items()},
+            coords={name: pd.Index(labels) for name, labels in model.coords.items()},
             dims=dict(model.named_vars_to_dims),
             make_initial_point_fn=jittered,
         )

@@ -40,7 +40,7 @@ def sample(
     **arguments: Any,
 ) -> tuple[Any, tuple[Diagnosis, ...], dict[str, str]]:
     """Return ArviZ's container, the problems found, and the priors in words. Never warns."""
-    arguments = _checked(arguments)
+    arguments = checked(arguments)
     resolved = resolve(design, family, priors)
     model = build_packed(design, family, latent=latent, priors=resolved)
     if latent and not {"nuts", "nuts_sampler_kwargs", "step"} & arguments.keys():
@@ -70,7 +70,7 @@ def sample(
     return idata, diagnose(idata, family), resolved.descriptions
 
 
-def _checked(arguments: dict[str, Any]) -> dict[str, Any]:
+def checked(arguments: dict[str, Any]) -> dict[str, Any]:
     """The arguments with their defaults. nutpie would meet a bad count with a Rust panic."""
     arguments = {name: value for name, value in arguments.items() if value is not None}
     if arguments.get("return_inferencedata"):

@@ -1,11 +1,13 @@
 """The default priors, scaled to the data, and the user's replacements for them."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import _default_transform
 from pymc.printing import str_for_dist
@@ -22,6 +24,12 @@ SCALE_SD = 2.5
 SHAPE_SD = 1.0
 # A column is nearly determined by the others when they leave less than this share of its variance.
 COLLINEAR = 0.1
+
+_REWORDINGS = (
+    (r"^HalfNormal\(0, ", "HalfNormal("),
+    (r"^Exponential\(", "Exponential(mean "),
+    (r"^Gamma\((.*), ", r"Gamma(shape \1, scale "),
+)
 
 PriorsArgument = Mapping[str, Any] | str | None
 
@@ -76,7 +84,7 @@ def resolve(design: Design, family: Family, priors: PriorsArgument) -> Priors:
     law = {}
     for name, default in zip(family.law_names, _default_law(), strict=False):
         law[name] = _resized(name, given.get(name, default), ())
-        descriptions[name] = _describe(law[name])
+        descriptions[name] = _describe(given.get(name, default))
     for name in family.law_names[:1]:
         if name in given and priors != "flat":
             law[name] = _check_scale(name, law[name])
@@ -166,7 +174,16 @@ def _check_scale(name: str, dist: Tensor) -> Tensor:
 
 
 def _describe(dist: Tensor) -> str:
-    return str(str_for_dist(dist)).split(" ~ ")[-1].removesuffix("()")
+    """PyMC's description, put right where it shows NumPy's parameters in place of the user's."""
+    folded = [
+        x if x.owner is None or rvs_in_graph(x) else pt.as_tensor(x.eval(mode="FAST_COMPILE"))
+        for x in dist.owner.inputs
+    ]
+    dist = dist.owner.clone_with_new_inputs(folded, strict=False).outputs[dist.index]
+    text = str(str_for_dist(dist)).split(" ~ ")[-1].removesuffix("()")
+    for pattern, replacement in _REWORDINGS:
+        text = re.sub(pattern, replacement, text)
+    return text
 
 
 def _default_coefficients(design: Design) -> tuple[np.ndarray, np.ndarray, list[str]]:

@@ -1,0 +1,116 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import bayes_mberglg as mb
+from bayes_mberglg.compat import pm
+from bayes_mberglg.inference.priors import resolve
+
+QUICK = "FAST_COMPILE"
+BETA = np.array([0.9, 0.2, -0.3, -0.1])
+
+
+def prior_logp(model, priors):
+    """The prior log-density of the coefficients at BETA."""
+    built = model.to_pymc(priors=priors)
+    return pm.logp(built["beta"], BETA).eval({built["lambda"]: 1.0}, mode=QUICK)
+
+
+def describe(model, priors=None):
+    return resolve(model.design, model.family, priors).descriptions
+
+
+def test_default_density(toenail_model):
+    X = toenail_model.design.X
+    slopes = stats.norm.logpdf(BETA[1:], 0, 2.5 / X[:, 1:].std(axis=0)).sum()
+    centre = stats.norm.logpdf(X.mean(axis=0) @ BETA, 0, 5)
+    assert prior_logp(toenail_model, None) == pytest.approx(slopes + centre)
+
+
+def test_a_term_overrides_beta_and_the_rest_keep_their_defaults(toenail_model):
+    priors = {"beta": pm.Normal.dist(0, 2), "month": pm.Laplace.dist(1, 3)}
+    expected = stats.norm.logpdf(BETA[[0, 1, 3]], 0, 2).sum() + stats.laplace.logpdf(-0.3, 1, 3)
+    assert prior_logp(toenail_model, priors) == pytest.approx(expected)
+
+    sd = 2.5 / toenail_model.design.X[:, 1:].std(axis=0)
+    expected = stats.norm.logpdf(BETA, [1, 0, 0, 0], [3, *sd]).sum()
+    assert prior_logp(toenail_model, {"Intercept": pm.Normal.dist(1, 3)}) == pytest.approx(expected)
+
+
+def test_vector_and_joint_priors(toenail_model):
+    sd, cov = np.array([1.0, 2, 3, 4]), np.eye(4) + 0.5
+    got = prior_logp(toenail_model, {"beta": pm.Normal.dist(0, sd)})
+    assert got == pytest.approx(stats.norm.logpdf(BETA, 0, sd).sum())
+    got = prior_logp(toenail_model, {"beta": pm.MvNormal.dist(sd, cov)})
+    assert got == pytest.approx(stats.multivariate_normal.logpdf(BETA, sd, cov))
+
+
+def test_prior_draws_follow_the_priors_even_from_one_shared_object(toenail_model):
+    half, X, n = pm.HalfNormal.dist(1), toenail_model.design.X, 1000
+    model = toenail_model.to_pymc(priors={"month": half, "treatment": half, "lambda": half})
+    beta, lam = pm.draw([model["beta"], model["lambda"]], n, random_seed=1, mode=QUICK)
+    assert stats.kstest(beta @ X.mean(axis=0), stats.norm(0, 5).cdf).pvalue > 0.001
+    assert stats.kstest(beta[:, 2], stats.halfnorm.cdf).pvalue > 0.001
+    correlations = np.corrcoef([beta[:, 1], beta[:, 2], lam])[np.triu_indices(3, 1)]
+    assert np.abs(correlations).max() < 4 / np.sqrt(n)
+
+
+def test_descriptions(toenail):
+    model = mb.Model("severe ~ treatment + (1 | patient)", toenail, random_effect="glg")
+    assert describe(model) == {
+        "Intercept": "Normal(0, 5) for the predictor at the covariates' means",
+        "treatment": "Normal(0, 5)",
+        "sigma": "HalfNormal(2.5)",
+        "lambda": "Normal(0, 1)",
+    }
+    assert list(describe(model, "flat").values()) == ["Flat", "Flat", "HalfFlat", "Flat"]
+    given = {"sigma": pm.Gamma.dist(2, 4), "lambda": pm.Uniform.dist(-1, 2)}
+    assert list(describe(model, given).values())[2:] == [
+        "Gamma(shape 2, scale 0.25)",
+        "Uniform(-1, 2)",
+    ]
+
+
+def test_defaults_do_not_depend_on_units_offsets_or_how_rows_are_counted(toenail):
+    def standardised(formula, data, beta, **options):
+        model = mb.Model(f"severe ~ {formula} + (1 | patient)", data, **options)
+        priors = resolve(model.design, model.family, None)
+        return priors.matrix @ beta + priors.shift
+
+    data = toenail.assign(days=30 * toenail["month"] + 900, two=2.0, w=1 + toenail["patient"] % 2)
+    plain = standardised("month", data, [1, 0.3])
+    np.testing.assert_allclose(standardised("days + offset(two)", data, [-10, 0.01]), plain)
+    repeated = data.loc[data.index.repeat(data["w"])].reset_index(drop=True)
+    np.testing.assert_allclose(
+        standardised("month", data, [1, 0.3], weights="w"),
+        standardised("month", repeated, [1, 0.3]),
+    )
+
+
+def test_nearly_collinear_columns_are_scaled_by_what_is_left_of_them(toenail):
+    data = toenail.assign(year=2000.0 + toenail["month"])
+    model = mb.Model("severe ~ year + I(year**2) + (1 | patient)", data)
+    line = np.polynomial.Polynomial.fit(data["year"], data["year"] ** 2, 1)
+    left = np.std(data["year"] ** 2 - line(data["year"]))
+    assert resolve(model.design, model.family, None).matrix[2, 2] == pytest.approx(left / 2.5)
+
+
+@pytest.mark.parametrize(
+    ("priors", "message"),
+    [
+        ("weak", "None, 'flat' or a dict"),
+        ({"treatmnt": pm.Normal.dist()}, "'treatmnt'.*Choose from 'beta', 'lambda', 'Intercept'"),
+        ({"sigma": pm.HalfNormal.dist()}, "'sigma', which is not a parameter"),
+        ({"beta": 2.5}, r"such as pm.Normal.dist\(0, 1\), not 2.5"),
+        ({"beta": stats.norm()}, "unnamed PyMC distribution"),
+        ({"month": pm.Poisson.dist(1)}, "discrete"),
+        ({"beta": pm.Normal.dist(0, [1, 2])}, r"shape \(2,\).*its 4 coefficients"),
+        ({"lambda": pm.HalfNormal.dist([1, 2])}, "a scalar prior"),
+        ({"lambda": pm.Normal.dist(2, 1)}, "lambda cannot be negative"),
+        ({"beta": pm.Normal.dist(0, pm.HalfNormal.dist())}, "random parameter"),
+        ({"beta": pm.Dirichlet.dist(np.ones(4))}, "jointly"),
+    ],
+)
+def test_bad_priors_are_named(toenail_model, priors, message):
+    with pytest.raises(mb.DataError, match=message):
+        toenail_model.sample(priors=priors)

@@ -1,0 +1,140 @@
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+import pytest
+from scipy import integrate, stats
+
+import bayes_mberglg as mb
+from bayes_mberglg import compat
+from bayes_mberglg.compat import pm
+from bayes_mberglg.core import glg, links
+from bayes_mberglg.core.family import LAWS, LINKS
+from bayes_mberglg.inference.priors import resolve
+from bayes_mberglg.inference.pymc_model import build_packed
+
+QUICK = "FAST_COMPILE"
+# Clusters p and r are alike, so packing merges them.
+COUNTS = pd.DataFrame(
+    {
+        "g": list("qpqrsprs"),
+        "x": [0.5, -1, 2, -1, 0, 1, 1, 0.3],
+        "o": [0.1, 0, -0.4, 0, 0.2, 0, 0, 0.6],
+        "y": [2, 0, 1, 0, 4, 3, 3, 2],
+        "n": [3, 2, 5, 2, 4, 4, 4, 2],
+        "w": [1, 2, 1, 3, 1, 2, 3, 1],
+    }
+)
+EVERY_FAMILY = [
+    pytest.param(link, law, marks=() if (i + j) % 4 == 0 or (i, j) == (2, 1) else pytest.mark.slow)
+    for (i, link), (j, law) in product(enumerate(LINKS), enumerate(LAWS))
+]
+
+
+def counts_model(link="cloglog", law="loggamma"):
+    formula = "y ~ x + offset(o) + (1 | g)"
+    return mb.Model(formula, COUNTS, link=link, random_effect=law, trials="n", weights="w")
+
+
+def evaluate(model, point, *graphs):
+    outputs = model.replace_rvs_by_values(graphs)
+    return model.compile_fn(outputs, inputs=model.value_vars, mode=QUICK, on_unused_input="ignore")(
+        point
+    )
+
+
+def somewhere(model):
+    rng = np.random.default_rng(0)
+    return {k: v + rng.uniform(-1, 1, v.shape) for k, v in model.initial_point(0).items()}
+
+
+def given_effect(rows, link, beta, b):
+    p = links.probability(link, beta[0] + beta[1] * rows["x"].to_numpy() + rows["o"].to_numpy() + b)
+    return np.prod(p ** rows["y"].to_numpy() * (1 - p) ** (rows["n"] - rows["y"]).to_numpy())
+
+
+def integrated(rows, link, beta, sigma, lam):
+    def integrand(z):
+        return given_effect(rows, link, beta, sigma * z) * np.exp(glg.logpdf(z, 0, 1, lam))
+
+    return integrate.quad(integrand, -40, 40, points=[-3, 0, 3], epsabs=0, epsrel=1e-8)[0]
+
+
+@pytest.mark.parametrize("latent", [False, True])
+@pytest.mark.parametrize(("link", "law"), EVERY_FAMILY)
+def test_density_with_trials_offsets_and_weights(link, law, latent):
+    model = counts_model(link, law)
+    if latent and law == "none":
+        with pytest.raises(ValueError, match="random_effect is 'none'"):
+            model.to_pymc(latent=True)
+        return
+    plain = model.to_pymc(latent=latent)
+    priors = resolve(model.design, model.family, None)
+    packed = build_packed(model.design, model.family, latent=latent, priors=priors)
+    point, names = somewhere(plain), ["beta", *model.family.law_names]
+    *values, data, total = evaluate(
+        plain, point, *plain.free_RVs, plain.datalogp, plain.logp(jacobian=False)
+    )
+    found = dict(zip([rv.name for rv in plain.free_RVs], values, strict=True))
+    beta, sigma, lam = model.family.split(np.hstack([found[name] for name in names]))
+
+    expected = 0.0
+    for c, (_, rows) in enumerate(COUNTS.groupby("g")):
+        expected += (rows["w"].iloc[0] - latent) * np.log(integrated(rows, link, beta, sigma, lam))
+        expected += np.log(given_effect(rows, link, beta, found["b"][c])) if latent else 0
+    assert data == pytest.approx(expected, rel=1e-6)
+    assert evaluate(packed, point, packed.logp(jacobian=False))[0] == pytest.approx(total)
+    if latent:
+        effects = evaluate(plain, point, plain.logp(plain["b"], jacobian=False))[0]
+        assert effects == pytest.approx(glg.logpdf(found["b"], 0, sigma, lam).sum())
+
+
+@pytest.mark.parametrize("law", ["loggamma", "normal"])
+def test_transforms_invert_and_have_the_stated_jacobian(law):
+    priors = {"x": pm.Uniform.dist(2, 3)}
+    model = counts_model("logit", law).to_pymc(latent=True, priors=priors)
+    point = somewhere(model)
+    again = [
+        model.rvs_to_transforms[rv].forward(rv, *rv.owner.inputs).ravel() for rv in model.free_RVs
+    ]
+    outputs = [
+        pt.concatenate([rv.ravel() for rv in model.free_RVs]),
+        pt.concatenate(again),
+        model.logp() - model.logp(jacobian=False),
+    ]
+    inputs = model.value_vars
+    outputs, flat = pm.pytensorf.join_nonshared_inputs(
+        point, model.replace_rvs_by_values(outputs), inputs
+    )
+    function = pm.compile([flat], outputs, mode=QUICK)
+    u = np.hstack([point[value.name] for value in inputs])
+    natural, back, log_determinant = function(u)
+    jacobian = [(function(u + h)[0] - function(u - h)[0]) / 2e-6 for h in 1e-6 * np.eye(len(u))]
+    assert 2 < natural[2] < 3
+    np.testing.assert_allclose(back, u, atol=1e-9)
+    assert log_determinant == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-6)
+
+
+def test_the_plain_model_works_with_pymc_tools():
+    model, quick = counts_model("probit", "normal"), {"compile_kwargs": {"mode": QUICK}}
+    priors = {"beta": pm.Normal.dist([0.3, -0.2], 1e-9), "sigma": pm.Uniform.dist(2, 2 + 1e-9)}
+    with model.to_pymc(priors=priors):
+        prior = compat.groups(pm.sample_prior_predictive(2000, random_seed=1, **quick))
+        idata = compat.from_groups({"posterior": prior["prior"].isel(draw=[0, 1])})
+        pm.compute_log_likelihood(idata, progressbar=False, **quick)
+    assert list(prior["prior"]["term"]) == ["Intercept", "x"]
+    assert compat.groups(idata)["log_likelihood"]["y"].shape == (1, 2, 4)
+    shares = prior["prior_predictive"]["y"].values[0] / COUNTS["n"].to_numpy()
+    expected = stats.norm.cdf((0.3 - 0.2 * COUNTS["x"] + COUNTS["o"]) / np.sqrt(5))
+    assert (np.abs(shares.mean(axis=0) - expected) < 4 * stats.sem(shares)).all()
+    assert np.corrcoef(shares[:, 0], shares[:, 2])[0, 1] > 0.5
+    assert abs(np.corrcoef(shares[:, 0], shares[:, 1])[0, 1]) < 4 / np.sqrt(2000)
+
+
+def test_a_response_may_share_a_name_with_a_parameter():
+    model = mb.Model("b ~ x + (1 | g)", COUNTS.rename(columns={"y": "b"}), trials="n")
+    with pm.Model("outer") as outer:
+        built = model.to_pymc(latent=True)
+    assert [rv.name for rv in built.observed_RVs] == ["b_observed"]
+    assert not outer.named_vars

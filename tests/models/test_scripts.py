@@ -1,0 +1,82 @@
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import bayes_mberglg as mb
+from bayes_mberglg import compat
+
+FOLDER = Path(__file__).parents[2] / "models"
+TOENAIL_MEANS = [0.91, -0.04, -0.293, -0.112, 2.53]
+
+
+def script(name, run_name=None):
+    return runpy.run_path(str(FOLDER / f"{name}.py"), run_name=run_name)
+
+
+def observed_logp(model, point):
+    function = model.compile_logp(model.observed_RVs, mode="FAST_COMPILE")
+    return function({**model.initial_point(0), **point})
+
+
+@pytest.mark.parametrize("name", ["toenail", "arthritis"])
+def test_likelihood_at_the_reference_estimate(name, request, reference_fits):
+    reference = reference_fits["loggamma"][name]
+    *beta, lam = reference["params"].values()
+    model = script(name)["build"](request.getfixturevalue(name))
+    got = observed_logp(model, {"beta": beta, "lambda_log__": np.log(lam)})
+    assert got == pytest.approx(reference["llf"], abs=1e-5)
+
+
+def test_latent_likelihood_is_bernoulli_and_does_not_saturate(toenail):
+    model, z = script("toenail_latent")["build"](toenail), np.linspace(-2, 0.5, 294)
+    point = {"beta": [0.2, 0, -0.1, 0], "lambda_log__": np.log(2), "z": z}
+    eta = 0.2 - 0.1 * toenail["month"] + 2 * z[toenail["patient"].factorize(sort=True)[0]]
+    expected = stats.bernoulli.logpmf(toenail["severe"], 1 - np.exp(-np.exp(eta))).sum()
+    assert observed_logp(model, point) == pytest.approx(expected)
+    assert np.isfinite(observed_logp(model, {**point, "z": 20 * z}))
+
+
+def test_multicentre_gives_each_arm_its_own_lambda():
+    module = script("multicentre")
+    data = module["simulate"](1, patients=48).sample(frac=1, random_state=1)
+    point = {"beta": [-0.5, 0, 0], "lambda_log__": np.log([0.5, 2])}
+    expected = sum(
+        mb.logpmf(rows["y"], eta=np.full(len(rows), -0.5), lam=lam, groups=rows["patient"]).sum()
+        for lam, (_, rows) in zip([0.5, 2], data.groupby("arm"), strict=True)
+    )
+    assert observed_logp(module["build"](data), point) == pytest.approx(expected)
+
+
+def run(name, names):
+    """The script's posterior means, standard deviations, convergence table and namespace."""
+    module = script(name, "__main__")
+    groups = compat.groups(module["idata"])
+    draws = np.dstack([groups["posterior"][name].values for name in names])
+    table = compat.convergence_table(module["idata"], names)
+    assert not groups["sample_stats"]["diverging"].any()
+    assert table["r_hat"].max() < 1.03
+    return draws.mean(axis=(0, 1)), draws.std(axis=(0, 1)), table, module
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["toenail", "toenail_latent"])
+def test_toenail_scripts_reach_the_known_posterior(name):
+    mean, sd, table, _ = run(name, ["beta", "lambda"])
+    assert (np.abs(mean - TOENAIL_MEANS) < 4 * table["mcse"] + 0.04 * sd).all()
+
+
+@pytest.mark.slow
+def test_arthritis_script_is_centred_near_the_estimate(arthritis, reference_fits):
+    mean, sd, *_ = run("arthritis", ["beta", "lambda"])
+    assert (
+        np.abs(mean - list(reference_fits["loggamma"]["arthritis"]["params"].values())) < sd
+    ).all()
+
+
+@pytest.mark.slow
+def test_multicentre_script_recovers_the_truth():
+    mean, sd, _, module = run("multicentre", ["beta", "lambda", "tau"])
+    assert (np.abs(mean - np.hstack(list(module["TRUTH"].values()))) < 3 * sd).all()
