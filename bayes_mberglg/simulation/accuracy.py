@@ -60,14 +60,18 @@ class Study:
         rng = stream(self.random_seed, *key)
         return self.scenarios[scenario].simulate(clusters, random_seed=rng)
 
-    def plot(self, scenarios: str | Sequence[str] | None = None) -> Figure:
+    def plot(
+        self,
+        scenarios: str | Sequence[str] | None = None,
+        *,
+        parameters: str | Sequence[str] | None = None,
+    ) -> Figure:
         """Bias, RMSE and coverage against the number of clusters, a row for each scenario."""
         from .figures import accuracy
 
-        names = [scenarios] if isinstance(scenarios, str) else list(scenarios or self.scenarios)
-        for name in names:
-            check_choice("scenarios", name, self.scenarios)
-        return accuracy(self.table, names, self.level)
+        names = _chosen("scenarios", scenarios, list(self.scenarios))
+        shown = _chosen("parameters", parameters, list(self.table["parameter"].unique()))
+        return accuracy(self.table[self.table["parameter"].isin(shown)], names, self.level)
 
 
 def study(
@@ -132,6 +136,13 @@ def study(
     fits = [_listing(cell, found, truths[cell.name]) for cell, found in pairs]
     joined = pd.concat(table, ignore_index=True), pd.concat(fits, ignore_index=True)
     return Study(*joined, dict(named), level, seed)
+
+
+def _chosen(argument: str, given: str | Sequence[str] | None, known: list[str]) -> list[str]:
+    names = [given] if isinstance(given, str) else list(given or known)
+    for name in names:
+        check_choice(argument, name, known)
+    return names
 
 
 def _truth(scenario: Scenario) -> pd.Series:

@@ -23,7 +23,7 @@ from .scenario import Scenario, counts
 from .template import check_fit, template
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.axes import Axes
 
 _Z = float(special.ndtri(0.975))
 _PROBE_CLUSTERS = 2000
@@ -90,11 +90,11 @@ class Power:
         table = pd.DataFrame(list(found.values()), list(found), list(columns))
         return table.astype("Int64").rename_axis("visits")
 
-    def plot(self, target: float | None = 0.8) -> Figure:
+    def plot(self, *, target: float | None = 0.8, ax: Axes | None = None) -> Axes:
         """The power against the number of clusters, with a line at `target`."""
         from .figures import power_curve
 
-        return power_curve(self.table, self._title, target)
+        return power_curve(self.table, self._title, target, ax)
 
 
 def power(

@@ -90,9 +90,9 @@ def test_rival_fits_share_data_and_leave_other_rows_alone(small):
 
 
 def test_display(small):
-    figure = small.plot()
+    figure = small.plot(parameters=["x", "lambda"])
     assert len(figure.axes) == 4
-    assert figure.axes[0].lines[0].get_ydata()[0] == small.table["bias"][0]
+    assert figure.axes[0].lines[0].get_ydata()[0] == small.table["bias"][1]
     plt.close(figure)
     assert "separated" in repr(small)
     assert "<table" in small._repr_html_()

@@ -50,9 +50,9 @@ def test_the_default_sizes_find_the_textbook_sample_size():
     rows = 2 * (4 + 1 / (p * (1 - p))) * (special.ndtri([0.975, 0.8]).sum() / 0.4) ** 2
     size = result.sample_size(0.8).loc[4]
     assert size["lower"] < rows / 4 < size["upper"] < 2 * size["lower"]
-    figure = result.plot()
-    assert figure.axes[0].lines[0].get_ydata().tolist() == result.table["power"].tolist()
-    plt.close(figure)
+    ax = result.plot()
+    assert ax.lines[0].get_ydata().tolist() == result.table["power"].tolist()
+    plt.close(ax.figure)
     assert "drug = 0.4" in repr(result)
     assert "drug = 0.4" in result._repr_html_()
 
