@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Every fifth draw is nearly independent of the last. 99 of them allow 100 ranks.
-_KEPT, _THIN, _CHAINS = 99, 5, 3
+_KEPT, _THIN = 99, 5
 _NULL_SAMPLES = 9_999
 _LEVEL = 0.01
 _BINS = 10
@@ -90,7 +90,9 @@ class Calibration:
             ax = figure.add_subplot(rows, columns, k + 1, sharey=first)
             style.axes(ax, "Rank of the true value", "" if k % columns else "Replications")
             ax.axhspan(*band, color=style.GREY, alpha=0.2, linewidth=0)
-            ax.hist(ranks, _BINS, (0, _KEPT + 1), color=style.BLUE, alpha=0.75, edgecolor="white")
+            ax.hist(
+                ranks, _BINS, range=(0, _KEPT + 1), color=style.BLUE, alpha=0.75, edgecolor="white"
+            )
             ax.set_title(style.text(name), fontsize="medium")
             first = first or ax
         return figure
@@ -135,7 +137,7 @@ def calibrate(
         raise TypeError(f"calibrate takes a Model, such as fit.model, not {type(model).__name__}.")
     design, family, seed = model.design, model.family, root_seed(random_seed)
     check_count("replications", replications, 20)
-    options = nuts.checked({"draws": _KEPT * _THIN // _CHAINS, "target_accept": target_accept})
+    options = nuts.checked({"draws": _KEPT * _THIN, "chains": 1, "target_accept": target_accept})
     if (design.weights != 1).any():
         raise DataError(
             "Weights count clusters with the same outcomes, which simulated clusters would not "
@@ -157,7 +159,7 @@ def calibrate(
         truth = next(truths)
         data = design.with_response(_outcomes(design, family, truth, rng))
         sampler.use_data_of(pymc_model.build_packed(data, family, latent=False, priors=resolved))
-        idata = sampler.sample(**{**options, "chains": _CHAINS}, random_seed=rng, progressbar=False)
+        idata = sampler.sample(**options, random_seed=rng, progressbar=False)
         groups = compat.groups(idata)
         kept = np.dstack([groups["posterior"][name].values[:, ::_THIN] for name in names])
         thetas = np.vstack([truth, *kept])

@@ -166,7 +166,7 @@ def test_predictive_sampling_log_likelihood_and_set_data():
     assert prior["prior_predictive"]["y"].sizes == {"chain": 1, "draw": 5, "row": 6}
 
     idata = compat.from_groups({"posterior": prior["prior"]})
-    pm.compute_log_likelihood(idata, progressbar=False, **quick)
+    pm.compute_log_likelihood(idata, progressbar=False, model=model, compile_kwargs={"mode": QUICK})
     first = prior["prior"].isel(chain=0, draw=0)
     expected = by_group(Y, float(first["slope"]) * ETA, float(first["lambda"]), GROUPS)
     np.testing.assert_allclose(compat.groups(idata)["log_likelihood"]["y"][0, 0], expected)

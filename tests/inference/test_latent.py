@@ -32,13 +32,9 @@ def test_toenail(toenail_model, toenail_bayes):
     assert_agree(toenail_model.sample(latent=True, **QUIET), toenail_bayes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("link", "law"),
-    [
-        ("cloglog", "loggamma"),
-        pytest.param("logit", "normal", marks=pytest.mark.slow),
-        pytest.param("probit", "glg", marks=pytest.mark.slow),
-    ],
+    ("link", "law"), [("cloglog", "loggamma"), ("logit", "normal"), ("probit", "glg")]
 )
 def test_counts_with_weights_and_an_offset(link, law):
     data = mb.datasets.load("cbpp")

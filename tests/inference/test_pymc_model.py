@@ -122,7 +122,7 @@ def test_the_plain_model_works_with_pymc_tools():
     with model.to_pymc(priors=priors):
         prior = compat.groups(pm.sample_prior_predictive(2000, random_seed=1, **quick))
         idata = compat.from_groups({"posterior": prior["prior"].isel(draw=[0, 1])})
-        pm.compute_log_likelihood(idata, progressbar=False, **quick)
+        pm.compute_log_likelihood(idata, progressbar=False, compile_kwargs={"mode": QUICK})
     assert list(prior["prior"]["term"]) == ["Intercept", "x"]
     assert compat.groups(idata)["log_likelihood"]["y"].shape == (1, 2, 4)
     shares = prior["prior_predictive"]["y"].values[0] / COUNTS["n"].to_numpy()

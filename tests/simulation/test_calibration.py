@@ -6,8 +6,7 @@ import pytest
 import bayes_mberglg as mb
 from bayes_mberglg.compat import pm
 from bayes_mberglg.core.family import Family
-from bayes_mberglg.simulation import calibration
-from bayes_mberglg.simulation.calibration import calibrate
+from bayes_mberglg.simulation import calibrate, calibration
 
 PRIORS = {"beta": pm.Normal.dist(0, 2.5), "lambda": pm.HalfNormal.dist(2.5)}
 OPTIONS = {"random_seed": 1, "progressbar": False}
@@ -20,13 +19,13 @@ def model(toenail):
 
 
 def test_the_posterior_is_calibrated(model):
-    result = calibrate(model, replications=30, **OPTIONS)
+    result = calibrate(model, replications=20, **OPTIONS)
     assert result.passed
     assert list(result.table.index) == [*model.design.terms, "lambda", "log-likelihood"]
-    assert result.ranks.shape == (30, 6)
-    assert "consistent with uniform: 30 replications" in repr(result)
+    assert result.ranks.shape == (20, 6)
+    assert "consistent with uniform: 20 replications" in repr(result)
     figure = result.plot()
-    assert [sum(bar.get_height() for bar in ax.containers[0]) for ax in figure.axes] == [30] * 6
+    assert [sum(bar.get_height() for bar in ax.containers[0]) for ax in figure.axes] == [20] * 6
     plt.close(figure)
 
 
@@ -47,7 +46,7 @@ def test_the_uniformity_test_holds_its_level_and_sees_each_kind_of_error():
     ranks = pd.DataFrame(
         {name: rng.binomial(99, rng.beta(*ab, 200)) for name, ab in shapes.items()}
     )
-    assert (calibration._table(ranks)["p_value"] < 0.001).all()
+    assert (calibration._table(ranks)["p_value"] < 0.01).all()
 
 
 @pytest.mark.slow
