@@ -69,8 +69,8 @@ def _clustered_logp(op: ClusteredRV, values: Any, *inputs: Any, **_: Any) -> Ten
     _, eta, trials, codes, weights, sigma, lam = inputs
     layout = Layout.of(codes)
     ones = special.as_float(values[0])
-    rows = (x[layout.order] for x in (eta, ones, trials - ones))
-    logp = cluster_loglik(op.family, *rows, layout.codes, layout.starts, sigma, lam)
+    eta, ones, zeros = (x[layout.order] for x in (eta, ones, trials - ones))
+    logp = cluster_loglik(op.family, eta, ones, zeros, layout.codes, layout.starts, sigma, lam)
     return check_parameters(weights * logp, sigma >= 0, msg="sigma >= 0")
 
 

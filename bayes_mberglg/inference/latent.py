@@ -115,8 +115,8 @@ def _expand(design: Design, family: Family, theta: np.ndarray) -> tuple[np.ndarr
     [C, p], weighted by information.
     """
     packed = design.packed
-    beta, sigma, lam = family.split(theta)
-    sigma, lam, eta = float(sigma), float(lam), packed.X @ beta + packed.offset
+    beta, *law = family.split(theta)
+    (sigma, lam), eta = map(float, law), packed.X @ beta + packed.offset
     z, each, beyond = _curvatures(
         family.link_code, eta, packed.ones, packed.zeros, packed.starts, sigma, lam
     )

@@ -134,7 +134,7 @@ def _given(design: Design, family: Family, priors: PriorsArgument) -> Mapping[st
 
 
 def _check_distribution(name: str, dist: Any) -> None:
-    op = getattr(getattr(dist, "owner", None), "op", None)
+    op: Any = getattr(getattr(dist, "owner", None), "op", None)
     if not hasattr(op, "ndim_supp") or dist.name is not None:
         raise DataError(
             f"The prior for {name!r} must be an unnamed PyMC distribution such as "
