@@ -23,9 +23,9 @@ _MOST_REFITTED_ROWS = 20_000
 _TOP = 10
 
 
-def _need_estimate(fit: Fit) -> None:
+def _need_estimate(fit: Fit, what: str) -> None:
     if isinstance(fit, MLFit) and not fit.converged:
-        raise DataError("The fit found no maximum, so this would rest on arbitrary values.")
+        raise DataError(f"The fit found no maximum, so {what} would rest on arbitrary values.")
 
 
 def _columns(fit: Fit) -> list[str]:
@@ -43,7 +43,7 @@ def _describe(column: pd.Series, shares: np.ndarray, factor: bool) -> str:
     codes, levels = pd.factorize(column, sort=True, use_na_sentinel=False)
     parts = zip(levels[:_MOST_LEVELS], np.bincount(codes, shares), strict=False)
     rest = f", and {len(levels) - _MOST_LEVELS:,} more" * (len(levels) > _MOST_LEVELS)
-    return ", ".join(f"{level} ({share:.0%})" for level, share in parts) + rest
+    return ", ".join(f"{level} ({100 * share:.3g}%)" for level, share in parts) + rest
 
 
 def data(fit: Fit, seed: int) -> Blocks:
@@ -61,7 +61,7 @@ def estimates(fit: Fit, seed: int) -> Blocks:
     summary = fit.summary()
     cells = summary._cells().rename_axis("parameter").reset_index()
     yield table(" ".join(summary.notes), cells, list(cells["parameter"].str.endswith("(!)")), 1)
-    _need_estimate(fit)
+    _need_estimate(fit, "plots of the estimates")
     names = list(fit.params.index[-_MOST_LINES:])
     shown = "Estimates" if len(names) == len(fit.params) else f"The last {len(names)} estimates"
     draw = partial(plots.coefficients, fit, parameters=names)
@@ -72,7 +72,7 @@ def estimates(fit: Fit, seed: int) -> Blocks:
 
 
 def effects(fit: Fit, seed: int) -> Blocks:
-    _need_estimate(fit)
+    _need_estimate(fit, "effects")
     design, chosen = fit.model.design, None
     usable = [c for c in design.covariates if len(design.levels.get(c, ())) <= _MOST_LINES]
     if len(usable[:_MOST_EFFECTS]) < len(design.covariates):
@@ -95,7 +95,7 @@ def effects(fit: Fit, seed: int) -> Blocks:
 
 
 def checks(fit: Fit, seed: int) -> Blocks:
-    _need_estimate(fit)
+    _need_estimate(fit, "checks")
     found = fit.check(by=_columns(fit), random_seed=seed).reset_index()
     flagged = found.pop("flagged")
     yield (
@@ -117,7 +117,7 @@ def checks(fit: Fit, seed: int) -> Blocks:
 
 
 def residuals(fit: Fit, seed: int) -> Blocks:
-    _need_estimate(fit)
+    _need_estimate(fit, "residuals")
     source = fit._replicator()
     kind = "cluster" if source.sizes.max() > 1 and not source.time_to_event else "conditional"
     draw = partial(plots.residuals, fit, "conditional", random_seed=seed)
@@ -134,7 +134,7 @@ def residuals(fit: Fit, seed: int) -> Blocks:
 
 
 def clusters(fit: Fit, seed: int) -> Blocks:
-    _need_estimate(fit)
+    _need_estimate(fit, "influence and the clusters' effects")
     found = fit.influence(refits=_TOP)
     top = found.loc[:, :"shift"].head(_TOP).rename(columns=lambda name: name.replace("_", " "))
     top.insert(0, found.index.name or "row", list(map(str, top.index)), allow_duplicates=True)

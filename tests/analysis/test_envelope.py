@@ -88,6 +88,12 @@ def test_bayesian_envelope(toenail_bayes):
     assert len(found.table) == 294 and found.method == "each refitted by ML"
 
 
+def test_a_posterior_with_no_ml_fit_is_not_refitted(toenail_bayes, toenail_ml, monkeypatch):
+    monkeypatch.setattr(module, "maximise", lambda *_: replace(toenail_ml.optimum, converged=False))
+    found = toenail_bayes.envelope("cluster", **QUICK)
+    assert found.failed == 0 and "not refitted" in found.method
+
+
 def test_bad_options(fit):
     with pytest.raises(ValueError, match="from 99 up"):
         fit.envelope(level=0.99, replications=50)
