@@ -169,7 +169,7 @@ def calibrate(
         diverged = groups["sample_stats"]["diverging"].values.any()
         return np.r_[(values[1:] < values[0]).sum(axis=0) + ties, diverged]
 
-    with joblib.parallel_config("sequential"):  # the compiled model stays in this process
+    with joblib.parallel_config("threading", n_jobs=1):  # the compiled model stays in this process
         results = np.array(
             replicate(
                 once, replications, random_seed=seed, progressbar=progressbar, label="Calibrating"
