@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from importlib.util import find_spec
 from typing import Any, TypeVar
 
 import joblib
@@ -129,12 +128,28 @@ def _bar(stack: ExitStack, label: str, total: int) -> Callable[[int], None] | No
     from rich.progress import Progress
 
     console = Console(stderr=True)
-    if not (find_spec("ipywidgets") if console.is_jupyter else console.is_interactive):
+    if not (console.is_jupyter or console.is_interactive):
         return None
     bar = Progress(console=console, transient=True, redirect_stdout=False, refresh_per_second=4)
     job = bar.add_task(label, total=total)
-    stack.enter_context(bar)
-    return lambda done: bar.update(job, completed=done)
+    if not console.is_jupyter:
+        stack.enter_context(bar)
+        return lambda done: bar.update(job, completed=done)
+
+    # Rich's own notebook display is a widget, which leaves "Output()" in the saved file.
+    from IPython.display import display
+
+    handle, drawn = display(bar.get_renderable(), display_id=True), -1
+    stack.callback(handle.update, {"text/plain": ""}, raw=True)
+
+    def show(done: int) -> None:
+        nonlocal drawn
+        bar.update(job, completed=done)
+        if 100 * done // total > drawn:
+            drawn = 100 * done // total
+            handle.update(bar.get_renderable())
+
+    return show
 
 
 def _log(label: str, total: int, start: float) -> Callable[[int], None]:

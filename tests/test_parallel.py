@@ -1,10 +1,12 @@
 import io
 import os
 import time
+from unittest.mock import Mock
 
 import joblib
 import numpy as np
 import pytest
+import rich.console
 from threadpoolctl import threadpool_info
 
 from bayes_mberglg import parallel
@@ -119,3 +121,17 @@ def test_a_terminal_gets_a_bar(slow_task, monkeypatch):
     assert "Work" in screen.getvalue()
     assert "100%" in screen.getvalue()
     assert "after" not in screen.getvalue()
+
+
+def test_a_notebook_gets_a_bar_that_is_wiped(slow_task, monkeypatch):
+    display = pytest.importorskip("IPython.display")
+    shown = Mock()
+    monkeypatch.setattr("rich.console._is_jupyter", lambda: True)
+    monkeypatch.setattr(display, "display", lambda *_, **__: shown)
+    replicate(slow_task, 10, n_jobs=1, label="Work")
+    *bars, last = (call.args[0] for call in shown.update.call_args_list)
+    page = rich.console.Console(file=io.StringIO(), force_jupyter=False)
+    page.print(bars[4])
+    assert "Work" in page.file.getvalue()
+    assert "50%" in page.file.getvalue()
+    assert last == {"text/plain": ""}

@@ -118,6 +118,7 @@ def again(**options):
     return study(SCENARIO, 30, replications=30, level=0.7, profile=True, random_seed=1, **options)
 
 
+@pytest.mark.slow
 def test_processes_give_the_same_results(small):
     assert again(n_jobs=2).fits.equals(small.fits)
 
