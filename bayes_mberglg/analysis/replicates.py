@@ -6,17 +6,16 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ..core.likelihood import evaluate
 from ..core.packed import distinct_rows, starts_of
 from ..core.threads import map_threads
 from ..design.design import Design
 from ..errors import DataError, quoted, warn
-from ..inference.resampling import draw_outcomes, stops_at_first_event, unweighted
+from ..inference.resampling import draw_outcomes, never_repeats, stops_at_first_event, unweighted
 from .draws import Draws
 from .marginal import Marginal
-from .residuals import locate, row_order
+from .residuals import UNSORTED, locate, row_order
 
 _BATCH = 25
 _THREADED_ROWS = 10_000
@@ -49,17 +48,8 @@ class Replicator:
         self.starts = starts_of(np.bincount(self.design.cluster))
         self.sizes = self.totals(self.design.trials)
         self.time_to_event = stops_at_first_event(self.design)
-        events = self.totals(self.design.y)
-        if not self.time_to_event and events.max() == 1 and (self.design.trials == 1).all():
-            rate = events.sum() / self.sizes.sum()
-            # With independent rows this many clusters would have had two events or more.
-            several = special.bdtrc(1, self.sizes.astype(np.int64), rate).sum()
-            if several > 10 or stops_at_first_event(design):
-                warn(
-                    "No cluster has two events, as in time-to-event rows, but events do not come "
-                    "last. If these are such rows, this result is invalid: sort them by time and "
-                    "fit again, or name the time column with order=."
-                )
+        if not self.time_to_event and never_repeats(design):
+            warn(UNSORTED)
 
     def totals(self, values: np.ndarray) -> np.ndarray:
         """Add up the rows of each cluster."""

@@ -9,9 +9,15 @@ from ..core.likelihood import predictor
 from ..core.packed import ranges, starts_of
 from ..core.threads import map_threads
 from ..design.design import Design
-from ..errors import DataError, check_choice, quoted
+from ..errors import DataError, check_choice, quoted, warn
+from ..inference.resampling import never_repeats
 
 KINDS = ("marginal", "conditional", "cluster")
+UNSORTED = (
+    "No cluster has two events, as in time-to-event rows, but events do not come last. If these "
+    "are such rows, this result is invalid: sort them by time and fit again, or name the time "
+    "column with order=."
+)
 _EDGE = 1e-14  # the accuracy of a far tail, which caps a residual at ±7.65
 
 
@@ -27,6 +33,20 @@ def row_order(design: Design, order: str | None) -> np.ndarray:
     return np.lexsort((design.frame[order].rank(), design.cluster))
 
 
+def warn_if_invalid(design: Design, family: Family, kind: str, order: str | None) -> None:
+    """On time-to-event rows, only conditional residuals in the order of time are normal."""
+    if not family.law_names or not never_repeats(design):
+        return
+    last = row_order(design, order)[np.cumsum(np.bincount(design.cluster)) - 1]
+    if kind != "conditional":
+        warn(
+            f"No cluster goes past its first event, so {kind} residuals are not standard normal "
+            "even if the model is right. Use kind='conditional'."
+        )
+    elif design.y[last].sum() != design.y.sum():
+        warn(UNSORTED)
+
+
 def locate(
     design: Design, family: Family, theta: np.ndarray, kind: str, order: str | None = None
 ) -> np.ndarray:
@@ -40,7 +60,9 @@ def locate(
         rows, sizes = np.arange(n), np.ones(n, dtype=np.int64)
     else:
         rows, sizes = row_order(design, order), np.bincount(design.cluster)
-    eta = predictor(np.require(design.X, requirements=["C", "W"]), np.array(theta), design.offset.copy())
+    eta = predictor(
+        np.require(design.X, requirements=["C", "W"]), np.array(theta), design.offset.copy()
+    )
     _, sigma, lam = family.split(theta)
     starts = starts_of(sizes)
     # Larger clusters need finer grids, so clusters share one by their order of size.

@@ -10,7 +10,7 @@ from ..design.design import Design
 from ..errors import DataError, warn
 from ..parallel import Seed, check_count, replicate
 from .ml import Optimum, maximise
-from .resampling import draw_outcomes, stops_at_first_event, unweighted
+from .resampling import draw_outcomes, never_repeats, unweighted
 
 
 def status(optimum: Optimum) -> str:
@@ -65,9 +65,9 @@ def percentile_intervals(
             "The fit did not converge, so there is no estimate to simulate from. See its "
             "summary(). Under separation, conf_int(method='profile') still gives intervals."
         )
-    if stops_at_first_event(design):
+    if never_repeats(design):
         raise DataError(
-            "Each cluster ends at its first event, so new outcomes on the same rows would not "
+            "No cluster goes past its first event, so new outcomes on the same rows would not "
             "resemble the data. Use conf_int(method='profile')."
         )
     refits = replicate(

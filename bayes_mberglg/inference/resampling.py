@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from ..core import glg, links
 from ..core.family import Family
@@ -66,3 +67,13 @@ def stops_at_first_event(design: Design) -> bool:
     if (design.trials != 1).any() or design.y[last].sum() != design.y.sum():
         return False
     return bool((design.weights * design.y[last]) @ np.log(sizes) > np.log(1e4))
+
+
+def never_repeats(design: Design) -> bool:
+    """Whether no cluster has two events, by design: time-to-event rows, sorted by time or not."""
+    if (design.trials != 1).any() or np.bincount(design.cluster, design.y).max() != 1:
+        return False
+    rate = design.y @ design.weights[design.cluster] / design.nobs
+    # With independent rows this many clusters would have had two events or more.
+    several = special.bdtrc(1, np.bincount(design.cluster), rate) @ design.weights
+    return bool(several > 10) or stops_at_first_event(design)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .. import plots
 from ..errors import DataError
-from ..inference.resampling import stops_at_first_event
+from ..inference.resampling import never_repeats
 from ..results.fit import Fit
 from ..results.ml import MLFit
 from .blocks import Picture, Table, picture, table
@@ -87,7 +87,7 @@ def effects(fit: Fit, seed: int) -> Blocks:
     caption = (
         "Averages over the fitted rows, with 95% intervals. Numbers are set to their quartiles."
     )
-    if stops_at_first_event(design):
+    if never_repeats(design):
         caption += " Risks are for a single period; survival() gives those over time."
     yield table(caption, found)
     if lines := int((found["measure"] == "risk difference").sum()):

@@ -15,7 +15,7 @@ from ..analysis import cluster_effects, contrasts, prediction, residuals, surviv
 from ..analysis.draws import Draws, on_index
 from ..core.family import Family
 from ..errors import DataError, Diagnosis, check_choice, warn
-from ..inference.resampling import draw_outcomes, stops_at_first_event
+from ..inference.resampling import draw_outcomes
 from ..tables.frames import as_pandas
 from .checking import Checking
 from .summary import RATIO_NAMES, Summary
@@ -250,11 +250,7 @@ class Fit(Checking):
         check_choice("kind", kind, residuals.KINDS)
         design = self.model.design
         self._checked_draws()
-        if kind != "conditional" and self.family.law_names and stops_at_first_event(design):
-            warn(
-                f"Each cluster ends at its first event, so {kind} residuals are not standard "
-                "normal even if the model is right. Use kind='conditional'."
-            )
+        residuals.warn_if_invalid(design, self.family, kind, order)
         values = self._residuals(kind, order, np.random.default_rng(random_seed))
         if kind == "cluster":
             return pd.Series(values, design.cluster_labels.rename(design.cluster_name), name=kind)

@@ -8,7 +8,7 @@ from ..core.family import Family
 from ..core.packed import ranges, starts_of
 from ..design.design import Design
 from ..errors import DataError, quoted, warn
-from ..inference.resampling import draw_outcomes, stops_at_first_event
+from ..inference.resampling import draw_outcomes, never_repeats
 from ..results.fit import Fit
 from .scenario import check_size
 
@@ -53,9 +53,9 @@ def check_fit(fit: Fit) -> None:
             "The fit did not converge, so its estimates cannot stand for the truth. See its "
             "summary(), or state the design as a Scenario."
         )
-    if stops_at_first_event(fit.model.design):
+    if never_repeats(fit.model.design):
         raise DataError(
-            "Each cluster ends at its first event, so new outcomes on the same rows would not "
+            "No cluster goes past its first event, so new outcomes on the same rows would not "
             "resemble the data. Power for time-to-event rows is not available."
         )
     if any(diagnosis.name == "boundary" for diagnosis in fit.diagnoses):

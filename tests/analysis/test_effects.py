@@ -95,8 +95,17 @@ def test_survival_is_q_of_the_cumulative_rate(days):
         fit.survival({"karno": [80]}, periods=[30])
     with pytest.raises(mb.DataError, match="repeats within one curve"):
         fit.survival(pd.concat([rows, rows]))
-    with pytest.warns(mb.FitWarning, match="ends at its first event"):
+
+
+def test_shuffled_time_to_event_rows_are_recognised(days):
+    fit = mb.Model("died ~ karno + (1 | patient)", days.sample(frac=1, random_state=1)).fit()
+    with pytest.warns(mb.FitWarning, match="past its first event"):
         fit.residuals("cluster")
+    with pytest.warns(mb.FitWarning, match="name the time column"):
+        fit.residuals("conditional")
+    assert stats.kstest(fit.residuals("conditional", 1, order="period"), "norm").pvalue > 0.01
+    with pytest.raises(mb.DataError, match="past its first event"):
+        fit.conf_int("bootstrap")
 
 
 def test_survival_under_another_link(days):
