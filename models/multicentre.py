@@ -14,7 +14,7 @@ TERMS = ["Intercept", "arm", "visit"]
 TRUTH = {"beta": np.array([-0.5, -0.6, -0.15]), "lambda": np.array([0.7, 1.5]), "tau": 0.5}
 
 
-def simulate(random_seed, centres=12, patients=480, visits=5):
+def simulate(random_seed, centres=40, patients=1200, visits=5):
     """A trial that randomises patients to two arms within each centre."""
     rng = np.random.default_rng(random_seed)
     patient = np.repeat(np.arange(patients), visits)
