@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event
+from numba.core import caching, event, runtime
 
 # Numba's cache watches only a function's own file, so callers of these files carry their hash.
 _SHARED = ("jit", "lanes", "vecmath", "terms", "quadrature", "frailty")
@@ -19,13 +19,31 @@ SOURCE_HASH = hashlib.sha256(
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "fastmath": {"contract"}}
 
 
+class _QuickCache(caching.FunctionCache):
+    """Load machine code without first importing numba's whole library of implementations.
+
+    That import is a seventh of a short program's time, and only compiling needs it. Skipping it
+    relies on numba's internals, so other releases of numba keep their own cache.
+    """
+
+    usable = numba.version_info.short == (0, 68)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        runtime.rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
+
+
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile a function on first use, and keep the machine code wherever a cache is writable."""
     function.__qualname__ += f"_{SOURCE_HASH}"
     try:
-        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+        dispatcher = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
         return numba.njit(nogil=True, **_OPTIONS)(function)
+    if _QuickCache.usable:
+        dispatcher._cache = _QuickCache(function)
+    return dispatcher
 
 
 def internal(function: Callable[..., Any]) -> Any:
