@@ -26,7 +26,10 @@ def build(data):
     )
     codes, patients = pd.factorize(data["patient"], sort=True)
     with pm.Model(coords={"term": terms, "patient": patients}) as model:
-        beta = pm.Normal("beta", 0, 2.5, dims="term")
+        # Normal(0, 2.5) as before, but a random start of 1 per month would strand a chain.
+        size = np.abs(X).max(axis=0)
+        scaled = pm.Normal("scaled_beta", 0, 2.5 * size, dims="term")
+        beta = pm.Deterministic("beta", scaled / size, dims="term")
         lam = pm.HalfNormal("lambda", 2.5)
         z = mb.GLG("z", mu=0, sigma=1, lam=lam, dims="patient")
         b = pm.Deterministic("b", lam * z, dims="patient")

@@ -32,7 +32,7 @@ def test_likelihood_at_the_reference_estimate(name, request, reference_fits):
 
 def test_latent_likelihood_is_bernoulli_and_does_not_saturate(toenail):
     model, z = script("toenail_latent")["build"](toenail), np.linspace(-2, 0.5, 294)
-    point = {"beta": [0.2, 0, -0.1, 0], "lambda_log__": np.log(2), "z": z}
+    point = {"scaled_beta": [0.2, 0, -0.1 * 12, 0], "lambda_log__": np.log(2), "z": z}
     eta = 0.2 - 0.1 * toenail["month"] + 2 * z[toenail["patient"].factorize(sort=True)[0]]
     expected = stats.bernoulli.logpmf(toenail["severe"], 1 - np.exp(-np.exp(eta))).sum()
     assert observed_logp(model, point) == pytest.approx(expected)
