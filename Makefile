@@ -21,7 +21,7 @@ lint: $(VENV)/has-lint
 	$(BIN)/mypy
 
 docs: $(VENV)/has-docs
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 notebooks: $(VENV)/has-notebooks
 	$(BIN)/python notebooks/execute.py

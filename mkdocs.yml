@@ -21,6 +21,8 @@ plugins:
         python:
           options:
             docstring_style: numpy
+            docstring_options:
+              warn_unknown_params: false # a PyMC distribution takes the arguments of its dist()
             inherited_members: true
             merge_init_into_class: true
             show_bases: false

@@ -186,6 +186,6 @@ def check(
     reading, detail = table.pop("reading"), table.pop("detail")
     table["p_adjusted"] = holm(table["p"].to_numpy())
     table["flagged"] = table["p_adjusted"] <= alpha
-    passed = np.where(table["p"] <= alpha, "borderline, as chance allows", _FINE)
+    passed = np.where(table["p"] <= alpha, "borderline: worth a look", _FINE)
     table["reading"] = np.where(table["flagged"] | table["p"].isna(), reading, passed) + detail
     return table

@@ -89,7 +89,8 @@ def rates(
     if by is None:
         entries = [(marks, "observed"), (line, f"fitted, with {100 * level:g}% range")]
     style.legend(ax, entries, by and f"{text(by)} (marks observed, lines fitted)")
-    ax.set_ylim(bottom=-0.02 * ax.get_ylim()[1])
+    ax.update_datalim([(0, 0)], updatex=False)  # rates start at 0, and shared axes still rescale
+    ax.autoscale_view()
     ax.yaxis.set_major_formatter(lambda rate, _: f"{100 * rate:.4g}%")
     return ax
 

@@ -111,7 +111,7 @@ def _information_criteria(fits: Mapping[str, MLFit]) -> pd.DataFrame:
     table.insert(3, "delta_aic", table["aic"] - table["aic"].min())
     tests = _ratio_tests(fits).sort_values(["df", "p_value"], kind="stable")
     table = table.join(tests.drop_duplicates("null").set_index("null"))
-    return table.sort_values("aic", kind="stable")
+    return table.fillna({"against": "", "test": ""}).sort_values("aic", kind="stable")
 
 
 def _leave_one_out(fits: Mapping[str, Any]) -> pd.DataFrame:

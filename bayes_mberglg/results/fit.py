@@ -83,12 +83,16 @@ class Fit(Checking):
     def _sampled_effects(self) -> np.ndarray | None:
         return None
 
-    def _checked_draws(self) -> Draws:
+    @property
+    def _robust_draws(self) -> Draws:
+        raise ValueError("robust=True needs an ML fit. A posterior has no sandwich covariance.")
+
+    def _checked_draws(self, robust: bool = False) -> Draws:
         """The draws, with a reminder if they come from a failed fit."""
         if not self.converged:
             causes = ", ".join(d.name for d in self.diagnoses if d not in self.model.design.notes)
             warn(f"This result rests on a doubtful fit ({causes}). See its summary().")
-        return self._draws
+        return self._robust_draws if robust else self._draws
 
     @property
     def nobs(self) -> int:
@@ -119,7 +123,13 @@ class Fit(Checking):
         return table.drop(index="Intercept", errors="ignore")
 
     def predict(
-        self, data: Any = None, kind: str = "marginal", *, history: Any = None, level: float = 0.95
+        self,
+        data: Any = None,
+        kind: str = "marginal",
+        *,
+        history: Any = None,
+        level: float = 0.95,
+        robust: bool = False,
     ) -> pd.DataFrame:
         """The probability of an event in each row.
 
@@ -135,13 +145,15 @@ class Fit(Checking):
             a cluster that was in the fit, they take the place of its fitted outcomes.
         level : float
             The interval's probability.
+        robust : bool
+            For an ML fit, base the intervals on the cluster-robust covariance.
 
         Returns
         -------
         DataFrame
             `estimate`, `lower` and `upper` on the input's index, NaN where a row is incomplete.
         """
-        draws = self._checked_draws()
+        draws = self._checked_draws(robust)
         return prediction.predict(self.model.design, draws, data, kind, history, level)
 
     def effects(
@@ -151,6 +163,7 @@ class Fit(Checking):
         values: Sequence[Any] | None = None,
         at: Mapping[str, Any] | None = None,
         level: float = 0.95,
+        robust: bool = False,
     ) -> pd.DataFrame:
         """Population-average risk differences, risk ratios and odds ratios.
 
@@ -169,13 +182,15 @@ class Fit(Checking):
             Values at which to hold other columns, such as `{"month": [0, 6, 12]}`.
         level : float
             The interval's probability.
+        robust : bool
+            For an ML fit, base the intervals on the cluster-robust covariance.
 
         Returns
         -------
         DataFrame
             `variable`, `contrast`, the `at` columns, `measure`, `estimate`, `lower`, `upper`.
         """
-        draws = self._checked_draws()
+        draws = self._checked_draws(robust)
         return contrasts.effects(self.model.design, draws, variable, values, at, level)
 
     def correlation(self, data: Any, *, level: float = 0.95) -> pd.DataFrame:

@@ -162,7 +162,14 @@ class MLFit(Fit):
 
     @cached_property
     def _draws(self) -> Draws:
-        cov, p = self.optimum.cov.copy(), len(self.model.design.terms)
+        return self._around(self.optimum.cov)
+
+    @cached_property
+    def _robust_draws(self) -> Draws:
+        return self._around(self._robust)
+
+    def _around(self, cov: np.ndarray) -> Draws:
+        cov, p = cov.copy(), len(self.model.design.terms)
         if self.converged and not np.isfinite(cov).all():
             # At the boundary the scale's draws are half-normal, out to its profile limit.
             cov[p:], cov[:, p:] = 0.0, 0.0

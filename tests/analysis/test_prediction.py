@@ -156,3 +156,13 @@ def test_simulated_rows_share_their_clusters_effect(toenail, toenail_ml):
     assert np.abs(draws.mean(axis=1) - expected.mean).max() < 4 * 0.5 / np.sqrt(n)
     assert np.abs(np.cov(draws) - expected.covariance).max() < 4 * 0.25 / np.sqrt(n)
     assert toenail_ml.simulate(random_seed=2).equals(toenail_ml.simulate(random_seed=2))
+
+
+def test_robust_intervals_use_the_sandwich(toenail_ml, toenail_bayes):
+    got = toenail_ml.predict({"treatment": [0], "month": [0]}, "zero", robust=True)
+    intercept = toenail_ml.conf_int("robust").loc["Intercept"]
+    np.testing.assert_allclose(got.iloc[0, 1:], -np.expm1(-np.exp(intercept)), rtol=1e-8)
+    plain, robust = (toenail_ml.effects("month", robust=r) for r in (False, True))
+    assert (robust["upper"] > plain["upper"]).all()
+    with pytest.raises(ValueError, match="needs an ML fit"):
+        toenail_bayes.effects(robust=True)
