@@ -91,11 +91,11 @@ def build(
     _check_terms(encoder.predictors.terms)
     aliasing.check_rank(X, encoder.predictors.terms)
     frequencies = _cluster_weights(given.get("weights"), cluster, labels, frame.index)
-    padded = (
+    texts = (
         {parsed.cluster: labels.tolist()} if parsed.cluster and labels.dtype.kind == "O" else {}
     )
-    for name, values in {**encoder.predictors.levels, **padded}.items():
-        notes += _padding_notes(name, values)
+    for name, values in {**encoder.predictors.levels, **texts}.items():
+        notes += _similar_label_notes(name, values)
     return Design(
         X=X,
         offset=offset,
@@ -299,15 +299,15 @@ def _cluster_weights(
     return result
 
 
-def _padding_notes(name: str, labels: Any) -> list[Diagnosis]:
-    """A note if some labels differ only by spaces around them."""
-    texts = [label for label in labels if isinstance(label, str)]
-    uses = Counter(text.strip() for text in texts)
-    if len(uses) == len(texts):
+def _similar_label_notes(name: str, labels: Any) -> list[Diagnosis]:
+    """A note if some labels differ only by case, or by spaces around them."""
+    plain = {label: label.strip().casefold() for label in labels if isinstance(label, str)}
+    uses = Counter(plain.values())
+    if len(uses) == len(plain):
         return []
-    alike = sorted((text for text in texts if uses[text.strip()] > 1), key=str.strip)
+    alike = sorted((text for text in plain if uses[plain[text]] > 1), key=plain.__getitem__)
     message = (
-        f"{name!r} has labels that differ only by spaces ({quoted(alike)}), and they were kept "
-        "apart. If they are the same, use .str.strip() on the column."
+        f"{name!r} has labels that differ only by spaces or case ({quoted(alike)}), and they were "
+        "kept apart. If they are the same, use .str.strip().str.lower() on the column."
     )
-    return [Diagnosis("padded_labels", message)]
+    return [Diagnosis("similar_labels", message)]

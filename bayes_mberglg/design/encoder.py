@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, quoted
+from ..errors import DataError, quoted, warn
 from ..tables.frames import as_pandas
 from . import columns, response
 from .expression import Expression
@@ -114,6 +114,14 @@ class Encoder:
                     f"The labels {quoted(alike)} in {name!r} differ only in type from the "
                     f"model's, which are {quoted(labels, 3)}. Convert the column to that type."
                 )
+        unseen = {x.strip().casefold(): x for x in distinct[found < 0] if isinstance(x, str)}
+        for label in labels if unseen else ():
+            if isinstance(label, str) and (new := unseen.get(label.strip().casefold())):
+                warn(
+                    f"The label {new!r} in {name!r} is taken as a new cluster, but differs only by "
+                    f"spaces or case from the model's {label!r}. Correct it if they are the same."
+                )
+                break
         return np.append(found, -1).astype(np.int64)[codes]
 
     def _complete_rows(

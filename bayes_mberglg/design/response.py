@@ -64,7 +64,8 @@ class Coding:
             seen = list(spellings.values())
             raise DataError(
                 f"The response {label!r} has the values {quoted(seen)}. Say which one is the "
-                f"event, as in event={seen[-1]!r}: swapping them gives a different model."
+                f"event, with {' or '.join(f'event={value!r}' for value in seen)}: swapping them "
+                "gives a different model."
             )
         key = 1 if event is None else _key(event)
         if key not in spellings and not (is_standard and key in (0, 1)):

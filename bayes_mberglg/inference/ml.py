@@ -85,6 +85,8 @@ def _conclude(design: Design, objective: Objective, point: Point) -> Optimum:
             "estimate exists. The value shown is where the search stopped, and it has no Wald "
             "output. Drop or merge the term, or use sample(), whose priors keep it finite."
         )
+        if "Intercept" in names and any("[T." in name for name in names):
+            message += " The cause may be a factor's reference level, with only one outcome."
         diagnoses, converged = (Diagnosis("separation", message, names),), False
         cov[flagged], cov[:, flagged] = np.nan, np.nan
     elif not converged:

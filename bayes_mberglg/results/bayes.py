@@ -80,6 +80,11 @@ class BayesFit(Fit):
         """Whether the run is free of divergences, high R-hat and low effective sample size."""
         return not any(d.name in _SAMPLER_PROBLEMS for d in self.diagnoses)
 
+    def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Equal-tailed credible intervals, as the columns `lower` and `upper`."""
+        limits = summarise(self._draws.thetas, None, level)[:, 1:]
+        return pd.DataFrame(limits, self._names, ["lower", "upper"])
+
     def _ratios(self, level: float) -> np.ndarray:
         beta = self.family.split(self._draws.thetas)[0]
         with np.errstate(over="ignore"):

@@ -1,6 +1,7 @@
 """Compare fits to the same outcomes."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import permutations
 from typing import Any
 
@@ -33,6 +34,22 @@ def ratio_test(larger: float, smaller: float, df: int, *, boundary: bool) -> tup
     return statistic, float(p)
 
 
+def _pair(first: Fit, second: Fit) -> tuple[Design, Design]:
+    """The fits' designs, the second in the first's order if it has the same row labels."""
+    a, b = first.model.design, second.model.design
+    if (
+        len(a.y) != len(b.y)
+        or a.index.equals(b.index)
+        or not (a.index.is_unique and b.index.is_unique)
+    ):
+        return a, b
+    rows = b.index.get_indexer(a.index)
+    if (rows < 0).any():
+        return a, b
+    arrays = {name: getattr(b, name)[rows] for name in ("X", "offset", "y", "trials", "cluster")}
+    return a, replace(b, **arrays, frame=b.frame.iloc[rows])
+
+
 def _same_rows(a: Design, b: Design) -> bool:
     if not np.array_equal(a.weights[a.cluster], b.weights[b.cluster]):
         return False
@@ -54,7 +71,7 @@ def _check(fits: Mapping[str, Any]) -> None:
         raise DataError("compare() takes a dict of fits by name: {'a': fit_a, 'b': fit_b}.")
     (first, reference), *others = fits.items()
     for name, fit in others:
-        a, b, pair = reference.model.design, fit.model.design, f"{first!r} and {name!r}"
+        (a, b), pair = _pair(reference, fit), f"{first!r} and {name!r}"
         if isinstance(fit, MLFit) != isinstance(reference, MLFit):
             raise DataError(f"{pair} mix an ML fit with a Bayesian one. Compare each kind apart.")
         if fit.family.integration != reference.family.integration:
@@ -65,7 +82,7 @@ def _check(fits: Mapping[str, Any]) -> None:
         if not _same_rows(a, b):
             raise DataError(
                 f"{pair} were fitted to different rows, clusters or weights ({len(a.y):,} and "
-                f"{len(b.y):,} rows). Drop incomplete rows first, and fit both to that one table."
+                f"{len(b.y):,} rows). Fit both to one table, with its incomplete rows dropped."
             )
         if not (np.array_equal(a.y, b.y) and np.array_equal(a.trials, b.trials)):
             raise DataError(
@@ -80,7 +97,7 @@ def _check(fits: Mapping[str, Any]) -> None:
 
 
 def _is_nested(small: MLFit, large: MLFit) -> bool:
-    a, b = small.model.design, large.model.design
+    a, b = _pair(small, large)
     laws = small.family.random_effect, large.family.random_effect
     if small.family.link != large.family.link or len(small.params) >= len(large.params):
         return False

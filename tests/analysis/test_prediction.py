@@ -166,3 +166,12 @@ def test_robust_intervals_use_the_sandwich(toenail_ml, toenail_bayes):
     assert (robust["upper"] > plain["upper"]).all()
     with pytest.raises(ValueError, match="needs an ML fit"):
         toenail_bayes.effects(robust=True)
+
+
+def test_labels_that_differ_only_by_case_are_pointed_out():
+    data = simulated(1).assign(id=lambda d: "P" + d.id.astype(str))
+    fit = mb.Model(FORMULA, data).fit()
+    with pytest.warns(mb.FitWarning, match="'p1 ' in 'id' is taken as a new cluster"):
+        fit.predict({"id": ["p1 "], "x": [0.0]}, "cluster")
+    with pytest.warns(mb.FitWarning, match="differ only by spaces or case"):
+        mb.Model(FORMULA, data.assign(id=data.id.mask(data.index == 0, "p0")))

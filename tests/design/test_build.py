@@ -109,7 +109,7 @@ def test_unused_categories_are_dropped_and_their_order_is_kept(data):
 def test_labels_that_look_alike_stay_apart(data):
     design = build(FORMULA, data.assign(id=["01", "1", "1 "] * 40))
     assert design.n_clusters == 3
-    assert [note.name for note in design.notes] == ["padded_labels"]
+    assert [note.name for note in design.notes] == ["similar_labels"]
 
 
 @pytest.mark.parametrize(

@@ -59,6 +59,7 @@ def test_separation_of_the_reference_level():
     data.loc[data.arm == "a", "y"] = 0
     fit, diagnosis = diagnosed("separation", data, "y ~ x + arm + (1 | id)")
     assert diagnosis.parameters == ("Intercept", "arm[T.b]", "arm[T.c]")
+    assert "reference level" in diagnosis.message
     assert np.isfinite(fit.bse["x"])
 
 

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special, stats
 
@@ -83,3 +84,12 @@ def test_loo_counts_weights():
     assert mb.compare({"fit": fit})["elpd_loo"].item() == pytest.approx(
         plain @ [42, 8, 18, 32], abs=0.1
     )
+
+
+def test_rows_may_come_in_another_order(data):
+    small, formula = mb.Model(FORMULA, data).fit(), "y ~ x + z + (1 | id)"
+    tables = (
+        mb.compare({"a": small, "b": mb.Model(formula, d).fit()})
+        for d in (data, data.sort_values("x"))
+    )
+    pd.testing.assert_frame_equal(*tables, atol=1e-6)

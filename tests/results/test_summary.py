@@ -35,3 +35,9 @@ def test_hazard_ratios_need_the_cloglog_link():
     assert "odds ratio" in fit.summary().table
     with pytest.raises(mb.DataError, match="is an odds ratio"):
         fit.hazard_ratios()
+
+
+def test_credible_intervals_hold_their_share_of_the_draws(toenail_bayes):
+    lower, upper = toenail_bayes.conf_int(level=0.8).loc["lambda"]
+    draws = toenail_bayes.idata.posterior["lambda"].values
+    assert ((draws < lower).mean(), (draws > upper).mean()) == pytest.approx((0.1, 0.1), abs=0.002)
