@@ -43,6 +43,8 @@ def compiled(function: Callable[..., Any]) -> Any:
         return numba.njit(nogil=True, **_OPTIONS)(function)
     if _QuickCache.usable:
         dispatcher._cache = _QuickCache(function)
+        # This would find and import every installed numba extension. The kernels use none.
+        dispatcher._compilation_chain_init_hook = lambda: None
     return dispatcher
 
 

@@ -91,9 +91,7 @@ def build(
     _check_terms(encoder.predictors.terms)
     aliasing.check_rank(X, encoder.predictors.terms)
     frequencies = _cluster_weights(given.get("weights"), cluster, labels, frame.index)
-    texts = (
-        {parsed.cluster: labels.tolist()} if parsed.cluster and labels.dtype.kind == "O" else {}
-    )
+    texts = {parsed.cluster: labels.tolist()} if parsed.cluster and labels.dtype.kind == "O" else {}
     for name, values in {**encoder.predictors.levels, **texts}.items():
         notes += _similar_label_notes(name, values)
     return Design(

@@ -13,6 +13,7 @@ from ..core import glg
 
 # exp() of this leaves room for the products that second derivatives form.
 LARGEST_EXPONENT = 300.0
+_RISING = np.polynomial.polynomial.polyfromroots(-np.arange(1.0, 10)).tolist()  # (k + 1)...(k + 9)
 
 
 def as_float(x: object) -> Tensor:
@@ -54,9 +55,12 @@ def glg_log_constant(lam: Tensor) -> Tensor:
     """The log-density of GLG(0, 1, λ) at 0."""
     small, near, far = split(lam, glg.SERIES_SHAPE)
     k = 1 / far**2
-    stirling = pt.gammaln(k) - (k - 0.5) * pt.log(k) + k
-    series = near**2 * polynomial(near**4, glg.STIRLING_SERIES) + glg.LOG_SQRT_2PI
-    return -pt.switch(small, series, stirling)
+    # log Γ(k) from Stirling's series at k + 10: numba cannot compile gammaln's second derivative.
+    x = k + 10
+    remainder = polynomial(1 / x**2, glg.STIRLING_SERIES) / x - pt.log(polynomial(k, _RISING))
+    stirling = remainder + (x - 0.5) * pt.log(x) - (k + 0.5) * pt.log(k) - 10
+    series = near**2 * polynomial(near**4, glg.STIRLING_SERIES)
+    return -pt.switch(small, series, stirling) - glg.LOG_SQRT_2PI
 
 
 def glg_log_kernel(z: Tensor, lam: Tensor) -> Tensor:
