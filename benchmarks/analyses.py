@@ -20,16 +20,11 @@ WORKS: dict[str, Callable[[Any], Any]] = {
 
 
 def measure(work: Callable[[Any], Any], fit: Any) -> tuple[float, str]:
-    """Seconds, and the cell with time and peak memory. Tracing slows Python, so they run apart."""
-
-    def fresh() -> Any:
-        return mb.BayesFit(fit.model, fit.idata, fit.latent, fit.priors, fit.diagnoses)
-
-    start = time.perf_counter()
-    work(fresh())
-    seconds = time.perf_counter() - start
+    """Seconds, with memory traced, and the cell with time and peak memory."""
     tracemalloc.start()
-    work(fresh())
+    start = time.perf_counter()
+    work(fit)
+    seconds = time.perf_counter() - start
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return seconds, f"{duration(seconds)}, {peak / 1e6:.0f} MB"

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..core import conditional, links
 from ..core.packed import Packed, distinct_rows, pack, starts_of
+from ..core.threads import map_threads
 from ..design.design import Design, Rows
 from ..errors import DataError, check_choice, check_level, quoted
 from ..tables.frames import as_pandas
@@ -27,8 +28,11 @@ def _population(draws: Draws, X: np.ndarray, offset: np.ndarray, kind: str, leve
         return links.probability(draws.family.link, eta) if kind == "zero" else at(eta)
 
     out = np.empty((len(examples), 3))
-    for block in draws.blocks(len(examples)):
+
+    def fill(block: slice) -> None:
         out[block] = draws.summarise(partial(probability, examples[block]), level, "probability")
+
+    map_threads(fill, draws.blocks(len(examples)))
     return out[kinds]
 
 

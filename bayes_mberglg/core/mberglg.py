@@ -128,7 +128,9 @@ def logpmf(
 def log_survival(eta: np.ndarray, lam: np.ndarray) -> np.ndarray:
     """log q(e^η): the log-probability of no event at a total rate of e^η."""
     safe = np.clip(lam, 1e-100, 1e100)
-    return -np.logaddexp(0.0, np.maximum(eta + 2 * np.log(safe), -700.0)) / safe**2
+    u = eta + 2 * np.log(safe)
+    # np.logaddexp(0, u) is not vectorised.
+    return np.maximum(np.log1p(np.exp(np.clip(u, -700.0, 700.0))), u) / -(safe**2)
 
 
 def moments(
