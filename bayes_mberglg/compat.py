@@ -6,7 +6,7 @@ prints on import.
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from inspect import signature
 from typing import Any
 
@@ -21,6 +21,8 @@ with warnings.catch_warnings():
 
 # PyMC 6 requires ArviZ 1 and PyTensor 3, and PyMC 5 works with neither.
 LEGACY = az.__version__.startswith("0.")
+_LOO_NAMES = ("elpd_loo", "p_loo", "loo_i") if LEGACY else ("elpd", "p", "elpd_i")
+_LOO_CELLS = 4_000_000
 
 
 def groups(idata: Any) -> dict[str, xr.Dataset]:
@@ -59,16 +61,41 @@ class LooFields:
 
 
 def loo(idata: Any) -> Any:
-    """ArviZ's pointwise PSIS-LOO. The caller reports high Pareto k, so ArviZ does not."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto", UserWarning)
-        return az.loo(idata, pointwise=True)
+    """ArviZ's pointwise PSIS-LOO. The caller reports high Pareto k, so ArviZ does not.
+
+    ArviZ makes several copies of its input, so many clusters go through in blocks. The joined
+    result then has no `log_weights`.
+    """
+    posterior, log_likelihood = (groups(idata)[name] for name in ("posterior", "log_likelihood"))
+    sizes, results = log_likelihood.sizes, []
+    blocks = 1 + sizes["chain"] * sizes["draw"] * sizes["cluster"] // _LOO_CELLS
+    for block in np.array_split(
+        np.arange(sizes["cluster"]), min(blocks, -(-sizes["cluster"] // 4))
+    ):
+        part = {"posterior": posterior, "log_likelihood": log_likelihood.isel(cluster=block)}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto", UserWarning)
+            result = az.loo(from_groups(part), pointwise=True)
+        if blocks == 1:
+            return result
+        results.append(result if LEGACY else replace(result, log_weights=None))
+    elpd, p, pointwise = _LOO_NAMES
+    joined: dict[str, Any] = {}
+    for name in (pointwise, "pareto_k"):
+        joined[name] = xr.concat([getattr(r, name) for r in results], "cluster")
+    for name in (elpd, p, "n_data_points"):
+        joined[name] = sum(getattr(r, name) for r in results)
+    joined["se"] = float(np.sqrt(sizes["cluster"] * joined[pointwise].var(ddof=0 if LEGACY else 1)))
+    joined["warning"] = any(r.warning for r in results)
+    if LEGACY:
+        whole = {**dict(results[0].items()), **joined}
+        return type(results[0])(data=list(whole.values()), index=list(whole))
+    return replace(results[0], **joined)
 
 
 def loo_fields(result: Any) -> LooFields:
     """The fields of what `loo` returns."""
-    names = ("elpd_loo", "p_loo", "loo_i") if LEGACY else ("elpd", "p", "elpd_i")
-    elpd, p, pointwise = (getattr(result, name) for name in names)
+    elpd, p, pointwise = (getattr(result, name) for name in _LOO_NAMES)
     return LooFields(
         float(elpd),
         float(result.se),

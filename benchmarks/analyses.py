@@ -1,9 +1,11 @@
 """Time and extra memory of the analyses of a posterior with 4,000 draws, at two sizes."""
 
+import threading
 import time
-import tracemalloc
 from collections.abc import Callable, Iterator
 from typing import Any
+
+import psutil
 
 import bayes_mberglg as mb
 
@@ -20,14 +22,20 @@ WORKS: dict[str, Callable[[Any], Any]] = {
 
 
 def measure(work: Callable[[Any], Any], fit: Any) -> tuple[float, str]:
-    """Seconds, with memory traced, and the cell with time and peak memory."""
-    tracemalloc.start()
+    """Seconds, and the cell with the time and the peak of the process's extra memory."""
+    process, done = psutil.Process(), threading.Event()
+    sizes = [process.memory_info().rss]
+
+    def watch() -> None:
+        while not done.wait(0.02):
+            sizes.append(process.memory_info().rss)
+
+    threading.Thread(target=watch, daemon=True).start()
     start = time.perf_counter()
     work(fit)
     seconds = time.perf_counter() - start
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return seconds, f"{duration(seconds)}, {peak / 1e6:.0f} MB"
+    done.set()
+    return seconds, f"{duration(seconds)}, {(max(sizes) - sizes[0]) / 1e6:.0f} MB"
 
 
 def rows() -> Iterator[Row]:

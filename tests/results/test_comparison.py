@@ -4,6 +4,7 @@ import pytest
 from scipy import special, stats
 
 import bayes_mberglg as mb
+from bayes_mberglg import compat
 from tests.samples import FORMULA, matched_pairs, simulated
 
 
@@ -93,3 +94,12 @@ def test_rows_may_come_in_another_order(data):
         for d in (data, data.sort_values("x"))
     )
     pd.testing.assert_frame_equal(*tables, atol=1e-6)
+
+
+def test_loo_in_blocks_equals_loo_at_once(toenail_bayes, monkeypatch):
+    whole = toenail_bayes.loo()
+    monkeypatch.setattr(compat, "_LOO_CELLS", 400_000)
+    joined = compat.loo(toenail_bayes.idata)
+    assert str(joined) == str(whole)
+    for name, value in vars(compat.loo_fields(whole)).items():
+        np.testing.assert_allclose(getattr(compat.loo_fields(joined), name), value, rtol=1e-10)
