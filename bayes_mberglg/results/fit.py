@@ -17,15 +17,13 @@ from ..core.family import Family
 from ..errors import DataError, Diagnosis, check_choice, warn
 from ..inference.resampling import draw_outcomes
 from ..tables.frames import as_pandas
-from .checking import Checking
+from .checking import Checking, Seed
 from .summary import RATIO_NAMES, Summary
 
 if TYPE_CHECKING:
     from ..model import Model
     from .bayes import BayesFit
     from .ml import MLFit
-
-Seed = int | np.random.Generator | None
 
 
 class Fit(Checking):

@@ -17,7 +17,8 @@ from ..errors import DataError, check_choice, check_level, quoted, warn
 from ..inference.ml import Optimum, maximise
 from ..inference.profile import Profile
 from ..inference.sandwich import robust_covariance
-from .fit import Fit, Seed
+from .checking import Seed
+from .fit import Fit
 from .summary import Summary, add_ratios, data_facts, law_note
 
 if TYPE_CHECKING:
