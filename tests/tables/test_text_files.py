@@ -153,7 +153,7 @@ def test_values(read, content, options, expected):
         ("\n\n", {}, "no table"),
         ('[{"x": 1, "y": 2}]', {}, "known format"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0\x01\x02", {}, "known format"),
-        (gzip.compress(b"x,y\n1,2\n")[:-9], {}, "damaged"),
+        pytest.param(gzip.compress(b"x,y\n1,2\n", mtime=0)[:-9], {}, "damaged", id="cut gzip"),
     ],
 )
 def test_refusals(read, content, options, message):
