@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from itertools import islice
+from numbers import Integral
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent)
@@ -55,6 +56,13 @@ def check_choice(argument: str, value: object, choices: Collection[object]) -> N
     """Refuse an option that is not one of `choices`."""
     if value not in tuple(choices):
         raise ValueError(f"{argument} must be one of {quoted(choices, 20)}, not {value!r}.")
+
+
+def check_count(name: str, value: object, least: int = 1) -> int:
+    """Refuse anything but a whole number from `least` up."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}.")
+    return int(value)
 
 
 def check_level(level: float) -> None:

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from ..core.likelihood import Likelihood
-from ..parallel import check_count
+from ..errors import check_count
 from .discrepancies import BUILDERS, Discrepancy, at_observed_controls
 from .replicates import Replicator, groups
 from .residuals import locate
@@ -69,8 +69,7 @@ def _locate_totals(source: Replicator) -> tuple[np.ndarray, int]:
         return locate(design, family, thetas[0], "cluster"), 0
     from ..compat import psis_log_weights
 
-    inverse = design.packed.inverse
-    distinct = np.unique(inverse, return_index=True)[1]
+    inverse, distinct = design.packed.inverse, design.packed.examples
     weights = Likelihood(family, design.packed).by_cluster(thetas)[:, distinct]
     k = np.empty(len(distinct))
     for block in draws.blocks(len(distinct)):

@@ -28,19 +28,13 @@ def _default_values(design: Design, variable: str) -> Sequence[Any]:
     if column.nunique() <= 2:
         return sorted(column.unique())
     order = column.argsort().to_numpy()
-    places = np.searchsorted(np.cumsum(_shares(design)[order]), [0.25, 0.75])
+    places = np.searchsorted(np.cumsum(design.shares[order]), [0.25, 0.75])
     low, high = column.iloc[order[places]]
     return (low, high) if low != high else (column.min(), column.max())
 
 
 def _label(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float | np.floating) else str(value)
-
-
-def _shares(design: Design) -> np.ndarray:
-    """Each row's share of all the outcomes."""
-    counts = design.trials * design.weights[design.cluster]
-    return counts / counts.sum()
 
 
 def _risk(design: Design, draws: Draws, settings: Mapping[str, Any]) -> _Risk:
@@ -53,7 +47,7 @@ def _risk(design: Design, draws: Draws, settings: Mapping[str, Any]) -> _Risk:
         raise DataError(f"The values {dict(settings)} are missing or cannot be encoded.")
     examples, kinds = distinct_rows(rows.X, rows.offset)
     X, offset = rows.X[examples], rows.offset[examples]
-    shares, blocks = np.bincount(kinds, _shares(design))[:, None], draws.blocks(len(X))
+    shares, blocks = np.bincount(kinds, design.shares)[:, None], draws.blocks(len(X))
 
     @cache
     def risk(at: Marginal) -> Any:
@@ -110,8 +104,8 @@ def effects(
             rows = _measures(draws, _risk(design, draws, {**held, name: value}), base, level)
             records += [(name, contrast, *fixed, *row) for row in rows]
     if variable is None and not grid and draws.family.law_names:
-        typical = np.tile(_shares(design) @ design.X, (2, 1))
-        row = _correlations(draws, typical, np.full(2, _shares(design) @ design.offset), level)[0]
+        typical = np.tile(design.shares @ design.X, (2, 1))
+        row = _correlations(draws, typical, np.full(2, design.shares @ design.offset), level)[0]
         records.append((design.cluster_name, "two average rows", "correlation", *row))
     own = ["variable", "contrast", "measure", *COLUMNS]
     held_columns = [f"at_{name}" if name in own else name for name in grid]

@@ -10,10 +10,10 @@ from scipy import special
 
 from ..core.family import Family
 from ..design.design import Design
-from ..errors import DataError, check_choice, check_level, warn
+from ..errors import DataError, check_choice, check_count, check_level, warn
 from ..inference.ml import maximise
 from ..inference.resampling import draw_outcomes
-from ..parallel import check_count, replicate
+from ..parallel import replicate
 from .replicates import Replicator
 from .residuals import KINDS, locate, quantile_residuals
 

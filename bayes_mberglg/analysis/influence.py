@@ -24,11 +24,6 @@ class _Moves:
     pareto_k: np.ndarray | None = None
 
 
-def _examples(design: Design) -> np.ndarray:
-    """One cluster of each kind. Like clusters have like influence."""
-    return np.unique(design.packed.inverse, return_index=True)[1]
-
-
 def _distance(changes: np.ndarray, cov: np.ndarray) -> np.ndarray:
     """Cook's distance, over the parameters that have a standard error."""
     errors = np.sqrt(np.diag(cov))
@@ -54,7 +49,7 @@ def of_estimate(design: Design, family: Family, optimum: Optimum, refits: int) -
             "This fit found no maximum, so no cluster's influence on it is defined. See its "
             "summary(), then simplify the model or use sample()."
         )
-    examples = _examples(design)
+    examples = design.packed.examples
     one_step = -cluster_pulls(design, family, optimum)[examples]
     exact, method = np.full(one_step.shape, np.nan), np.full(len(examples), "one-step", object)
     ranked = np.argsort(-_distance(one_step, optimum.cov), kind="stable")
@@ -74,7 +69,7 @@ def of_posterior(design: Design, draws: Draws, log_likelihood: np.ndarray) -> pd
     """
     from ..compat import psis_log_weights
 
-    examples, centred = _examples(design), draws.thetas - draws.thetas.mean(axis=0)
+    examples, centred = design.packed.examples, draws.thetas - draws.thetas.mean(axis=0)
     one_step, exact = np.empty((2, len(examples), centred.shape[1]))
     k = np.empty(len(examples))
     for block in draws.blocks(len(examples)):

@@ -1,7 +1,7 @@
 """Replicated outcomes on a fit's own rows, against which the data are judged."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -41,9 +41,7 @@ class Replicator:
 
     def __init__(self, design: Design, draws: Draws, order: str | None = None) -> None:
         whole = unweighted(design)
-        rows = row_order(whole, order)
-        arrays = {k: getattr(whole, k)[rows] for k in ("X", "offset", "y", "trials", "cluster")}
-        self.design = replace(whole, **arrays, frame=whole.frame.iloc[rows])
+        self.design = whole.reordered(row_order(whole, order))
         self.draws, self.family = draws, draws.family
         self.starts = starts_of(np.bincount(self.design.cluster))
         self.sizes = self.totals(self.design.trials)

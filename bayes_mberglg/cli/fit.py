@@ -126,7 +126,6 @@ def _as_json(fit: Any, bayes: bool) -> str:
         return float(value) if math.isfinite(value) else None
 
     design = fit.model.design
-    diagnoses = dict.fromkeys((*design.notes, *fit.diagnoses))
     result = {
         "formula": design.formula,
         "event": design.event,
@@ -141,7 +140,8 @@ def _as_json(fit: Any, bayes: bool) -> str:
         "n_clusters": fit.n_clusters,
         "converged": bool(fit.converged),
         "diagnoses": [
-            {"name": d.name, "message": d.message, "parameters": d.parameters} for d in diagnoses
+            {"name": d.name, "message": d.message, "parameters": d.parameters}
+            for d in fit.diagnoses
         ],
     }
     return json.dumps(result, indent=2, allow_nan=False)

@@ -11,7 +11,7 @@ import numba
 from numba.core import caching, event, runtime
 
 # Numba's cache watches only a function's own file, so callers of these files carry their hash.
-_SHARED = ("jit", "lanes", "vecmath", "terms", "quadrature", "frailty")
+_SHARED = ("jit", "lanes", "vecmath", "glg", "terms", "quadrature", "frailty")
 SOURCE_HASH = hashlib.sha256(
     b"".join(Path(__file__).with_name(f"{name}.py").read_bytes() for name in _SHARED)
 ).hexdigest()[:12]
@@ -53,19 +53,20 @@ def internal(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
-class _Notice(event.Listener):
-    """Explain the pause, once, when a kernel is not in the cache."""
+class Notice(event.Listener):
+    """Explain a pause, once, when numba compiles a function whose name ends in `suffix`."""
 
-    said = False
+    def __init__(self, what: str, suffix: str = "") -> None:
+        self._what, self._suffix, self._said = what, suffix, False
 
     def on_start(self, started: Any) -> None:
-        ours = started.data["dispatcher"].py_func.__qualname__.endswith(SOURCE_HASH)
-        if ours and not self.said and multiprocessing.parent_process() is None:
-            self.said = True
-            print("bayes-mberglg: compiling for this machine (first use only)...", file=sys.stderr)
+        ours = started.data["dispatcher"].py_func.__qualname__.endswith(self._suffix)
+        if ours and not self._said and multiprocessing.parent_process() is None:
+            self._said = True
+            print(f"bayes-mberglg: compiling {self._what}...", file=sys.stderr)
 
     def on_end(self, ended: Any) -> None:
         """Nothing more to say."""
 
 
-event.register("numba:compile", _Notice())
+event.register("numba:compile", Notice("for this machine (first use only)", SOURCE_HASH))

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import DataError, quoted
+from ..seeds import Seed
 from . import frailty, glg, links
 from .packed import starts_of
 
@@ -180,7 +181,7 @@ def rvs(
     lam: ArrayLike | None = None,
     groups: ArrayLike | None = None,
     size: int | tuple[int, ...] | None = None,
-    random_seed: int | np.random.Generator | None = None,
+    random_seed: Seed = None,
 ) -> np.ndarray:
     """Draw outcomes, with one frailty shared by the rows of each cluster.
 

@@ -34,6 +34,11 @@ class Packed:
     weights: np.ndarray
     inverse: np.ndarray
 
+    @property
+    def examples(self) -> np.ndarray:
+        """One original cluster for each distinct one."""
+        return np.unique(self.inverse, return_index=True)[1]
+
 
 def starts_of(sizes: np.ndarray) -> np.ndarray:
     """The boundaries of consecutive runs of these sizes."""

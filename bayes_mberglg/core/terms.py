@@ -14,12 +14,12 @@ import numpy as np
 
 from . import vecmath as vm
 from .family import CLOGLOG, PROBIT
+from .glg import LOG_SQRT_2PI, STIRLING_SERIES
 from .jit import compiled, internal
 from .lanes import traced, where
 
-_HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 _REMAINDER_SLOPE = np.polyder(vm.EXP_REMAINDER)
-_STIRLING = np.array([1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12])
+_STIRLING = np.array(STIRLING_SERIES[::-1])
 _STIRLING_SLOPE = _STIRLING * np.array([9, 7, 5, 3, 1])
 _SERIES_FROM = 16  # Stirling's series is exact to rounding from this shape on
 
@@ -96,7 +96,7 @@ def glg_constant(lam: float) -> tuple[float, float]:
     x = square if small else 1.0 / (1.0 / square + _SERIES_FROM)
     series, series_slope = _stirling(x)
     if small:
-        return -_HALF_LOG_2PI - series, -2.0 * lam * series_slope
+        return -LOG_SQRT_2PI - series, -2.0 * lam * series_slope
     phi = 1.0 / square
     digamma = -math.log(x) - 0.5 * x - x * x * series_slope
     for k in range(_SERIES_FROM):

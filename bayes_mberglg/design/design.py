@@ -131,6 +131,11 @@ class Design:
         """The same design with other events. `frame` keeps the observed response."""
         return replace(self, y=_floats(y, 0.0, len(self.y)))
 
+    def reordered(self, rows: np.ndarray) -> Design:
+        """The same data with the kept rows in another order. `kept` no longer locates them."""
+        arrays = {k: getattr(self, k)[rows] for k in ("X", "offset", "y", "trials", "cluster")}
+        return replace(self, **arrays, frame=self.frame.iloc[rows])
+
     @property
     def index(self) -> pd.Index:
         """The input's labels of the kept rows."""
@@ -145,6 +150,16 @@ class Design:
     def nobs(self) -> int:
         """The number of yes/no outcomes, counting trials and weights."""
         return round(float(self.trials @ self.weights[self.cluster]))
+
+    @cached_property
+    def n_events(self) -> int:
+        """The number of events, counting weights."""
+        return round(float(self.y @ self.weights[self.cluster]))
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Each row's share of all the outcomes."""
+        return self.trials * self.weights[self.cluster] / self.nobs
 
     @cached_property
     def n_clusters(self) -> int:

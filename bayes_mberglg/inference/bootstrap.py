@@ -7,8 +7,9 @@ import numpy as np
 
 from ..core.family import Family
 from ..design.design import Design
-from ..errors import DataError, warn
-from ..parallel import Seed, check_count, replicate
+from ..errors import DataError, check_count, warn
+from ..parallel import replicate
+from ..seeds import Seed
 from .ml import Optimum, maximise
 from .resampling import draw_outcomes, never_repeats, unweighted
 

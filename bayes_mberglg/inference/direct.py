@@ -4,7 +4,6 @@
 takes seconds and is never cached, which is longer than a small model needs for all its draws.
 """
 
-import sys
 import time
 from typing import Any
 
@@ -20,22 +19,9 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import ancestors
 
 from .. import compat
+from ..core.jit import Notice
 
 TUNE = 400
-
-
-class _Notice(event.Listener):
-    """Explain the pause when the model's code is not in PyTensor's cache."""
-
-    said = False
-
-    def on_start(self, started: Any) -> None:
-        if not self.said:
-            self.said = True
-            print("bayes-mberglg: compiling this form of model (once only)...", file=sys.stderr)
-
-    def on_end(self, ended: Any) -> None:
-        """Nothing more to say."""
 
 
 class DirectSampler:
@@ -61,7 +47,7 @@ class DirectSampler:
         def jittered(seed: int) -> np.ndarray:
             return start + np.random.default_rng(seed).uniform(-1, 1, len(start))
 
-        with event.install_listener("numba:compile", _Notice()):
+        with event.install_listener("numba:compile", Notice("this form of model (once only)")):
             logp_and_gradient(start)
             shapes = [value.shape for value in parameters(start).values()]
         self._tables = _tables(model)

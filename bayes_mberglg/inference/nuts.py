@@ -10,8 +10,7 @@ from .. import compat
 from ..core.family import Family
 from ..core.likelihood import Likelihood
 from ..design.design import Design
-from ..errors import Diagnosis, quoted
-from ..parallel import check_count
+from ..errors import Diagnosis, check_count, quoted
 from .direct import TUNE, DirectSampler
 from .priors import PriorsArgument, resolve
 from .pymc_model import build_packed, observed_name

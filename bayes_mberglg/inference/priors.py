@@ -188,9 +188,7 @@ def _describe(dist: Tensor) -> str:
 
 def _default_coefficients(design: Design) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The `matrix` and `shift` of `Priors`, and each coefficient's prior in words."""
-    share = design.weights[design.cluster] * design.trials
-    share = share / share.sum()
-    X = design.X
+    X, share = design.X, design.shares
     means = share @ X
     constant = np.ptp(X, axis=0) == 0
     centred = np.sqrt(share)[:, None] * (X - means)

@@ -73,7 +73,7 @@ def never_repeats(design: Design) -> bool:
     """Whether no cluster has two events, by design: time-to-event rows, sorted by time or not."""
     if (design.trials != 1).any() or np.bincount(design.cluster, design.y).max() != 1:
         return False
-    rate = design.y @ design.weights[design.cluster] / design.nobs
+    rate = design.n_events / design.nobs
     # With independent rows this many clusters would have had two events or more.
     several = special.bdtrc(1, np.bincount(design.cluster), rate) @ design.weights
     return bool(several > 10) or stops_at_first_event(design)

@@ -9,9 +9,9 @@ from ..analysis.checks import simulated_p
 from ..analysis.discrepancies import BUILDERS, at_observed_controls
 from ..analysis.envelope import Envelope
 from ..analysis.replicates import average_risk
-from ..errors import DataError, check_choice
-from ..parallel import Seed, check_count
+from ..errors import DataError, check_choice, check_count
 from ..results.fit import Fit
+from ..seeds import Seed
 from . import style
 from .style import BLUE, RED, text
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from scipy import special
 
-from ..analysis.draws import COLUMNS, summarise
+from ..analysis.draws import COLUMNS
 from ..core import glg
 from ..errors import DataError, check_choice, check_level, quoted
 from ..results.fit import Fit
@@ -17,12 +17,6 @@ from . import style
 from .style import BLUE, RED, text
 
 _MOST_NAMED_CLUSTERS = 40
-
-
-def _estimates(fit: Fit, level: float) -> pd.DataFrame:
-    if isinstance(fit, MLFit):
-        return fit.conf_int(level=level).assign(estimate=fit.params)
-    return pd.DataFrame(summarise(fit._draws.thetas, None, level), fit.params.index, COLUMNS)
 
 
 def coefficients(
@@ -44,7 +38,7 @@ def coefficients(
     ax : Axes, optional
     """
     named = fits if isinstance(fits, Mapping) else {"": fits}
-    tables = [_estimates(fit, level) for fit in named.values()]
+    tables = [fit.conf_int(level=level).assign(estimate=fit.params) for fit in named.values()]
     known = list(dict.fromkeys(name for table in tables for name in table.index))
     names = [parameters] if isinstance(parameters, str) else list(parameters or known)
     if unknown := [name for name in names if name not in known]:

@@ -7,8 +7,8 @@ from matplotlib.ticker import MaxNLocator
 
 from ..analysis.replicates import Groups, Replicator, groups
 from ..errors import check_level
-from ..parallel import Seed
 from ..results.fit import Fit
+from ..seeds import Seed
 from . import style
 from .style import BLUE, RED, text
 
@@ -140,8 +140,7 @@ def totals(fit: Fit, *, level: float = 0.95, random_seed: Seed = 0, ax: Axes | N
 def outcomes(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """A bar each for the non-events and the events, counting trials and weights."""
     design = fit.model.design
-    events = round(float(design.y @ design.weights[design.cluster]))
-    counts = design.nobs - events, events
+    counts = design.nobs - design.n_events, design.n_events
     ax = style.axes(ax, text(design.response_name), "Outcomes")
     bars = ax.bar([0, 1], counts, 0.6, color=[BLUE, RED])
     ax.bar_label(bars, [f"{count:,} ({count / design.nobs:.0%})" for count in counts])

@@ -12,9 +12,9 @@ import jinja2
 
 from .. import __version__
 from ..errors import DataError, FitWarning
-from ..parallel import Seed, root_seed
 from ..results.fit import Fit
 from ..results.ml import MLFit
+from ..seeds import Seed, root_seed
 from .blocks import Picture, Table
 from .sections import SECTIONS
 

@@ -11,6 +11,7 @@ from ..errors import DataError
 from ..inference.resampling import never_repeats
 from ..results.fit import Fit
 from ..results.ml import MLFit
+from ..results.summary import formatted
 from .blocks import Picture, Table, picture, table
 
 Blocks = Iterator[str | Table | Picture]
@@ -49,9 +50,8 @@ def _describe(column: pd.Series, shares: np.ndarray, factor: bool) -> str:
 def data(fit: Fit, seed: int) -> Blocks:
     design = fit.model.design
     yield f"{len(design.y):,} of the table's {len(design.kept):,} rows were used."
-    shares = design.trials * design.weights[design.cluster] / design.nobs
     names = dict.fromkeys((*design.covariates, *design.offset_columns))
-    described = [(c, _describe(design.frame[c], shares, c in design.levels)) for c in names]
+    described = [(c, _describe(design.frame[c], design.shares, c in design.levels)) for c in names]
     if described:
         frame = pd.DataFrame(described, columns=["column", "values"])
         yield table("Means and shares are over the outcomes.", frame)
@@ -59,7 +59,7 @@ def data(fit: Fit, seed: int) -> Blocks:
 
 def estimates(fit: Fit, seed: int) -> Blocks:
     summary = fit.summary()
-    cells = summary._cells().rename_axis("parameter").reset_index()
+    cells = formatted(summary).rename_axis("parameter").reset_index()
     yield table(" ".join(summary.notes), cells, list(cells["parameter"].str.endswith("(!)")), 1)
     _need_estimate(fit, "plots of the estimates")
     names = list(fit.params.index[-_MOST_LINES:])

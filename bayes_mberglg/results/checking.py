@@ -12,14 +12,13 @@ import pandas as pd
 from ..analysis import influence
 from ..analysis.draws import Draws
 from ..analysis.replicates import Replicator
-from ..errors import DataError
+from ..errors import DataError, check_count
+from ..seeds import Seed
 
 if TYPE_CHECKING:
     from ..analysis.envelope import Envelope
     from ..inference.ml import Optimum
     from ..model import Model
-
-Seed = int | np.random.Generator | None
 
 
 class Checking(ABC):
@@ -132,8 +131,6 @@ class Checking(ABC):
             its `one_step` approximation, `pareto_k` for a Bayesian fit, the `most_moved` parameter
             with its `shift` in standard errors, and the change in each estimate.
         """
-        from ..parallel import check_count
-
         design, draws = self.model.design, self._checked_draws()
         asked = len(design.weights) if refits == "all" else refits
         count = check_count("refits, unless it is 'all',", asked, 0)

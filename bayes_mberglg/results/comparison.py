@@ -1,7 +1,6 @@
 """Compare fits to the same outcomes."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from itertools import permutations
 from typing import Any
 
@@ -44,10 +43,7 @@ def _pair(first: Fit, second: Fit) -> tuple[Design, Design]:
     ):
         return a, b
     rows = b.index.get_indexer(a.index)
-    if (rows < 0).any():
-        return a, b
-    arrays = {name: getattr(b, name)[rows] for name in ("X", "offset", "y", "trials", "cluster")}
-    return a, replace(b, **arrays, frame=b.frame.iloc[rows])
+    return a, b if (rows < 0).any() else b.reordered(rows)
 
 
 def _same_rows(a: Design, b: Design) -> bool:

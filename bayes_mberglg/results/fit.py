@@ -14,10 +14,11 @@ import pandas as pd
 from ..analysis import cluster_effects, contrasts, prediction, residuals, survival
 from ..analysis.draws import Draws, on_index
 from ..core.family import Family
-from ..errors import DataError, Diagnosis, check_choice, warn
+from ..errors import DataError, Diagnosis, check_choice, check_count, warn
 from ..inference.resampling import draw_outcomes
+from ..seeds import Seed
 from ..tables.frames import as_pandas
-from .checking import Checking, Seed
+from .checking import Checking
 from .summary import RATIO_NAMES, Summary
 
 if TYPE_CHECKING:
@@ -62,6 +63,10 @@ class Fit(Checking):
     @property
     @abstractmethod
     def _draws(self) -> Draws: ...
+
+    @abstractmethod
+    def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Intervals for `params`, as the columns `lower` and `upper`."""
 
     @abstractmethod
     def summary(self, *, level: float = 0.95) -> Summary:
@@ -288,8 +293,7 @@ class Fit(Checking):
         DataFrame
             The number of events, with a column per replicate, on the data's index.
         """
-        if not isinstance(size, int | np.integer) or size < 1:
-            raise ValueError(f"size must be a whole number of replicates, not {size!r}.")
+        check_count("size", size)
         design, centre = self.model.design, self._checked_draws().centre
         if data is not None:
             data = as_pandas(data)

@@ -17,7 +17,7 @@ from ..errors import DataError, check_choice, check_level, quoted, warn
 from ..inference.ml import Optimum, maximise
 from ..inference.profile import Profile
 from ..inference.sandwich import robust_covariance
-from .checking import Seed
+from ..seeds import Seed
 from .fit import Fit
 from .summary import Summary, add_ratios, data_facts, law_note
 

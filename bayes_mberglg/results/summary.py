@@ -55,16 +55,10 @@ class Summary:
     notes: tuple[str, ...]
     diagnoses: tuple[Diagnosis, ...]
 
-    def _cells(self) -> pd.DataFrame:
-        flagged = {name for diagnosis in self.diagnoses for name in diagnosis.parameters}
-        cells = {str(c): [_number(v, str(c)) for v in values] for c, values in self.table.items()}
-        labels = [f"{name} (!)" if name in flagged else name for name in self.table.index]
-        return pd.DataFrame(cells, index=labels)
-
     def __repr__(self) -> str:
         pad = max(map(len, self.facts)) + 2
         facts = [_wrap(text, f"{key}:".ljust(pad), " " * pad) for key, text in self.facts.items()]
-        cells = self._cells()
+        cells = formatted(self)
         space = {c: max([len(c), *map(len, cells[c])]) + 1 for c in cells}
         parts = [
             "\n".join([self.title, *facts]),
@@ -84,13 +78,22 @@ class Summary:
         notes = "<br>".join(map(escape, self.notes))
         return (
             f"<div><p><b>{escape(self.title)}</b></p><p>{facts}</p>{warnings}"
-            f"{self._cells().to_html(border=0)}<p><small>{notes}</small></p></div>"
+            f"{formatted(self).to_html(border=0)}<p><small>{notes}</small></p></div>"
         )
+
+
+def formatted(summary: Summary) -> pd.DataFrame:
+    """The table as text, with (!) after each parameter that a diagnosis names."""
+    table = summary.table
+    flagged = {name for diagnosis in summary.diagnoses for name in diagnosis.parameters}
+    cells = {str(c): [_number(v, str(c)) for v in values] for c, values in table.items()}
+    labels = [f"{name} (!)" if name in flagged else name for name in table.index]
+    return pd.DataFrame(cells, index=labels)
 
 
 def data_facts(design: Design) -> dict[str, str]:
     """The lines about the formula and the data that every summary starts with."""
-    events = round(float(design.y @ design.weights[design.cluster]))
+    events = design.n_events
     size = f"{design.nobs:,} outcomes"
     if design.cluster_name is not None:
         sizes = np.bincount(design.cluster, design.trials)

@@ -15,13 +15,12 @@ import joblib
 import numpy as np
 import pandas as pd
 
-from ..core import glg, links
-from ..core.family import Family
 from ..core.likelihood import Likelihood
-from ..design.design import Design
-from ..errors import DataError
+from ..errors import DataError, check_count
+from ..inference.resampling import draw_outcomes
 from ..model import Model
-from ..parallel import Seed, check_count, replicate, root_seed
+from ..parallel import replicate
+from ..seeds import Seed, root_seed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,7 +29,6 @@ if TYPE_CHECKING:
 _KEPT, _THIN = 99, 5
 _NULL_SAMPLES = 9_999
 _LEVEL = 0.01
-_BINS = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,25 +75,9 @@ class Calibration:
 
     def plot(self) -> Figure:
         """A histogram of each quantity's ranks, over the band that holds 99% of uniform bars."""
-        from matplotlib import pyplot
-        from scipy import stats
+        from .figures import rank_histograms
 
-        from ..plots import style
-
-        columns = min(3, len(self.table))
-        rows = -(-len(self.table) // columns)
-        figure = pyplot.figure(figsize=(2.8 * columns, 2.2 * rows), layout="constrained")
-        band, first = stats.binom.interval(0.99, len(self.ranks), 1 / _BINS), None
-        for k, (name, ranks) in enumerate(self.ranks.items()):
-            ax = figure.add_subplot(rows, columns, k + 1, sharey=first)
-            style.axes(ax, "Rank of the true value", "" if k % columns else "Replications")
-            ax.axhspan(*band, color=style.GREY, alpha=0.2, linewidth=0)
-            ax.hist(
-                ranks, _BINS, range=(0, _KEPT + 1), color=style.BLUE, alpha=0.75, edgecolor="white"
-            )
-            ax.set_title(style.text(name), fontsize="medium")
-            first = first or ax
-        return figure
+        return rank_histograms(self.ranks, _KEPT + 1)
 
 
 def calibrate(
@@ -157,7 +139,7 @@ def calibrate(
 
     def once(rng: np.random.Generator) -> np.ndarray:
         truth = next(truths)
-        data = design.with_response(_outcomes(design, family, truth, rng))
+        data = design.with_response(draw_outcomes(rng, design, family, truth))
         sampler.use_data_of(pymc_model.build_packed(data, family, latent=False, priors=resolved))
         idata = sampler.sample(**options, random_seed=rng, progressbar=False)
         groups = compat.groups(idata)
@@ -178,15 +160,6 @@ def calibrate(
     quantities = [*design.terms, *family.law_names, "log-likelihood"]
     ranks = pd.DataFrame(results[:, :-1], columns=quantities)
     return Calibration(_table(ranks), ranks, int(results[:, -1].sum()), seed)
-
-
-def _outcomes(
-    design: Design, family: Family, theta: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    beta, sigma, lam = family.split(theta)
-    effects = glg.rvs(rng, 0.0, sigma, lam, len(design.weights))
-    p = links.probability(family.link, design.X @ beta + design.offset + effects[design.cluster])
-    return rng.binomial(design.trials.astype(np.int64), p)
 
 
 def _table(ranks: pd.DataFrame) -> pd.DataFrame:

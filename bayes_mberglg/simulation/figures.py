@@ -1,4 +1,4 @@
-"""The figures of studies and power analyses. Error bars and bands show Monte Carlo error."""
+"""The figures of studies, power and calibration. Error bars and bands show Monte Carlo error."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,8 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
+from scipy import stats
 
 from ..plots import style
+
+_RANK_BINS = 10
 
 
 def _looks(names: Sequence[Any], what: str) -> dict[Any, dict[str, Any]]:
@@ -75,3 +78,19 @@ def power_curve(table: pd.DataFrame, title: str, target: float | None, ax: Axes 
     ax.yaxis.set_major_formatter(PercentFormatter(1.0))
     _ticks(ax, table["clusters"])
     return ax
+
+
+def rank_histograms(ranks: pd.DataFrame, levels: int) -> Figure:
+    """A histogram of each column's ranks, from 0 to `levels` − 1, over a 99% band."""
+    columns = min(3, ranks.shape[1])
+    rows = -(-ranks.shape[1] // columns)
+    figure = plt.figure(figsize=(2.8 * columns, 2.2 * rows), layout="constrained")
+    band, first = stats.binom.interval(0.99, len(ranks), 1 / _RANK_BINS), None
+    for k, (name, own) in enumerate(ranks.items()):
+        ax = figure.add_subplot(rows, columns, k + 1, sharey=first)
+        style.axes(ax, "Rank of the true value", "" if k % columns else "Replications")
+        ax.axhspan(*band, color=style.GREY, alpha=0.2, linewidth=0)
+        ax.hist(own, _RANK_BINS, range=(0, levels), color=style.BLUE, alpha=0.75, edgecolor="white")
+        ax.set_title(style.text(name), fontsize="medium")
+        first = first or ax
+    return figure

@@ -16,8 +16,8 @@ from scipy import optimize, special
 
 from ..errors import DataError, check_choice, quoted, warn
 from ..inference.ml import maximise
-from ..parallel import Seed, generator
 from ..results.fit import Fit
+from ..seeds import Seed, generator
 from .runner import Cell, Record, run, tally, warn_of_losses
 from .scenario import Scenario, counts
 from .template import check_fit, template

@@ -13,11 +13,12 @@ import numpy as np
 from .. import __version__
 from ..core.family import Family
 from ..design.design import Design
-from ..errors import warn
+from ..errors import check_count, warn
 from ..inference.bootstrap import status
 from ..inference.ml import maximise
 from ..inference.profile import Profile
-from ..parallel import Seed, check_count, generator, root_seed, spread
+from ..parallel import spread
+from ..seeds import Seed, generator, root_seed
 from .journal import Journal
 
 _TOLERATED = 0.05  # the share of a cell's fits that may lack an estimate without a warning

@@ -14,10 +14,10 @@ import pandas as pd
 from ..core.family import Family
 from ..core.packed import ranges
 from ..design.design import Design
-from ..errors import DataError, quoted
+from ..errors import DataError, check_count, quoted
 from ..inference.resampling import draw_outcomes
 from ..limits import MAX_DESIGN_CELLS
-from ..parallel import Seed, check_count
+from ..seeds import Seed
 
 Sampler = Callable[[np.random.Generator, np.ndarray, np.ndarray], Any]
 

@@ -30,9 +30,9 @@ def test_the_posterior_is_calibrated(model):
 
 
 def test_a_wrong_model_is_detected(model, monkeypatch):
-    right = calibration._outcomes
+    right = calibration.draw_outcomes
     wrong = Family("logit", "normal")
-    monkeypatch.setattr(calibration, "_outcomes", lambda d, _, *rest: right(d, wrong, *rest))
+    monkeypatch.setattr(calibration, "draw_outcomes", lambda rng, d, _, t: right(rng, d, wrong, t))
     result = calibrate(model, priors=PRIORS, replications=20, **OPTIONS)
     assert not result.passed
     assert "NOT uniform" in repr(result)
