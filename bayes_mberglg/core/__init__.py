@@ -1,1 +1,1 @@
-"""Arrays in, arrays out: likelihoods, quadrature and the GLG law. No pandas, no PyMC."""
+"""Arrays in, arrays out: likelihoods, quadrature and the GLG law. No tables, no PyMC."""

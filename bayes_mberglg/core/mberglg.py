@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import DataError, quoted
+from ..labels import group_codes
 from ..seeds import Seed
 from . import frailty, glg, links
 from .packed import starts_of
@@ -60,11 +61,8 @@ def _layout(
     if groups is None:
         lam, n = lam[..., None], 1
     else:
-        labels = np.asarray(groups)
-        if labels.ndim != 1 or any(g is None or g != g for g in set(labels.tolist())):
-            raise DataError("groups must be a flat list with one label per row, none missing.")
-        distinct, codes = np.unique(labels, return_inverse=True)
-        n = len(distinct)
+        codes = group_codes(groups)
+        n = int(codes.max(initial=-1)) + 1
     try:
         shape = np.broadcast_shapes(eta.shape, rows, (1,) if groups is None else codes.shape)
         batch = np.broadcast_shapes(shape[:-1], lam.shape[:-1])
@@ -106,7 +104,7 @@ def logpmf(
     Returns
     -------
     ndarray
-        One entry per cluster, in sorted label order.
+        One entry per cluster, in sorted label order. A pandas categorical keeps its own order.
 
     Examples
     --------

@@ -4,30 +4,26 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph import Constant, Variable
 from pytensor.tensor import TensorVariable as Tensor
 
 from ..errors import DataError
+from ..labels import group_codes
 
 
 def cluster_codes(groups: Any) -> Tensor:
     """Number the labels 0, 1, ... in sorted order. A symbolic `groups` stays symbolic."""
     if isinstance(groups, Constant):
         groups = groups.data
-    if np.ndim(groups) != 1:
-        raise DataError(f"groups must hold one label per row, not have {np.ndim(groups)} axes.")
-    if isinstance(groups, Variable):
-        order = pt.argsort(groups)
-        labels = groups[order]
-        changes = pt.neq(labels[1:], labels[:-1]).astype("int64")
-        return pt.zeros_like(order)[order[1:]].set(pt.cumsum(changes))
-    codes, _ = pd.factorize(pd.Series(groups), sort=True)
-    if (codes < 0).any():
-        row = int(np.argmax(codes < 0))
-        raise DataError(f"groups has no label at position {row}. Drop such rows or label them.")
-    return pt.as_tensor(codes.astype("int64"))
+    if not isinstance(groups, Variable):
+        return pt.as_tensor(group_codes(groups))
+    if groups.ndim != 1:
+        raise DataError(f"groups must hold one label per row, not have {groups.ndim} axes.")
+    order = pt.argsort(groups)
+    labels = groups[order]
+    changes = pt.neq(labels[1:], labels[:-1]).astype("int64")
+    return pt.zeros_like(order)[order[1:]].set(pt.cumsum(changes))
 
 
 def count_clusters(codes: Tensor) -> Tensor:

@@ -165,8 +165,9 @@ class MBerGLG(Discrete):
         as one number or one per cluster. ``lam=0`` gives independent outcomes.
     groups : array_like or pm.Data, optional
         One cluster label per row, in any order. The value is then a flat vector, and logp (like
-        ``phi`` or ``lam``) has one entry per cluster in sorted label order. Without ``groups``
-        the last axis is one cluster and the other axes are batches.
+        ``phi`` or ``lam``) has one entry per cluster in sorted label order, which for a pandas
+        categorical is that of its categories. Without ``groups`` the last axis is one cluster and
+        the other axes are batches.
 
     Examples
     --------

@@ -1,6 +1,7 @@
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -134,7 +135,9 @@ def test_draws_share_a_frailty_only_within_groups():
         ({"y": [0, 1], "eta": 0}, "exactly one of phi and lam"),
         ({"y": [0, 1], "eta": [0, 0, 0], "lam": 1}, "shapes do not agree"),
         ({"y": [0, 1], "eta": 0, "lam": [1, 1, 1], "groups": [1, 2]}, "2 rows in 2 clusters"),
-        ({"y": [0, 1], "eta": 0, "lam": 1, "groups": [1, np.nan]}, "none missing"),
+        ({"y": [0, 1], "eta": 0, "lam": 1, "groups": [1, np.nan]}, "no label at position 1"),
+        ({"y": [0, 1], "eta": 0, "lam": 1, "groups": [pd.NA, "a"]}, "no label at position 0"),
+        ({"y": [0, 1], "eta": 0, "lam": 1, "groups": [[1, 2]]}, "not have 2 axes"),
     ],
 )
 def test_bad_arguments_are_named(arguments, message):

@@ -1,6 +1,8 @@
 from itertools import product
 
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytensor
 import pytensor.tensor as pt
 import pytest
@@ -59,6 +61,24 @@ def test_groups_give_one_entry_per_sorted_label(groups):
     lams = np.array([0.5, 1.0, 2.0])
     expected = by_group(Y, ETA, lams, GROUPS)
     np.testing.assert_allclose(logp(Y, eta=ETA, lam=lams, groups=groups), expected)
+
+
+@pytest.mark.parametrize(
+    "groups",
+    [
+        pd.Categorical(list("azamza"), categories=["z", "unused", "m", "a"]),
+        pd.Series(list("azamza"), index=[5, 4, 3, 2, 1, 0], dtype=pd.CategoricalDtype(list("zma"))),
+        ["1", 0, "1", 1, 0, "1"],
+        pd.to_datetime([f"202{g}" for g in GROUPS]),
+        pl.Series(list("cacbac")),
+    ],
+    ids=["categorical", "series", "1 and '1'", "dates", "polars"],
+)
+def test_pymc_and_numpy_order_the_clusters_alike(groups):
+    lams = np.array([0.5, 1.0, 2.0])
+    expected = by_group(Y, ETA, lams, GROUPS)
+    np.testing.assert_allclose(logp(Y, eta=ETA, lam=lams, groups=groups), expected)
+    np.testing.assert_allclose(mb.logpmf(Y, eta=ETA, lam=lams, groups=groups), expected)
 
 
 def test_groups_with_a_batch_of_values():
