@@ -85,7 +85,7 @@ class BayesFit(Fit):
         limits = summarise(self._draws.thetas, None, level)[:, 1:]
         return pd.DataFrame(limits, self._names, ["lower", "upper"])
 
-    def _ratios(self, level: float) -> np.ndarray:
+    def _ratios(self, level: float, robust: bool = False) -> np.ndarray:
         beta = self.family.split(self._draws.thetas)[0]
         with np.errstate(over="ignore"):
             return np.exp(summarise(beta, np.median(beta, axis=0), level))

@@ -73,7 +73,7 @@ class Fit(Checking):
         """The estimates, with any warnings."""
 
     @abstractmethod
-    def _ratios(self, level: float) -> np.ndarray: ...
+    def _ratios(self, level: float, robust: bool = False) -> np.ndarray: ...
 
     @abstractmethod
     def _residuals(self, kind: str, order: str | None, rng: np.random.Generator) -> np.ndarray: ...
@@ -113,16 +113,20 @@ class Fit(Checking):
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    def hazard_ratios(self, *, level: float = 0.95) -> pd.DataFrame:
-        """exp(β) with its interval: under the cloglog link, the hazard ratio within a cluster."""
+    def hazard_ratios(self, *, level: float = 0.95, robust: bool = False) -> pd.DataFrame:
+        """exp(β) with its interval: under the cloglog link, the hazard ratio within a cluster.
+
+        `level` and `robust` are as in `predict`.
+        """
         if self.family.link != "cloglog":
             meaning = RATIO_NAMES.get(self.family.link, "no ratio")
             raise DataError(
                 f"Hazard ratios need link='cloglog'. Under {self.family.link!r} exp(coefficient) "
                 f"is {'an ' * (meaning != 'no ratio')}{meaning}. Use summary() or effects()."
             )
+        self._checked_draws(robust)
         terms, columns = list(self.model.design.terms), ["estimate", "lower", "upper"]
-        table = pd.DataFrame(self._ratios(level), index=terms, columns=columns)
+        table = pd.DataFrame(self._ratios(level, robust), index=terms, columns=columns)
         return table.drop(index="Intercept", errors="ignore")
 
     def predict(
@@ -196,9 +200,12 @@ class Fit(Checking):
         draws = self._checked_draws(robust)
         return contrasts.effects(self.model.design, draws, variable, values, at, level)
 
-    def correlation(self, data: Any, *, level: float = 0.95) -> pd.DataFrame:
-        """The correlation of the outcomes in each pair of these rows, were they one cluster's."""
-        return contrasts.correlation(self.model.design, self._checked_draws(), data, level)
+    def correlation(self, data: Any, *, level: float = 0.95, robust: bool = False) -> pd.DataFrame:
+        """The correlation of the outcomes in each pair of these rows, were they one cluster's.
+
+        `level` and `robust` are as in `predict`.
+        """
+        return contrasts.correlation(self.model.design, self._checked_draws(robust), data, level)
 
     def survival(
         self,
@@ -208,6 +215,7 @@ class Fit(Checking):
         periods: Sequence[Any] | None = None,
         kind: str = "marginal",
         level: float = 0.95,
+        robust: bool = False,
     ) -> pd.DataFrame:
         """The probability of no event up to the end of each period.
 
@@ -224,13 +232,15 @@ class Fit(Checking):
             The population average, or the curve at an effect of 0.
         level : float
             The probability of the pointwise intervals.
+        robust : bool
+            For an ML fit, base the intervals on the cluster-robust covariance.
 
         Returns
         -------
         DataFrame
             The period, `estimate`, `lower` and `upper`, indexed by the input's row labels.
         """
-        draws = self._checked_draws()
+        draws = self._checked_draws(robust)
         return survival.survival(self.model.design, draws, data, period, periods, kind, level)
 
     def random_effects(self, *, level: float = 0.95) -> pd.DataFrame:

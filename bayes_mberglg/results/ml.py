@@ -178,8 +178,9 @@ class MLFit(Fit):
             cov[p, p] = (limit / special.ndtri(0.975)) ** 2
         return normal_draws(self.family, self.optimum.theta, cov)
 
-    def _ratios(self, level: float) -> np.ndarray:
-        table = np.column_stack([self.params, self.conf_int(level=level)])
+    def _ratios(self, level: float, robust: bool = False) -> np.ndarray:
+        limits = self.conf_int("robust" if robust else "wald", level=level)
+        table = np.column_stack([self.params, limits])
         with np.errstate(over="ignore"):
             return np.exp(table[: len(self.model.design.terms)])
 

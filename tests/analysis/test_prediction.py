@@ -158,6 +158,30 @@ def test_simulated_rows_share_their_clusters_effect(toenail, toenail_ml):
     assert toenail_ml.simulate(random_seed=2).equals(toenail_ml.simulate(random_seed=2))
 
 
+def test_robust_ratios_curves_and_correlations(toenail_ml, toenail_bayes):
+    limits = toenail_ml.conf_int("robust")
+    ratios = toenail_ml.hazard_ratios(robust=True)
+    np.testing.assert_allclose(ratios[["lower", "upper"]], np.exp(limits.loc[ratios.index]))
+    curve = toenail_ml.survival(
+        {"treatment": [0]}, period="month", periods=[0], kind="zero", robust=True
+    )
+    expected = np.exp(-np.exp(limits.loc["Intercept", ["upper", "lower"]]))
+    np.testing.assert_allclose(curve[["lower", "upper"]].iloc[0], expected, rtol=1e-6)
+    rows = {"treatment": [0, 0], "month": [0, 12]}
+    plain, robust = (toenail_ml.correlation(rows, robust=r).iloc[0] for r in (False, True))
+    assert robust["lower"] < plain["lower"] < plain["upper"] < robust["upper"]
+    with pytest.raises(ValueError, match="needs an ML fit"):
+        toenail_bayes.hazard_ratios(robust=True)
+
+
+def test_hazard_ratios_of_a_separated_fit_say_so(toenail):
+    data = toenail.assign(rare=toenail.index == toenail["severe"].idxmax())
+    with pytest.warns(mb.FitWarning, match="Separation"):
+        fit = mb.Model("severe ~ month + rare + (1 | patient)", data).fit()
+    with pytest.warns(mb.FitWarning, match="doubtful fit .separation"):
+        assert fit.hazard_ratios()["lower"].isna().tolist() == [False, True]
+
+
 def test_robust_intervals_use_the_sandwich(toenail_ml, toenail_bayes):
     got = toenail_ml.predict({"treatment": [0], "month": [0]}, "zero", robust=True)
     intercept = toenail_ml.conf_int("robust").loc["Intercept"]
