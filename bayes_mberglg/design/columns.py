@@ -13,6 +13,7 @@ from ..errors import DataError, quoted
 from .expression import Expression
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
+_TIMES = ("date", "datetime", "datetime64", "time", "timedelta", "timedelta64")
 
 
 def column(frame: pd.DataFrame, name: str, formula: str = "") -> pd.Series:
@@ -129,14 +130,19 @@ def numbers_in_text(values: pd.Series) -> tuple[float, list[Any], int]:
     return share, distinct[~is_number].tolist(), len(distinct)
 
 
+def refuse_times(values: pd.Series, label: str) -> None:
+    """Dates and durations have no unit, and as Python objects would pass for a factor."""
+    if values.dtype.kind in "mM" or infer_dtype(values) in _TIMES:
+        raise DataError(
+            f"{label!r} holds dates or durations. Turn them into numbers in a unit of your "
+            "choice, such as (date - date.min()).dt.days, or use C(...) for a factor."
+        )
+
+
 def numbers(values: Any, label: str, index: pd.Index) -> np.ndarray:
     """Finite floats with one row per entry of `index`, or a DataError."""
     if isinstance(values, pd.Series) and values.dtype.kind not in "biufc":
-        if values.dtype.kind in "mM":
-            raise DataError(
-                f"{label!r} holds dates or durations. Turn them into numbers in a unit of your "
-                "choice, such as (date - date.min()).dt.days, or use C(...) for a factor."
-            )
+        refuse_times(values, label)
         words = numbers_in_text(values)[1]
         found = f"holds {quoted(words)}" if words else f"has the type {values.dtype}"
         raise DataError(f"{label!r} must be numeric, but it {found}. Use pd.to_numeric on it.")

@@ -125,6 +125,7 @@ class Variable:
             self.names = tuple(self.label + name for name in fields)
             return self._numbers(value, table)
         elif check and columns.is_text(value):
+            columns.refuse_times(value, self.label)
             self._check_not_numbers(value)
         codes, distinct = columns.sorted_codes(value)
         if len(distinct) > limits.MAX_DESIGN_COLUMNS or 20 < len(distinct) == len(value):

@@ -135,6 +135,8 @@ def _column(name: str, values: pd.Series, kind: str | None, options: Options) ->
     held = pd.api.types.infer_dtype(values)
     if held == "decimal":
         values, held = values.astype(float), "floating"
+    if held == "date" and kind is None:
+        return values.astype("datetime64[s]")
     if held == "boolean":
         return values.astype("boolean" if values.hasnans else bool)
     if kind is None and values.dtype.kind in "iuf" and not (values.abs() >= 2**53).any():

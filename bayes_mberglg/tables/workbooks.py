@@ -1,6 +1,7 @@
 """Read one sheet of an Excel or OpenDocument workbook."""
 
 import warnings
+import zipfile
 from collections.abc import Iterable, Iterator
 from io import BytesIO
 from itertools import islice
@@ -18,12 +19,20 @@ def read_workbook(raw: bytes, options: Options) -> pd.DataFrame:
     with warnings.catch_warnings():
         # openpyxl warns of styles and extensions that it would not write back.
         warnings.filterwarnings("ignore", module="openpyxl")
-        with pd.ExcelFile(BytesIO(raw)) as book:
+        with pd.ExcelFile(BytesIO(raw), _engine(raw)) as book:
             headers = {
                 name: None if options.sheet else _header(_lines(book, name), options)
                 for name in book.sheet_names
             }
             return read_grid(_lines(book, options.choose(headers, "sheet")), options)
+
+
+def _engine(raw: bytes) -> str:
+    if raw.startswith(b"PK"):
+        with zipfile.ZipFile(BytesIO(raw)) as archive:
+            if "xl/workbook.xml" in map(str.lower, archive.namelist()):
+                return "openpyxl"
+    return "calamine"
 
 
 def _header(lines: Iterator[Line], options: Options) -> list[str] | None:
@@ -45,7 +54,7 @@ def _lines(book: pd.ExcelFile, name: str) -> Iterator[Line]:
         sheet.reset_dimensions()
         rows = sheet.iter_rows(values_only=True)
     else:
-        rows = book.parse(name, header=None, dtype=object, na_filter=False).to_numpy()
+        rows = pd.read_excel(book, name, header=None, dtype=object, na_filter=False).to_numpy()
     for number, row in enumerate(rows, 1):
         yield number, [_cell(value) for value in row]
 

@@ -319,3 +319,12 @@ def test_limits_on_columns_and_cells(data, monkeypatch):
     refused("120 rows and 4 columns", FORMULA, data)
     monkeypatch.setattr(limits, "MAX_DESIGN_COLUMNS", 3)
     refused("more than 3 columns", FORMULA, data)
+
+
+@pytest.mark.parametrize("convert", [lambda days: days.date, lambda days: days.astype(object)])
+def test_dates_held_as_objects_are_no_silent_factor(toenail, convert):
+    days = pd.to_datetime(30 * toenail["month"].to_numpy(), unit="D")
+    data = toenail.assign(day=pd.Series(convert(days), dtype=object))
+    with pytest.raises(DataError, match="'day' holds dates"):
+        build("severe ~ day + (1 | patient)", data)
+    assert len(build("severe ~ C(day) + (1 | patient)", data).terms) == 7

@@ -1,7 +1,7 @@
 """Workbooks, and the formats of Parquet, Stata, SAS, SPSS and R."""
 
 import sys
-from datetime import datetime
+from datetime import date, datetime
 from decimal import Decimal
 from pathlib import Path
 
@@ -11,11 +11,23 @@ import pandas as pd
 import pyreadstat
 import pytest
 import rdata
+import xlwt
 
 import bayes_mberglg as mb
 from bayes_mberglg import limits
 
+
+def write_xls(data, path):
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("data")
+    for i, row in enumerate([data.columns, *data.to_numpy().tolist()]):
+        for j, value in enumerate(row):
+            sheet.write(i, j, value)
+    book.save(path)
+
+
 WRITERS = {
+    "xls": write_xls,
     "xlsx": lambda data, path: data.to_excel(path, index=False),
     "parquet": lambda data, path: data.set_axis(data.index[::-1].to_list()).to_parquet(path),
     "dta": lambda data, path: data.to_stata(path, write_index=False),
@@ -174,3 +186,19 @@ def test_a_workspace_saved_by_r_with_a_tibble_a_function_and_a_fitted_model():
     assert table.arm.cat.codes.tolist() == [0, 1, -1]
     assert table.ok.tolist() == [True, pd.NA, False]
     assert table.day.tolist() == [datetime(2020, 1, 2), pd.NaT, datetime(2021, 1, 1)]
+
+
+def test_a_sas_data_set():
+    """The file is from write_sas of R's haven, since no Python library writes this format."""
+    table = mb.read_table(Path(__file__).with_name("trial.sas7bdat.gz"))
+    assert table.patient.tolist() == [1, 1, 2]
+    np.testing.assert_array_equal(table.dose, [0.5, np.nan, -2.25])
+    assert table.arm.tolist() == ["a", "térb", "a"]
+    assert table.day.tolist() == [datetime(2020, 1, 2), pd.NaT, datetime(2021, 1, 1)]
+
+
+@pytest.mark.parametrize("write_file", [pyreadstat.write_dta, pyreadstat.write_sav])
+def test_dates_keep_a_type_of_their_own(tmp_path, write_file):
+    days = [date(2020, 1, 2), date(9999, 12, 31)]
+    write_file(pd.DataFrame({"day": days, "y": [0, 1]}), str(tmp_path / "data"))
+    assert mb.read_table(tmp_path / "data").day.dt.year.tolist() == [2020, 9999]
