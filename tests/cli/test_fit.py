@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 import threading
@@ -26,7 +27,10 @@ def fit(tmp_path, monkeypatch, capfd, toenail):
 
     def fit(*options, data=toenail, formula=FORMULA, **saving):
         data.to_csv("data.csv", index=False, **saving)
-        return main(["fit", "data.csv", formula, *options]), *capfd.readouterr()
+        status = main(["fit", "data.csv", formula, *options])
+        out, err = capfd.readouterr()
+        # Which test compiles a kernel depends on the order in which they run.
+        return status, out, re.sub(r"bayes-mberglg: compiling.*\n", "", err)
 
     return fit
 

@@ -120,8 +120,9 @@ def test_a_new_process_loads_an_ml_fit_without_pymc(saved, toenail_ml):
         "import sys, bayes_mberglg as mb; print(ascii(str(mb.load(sys.argv[1]).summary())));"
         "assert not {'pymc', 'pytensor', 'arviz', 'xarray'} & set(sys.modules)"
     )
+    expected = ascii(str(toenail_ml.summary()))  # first, so that the child has nothing to compile
     done = subprocess.run([sys.executable, "-c", script, saved], capture_output=True, text=True)
-    assert (done.stderr, done.stdout.strip()) == ("", ascii(str(toenail_ml.summary())))
+    assert (done.stderr, done.stdout.strip()) == ("", expected)
 
 
 def test_format_1_ml_file(reference_fits):

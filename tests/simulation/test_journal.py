@@ -1,6 +1,6 @@
+import signal
 import subprocess
 import sys
-import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -25,19 +25,18 @@ def fitted(monkeypatch):
 
 
 def test_a_killed_process_resumes_to_the_same_table(tmp_path, fitted):
-    code = (
-        "import sys; from bayes_mberglg.simulation import Scenario, study; "
-        f"study({SCENARIO!r}, [30, 40], replications=100, random_seed=1, n_jobs=1, "
-        "folder=sys.argv[1])"
-    )
-    log = tmp_path / "replications.log"
+    code = f"""
+import itertools, os, signal, sys
+from bayes_mberglg.simulation import Scenario, runner, study
+
+real, calls = runner.maximise, itertools.count()
+runner.maximise = lambda *a: real(*a) if next(calls) < 120 else os.kill(os.getpid(), signal.SIGKILL)
+study({SCENARIO!r}, [30, 40], replications=100, random_seed=1, n_jobs=1, folder=sys.argv[1])
+"""
     command = [sys.executable, "-c", code, tmp_path]
-    with subprocess.Popen(command, cwd=Path(mb.__file__).parents[1]) as child:
-        while child.poll() is None and not (log.exists() and log.read_text().count("\n") > 100):
-            time.sleep(0.005)
-        child.kill()
+    assert subprocess.run(command, cwd=Path(mb.__file__).parents[1]).returncode == -signal.SIGKILL
     resumed = run(tmp_path, replications=100)
-    assert 0 < len(fitted) <= 100
+    assert len(fitted) == 200 - 120
     unbroken = run(None, replications=100)
     assert resumed.table.equals(unbroken.table)
     assert resumed.fits.equals(unbroken.fits)
