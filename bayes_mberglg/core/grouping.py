@@ -1,0 +1,58 @@
+"""The random terms of a model, one value for each way of grouping the rows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """Everything that a formula puts before `| name`, for n rows and q columns.
+
+    Attributes
+    ----------
+    name : str
+        Such as `"patient"`, or `"school:class"` for the inner grouping of `school/class`.
+    codes : ndarray
+        Each row's position in `labels`, as int64. Every position is in use.
+    labels : pandas.Index
+        The levels, sorted.
+    columns : tuple of str
+        The names of the effects, with `"Intercept"` first if there is one.
+    Z : ndarray
+        What each effect is multiplied by, shape (n, q).
+    terms : tuple of tuple of int
+        A partition of the columns. Effects are correlated within a term and independent between
+        terms, so `(1 + x | g)` is `((0, 1),)` and `(1 + x || g)` is `((0,), (1,))`.
+    """
+
+    name: str
+    codes: np.ndarray
+    labels: pd.Index
+    columns: tuple[str, ...]
+    Z: np.ndarray
+    terms: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def intercepts(cls, name: str, codes: np.ndarray, labels: pd.Index) -> "Grouping":
+        """The term `(1 | name)`."""
+        return cls(name, codes, labels, (INTERCEPT,), np.ones((len(codes), 1)), ((0,),))
+
+    @property
+    def has_intercept(self) -> bool:
+        """Whether the first column is the intercept."""
+        return self.columns[0] == INTERCEPT
+
+    def take(self, rows: np.ndarray) -> "Grouping":
+        """The grouping of some rows, without the levels that none of them has."""
+        used, codes = np.unique(self.codes[rows], return_inverse=True)
+        return replace(self, codes=codes, labels=self.labels[used], Z=self.Z[rows])
+
+    def is_within(self, other: "Grouping") -> bool:
+        """Whether each level lies inside one level of the other grouping."""
+        parents = np.empty(len(self.labels), dtype=np.int64)
+        parents[self.codes] = other.codes
+        return bool((parents[self.codes] == other.codes).all())
