@@ -1,4 +1,4 @@
-"""Example data: five bundled studies, and the paper's arthritis trial on request."""
+"""Example data: seven bundled studies, and the paper's arthritis trial on request."""
 
 from importlib.resources import files
 
@@ -9,7 +9,7 @@ from .arthritis import load_arthritis
 
 __all__ = ["load", "names"]
 
-_BUNDLED = ("cbpp", "ohio", "toenail", "verbagg", "veteran")
+_BUNDLED = ("cbpp", "diabetic", "immunisation", "ohio", "toenail", "verbagg", "veteran")
 
 
 def names() -> list[str]:
@@ -38,6 +38,14 @@ def load(name: str, *, download: bool = False) -> pd.DataFrame:
             Counts in 15 herds: `herd`, `period`, and `incidence` out of `size` animals.
         `"veteran"`
             Survival of 137 patients: `patient`, `days`, `died`, `age`, `karno` and `celltype`.
+        `"immunisation"`
+            2,159 children (`kid`) of 1,595 mothers (`mom`) in 161 communities (`comm`). The
+            outcome is `immun` (Y or N). The covariates are `kid2p` (aged two or more), `mom25p`
+            (the mother is 25 or more), `ord` (birth order: 01, 23, 46 or 7p), `ethn`, `momEd`,
+            `husEd`, `momWork`, `rural` and `pcInd81` (the community's indigenous share in 1981).
+        `"diabetic"`
+            Both eyes of 197 patients: `id`, `laser`, `age`, `eye`, `trt` (1 is treated), `risk`,
+            `time` (in months) and `status` (1 is loss of vision).
     download : bool
         Allow fetching the arthritis file, which is not bundled, into the user's cache. It is
         first looked for in the folder named by the environment variable `MBERGLG_DATA`, then in
@@ -61,4 +69,4 @@ def load(name: str, *, download: bool = False) -> pd.DataFrame:
     if name not in _BUNDLED:
         raise DataError(f"There is no data set {name!r}. Choose from {quoted(names())}.")
     with files(__name__).joinpath(f"{name}.csv").open("rb") as file:
-        return pd.read_csv(file)
+        return pd.read_csv(file, dtype={"ord": str})

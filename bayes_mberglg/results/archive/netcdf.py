@@ -3,11 +3,10 @@
 import json
 import math
 import os
-import secrets
-import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +15,12 @@ import h5py
 import numpy as np
 
 from ... import __version__, limits
+from ...atomic import write_file
 from ...errors import DataError
 from .scalars import plain_dtype
 
 FORMAT = "bayes-mberglg fit"
-VERSION = 1
+VERSION = 2
 _HOME = "/mberglg"
 _MAGIC = b"\x89HDF\r\n\x1a\n"
 _FILTERS = {h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32}
@@ -91,9 +91,10 @@ def _repeats(values: np.ndarray) -> bool:
 
 
 class Reader:
-    """Follows the references that `Writer` made."""
+    """Follows the references that `Writer` made. `version` is the number of the file's format."""
 
-    def __init__(self, file: h5py.File, size: int) -> None:
+    def __init__(self, file: h5py.File, size: int, version: int) -> None:
+        self.version = version
         self._file = file
         self._budget = min(2 * _BEST_COMPRESSION * size, 8 * limits.MAX_FILE_BYTES)
 
@@ -145,39 +146,23 @@ class Reader:
 
 @contextmanager
 def writing(path: str | os.PathLike[str]) -> Iterator[Writer]:
-    """Write beside `path`, and move the file into place only when it is complete."""
-    target = Path(path).expanduser().resolve()
-    if not target.parent.is_dir():
-        raise DataError(f"Cannot save to {str(path)!r}: its folder does not exist.")
-    if target.exists() and not target.is_file():
-        raise DataError(f"Cannot save to {str(path)!r}: it is not a file. Give a name like fit.nc.")
-    temporary = target.with_name(f".{secrets.token_hex(8)}.tmp")
-    try:
-        temporary.touch(exist_ok=False)
-    except OSError as error:
-        raise DataError(f"Cannot save to {str(path)!r}: {error.strerror}.") from error
-    try:
-        if target.exists():
-            shutil.copymode(target, temporary)
-        with temporary.open("r+b") as stream:
-            with h5netcdf.File(stream, "w") as file:
-                # Fixed-length text: HDF5 can loop for ever on a damaged variable-length string.
-                file.attrs["format"] = np.bytes_(FORMAT)
-                file.attrs["format_version"] = VERSION
-                file.attrs["written_by"] = np.bytes_(__version__)
-                writer = Writer(file)
-                yield writer
-                writer.finish()
-            stream.flush()
-            os.fsync(stream.fileno())
-        if temporary.stat().st_size > limits.MAX_FILE_BYTES:
-            raise DataError(
-                f"The saved fit would exceed the limit of {limits.MAX_FILE_BYTES:,} bytes. "
-                "Fit with only the columns that you need, or keep fewer draws."
-            )
-        temporary.replace(target)
-    finally:
-        temporary.unlink(missing_ok=True)
+    """Build the file in memory, then write it whole. HDF5 crashes if a write of its own fails."""
+    image = BytesIO()
+    with h5netcdf.File(image, "w") as file:
+        # Fixed-length text: HDF5 can loop for ever on a damaged variable-length string.
+        file.attrs["format"] = np.bytes_(FORMAT)
+        file.attrs["format_version"] = VERSION
+        file.attrs["written_by"] = np.bytes_(__version__)
+        writer = Writer(file)
+        yield writer
+        writer.finish()
+    content = image.getbuffer()
+    if content.nbytes > limits.MAX_FILE_BYTES:
+        raise DataError(
+            f"The saved fit would exceed the limit of {limits.MAX_FILE_BYTES:,} bytes. "
+            "Fit with only the columns that you need, or keep fewer draws."
+        )
+    write_file(path, content)
 
 
 @contextmanager
@@ -210,7 +195,7 @@ def reading(path: str | os.PathLike[str]) -> Iterator[Reader]:
                         f"{_text(file.attrs.get('written_by'))}. This is {__version__}, which "
                         f"reads up to format {VERSION}. Upgrade bayes-mberglg."
                     )
-                yield Reader(file, size)
+                yield Reader(file, size, version)
         except (DataError, ImportError, MemoryError):
             raise
         except Exception as error:
