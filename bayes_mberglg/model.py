@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from .core.family import Family
 from .design.build import build
 from .design.design import Design
-from .errors import check_choice, warn
+from .errors import DataError, check_choice, warn
 from .inference.identification import diagnose_data
 from .inference.ml import maximise
 from .results.ml import MLFit
@@ -21,13 +21,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Model:
-    """A regression for yes/no outcomes with one random intercept. It never changes once made.
+    """A regression for yes/no outcomes with random effects. It never changes once made.
 
     Parameters
     ----------
     formula : str
-        Such as `"severe ~ treatment * month + (1 | patient)"`. It takes one `(1 | cluster)` term
-        and any `offset(...)`. Put backticks around unusual column names.
+        Such as `"severe ~ treatment * month + (1 | patient)"`. It takes lme4's random terms,
+        such as `(1 + x | g)` and `(1 | a/b)`, and any `offset(...)`. Put backticks around unusual
+        column names.
     data : pandas or polars DataFrame
         One row per outcome, in any order. It is copied, never changed.
     link : {"cloglog", "probit", "logit"}
@@ -45,6 +46,9 @@ class Model:
         Whether incomplete rows are dropped with a warning, or refused.
     functions : dict, optional
         Your own functions that the formula calls, by name.
+    cluster : str, optional
+        The grouping whose intercept follows `random_effect`. All other effects are normal. By
+        default it is the grouping with an intercept that has most levels.
 
     Examples
     --------
@@ -69,6 +73,7 @@ class Model:
         weights: Any = None,
         missing: str = "drop",
         functions: Mapping[str, Callable[..., Any]] | None = None,
+        cluster: str | None = None,
     ) -> None:
         family = Family(link, random_effect)
         design = build(
@@ -79,8 +84,14 @@ class Model:
             weights=weights,
             missing=missing,
             functions=functions,
+            cluster=cluster,
             need_cluster=random_effect != "none",
         )
+        if random_effect not in ("normal", "none") and not design.groupings[0].has_intercept:
+            raise DataError(
+                f"random_effect={random_effect!r} is the distribution of a random intercept, and "
+                "the formula has none. Use random_effect='normal', or add an intercept."
+            )
         vars(self).update(design=design, family=family)
         for note in design.notes:
             warn(note.message)

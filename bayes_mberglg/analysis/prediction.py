@@ -125,7 +125,10 @@ def predict(
     if history is not None and kind != "cluster":
         raise ValueError("A history is used only by kind='cluster'.")
     if data is None:
-        rows, index = Rows(design.X, design.offset, design.index, design.kept), design.full_index
+        rows, index = (
+            Rows(design.X, design.offset, design.index, design.kept, design.Z),
+            design.full_index,
+        )
     else:
         data = as_pandas(data)
         rows, index = design.encode(data), data.index

@@ -41,7 +41,7 @@ class Replicator:
 
     def __init__(self, design: Design, draws: Draws, order: str | None = None) -> None:
         whole = unweighted(design)
-        self.design = whole.reordered(row_order(whole, order))
+        self.design = whole.take(row_order(whole, order))
         self.draws, self.family = draws, draws.family
         self.starts = starts_of(np.bincount(self.design.cluster))
         self.sizes = self.totals(self.design.trials)

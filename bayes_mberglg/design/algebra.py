@@ -48,20 +48,22 @@ def expand(algebra: str) -> tuple[tuple[int, ...], ...]:
 
 
 @lru_cache(maxsize=256)
-def products(algebra: str, factors: frozenset[int]) -> tuple[Product, ...]:
-    """The products that make a design of full rank when these variables are factors."""
+def products(algebra: str, factors: frozenset[int]) -> tuple[tuple[Product, ...], ...]:
+    """For each term, the products that give full rank when these variables are factors."""
     terms = expand(algebra)
     if not factors:
-        return tuple(tuple((i, False) for i in term) for term in terms)
+        return tuple((tuple((i, False) for i in term),) for term in terms)
     # One level per factor is enough to learn the structure, and makes almost no columns.
     table = pd.DataFrame(
         {f"v{i}": pd.Categorical([0]) if i in factors else [0.0] for term in terms for i in term}
     )
     matrix: Any = Formula(algebra).get_model_matrix(table, context={}, output="numpy")
     return tuple(
-        tuple((int(part.factor.expr[1:]), part.reduced) for part in scoped.factors)
+        tuple(
+            tuple((int(part.factor.expr[1:]), part.reduced) for part in scoped.factors)
+            for scoped in term.scoped_terms
+        )
         for term in matrix.model_spec.structure
-        for scoped in term.scoped_terms
     )
 
 

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core.grouping import Grouping
 from ..errors import DataError, Diagnosis, check_choice, quoted
 from ..tables.frames import as_pandas
-from . import aliasing, columns, response, vocabulary
+from . import aliasing, columns, groups, response, vocabulary
 from .design import Design
 from .encoder import Encoder, complete, missing_by_column
 from .formula import Formula, parse
@@ -34,6 +35,7 @@ def build(
     weights: Any = None,
     missing: str = "drop",
     functions: Mapping[str, Any] | None = None,
+    cluster: str | None = None,
     need_cluster: bool = True,
 ) -> Design:
     """Make the Design of a formula and a table, or raise a DataError. It never warns.
@@ -53,15 +55,23 @@ def build(
         What to do about rows with a missing value in a column that is used.
     functions : mapping, optional
         The user's own functions and constants, by their names in the formula.
+    cluster : str, optional
+        The grouping that comes first. By default it has an intercept and the most levels.
     need_cluster : bool
         Whether the formula must have a cluster term.
     """
     check_choice("missing", missing, ("drop", "raise"))
     parsed, source = parse(formula), as_pandas(data)
-    if need_cluster and parsed.cluster is None:
+    if need_cluster and not parsed.random:
         raise DataError(
             f"The formula {formula!r} has no cluster term. Add + (1 | id), where id is the column "
             "that says which rows belong together, or use random_effect='none'."
+        )
+    if weights is not None and len({frozenset(term.group) for term in parsed.random}) > 1:
+        raise DataError(
+            "weights= counts copies of a whole cluster, and with several groupings it is not clear "
+            "which other groups a copy would share. Use frequencies= for rows that stand for "
+            "several like outcomes in the same groups, or write the copies out with their labels."
         )
     functions = used_functions(parsed, functions)
     if trials is not None and parsed.failures is not None:
@@ -81,30 +91,37 @@ def build(
     if trials is not None and not isinstance(trials, str):
         trials = float(trials) if np.ndim(trials) == 0 else None
 
-    cluster, labels = _clusters(parsed.cluster, frame)
     if need_cluster:
         _check_cluster_is_no_factor(parsed, frame)
-    encoder, table, X, offset = learn(
-        parsed, frame, functions, event=event, has_counts=has_counts, trials=trials, check=True
+    encoder, table, X, offset, groupings = learn(
+        parsed,
+        frame,
+        functions,
+        event=event,
+        has_counts=has_counts,
+        trials=trials,
+        cluster=cluster,
+        check=True,
     )
     y, totals = encoder.events(table, given.get("trials"))
     _check_terms(encoder.predictors.terms)
     aliasing.check_rank(X, encoder.predictors.terms)
-    frequencies = _cluster_weights(given.get("weights"), cluster, labels, frame.index)
-    texts = {parsed.cluster: labels.tolist()} if parsed.cluster and labels.dtype.kind == "O" else {}
-    for name, values in {**encoder.predictors.levels, **texts}.items():
+    texts = {
+        n: v.tolist() for g in encoder.groupers for n, v in g.levels.items() if v.dtype.kind == "O"
+    }
+    for name, values in {**encoder.levels, **texts}.items():
         notes += _similar_label_notes(name, values)
     return Design(
         X=X,
         offset=offset,
         y=y,
         trials=totals,
-        cluster=cluster,
-        cluster_labels=labels,
-        weights=frequencies,
+        groupings=groupings,
+        weights=_cluster_weights(given["weights"], parsed, frame)
+        if "weights" in given
+        else np.ones(len(groupings[0].labels) if groupings else len(y)),
         terms=encoder.predictors.terms,
         response_name=parsed.response.label,
-        cluster_name=parsed.cluster,
         full_index=source.index.copy(),
         kept=kept,
         frame=frame,
@@ -123,13 +140,14 @@ def learn(
     event: Any,
     has_counts: bool,
     trials: str | float | None,
+    cluster: str | None,
     check: bool,
-) -> tuple[Encoder, Table, np.ndarray, np.ndarray]:
-    """Learn the encoding of complete rows. Returns it with their table, X and offset.
+) -> tuple[Encoder, Table, np.ndarray, np.ndarray, tuple[Grouping, ...]]:
+    """Learn the encoding of complete rows. Returns it with their table, X, offset and groupings.
 
     A saved fit is restored without `check`, so that a stricter release still opens it.
     """
-    expressions = (*formula.outcomes, *formula.variables.values(), *formula.offsets)
+    expressions = (*formula.outcomes, *formula.inputs)
     table = Table.read(frame, columns.names_in(expressions, frame, functions))
     left = tuple(Variable(expression, functions) for expression in formula.outcomes)
     for variable in left:
@@ -138,10 +156,16 @@ def learn(
             raise DataError(f"The response {variable.label} must be one plain column.")
     label = formula.response.label
     coding = None if has_counts else response.Coding.learn(values, label, event)
-    predictors, X, offset = Predictors.learn(formula, table, functions, check=check)
+    predictors, X, offset = Predictors.learn(
+        formula.fixed, formula.offsets, table, functions, check=check
+    )
+    found = groups.learn(formula, frame, table, functions, check)
+    first = groups.choose_cluster([grouping for _, grouping in found], cluster)
+    found = found[first : first + 1] + found[:first] + found[first + 1 :]
+    groupers = tuple(grouper for grouper, _ in found)
     left_columns = columns.names_in(formula.outcomes, frame, functions)
-    encoder = Encoder(formula, functions, predictors, left, left_columns, coding, trials)
-    return encoder, table, X, offset
+    encoder = Encoder(formula, functions, predictors, groupers, left, left_columns, coding, trials)
+    return encoder, table, X, offset, tuple(grouping for _, grouping in found)
 
 
 def used_functions(formula: Formula, functions: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -233,8 +257,7 @@ def _empty_rows(
         weights = columns.plain(given["weights"][kept], given["weights"].name)
         if (zero := (weights == 0).to_numpy(dtype=bool)).any():
             # A weight of 0 in only part of a cluster is refused like any other variation.
-            rows = frame[kept]
-            _cluster_weights(weights, *_clusters(formula.cluster, rows), rows.index)
+            _cluster_weights(weights, formula, frame[kept])
             empty |= zero
     no_trials = (given["trials"][kept] == 0).to_numpy(dtype=bool) if "trials" in given else False
     if formula.failures is not None or np.any(no_trials):
@@ -246,20 +269,10 @@ def _empty_rows(
     return empty
 
 
-def _clusters(name: str | None, frame: pd.DataFrame) -> tuple[np.ndarray, pd.Index]:
-    if name is None:
-        return np.arange(len(frame), dtype=np.int64), pd.RangeIndex(len(frame))
-    values = columns.column(frame, name)
-    if values.dtype.kind == "f":
-        columns.numbers(values.astype(float), name, frame.index)
-    codes, labels = columns.sorted_codes(values)
-    return codes, labels.set_names([name]) if labels.nlevels == 1 else labels.to_flat_index()
-
-
 def _check_cluster_is_no_factor(formula: Formula, frame: pd.DataFrame) -> None:
-    name = str(formula.cluster)
-    for expression in formula.variables.values():
-        if Variable(expression, {}).column == name and (
+    alone = [term.group[0] for term in formula.random if len(term.group) == 1]
+    for expression in formula.fixed.variables.values():
+        if (name := Variable(expression, {}).column) in alone and (
             expression.calls or columns.plain(columns.column(frame, name), name).dtype.kind == "O"
         ):
             raise DataError(
@@ -279,14 +292,13 @@ def _check_terms(terms: tuple[str, ...]) -> None:
         )
 
 
-def _cluster_weights(
-    weights: pd.Series | None, cluster: np.ndarray, labels: pd.Index, index: pd.Index
-) -> np.ndarray:
-    result = np.ones(len(labels))
-    if weights is None:
-        return result
+def _cluster_weights(weights: pd.Series, formula: Formula, frame: pd.DataFrame) -> np.ndarray:
     remedy = "Weights count identical clusters. Survey weights would give wrong standard errors."
-    values = response.counts(weights, weights.name, index, remedy)
+    values = response.counts(weights, weights.name, frame.index, remedy)
+    if not formula.random:
+        return values
+    cluster, labels = groups.group_labels(formula.random[0].group, frame)
+    result = np.ones(len(labels))
     result[cluster] = values
     if (varies := result[cluster] != values).any():
         raise DataError(

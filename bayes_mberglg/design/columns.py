@@ -33,6 +33,11 @@ def column(frame: pd.DataFrame, name: str, formula: str = "") -> pd.Series:
     return values
 
 
+def is_present(frame: pd.DataFrame, name: str) -> bool:
+    """Whether the table has this name, among its columns or in its index."""
+    return _spelling(name) in map(_spelling, [*frame.columns, *frame.index.names])
+
+
 def _spelling(name: Any) -> str:
     return unicodedata.normalize("NFC", str(name))
 

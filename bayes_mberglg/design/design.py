@@ -10,8 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..core.grouping import INTERCEPT, Grouping
 from ..core.packed import Packed, pack
 from ..errors import DataError, Diagnosis
+from .records import Column, Part
 
 if TYPE_CHECKING:
     from .encoder import Encoder
@@ -29,12 +31,15 @@ class Rows:
         The labels of those m rows.
     kept : ndarray of bool
         One entry per row of the input, true for those m rows.
+    Z : ndarray
+        Shape (m, Q), with the columns of `Design.Z`.
     """
 
     X: np.ndarray
     offset: np.ndarray
     index: pd.Index
     kept: np.ndarray
+    Z: np.ndarray
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,14 +52,12 @@ class Design:
         Shapes (n, p) and (n,).
     y, trials : ndarray
         Events and trials in each row, as floats.
-    cluster : ndarray
-        Each row's position in `cluster_labels`, which are sorted.
+    groupings : tuple of Grouping
+        The cluster, then the other groupings in formula order. With none, each row is a cluster.
     weights : ndarray
         The frequency of each cluster, shape (C,).
     terms : tuple of str
         The names of the columns of `X`.
-    cluster_name : str or None
-        None if the formula has no cluster term. Each row is then a cluster.
     full_index, kept
         The input's index, and the mask of the kept rows on it.
     frame : pandas.DataFrame
@@ -71,12 +74,10 @@ class Design:
     offset: np.ndarray
     y: np.ndarray
     trials: np.ndarray
-    cluster: np.ndarray
-    cluster_labels: pd.Index
+    groupings: tuple[Grouping, ...]
     weights: np.ndarray
     terms: tuple[str, ...]
     response_name: str
-    cluster_name: str | None
     full_index: pd.Index
     kept: np.ndarray
     frame: pd.DataFrame
@@ -94,17 +95,23 @@ class Design:
         cls,
         X: np.ndarray,
         y: np.ndarray,
-        cluster: np.ndarray,
+        cluster: np.ndarray | None,
         terms: Sequence[str],
         *,
         offset: np.ndarray | None = None,
         trials: np.ndarray | None = None,
         weights: np.ndarray | None = None,
+        groupings: Sequence[Grouping] | None = None,
     ) -> Design:
-        """A design without validation. `weights` has one entry per cluster, in sorted order."""
+        """A design without validation. `weights` has one entry per cluster, in sorted order.
+
+        `groupings`, with the cluster first, take the place of `cluster`.
+        """
         X = np.ascontiguousarray(X, dtype=float)
         n = len(X)
-        labels, codes = np.unique(cluster, return_inverse=True)
+        if groupings is None:
+            labels, codes = np.unique(np.asarray(cluster), return_inverse=True)
+            groupings = [Grouping.intercepts("cluster", codes.astype(np.int64), pd.Index(labels))]
         frame = pd.DataFrame(X, columns=pd.Index(terms, dtype=object), copy=False)
         right = [term for term in terms if term != "Intercept"]
         if "Intercept" not in terms:
@@ -114,27 +121,67 @@ class Design:
             offset=_floats(offset, 0.0, n),
             y=_floats(y, 0.0, n),
             trials=_floats(trials, 1.0, n),
-            cluster=codes.astype(np.int64, copy=False),
-            cluster_labels=pd.Index(labels),
-            weights=_floats(weights, 1.0, len(labels)),
+            groupings=tuple(groupings),
+            weights=_floats(weights, 1.0, len(groupings[0].labels) if groupings else n),
             terms=tuple(terms),
             response_name="y",
-            cluster_name="cluster",
             full_index=frame.index,
             kept=np.ones(n, dtype=bool),
             frame=frame,
             event="1",
-            formula="y ~ " + " + ".join([*right, "(1 | cluster)"]),
+            formula="y ~ " + " + ".join([*right, *_random_terms(groupings)] or ["1"]),
         )
 
     def with_response(self, y: np.ndarray) -> Design:
         """The same design with other events. `frame` keeps the observed response."""
         return replace(self, y=_floats(y, 0.0, len(self.y)))
 
-    def reordered(self, rows: np.ndarray) -> Design:
-        """The same data with the kept rows in another order. `kept` no longer locates them."""
-        arrays = {k: getattr(self, k)[rows] for k in ("X", "offset", "y", "trials", "cluster")}
-        return replace(self, **arrays, frame=self.frame.iloc[rows])
+    def take(self, rows: np.ndarray) -> Design:
+        """The design of some kept rows, by position or mask, without the levels that they lack.
+
+        A repeated row stays in its groups. With no grouping it becomes a cluster of its own.
+        """
+        arrays = {k: getattr(self, k)[rows] for k in ("X", "offset", "y", "trials")}
+        frame, clusters = self.frame.iloc[rows], self.cluster[rows]
+        return replace(
+            self,
+            **arrays,
+            groupings=tuple(grouping.take(rows) for grouping in self.groupings),
+            weights=self.weights[np.unique(clusters) if self.groupings else clusters],
+            frame=frame,
+            full_index=frame.index,
+            kept=np.ones(len(frame), dtype=bool),
+        )
+
+    @cached_property
+    def cluster(self) -> np.ndarray:
+        """Each row's position in `cluster_labels`."""
+        return self.groupings[0].codes if self.groupings else np.arange(len(self.y), dtype=np.int64)
+
+    @property
+    def cluster_labels(self) -> pd.Index:
+        """The clusters' labels, sorted."""
+        return self.groupings[0].labels if self.groupings else pd.RangeIndex(len(self.y))
+
+    @property
+    def cluster_name(self) -> str | None:
+        """The name of the first grouping, or None if the formula has no random term."""
+        return self.groupings[0].name if self.groupings else None
+
+    @cached_property
+    def Z(self) -> np.ndarray:
+        """The groupings' `Z` side by side, shape (n, Q)."""
+        return np.hstack([np.empty((len(self.y), 0)), *(g.Z for g in self.groupings)])
+
+    @property
+    def columns(self) -> tuple[Column, ...]:
+        """What each column of `X` stands for."""
+        if self.encoder:
+            return self.encoder.predictors.columns
+        return tuple(
+            Column(t, t, (), ()) if t == INTERCEPT else Column(t, t, (t,), (Part(t, t, (t,)),))
+            for t in self.terms
+        )
 
     @property
     def index(self) -> pd.Index:
@@ -168,8 +215,8 @@ class Design:
 
     @property
     def covariates(self) -> tuple[str, ...]:
-        """The table's columns that `X` is made from."""
-        return self.encoder.predictors.covariates if self.encoder else ()
+        """The table's columns that `X` and `Z` are made from."""
+        return self.encoder.covariates if self.encoder else ()
 
     @property
     def offset_columns(self) -> tuple[str, ...]:
@@ -179,7 +226,7 @@ class Design:
     @property
     def levels(self) -> dict[str, tuple[Any, ...]]:
         """The levels of each column that is used as a factor."""
-        return self.encoder.predictors.levels if self.encoder else {}
+        return self.encoder.levels if self.encoder else {}
 
     def encode(self, data: Any) -> Rows:
         """Encode new data as the training data were. No row depends on the others."""
@@ -191,12 +238,34 @@ class Design:
 
     def cluster_codes(self, data: Any) -> np.ndarray:
         """Each new row's position in `cluster_labels`, or -1 if its label is unseen or missing."""
-        return self._encoder().cluster_codes(data, self.cluster_labels)
+        codes = self.group_codes(data)
+        return codes[:, 0] if self.groupings else np.full(len(codes), -1, dtype=np.int64)
+
+    def group_codes(self, data: Any) -> np.ndarray:
+        """Each new row's position in each grouping's labels, shape (rows, groupings).
+
+        It is -1 where the label is unseen or missing, and for a grouping whose column is absent,
+        unless that is the only grouping.
+        """
+        return self._encoder().group_codes(data, self.groupings)
+
+    def new_groupings(self, data: Any, kept: np.ndarray) -> tuple[Grouping, ...]:
+        """The groupings of the rows of new data in the mask `kept`, by their own labels."""
+        return self._encoder().new_groupings(data, kept)
 
     def _encoder(self) -> Encoder:
         if self.encoder is None:
             raise DataError("This model was made from arrays, so it cannot encode a new table.")
         return self.encoder
+
+
+def _random_terms(groupings: Sequence[Grouping]) -> list[str]:
+    texts = []
+    for grouping in groupings:
+        for term in grouping.terms:
+            names = ["1" if (n := grouping.columns[j]) == INTERCEPT else n for j in term]
+            texts.append(f"({' + '.join(['0'] * ('1' not in names) + names)} | {grouping.name})")
+    return texts
 
 
 def _floats(values: np.ndarray | None, default: float, size: int) -> np.ndarray:

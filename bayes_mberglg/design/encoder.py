@@ -1,17 +1,19 @@
 """What a model learnt from its training table, applied to other tables."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, quoted, warn
+from ..core.grouping import Grouping
+from ..errors import DataError
 from ..tables.frames import as_pandas
 from . import columns, response
 from .expression import Expression
 from .formula import Formula
+from .groups import Grouper
 from .predictors import Predictors
 from .variables import Table, Variable
 
@@ -45,13 +47,31 @@ class Encoder:
     formula: Formula
     functions: Mapping[str, Any]
     predictors: Predictors
+    groupers: tuple[Grouper, ...]
     left: tuple[Variable, ...]
     left_columns: tuple[str, ...]
     coding: response.Coding | None
     trials: str | float | None
 
-    def rows(self, data: Any) -> tuple[np.ndarray, np.ndarray, pd.Index, np.ndarray]:
-        """X, the offset, the kept rows' labels and their mask."""
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The table's columns that fixed terms and slopes read."""
+        return tuple(dict.fromkeys(name for p in self._all_predictors for name in p.covariates))
+
+    @property
+    def levels(self) -> dict[str, tuple[Any, ...]]:
+        """The levels of each column that a fixed term or a slope uses as a factor."""
+        levels: dict[str, tuple[Any, ...]] = {}
+        for predictors in self._all_predictors:
+            levels |= {k: v for k, v in predictors.levels.items() if k not in levels}
+        return levels
+
+    @property
+    def _all_predictors(self) -> list[Predictors]:
+        return [self.predictors, *(effect for g in self.groupers for effect in g.effects)]
+
+    def rows(self, data: Any) -> tuple[np.ndarray, np.ndarray, pd.Index, np.ndarray, np.ndarray]:
+        """X, the offset, the kept rows' labels, their mask and Z."""
         frame = as_pandas(data)
         for variable in self.predictors.offsets:
             for name in set(variable.expression.names) & set(self.predictors.offset_columns):
@@ -59,10 +79,10 @@ class Encoder:
                     columns.column(frame, name)
                 except DataError as error:
                     raise DataError(f"The model has {variable.label}. {error}") from None
-        names = self.predictors.covariates + self.predictors.offset_columns
-        expressions = (*self.formula.variables.values(), *self.formula.offsets)
-        table, kept = self._complete_rows(frame, expressions, names)
-        return (*self.predictors.apply(table), table.index, kept)
+        names = self.covariates + self.predictors.offset_columns
+        table, kept = self._complete_rows(frame, self.formula.inputs, names)
+        Z = np.hstack([np.empty((len(table.index), 0)), *(g.Z(table) for g in self.groupers)])
+        return (*self.predictors.apply(table), table.index, kept, Z)
 
     def outcomes(self, data: Any) -> tuple[np.ndarray, np.ndarray]:
         """Events and trials for every row, NaN where either is missing."""
@@ -98,31 +118,21 @@ class Encoder:
         response.check_within(y, total, label, index)
         return y, total
 
-    def cluster_codes(self, data: Any, labels: pd.Index) -> np.ndarray:
-        """Each row's position in `labels`, or -1."""
+    def group_codes(self, data: Any, groupings: Sequence[Grouping]) -> np.ndarray:
+        """Each row's position in the labels of each grouping, or -1."""
         frame = as_pandas(data)
-        name = self.formula.cluster
-        if name is None:
-            return np.full(len(frame), -1, dtype=np.int64)
-        codes, distinct = columns.factorize(columns.column(frame, name))
-        found = labels.get_indexer(distinct)
-        if len(found) and (found < 0).all():
-            # 7 for "7" is far more likely a change of type than a new cluster.
-            alike = distinct[distinct.map(_as_text).isin(labels.map(_as_text))]
-            if len(alike):
-                raise DataError(
-                    f"The labels {quoted(alike)} in {name!r} differ only in type from the "
-                    f"model's, which are {quoted(labels, 3)}. Convert the column to that type."
-                )
-        unseen = {x.strip().casefold(): x for x in distinct[found < 0] if isinstance(x, str)}
-        for label in labels if unseen else ():
-            if isinstance(label, str) and (new := unseen.get(label.strip().casefold())):
-                warn(
-                    f"The label {new!r} in {name!r} is taken as a new cluster, but differs only by "
-                    f"spaces or case from the model's {label!r}. Correct it if they are the same."
-                )
-                break
-        return np.append(found, -1).astype(np.int64)[codes]
+        codes = np.full((len(frame), len(groupings)), -1, dtype=np.int64)
+        for j, grouper in enumerate(self.groupers):
+            if len(groupings) == 1 or all(columns.is_present(frame, n) for n in grouper.levels):
+                codes[:, j] = grouper.codes(frame, groupings[j].labels)
+        return codes
+
+    def new_groupings(self, data: Any, kept: np.ndarray) -> tuple[Grouping, ...]:
+        """The groupings of some complete rows, by their own labels."""
+        frame = as_pandas(data)[kept]
+        slopes = (n for g in self.groupers for effect in g.effects for n in effect.covariates)
+        table = Table.read(frame, slopes)
+        return tuple(grouper.grouping(frame, grouper.Z(table)) for grouper in self.groupers)
 
     def _complete_rows(
         self, frame: pd.DataFrame, expressions: Iterable[Expression], names: tuple[str, ...]
@@ -130,7 +140,3 @@ class Encoder:
         masks = missing_by_column(frame, expressions, names, self.formula.text)
         kept = complete(masks, len(frame))
         return Table.read(frame[kept] if masks else frame, names), kept
-
-
-def _as_text(label: Any) -> str:
-    return str(label).removesuffix(".0").removesuffix(" 00:00:00")

@@ -1,6 +1,7 @@
-"""Split a formula into its response, cluster, offsets, variables and term algebra."""
+"""Split a formula into its response, fixed terms, offsets and random terms."""
 
 import ast
+import itertools
 import math
 import re
 from collections.abc import Iterator
@@ -15,26 +16,42 @@ from .expression import QUOTED, Expression, dotted
 _TOKEN = re.compile(rf"{QUOTED}|[\w.\u0300-\u036f]+|\*\*|\|\||%in%|\S")
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 _OPERATORS = ("+", "-", "*", ":", "/", "**", "^", "%in%", "(", ")")
-_BEYOND = (
-    "This model has one random intercept. For more, extend the PyMC model from "
-    "Model.to_pymc(), or start from models/multicentre.py"
-)
+_AS_LABELS = ("C", "factor", "as.factor", "ordered", "as.character")
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """A sum of terms. `algebra` writes `variables[i]` as `v{i}`."""
+
+    variables: dict[int, Expression]
+    algebra: str
+
+
+@dataclass(frozen=True, eq=False)
+class RandomTerm:
+    """`(effects | group)`, where the groups are the combinations of some columns."""
+
+    effects: Terms
+    group: tuple[str, ...]
+    correlated: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """A parsed formula. `algebra` writes `variables[i]` as `v{i}`.
-
-    `failures` is the second argument of a response `cbind(events, failures)`.
-    """
+    """A parsed formula. `failures` is the second argument of `cbind(events, failures)`."""
 
     text: str
     response: Expression
     failures: Expression | None
-    cluster: str | None
+    fixed: Terms
     offsets: tuple[Expression, ...]
-    variables: dict[int, Expression]
-    algebra: str
+    random: tuple[RandomTerm, ...]
+
+    @property
+    def inputs(self) -> tuple[Expression, ...]:
+        """The fixed variables, offsets and slopes."""
+        slopes = (e for term in self.random for e in term.effects.variables.values())
+        return (*self.fixed.variables.values(), *self.offsets, *slopes)
 
     @property
     def outcomes(self) -> tuple[Expression, ...]:
@@ -43,9 +60,9 @@ class Formula:
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
-        """Everything that is read from the table, the cluster included."""
-        cluster = () if self.cluster is None else (Expression.column(self.cluster),)
-        return (*self.outcomes, *self.variables.values(), *self.offsets, *cluster)
+        """Everything that is read from the table, the groups included."""
+        groups = (Expression.column(name) for term in self.random for name in term.group)
+        return (*self.outcomes, *self.inputs, *groups)
 
 
 def columns_used(formula: str) -> tuple[str, ...]:
@@ -79,20 +96,21 @@ def _parse(text: str) -> Formula:
         raise DataError("it needs a response, one ~ and terms, as in 'y ~ x + (1 | id)'")
     split = tokens.index("~")
     response, failures = _response(tokens[:split])
-    clusters, offsets, fixed = [], [], []
+    random, offsets, fixed = [], [], []
     for sign, term in _summands(tokens[split + 1 :]):
         if "|" in term or "||" in term:
-            clusters.append(_cluster(sign, term))
+            random += _random(sign, term)
         elif len(term) == 1 and term[0].startswith("offset(") and "-" not in sign:
             offsets.append(_offset(term[0]))
         else:
             fixed += [*sign, *term]
-    if len(clusters) > 1:
-        raise DataError(f"it has {len(clusters)} grouping terms. {_BEYOND}")
+    return Formula(text, response, failures, _terms(fixed or ["1"]), tuple(offsets), tuple(random))
 
+
+def _terms(tokens: list[str]) -> Terms:
     variables: dict[tuple[str, ...], tuple[int, Expression]] = {}
     pieces: list[str] = []
-    for token in fixed or ["1"]:
+    for token in tokens:
         if pieces and pieces[-1] not in _OPERATORS and token not in _OPERATORS:
             raise DataError(
                 f"an operator is missing before {token!r}. Put backticks around a column name "
@@ -108,15 +126,7 @@ def _parse(text: str) -> Formula:
             pieces.append(f"v{number}")
     _check_size(pieces)
     used = {i for term in algebra.expand(" ".join(pieces)) for i in term}
-    return Formula(
-        text=text,
-        response=response,
-        failures=failures,
-        cluster=clusters[0] if clusters else None,
-        offsets=tuple(offsets),
-        variables={i: variable for i, variable in variables.values() if i in used},
-        algebra=" ".join(pieces),
-    )
+    return Terms({i: v for i, v in variables.values() if i in used}, " ".join(pieces))
 
 
 def _tokens(text: str) -> Iterator[str]:
@@ -206,26 +216,67 @@ def _offset(token: str) -> Expression:
     return call.arguments()[0]
 
 
-def _cluster(sign: list[str], term: list[str]) -> str:
+def _random(sign: list[str], term: list[str]) -> list[RandomTerm]:
+    """One term for each grouping that `(effects | groups)` names."""
     text = " ".join(term).replace("( ", "(").replace(" )", ")")
-    if term[0] != "(" or term[-1] != ")" or "-" in sign:
+    inside = _unbracket(term)
+    bars = [i for i, token in enumerate(inside) if token in ("|", "||")]
+    if inside is term or "-" in sign or len(bars) > 1 or _depths(inside)[bars[0]]:
         raise DataError(
-            f"add the cluster term in brackets of its own, as in + (1 | id), not {text}"
+            f"add each random term in brackets of its own, as in + (1 | id), not {text}"
         )
-    bar = term.index("|" if "|" in term else "||")
-    effects, group = term[1:bar], term[bar + 1 : -1]
-    if effects != ["1"]:
-        raise DataError(f"{text} asks for a random slope. {_BEYOND}")
-    if {"/", "+", "*", "|"} & set(group):
-        raise DataError(f"{text} has more than one grouping term. {_BEYOND}")
-    if len(group) == 1:
-        match _variable(group[0]).tree:
-            case ast.Name(name) | ast.Call(ast.Name("C" | "factor"), [ast.Name(name)], []):
-                return name
+    left, bar, right = inside[: bars[0]], inside[bars[0]], inside[bars[0] + 1 :]
+    if not left or not algebra.expand((effects := _terms(left)).algebra):
+        raise DataError(f"{text} has no effect before the bar. For an intercept, write (1 | id)")
+    return [RandomTerm(effects, group, bar == "|") for group in _groups(right, text)]
+
+
+def _depths(tokens: list[str]) -> list[int]:
+    """How many brackets are open after each token."""
+    return list(itertools.accumulate((token == "(") - (token == ")") for token in tokens))
+
+
+def _unbracket(tokens: list[str]) -> list[str]:
+    """The tokens without any brackets that enclose them all."""
+    while len(tokens) > 1 and tokens[0] == "(" and all(_depths(tokens)[:-1]):
+        tokens = tokens[1:-1]
+    return tokens
+
+
+def _groups(tokens: list[str], text: str) -> list[tuple[str, ...]]:
+    """The columns of each grouping: `a/b` gives `a` and `a:b`."""
+    tokens = _unbracket(tokens)
+    outside = [t if depth == 0 else "" for t, depth in zip(tokens, _depths(tokens), strict=True)]
+    if {"+", "*", "%in%"} & set(outside):
+        raise DataError(
+            f"{text} joins its groupings with neither / nor :. Write (1 | a) + (1 | b) for "
+            "crossed groups, and (1 | a/b) for b nested in a"
+        )
+    for operator in ("/", ":"):
+        if operator in outside:
+            at = outside.index(operator)
+            outer, inner = _groups(tokens[:at], text), _groups(tokens[at + 1 :], text)
+            if operator == "/":
+                return outer + [tuple(dict.fromkeys(outer[-1] + b)) for b in inner]
+            return [tuple(dict.fromkeys(a + b)) for a in outer for b in inner]
+    if len(tokens) == 1 and (names := _group_columns(_variable(tokens[0]).tree)):
+        return [names]
     raise DataError(
-        f"the cluster in {text} must be one column. Put backticks around a name that has spaces "
-        "or symbols. To combine columns, make a new one with data.groupby([...]).ngroup()"
+        f"the grouping in {text} must be a column, or columns joined by : or /. Put backticks "
+        "around a name that has spaces or symbols, and compute anything else as a column first"
     )
+
+
+def _group_columns(tree: ast.expr) -> tuple[str, ...]:
+    match tree:
+        case ast.Name(name):
+            return (name,)
+        case ast.Call(function, [inner], []) if dotted(function) in _AS_LABELS:
+            return _group_columns(inner)
+        case ast.Call(ast.Name("interaction"), parts, []):
+            names = [_group_columns(part) for part in parts]
+            return tuple(dict.fromkeys(itertools.chain(*names))) if all(names) else ()
+    return ()
 
 
 def _check_size(pieces: list[str]) -> None:

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ import numpy as np
 from .. import limits
 from ..errors import DataError, quoted
 from . import algebra
-from .formula import Formula
+from .expression import Expression
+from .formula import Terms
+from .records import Column, Part
 from .variables import Table, Variable
 
 # Rows are filled in blocks of about this many cells, which stay in the processor's cache.
@@ -20,23 +23,29 @@ _BLOCK_CELLS = 65_536
 
 @dataclass(frozen=True, eq=False)
 class Predictors:
-    """The trained variables, and how their products make the columns named in `terms`."""
+    """The trained variables, and how their products make the columns that `columns` describes."""
 
     variables: dict[int, Variable]
     offsets: tuple[Variable, ...]
     products: tuple[algebra.Product, ...]
     codings: dict[tuple[int, bool], np.ndarray]
-    terms: tuple[str, ...]
+    columns: tuple[Column, ...]
     covariates: tuple[str, ...]
     offset_columns: tuple[str, ...]
 
     @classmethod
     def learn(
-        cls, formula: Formula, table: Table, functions: Mapping[str, Any], *, check: bool
+        cls,
+        formula: Terms,
+        offset_terms: tuple[Expression, ...],
+        table: Table,
+        functions: Mapping[str, Any],
+        *,
+        check: bool,
     ) -> tuple["Predictors", np.ndarray, np.ndarray]:
         """Learn the encoding of the training data. Returns it with X and the offset."""
         variables = {i: Variable(e, functions) for i, e in formula.variables.items()}
-        offsets = tuple(Variable(e, functions) for e in formula.offsets)
+        offsets = tuple(Variable(e, functions) for e in offset_terms)
         values = {i: variable.learn(table, check=check) for i, variable in variables.items()}
         offset = np.zeros(len(table.index))
         for variable in offsets:
@@ -47,35 +56,44 @@ class Predictors:
 
         sizes = {i: len(v.levels) for i, v in variables.items() if v.levels is not None}
         _check_factors(formula, variables, sizes)
-        products = algebra.products(formula.algebra, frozenset(sizes))
+        by_term = algebra.products(formula.algebra, frozenset(sizes))
+        products = tuple(itertools.chain(*by_term))
         _check_size(products, variables, sizes, len(table.index))
-        codings, names = {}, {}
-        for part in {part for product in products for part in product}:
-            variable = variables[part[0]]
-            if variable.levels is None:
-                names[part] = list(variable.names)
-            else:
-                codings[part], names[part] = _coding(variable, reduced=part[1])
-        terms = tuple(
-            ":".join(reversed(parts)) or "Intercept"
-            for product in products
-            for parts in itertools.product(*(names[part] for part in reversed(product)))
-        )
 
         def read_by(group: Any) -> tuple[str, ...]:
             read = (name for variable in group for name in variable.expression.names)
             return tuple(dict.fromkeys(name for name in read if name in table.columns))
 
+        codings, parts = {}, {}
+        for key in {key for product in products for key in product}:
+            variable = variables[key[0]]
+            reads = read_by([variable])
+            if variable.levels is None:
+                parts[key] = [Part(name, variable.label, reads) for name in variable.names]
+            else:
+                codings[key], names = _coding(variable, reduced=key[1])
+                parts[key] = _factor_parts(variable, reads, codings[key], names)
+        described = tuple(
+            _column(tuple(variables[i].label for i in term), chosen[::-1])
+            for term, own in zip(algebra.expand(formula.algebra), by_term, strict=True)
+            for product in own
+            for chosen in itertools.product(*(parts[key] for key in reversed(product)))
+        )
         self = cls(
             variables,
             offsets,
             products,
             codings,
-            terms,
+            described,
             read_by(variables.values()),
             read_by(offsets),
         )
         return self, self._matrix(values, len(table.index)), offset
+
+    @cached_property
+    def terms(self) -> tuple[str, ...]:
+        """The names of the columns."""
+        return tuple(column.name for column in self.columns)
 
     @property
     def levels(self) -> dict[str, tuple[Any, ...]]:
@@ -118,6 +136,25 @@ class Predictors:
             raise DataError(f"{self.terms[at]!r} is infinite. Rescale its columns.") from None
 
 
+def _column(variables: tuple[str, ...], parts: tuple[Part, ...]) -> Column:
+    name = ":".join(part.name for part in parts) or "Intercept"
+    return Column(name, ":".join(variables) or "Intercept", variables, parts)
+
+
+def _factor_parts(
+    variable: Variable, reads: tuple[str, ...], coding: np.ndarray, names: list[str]
+) -> list[Part]:
+    levels = variable.levels or ()
+    if not (np.isin(coding, (0, 1)).all() and (coding.sum(axis=0) == 1).all()):
+        return [Part(name, variable.label, reads, True) for name in names]
+    unmarked = np.flatnonzero(~coding.any(axis=1))
+    reference = levels[unmarked[0]] if len(unmarked) == 1 else None
+    return [
+        Part(name, variable.label, reads, True, levels[row], reference)
+        for name, row in zip(names, coding.argmax(axis=0), strict=True)
+    ]
+
+
 def _coding(variable: Variable, *, reduced: bool) -> tuple[np.ndarray, list[str]]:
     try:
         return algebra.coding(variable.label, variable.levels or (), variable.contrasts, reduced)
@@ -128,7 +165,7 @@ def _coding(variable: Variable, *, reduced: bool) -> tuple[np.ndarray, list[str]
         ) from error
 
 
-def _check_factors(formula: Formula, variables: dict[int, Variable], sizes: dict[int, int]) -> None:
+def _check_factors(formula: Terms, variables: dict[int, Variable], sizes: dict[int, int]) -> None:
     for i, size in sizes.items():
         if size == 1:
             raise DataError(

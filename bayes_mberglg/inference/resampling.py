@@ -41,19 +41,9 @@ def unweighted(design: Design) -> Design:
     source = np.repeat(np.arange(len(counts)), counts)
     order = np.argsort(design.cluster, kind="stable")
     rows = order[ranges(starts_of(sizes)[source], sizes[source])]
-    return replace(
-        design,
-        X=design.X[rows],
-        offset=design.offset[rows],
-        y=design.y[rows],
-        trials=design.trials[rows],
-        cluster=np.repeat(np.arange(len(source)), sizes[source]),
-        cluster_labels=design.cluster_labels[source],
-        weights=np.ones(len(source)),
-        frame=design.frame.iloc[rows],
-        full_index=design.index[rows],
-        kept=np.ones(len(rows), dtype=bool),
-    )
+    whole, codes = design.take(rows), np.repeat(np.arange(len(source)), sizes[source])
+    groupings = tuple(replace(g, codes=codes, labels=g.labels[source]) for g in whole.groupings)
+    return replace(whole, groupings=groupings, weights=np.ones(len(source)))
 
 
 def stops_at_first_event(design: Design) -> bool:

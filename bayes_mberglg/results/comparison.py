@@ -43,7 +43,7 @@ def _pair(first: Fit, second: Fit) -> tuple[Design, Design]:
     ):
         return a, b
     rows = b.index.get_indexer(a.index)
-    return a, b if (rows < 0).any() else b.reordered(rows)
+    return a, b if (rows < 0).any() else b.take(rows)
 
 
 def _same_rows(a: Design, b: Design) -> bool:

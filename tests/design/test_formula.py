@@ -113,22 +113,6 @@ def test_booleans_add_like_numbers(data):
 
 
 @pytest.mark.parametrize(
-    "term",
-    [
-        "(x | id)",
-        "(1 + x | id)",
-        "(0 + x || id)",
-        "(1 | id) + (1 | a)",
-        "(1 | a/id)",
-        "(1 | a + b)",
-    ],
-)
-def test_richer_random_effects_point_to_pymc(data, term):
-    with pytest.raises(DataError, match=r"to_pymc.*models/multicentre\.py"):
-        build(f"y ~ x + {term}", data)
-
-
-@pytest.mark.parametrize(
     ("formula", "message"),
     [
         ("", "needs a response"),
@@ -136,7 +120,7 @@ def test_richer_random_effects_point_to_pymc(data, term):
         ("y ~ x", "no cluster term"),
         ("y ~ x + 1 | id", "brackets of its own"),
         ("y ~ x * (1 | id)", "brackets of its own"),
-        ("y ~ x + (1 | a:b)", "must be one column"),
+        ("y ~ x + (1 | log(z))", "must be a column"),
         ("y ~ x + (1 | id", ") is missing"),
         ("y ~ x) + (1 | id)", "no opening bracket"),
         ("y ~ `x + (1 | id)", "never closed"),

@@ -51,6 +51,10 @@ def assert_same_design(copy, design):
             pd.testing.assert_index_equal(got, expected, exact=True)
         elif isinstance(expected, np.ndarray):
             np.testing.assert_array_equal(got, expected, strict=True)
+        elif field.name == "groupings":
+            for one, other in zip(got, expected, strict=True):
+                np.testing.assert_equal(vars(one) | {"labels": 0}, vars(other) | {"labels": 0})
+                pd.testing.assert_index_equal(one.labels, other.labels, exact=True)
         elif field.name != "encoder":
             assert got == expected
     new = design.frame[:3]
