@@ -120,10 +120,11 @@ def _correlations(draws: Draws, X: np.ndarray, offset: np.ndarray, level: float)
     starts, ones = starts_of(np.repeat([1, 2], [n, len(first)])), np.ones(len(rows))
 
     def quantity(at: Marginal) -> np.ndarray:
-        p = np.empty((len(at.thetas), len(starts) - 1))
-        for s, theta in enumerate(at.thetas):
-            beta, law = np.split(theta, [X.shape[1]])
-            eta = (X @ beta + offset)[rows]
+        p = np.empty((len(at), len(starts) - 1))
+        for s in range(len(at)):
+            own = at.parameters[s]
+            eta = own.predictor(X, offset)[rows]
+            law = np.array([own.sigma, own.lam])[: len(family.law_names)]
             p[s] = np.exp(evaluate(family, eta, ones, 0 * ones, starts, law)[0])
         a, b, both = p[:, first], p[:, second], p[:, n:]
         variance = a * (1 - a) * b * (1 - b)

@@ -10,6 +10,7 @@ from scipy import special
 
 from ..core import links
 from ..core.family import Family
+from ..core.layout import Layout
 from ..errors import check_level
 from .marginal import Marginal
 
@@ -23,15 +24,34 @@ _PROBE = 0.01  # the step of the delta method's differences, in standard errors
 class Draws:
     """Values of θ, a row each, that carry a fit's uncertainty.
 
-    `point` is an ML fit's estimate, and the rows of `root` are independent moves of one standard
-    error. A posterior has neither, and its estimates are means. A fit with no valid covariance
-    has no draws, and its intervals are NaN.
+    Attributes
+    ----------
+    layout : Layout
+    thetas : ndarray
+        Posterior draws, or draws from an ML estimate's normal distribution. A fit with no valid
+        covariance has none, and its intervals are NaN.
+    point : ndarray or None
+        An ML fit's estimate. A posterior has none, and its estimates are means.
+    probes : ndarray or None
+        For the delta method: small independent moves from `point`, then their opposites.
+    effects : tuple of ndarray, or None
+        For a posterior with several random terms: each grouping's sampled normal effects, of
+        shape (draws, levels, columns). Those of the cluster leave out g.
+    runaways : ndarray or None
+        Under separation: moves from `point` that the data cannot tell from it.
     """
 
-    family: Family
+    layout: Layout
     thetas: np.ndarray
     point: np.ndarray | None = None
-    root: np.ndarray | None = None
+    probes: np.ndarray | None = None
+    effects: tuple[np.ndarray, ...] | None = None
+    runaways: np.ndarray | None = None
+
+    @property
+    def family(self) -> Family:
+        """The link and the distribution of the cluster's intercept."""
+        return self.layout.family
 
     @property
     def centre(self) -> np.ndarray:
@@ -42,7 +62,14 @@ class Draws:
         """At most this many draws, evenly spaced."""
         if len(self.thetas) <= most:
             return self
-        return replace(self, thetas=self.thetas[np.arange(most) * len(self.thetas) // most])
+        kept = np.arange(most) * len(self.thetas) // most
+        effects = self.effects and tuple(values[kept] for values in self.effects)
+        return replace(self, thetas=self.thetas[kept], effects=effects)
+
+    def at(self, thetas: np.ndarray | None) -> Marginal:
+        """The model at these θs."""
+        thetas = self.thetas[:0] if thetas is None else thetas
+        return Marginal(self.family, self.layout.unpack(thetas))
 
     def blocks(self, rows: int) -> list[slice]:
         """Runs of rows that are small enough to hold for every draw at once."""
@@ -50,13 +77,8 @@ class Draws:
         return [slice(start, start + step) for start in range(0, rows, step)]
 
     @cached_property
-    def _marginals(self) -> tuple[Marginal, Marginal, Marginal]:
-        """The model at the draws, at the centre, and a small step to each side of the centre."""
-        probes = self.thetas[:0]
-        if self.root is not None:
-            probes = self.point + _PROBE * np.concatenate([self.root, -self.root])
-        at = partial(Marginal, self.family)
-        return at(self.thetas), at(self.centre), at(probes)
+    def _marginals(self) -> tuple[Marginal, ...]:
+        return tuple(map(self.at, (self.thetas, self.centre, self.probes, self.runaways)))
 
     def summarise(
         self, quantity: Callable[[Marginal], np.ndarray], level: float, scale: str
@@ -67,12 +89,12 @@ class Draws:
         logarithm) or "difference". Unlike normal draws, it is not misled by a curved ridge in the
         likelihood. Draws take over where the quantity is at the end of its range.
         """
-        sampled, centre, probes = self._marginals
+        sampled, centre, probes, runaways = self._marginals
         if self.point is None:
             return summarise(quantity(sampled), None, level)
         estimate = quantity(centre)[0]
         out = summarise(np.empty((0, len(estimate))), estimate, level)
-        if self.root is None:
+        if self.probes is None:
             return out
         forward, back = _scale(scale, self.family.link)
         with np.errstate(all="ignore"):
@@ -83,6 +105,10 @@ class Draws:
         stuck |= (scale == "probability") & (estimate > 1 - 1e-9)
         if stuck.any():
             out[stuck] = summarise(quantity(sampled)[:, stuck], estimate[stuck], level)
+        if self.runaways is not None:
+            with np.errstate(all="ignore"):
+                drift = np.abs(forward(quantity(runaways)) - forward(estimate)).max(axis=0)
+            out[~(drift < 0.01 * margin), 1:] = np.nan
         return out
 
 
@@ -111,23 +137,28 @@ def summarise(values: np.ndarray, estimate: np.ndarray | None, level: float) -> 
     return out
 
 
-def normal_draws(family: Family, theta: np.ndarray, cov: np.ndarray) -> Draws:
-    """Fixed draws from Normal(θ, cov) with exactly that mean and covariance.
+def normal_draws(
+    layout: Layout, free: np.ndarray, cov: np.ndarray, unbounded: np.ndarray | None = None
+) -> Draws:
+    """Fixed draws of the layout's free vector with exactly this mean and covariance.
 
-    The likelihood is even in the scale, so a draw with a negative one is reflected.
+    The rows of `unbounded` are the directions, if any, in which the estimate is not finite.
     """
+
+    def at(moves: np.ndarray) -> np.ndarray:
+        return layout.pack(layout.from_free(free + np.concatenate([moves, -moves])))
+
+    point = layout.pack(layout.from_free(free))
     if not np.isfinite(cov).all():
-        return Draws(family, np.empty((0, len(theta))), theta)
-    z = np.random.default_rng(0).standard_normal((max(_NORMAL_DRAWS // 2, len(theta)), len(theta)))
+        return Draws(layout, np.empty((0, len(free))), point)
+    z = np.random.default_rng(0).standard_normal((max(_NORMAL_DRAWS // 2, len(free)), len(free)))
     z = np.linalg.solve(np.linalg.cholesky(z.T @ z / len(z)), z.T).T
     errors = np.sqrt(np.diag(cov))
     divisor = np.where(errors > 0, errors, 1.0)
     values, vectors = np.linalg.eigh(cov / divisor / divisor[:, None])
     root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T * errors
-    moves = z @ root
-    thetas, p = theta + np.concatenate([moves, -moves]), len(theta) - len(family.law_names)
-    thetas[:, p:] *= np.where(thetas[:, p : p + 1] < 0, -1.0, 1.0)
-    return Draws(family, thetas, theta, root)
+    runaways = at(unbounded) if unbounded is not None and len(unbounded) else None
+    return Draws(layout, at(z @ root), point, at(_PROBE * root), runaways=runaways)
 
 
 def on_index(values: np.ndarray, kept: np.ndarray, index: pd.Index) -> pd.DataFrame:

@@ -14,7 +14,6 @@ from ..design.design import Design
 from ..errors import DataError, quoted, warn
 from ..inference.resampling import draw_outcomes, never_repeats, stops_at_first_event, unweighted
 from .draws import Draws
-from .marginal import Marginal
 from .residuals import UNSORTED, locate, row_order
 
 _BATCH = 25
@@ -24,10 +23,10 @@ _MOST_VALUES, _BINS, _MOST_LEVELS = 12, 8, 60
 
 def average_risk(design: Design, draws: Draws) -> np.ndarray:
     """Each row's population-average probability, with no interval and so at little cost."""
-    examples, kinds = distinct_rows(design.X, design.offset)
-    at = Marginal(draws.family, draws.thinned(200).centre)
-    blocks = np.array_split(examples, 1 + len(examples) * len(at.thetas) // 1_000_000)
-    means = [at(at.predictor(design.X[b], design.offset[b])).mean(axis=0) for b in blocks]
+    examples, kinds = distinct_rows(np.hstack([design.X, design.Z]), design.offset)
+    at = draws.at(draws.thinned(200).centre)
+    blocks = np.array_split(examples, 1 + len(examples) * len(at) // 1_000_000)
+    means = [at.risk(design.X[b], design.offset[b], design.Z[b]).mean(axis=0) for b in blocks]
     return np.concatenate(means)[kinds]
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..core import tails
 from ..core.family import Family
+from ..core.parameters import Parameters
 from ..design.design import Design
 from ..errors import DataError, check_choice, quoted
 from ..tables.frames import as_pandas
@@ -19,12 +20,14 @@ from .marginal import Marginal
 def _incidence(X: np.ndarray, offset: np.ndarray, zero: bool, marginal: Marginal) -> np.ndarray:
     """The probability of an event up to each row, for each θ."""
     if zero:
-        marginal = Marginal(Family(marginal.family.link, "none"), marginal.beta)
+        beta = marginal.parameters.beta
+        plain = Parameters(beta, np.zeros(len(beta)), np.zeros(len(beta)), ())
+        marginal = Marginal(Family(marginal.family.link, "none"), plain)
     family, eta = marginal.family, marginal.predictor(X, offset)
     if family.link == "cloglog":  # rates add up
         return marginal(np.logaddexp.accumulate(eta, axis=1))
-    n, out = len(X), np.empty(eta.shape)
-    for s, (sigma, lam) in enumerate(zip(marginal.sigma, marginal.lam, strict=True)):
+    n, out, parameters = len(X), np.empty(eta.shape), marginal.parameters
+    for s, (sigma, lam) in enumerate(zip(parameters.sigma, parameters.lam, strict=True)):
         law, rows = tails.grid(sigma, lam, eta[s], 1.0), (np.zeros(n), np.ones(n), np.array([0, n]))
         out[s] = np.cumprod(tails.locate(family.link_code, eta[s], *rows, law, False)[1])
     return 1 - out

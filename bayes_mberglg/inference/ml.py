@@ -23,13 +23,24 @@ _NEAR_BOUNDARY = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """An estimate θ, its covariance (NaN where none is valid) and the log-likelihood there."""
+    """An estimate θ, its covariance (NaN where none is valid) and the log-likelihood there.
+
+    `method` names the integration of several random terms, and `integration_error` bounds its
+    error in `llf`. `free` is the estimate as the layout's free vector. Its covariance `free_cov`
+    is finite on a boundary, and under separation leaves out the directions in the rows of
+    `unbounded`. These three are None in a fit of format 1.
+    """
 
     theta: np.ndarray
     cov: np.ndarray
     llf: float
     converged: bool
     diagnoses: tuple[Diagnosis, ...]
+    integration_error: float = 0.0
+    method: str = ""
+    free: np.ndarray | None = None
+    free_cov: np.ndarray | None = None
+    unbounded: np.ndarray | None = None
 
 
 def _start(objective: Objective) -> np.ndarray:

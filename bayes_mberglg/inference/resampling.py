@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from ..core import glg, links
+from ..core import links
 from ..core.family import Family
+from ..core.layout import Layout
 from ..core.packed import ranges, starts_of
 from ..design.design import Design
 from ..errors import DataError
@@ -16,10 +17,10 @@ from ..limits import MAX_DESIGN_CELLS
 def draw_outcomes(
     rng: np.random.Generator, design: Design, family: Family, theta: np.ndarray
 ) -> np.ndarray:
-    """Each row's number of events at θ, with one new effect shared within each cluster."""
-    beta, sigma, lam = family.split(theta)
-    effects = glg.rvs(rng, 0.0, sigma, lam, len(design.weights))
-    p = links.probability(family.link, design.X @ beta + design.offset + effects[design.cluster])
+    """Each row's number of events at θ, with new effects for every level of every grouping."""
+    parameters = Layout.of(design, family).unpack(theta)
+    eta = parameters.predictor(design.X, design.offset) + parameters.draw(rng, design.groupings)
+    p = links.probability(family.link, eta)
     if (design.trials == 1).all():
         return (rng.random(len(p)) < p).astype(float)
     return rng.binomial(design.trials.astype(np.int64), p).astype(float)

@@ -59,7 +59,7 @@ class BayesFit(Fit):
         posterior = self._posterior
         count = posterior.sizes["chain"] * posterior.sizes["draw"]
         parts = [posterior[name].values for name in ("beta", *self.family.law_names)]
-        return Draws(self.family, np.hstack([part.reshape(count, -1) for part in parts]))
+        return Draws(self._layout, np.hstack([part.reshape(count, -1) for part in parts]))
 
     @property
     def _sampled_effects(self) -> np.ndarray | None:

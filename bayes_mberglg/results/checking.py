@@ -2,34 +2,94 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ..analysis import influence
-from ..analysis.draws import Draws
+from ..analysis import influence, residuals
+from ..analysis.draws import on_index
 from ..analysis.replicates import Replicator
-from ..errors import DataError, check_count
+from ..errors import DataError, check_choice, check_count
+from ..inference.resampling import draw_outcomes
 from ..seeds import Seed
+from ..tables.frames import as_pandas
+from .base import Estimates
 
 if TYPE_CHECKING:
     from ..analysis.envelope import Envelope
-    from ..inference.ml import Optimum
-    from ..model import Model
 
 
-class Checking(ABC):
-    """Checks, envelopes and influence. An ML fit has `optimum`, and a Bayesian one `idata`."""
+class Checking(Estimates):
+    """Residuals, replicates, checks, envelopes and influence."""
 
-    model: Model
-    optimum: Optimum
-    idata: Any
+    def residuals(
+        self, kind: str = "marginal", random_seed: Seed = None, *, order: str | None = None
+    ) -> pd.Series:
+        """Randomized quantile residuals, which are standard normal if the model is right.
 
-    @abstractmethod
-    def _checked_draws(self) -> Draws: ...
+        A Bayesian fit returns posterior predictive residuals, and keeps those of up to 200 draws
+        in the group `residuals` of its `idata`.
+
+        Parameters
+        ----------
+        kind : {"marginal", "conditional", "cluster"}
+            Each row alone, which leaves them correlated within a cluster; each row given its
+            cluster's earlier rows, which makes them independent; or each cluster's total.
+        random_seed : int or Generator, optional
+            Fixes the randomization.
+        order : str, optional
+            The column that says which rows are earlier. By default they are as in the data.
+
+        Returns
+        -------
+        Series
+            On the data's index, or for `kind="cluster"` on the cluster labels.
+        """
+        check_choice("kind", kind, residuals.KINDS)
+        design = self.model.design
+        self._checked_draws()
+        residuals.warn_if_invalid(design, self.family, kind, order)
+        values = self._residuals(kind, order, np.random.default_rng(random_seed))
+        if kind == "cluster":
+            return pd.Series(values, design.cluster_labels.rename(design.cluster_name), name=kind)
+        return on_index(values[:, None], design.kept, design.full_index)[0].rename(kind)
+
+    def simulate(
+        self, size: int = 1, *, data: Any = None, random_seed: Seed = None
+    ) -> pd.DataFrame:
+        """New outcomes, with a new effect shared by the rows of each cluster.
+
+        Parameters
+        ----------
+        size : int
+            The number of replicates. Each uses the ML estimate, or one posterior draw.
+        data : DataFrame, optional
+            Other rows, with covariates and cluster labels. Each gets a single trial.
+        random_seed : int or Generator, optional
+            Fixes the draws.
+
+        Returns
+        -------
+        DataFrame
+            The number of events, with a column per replicate, on the data's index.
+        """
+        check_count("size", size)
+        design, centre = self.model.design, self._checked_draws().centre
+        if data is not None:
+            data = as_pandas(data)
+            rows, name = design.encode(data), design.cluster_name
+            if name is not None and (name not in data or data[name].isna().any()):
+                raise DataError(f"simulate() needs the column {name!r}, with no missing label.")
+            labels = pd.factorize(data[name])[0] if name else np.arange(len(data))
+            new = design.from_arrays(rows.X, 0 * rows.offset, labels[rows.kept], design.terms)
+            design = replace(new, offset=rows.offset, kept=rows.kept, full_index=data.index)
+        rng, out = np.random.default_rng(random_seed), np.empty((len(design.y), size), np.int64)
+        for k, s in enumerate(rng.integers(len(centre), size=size)):
+            out[:, k] = draw_outcomes(rng, design, self.family, centre[s])
+        return on_index(out, design.kept, design.full_index).rename_axis(columns="replicate")
 
     def _replicator(self, order: str | None = None) -> Replicator:
         return Replicator(self.model.design, self._checked_draws(), order)

@@ -176,7 +176,7 @@ class MLFit(Fit):
             cov[p:], cov[:, p:] = 0.0, 0.0
             limit = self._profile(self._names[p]).limit(1, 0.95)
             cov[p, p] = (limit / special.ndtri(0.975)) ** 2
-        return normal_draws(self.family, self.optimum.theta, cov)
+        return normal_draws(self._layout, self.optimum.theta, cov)
 
     def _ratios(self, level: float, robust: bool = False) -> np.ndarray:
         limits = self.conf_int("robust" if robust else "wald", level=level)

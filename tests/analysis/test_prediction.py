@@ -6,6 +6,7 @@ from scipy import stats
 import bayes_mberglg as mb
 from bayes_mberglg.analysis.marginal import Marginal
 from bayes_mberglg.core.family import Family
+from bayes_mberglg.core.parameters import Parameters
 from tests.oracles import LINKS, central_difference, dense_posterior, log_chances, subset_sum
 from tests.samples import FORMULA, simulated
 
@@ -87,8 +88,9 @@ def test_every_link_against_a_dense_grid(link, rows):
 def test_the_lattice_matches_exact_integration(link):
     family, eta = Family(link, "glg"), np.linspace(-40, 40, 333)
     thetas = np.array([[0.05, 0.0], [1.0, -1.5], [6.0, 2.0]])
-    exact = [Marginal(family, theta[None])(eta[None])[0] for theta in thetas]
-    np.testing.assert_allclose(Marginal(family, thetas)(np.tile(eta, (3, 1))), exact, atol=2e-6)
+    laws = Parameters(thetas[:, :0], *thetas.T, ())
+    exact = [Marginal(family, laws[[s]])(eta[None])[0] for s in range(3)]
+    np.testing.assert_allclose(Marginal(family, laws)(np.tile(eta, (3, 1))), exact, atol=2e-6)
 
 
 def test_a_history_stands_for_a_new_cluster(toenail, toenail_ml):
