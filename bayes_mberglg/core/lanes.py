@@ -185,15 +185,30 @@ def zero(typing: Any) -> Any:
     return _LANES(), lambda *_: _VECTOR(0.0)
 
 
-@intrinsic
-def add_up(typing: Any, lanes: Any) -> Any:
-    """The sum of the lanes, in a fixed order."""
+def _folding(join: Callable[[Any, Any, Any], Any]) -> Callable[..., Any]:
+    """Lower a reduction of lanes to one number, by joining halves."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         value, index = values[0], ir.VectorType(ir.IntType(32), LANES)
         for shift in (4, 2, 1):
             turned = index([(k + shift) % LANES for k in range(LANES)])
-            value = builder.fadd(value, builder.shuffle_vector(value, value, turned))
+            value = join(builder, value, builder.shuffle_vector(value, value, turned))
         return builder.extract_element(value, ir.IntType(32)(0))
 
-    return types.float64(lanes), lower
+    return lower
+
+
+@intrinsic
+def add_up(typing: Any, lanes: Any) -> Any:
+    """The sum of the lanes, in a fixed order."""
+    return types.float64(lanes), _folding(lambda builder, a, b: builder.fadd(a, b))
+
+
+@intrinsic
+def largest(typing: Any, lanes: Any) -> Any:
+    """The largest of the lanes."""
+
+    def larger(builder: Any, a: Any, b: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+    return types.float64(lanes), _folding(larger)

@@ -8,10 +8,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from . import frailty, laplace, quadrature
+from . import frailty, laplace, normal, quadrature
 from .family import Family
 from .jit import compiled
 from .packed import Packed
+from .rows import Rows, independent
 from .threads import map_threads
 
 _CHUNK_ROWS = 16_384
@@ -57,6 +58,12 @@ def evaluate(
         return logp, d_eta, (d_lam,)
     if family.integration == "laplace":
         logp, d_eta, d_sigma = laplace.loglik(family.link_code, eta, ones, zeros, starts, law[0])
+        return logp, d_eta, (d_sigma,)
+    if family.random_effect == "none":
+        return *independent(family.link_code, Rows(eta, ones, zeros), starts)[:2], ()
+    if family.random_effect == "normal":
+        rows = Rows(eta, ones, zeros)
+        logp, d_eta, d_sigma = normal.loglik(family.link_code, rows, starts, float(law[0]))
         return logp, d_eta, (d_sigma,)
     sigma, lam = family.law_matrix @ law
     logp, d_eta, d_sigma, d_lam = quadrature.loglik(
