@@ -85,6 +85,10 @@ class Estimates(ABC):
             warn(f"This result rests on a doubtful fit ({causes}). See its summary().")
         return self._robust_draws if robust else self._draws
 
+    def parameter_draws(self) -> Draws:
+        """The values of the parameters from which every analysis and plot starts."""
+        return self._checked_draws()
+
     @property
     def nobs(self) -> int:
         """The number of yes/no outcomes, counting trials and weights."""

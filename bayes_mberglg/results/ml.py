@@ -19,7 +19,8 @@ from ..inference.profile import Profile
 from ..inference.sandwich import robust_covariance
 from ..seeds import Seed
 from .fit import Fit
-from .summary import Summary, add_ratios, data_facts, law_note
+from .ml_summary import ml_summary
+from .summary import Summary
 
 if TYPE_CHECKING:
     from ..model import Model
@@ -201,36 +202,6 @@ class MLFit(Fit):
 
     def summary(self, *, level: float = 0.95, robust: bool = False) -> Summary:
         """The estimates with Wald tests and intervals, the measures of fit, and any warnings."""
-        design, family, law = self.model.design, self.family, self.family.law_names
-        errors = self.robust_bse if robust else self.bse
-        table = pd.DataFrame({"estimate": self.params, "std. error": errors})
-        table["z"] = (self.params / errors).mask(table.index.isin(law[:1]))
-        table["p"] = 2 * special.ndtr(-table["z"].abs())
-        limits = self.conf_int("robust" if robust else "wald", level=level)
-        table[[f"{50 * (1 - level):.4g}%", f"{50 * (1 + level):.4g}%"]] = limits
-        ratios = np.where(errors.notna()[: len(design.terms)], self._ratios(level)[:, 0], np.nan)
-        notes = [add_ratios(table, design, family, ratios), law_note(family)]
-        if family.random_effect == "loggamma":
-            lam, error = self.optimum.theta[-1], errors.iloc[-1]
-            with np.errstate(divide="ignore", over="ignore"):
-                phi = [lam**-2, 2 * error / lam**3, *limits.to_numpy()[-1, ::-1] ** -2]
-            table.loc[len(table), table.columns[[0, 1, 4, 5]]] = phi
-            table.index = [*self._names, "phi"]
-        if len(law) == 1 and self.converged:
-            notes.append(self._independence_test)
-        if robust:
-            notes.append("Standard errors, tests and intervals are cluster-robust.")
-        method = "maximum likelihood" + " (pm.find_MAP)" * (self.engine == "pymc")
-        if family.integration == "laplace":
-            method += ", Laplace approximation"
-            notes.append(
-                "The likelihood is lme4's Laplace approximation, which can be far off for small "
-                "clusters. fit() without integration='laplace' gives the exact one."
-            )
-        facts = data_facts(design)
-        facts["Fit"] = (
-            f"log-likelihood {self.llf:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}, "
-            + ("converged" if self.converged else "NOT converged")
-        )
-        title = f"{family.label}, {method}"
-        return Summary(title, facts, table, tuple(filter(None, notes)), self.diagnoses)
+        layout = self._layout
+        testable = len(layout.law_names) == 1 and not layout.entries and self.converged
+        return ml_summary(self, level, robust, self._independence_test if testable else "")

@@ -1,34 +1,52 @@
 """A fit's summary, as plain text in a terminal and as tables in a notebook."""
 
+import re
 import textwrap
 from dataclasses import dataclass
 from html import escape
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from ..core.family import Family
+from ..core.layout import Entry, Layout
 from ..design.design import Design
 from ..errors import Diagnosis
+from .text import p_value, visible, with_interval
 
 RATIO_NAMES = {"cloglog": "hazard ratio", "logit": "odds ratio"}
+_LAW_NAMES = {"loggamma": "log-gamma", "normal": "normal", "glg": "GLG"}
+NO_MATH = "tex2jax_ignore mathjax_ignore"  # keeps a notebook from typesetting users' dollar signs
 _WIDTH = 96
+_SMALL = 0.005
 
 
-def _number(value: float, column: str) -> str:
+def _number(value: float, column: str, fine: bool) -> str:
+    """One cell. `fine` marks a row whose standard error is too small for three decimals."""
     if np.isnan(value):
         return "-"
     if column == "p":
-        return "<0.001" if value < 0.001 else f"{value:.3f}"
+        return p_value(value)
     if column.startswith("ess"):
         return f"{value:.0f}"
     if column == "z":
-        return f"{value:.2f}"
-    return f"{value:.3f}" if value == 0 or 0.005 <= abs(value) < 1e5 else f"{value:.2e}"
+        return f"{value:z.2f}"
+    if abs(value) >= 1e5 or (fine and 0 < abs(value) < _SMALL):
+        return f"{value:.2e}"
+    return f"{value:z.3f}"
 
 
 def _wrap(text: str, first: str = "", rest: str = "") -> str:
-    return textwrap.fill(text, _WIDTH, initial_indent=first, subsequent_indent=rest)
+    return textwrap.fill(visible(text), _WIDTH, initial_indent=first, subsequent_indent=rest)
+
+
+def _html(text: str) -> str:
+    return escape(visible(text))
+
+
+def _aligned(cells: pd.DataFrame) -> str:
+    return cells.to_string(col_space={c: max([len(c), *map(len, cells[c])]) + 1 for c in cells})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,11 +60,15 @@ class Summary:
     facts : dict of str
         The formula, the data's size and the measures of fit.
     table : pandas.DataFrame
-        The estimates, unrounded.
+        The estimates, unrounded. Its limits are those of the estimate, not of the ratio.
     notes : tuple of str
         How to read the table.
     diagnoses : tuple
         What is doubtful about the fit. Each has a `name`, a `message` and `parameters`.
+    random_terms : pandas.DataFrame or None
+        A row per random effect: its `grouping`, whether that is the `cluster`, the number of
+        `levels`, and the `term`, `distribution`, `sd` and `correlations` with the rows above it.
+        It is None if the model has one random intercept or no random effect.
     """
 
     title: str
@@ -54,41 +76,119 @@ class Summary:
     table: pd.DataFrame
     notes: tuple[str, ...]
     diagnoses: tuple[Diagnosis, ...]
+    random_terms: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
         pad = max(map(len, self.facts)) + 2
         facts = [_wrap(text, f"{key}:".ljust(pad), " " * pad) for key, text in self.facts.items()]
-        cells = formatted(self)
-        space = {c: max([len(c), *map(len, cells[c])]) + 1 for c in cells}
         parts = [
-            "\n".join([self.title, *facts]),
-            cells.to_string(col_space=space),
+            "\n".join([visible(self.title), *facts]),
+            *map(_aligned, self._tables()),
             "\n".join(_wrap(d.message, "Warning: ", "  ") for d in self.diagnoses),
             "\n".join(_wrap(note, "", "  ") for note in self.notes),
         ]
         return "\n\n".join(part for part in parts if part)
 
     def _repr_html_(self) -> str:
-        facts = "<br>".join(f"<b>{escape(k)}:</b> {escape(v)}" for k, v in self.facts.items())
+        facts = "<br>".join(f"<b>{_html(k)}:</b> {_html(v)}" for k, v in self.facts.items())
         warnings = "".join(
             '<p style="border-left:4px solid #d55e00;padding-left:.6em">'
-            f"<b>Warning:</b> {escape(diagnosis.message)}</p>"
+            f"<b>Warning:</b> {_html(diagnosis.message)}</p>"
             for diagnosis in self.diagnoses
         )
-        notes = "<br>".join(map(escape, self.notes))
+        tables = "".join(cells.to_html(border=0) for cells in self._tables())
+        notes = "<br>".join(map(_html, self.notes))
         return (
-            f"<div><p><b>{escape(self.title)}</b></p><p>{facts}</p>{warnings}"
-            f"{formatted(self).to_html(border=0)}<p><small>{notes}</small></p></div>"
+            f'<div class="{NO_MATH}"><p><b>{_html(self.title)}</b></p><p>{facts}</p>{warnings}'
+            f"{tables}<p><small>{notes}</small></p></div>"
         )
+
+    def _tables(self) -> list[pd.DataFrame]:
+        random = [] if self.random_terms is None else [formatted_terms(self.random_terms)]
+        return [*random, formatted(self)]
 
 
 def formatted(summary: Summary) -> pd.DataFrame:
-    """The table as text, with (!) after each parameter that a diagnosis names."""
-    table = summary.table
+    """The table as text, with (!) after each parameter that a diagnosis names.
+
+    A ratio is shown with limits of its own, since the table's are on the log scale.
+    """
+    table, cells = summary.table, {}
+    limits = [c for c in table.columns if c.endswith("%")]
+    fine = ~(table.iloc[:, 1] >= _SMALL)
+    for column, values in table.items():
+        if column not in RATIO_NAMES.values():
+            cells[column] = [_number(v, column, f) for v, f in zip(values, fine, strict=True)]
+            continue
+        level = 100 - 2 * float(limits[0].removesuffix("%"))
+        with np.errstate(over="ignore"):
+            rows = np.column_stack([values, np.exp(table[limits])])
+        cells[f"{column} ({level:g}% CI)"] = [
+            "-" if np.isnan(row[0]) else with_interval(row, 3, positive=True) for row in rows
+        ]
     flagged = {name for diagnosis in summary.diagnoses for name in diagnosis.parameters}
-    cells = {str(c): [_number(v, str(c)) for v in values] for c, values in table.items()}
-    labels = [f"{name} (!)" if name in flagged else name for name in table.index]
+    labels = [visible(name) + " (!)" * (name in flagged) for name in table.index]
     return pd.DataFrame(cells, index=labels)
+
+
+def formatted_terms(terms: pd.DataFrame) -> pd.DataFrame:
+    """A summary's random terms as text, in which each grouping is named once."""
+    first = ~terms["grouping"].duplicated()
+    names = terms["grouping"].map(visible) + np.where(terms["cluster"], " (the cluster)", "")
+    cells = pd.DataFrame(
+        {
+            "levels": terms["levels"].map("{:,}".format).where(first, ""),
+            "term": terms["term"].map(visible),
+            "distribution": terms["distribution"],
+            "sd": [_number(value, "sd", True) for value in terms["sd"]],
+        }
+    )
+    if terms["correlations"].map(len).any():
+        cells["correlation"] = [
+            ", ".join(f"{value:z.2f} with {visible(name)}" for name, value in pairs.items())
+            for pairs in terms["correlations"]
+        ]
+    return cells.set_axis(list(names.where(first, ""))).rename_axis(columns="Random terms")
+
+
+def level_counts(design: Design) -> dict[str, int]:
+    """The number of levels of each grouping, counting the clusters' weights."""
+    counts = {grouping.name: len(grouping.labels) for grouping in design.groupings}
+    return counts | ({design.cluster_name: design.n_clusters} if design.cluster_name else {})
+
+
+def random_terms(design: Design, family: Family, thetas: np.ndarray) -> pd.DataFrame | None:
+    """`Summary.random_terms`, averaged over the rows of `thetas`: an estimate, or draws."""
+    layout, counts, records = Layout.of(design, family), level_counts(design), []
+    if not layout.entries:
+        return None
+    thetas = np.atleast_2d(thetas)
+    means = dict(zip(layout.entries, thetas.mean(axis=0)[layout.first_entry :], strict=True))
+    intercept = np.sqrt(layout.unpack(thetas).covariances()[0][:, 0, 0]).mean()
+    for g, grouping in enumerate(layout.groupings):
+        pairs = [pair for term in grouping.terms for pair in combinations(term, 2)]
+        for k, term in enumerate(grouping.columns):
+            is_g = (g, k) == (0, 0) and layout.has_g
+            record = {"grouping": grouping.name, "cluster": g == 0 and layout.has_g}
+            record |= {"levels": counts[grouping.name], "term": term}
+            record["distribution"] = _LAW_NAMES[family.random_effect] if is_g else "normal"
+            record["sd"] = intercept if is_g else means[Entry(g, k, k)]
+            record["correlations"] = {
+                grouping.columns[i]: means[Entry(g, i, j)] for i, j in pairs if j == k
+            }
+            records.append(record)
+    return pd.DataFrame(records)
+
+
+def model_name(design: Design, family: Family) -> str:
+    """The link and the random effects, in words."""
+    layout = Layout.of(design, family)
+    if not layout.entries:
+        return family.label
+    if family.random_effect == "normal":
+        return f"{family.link} link, normal random effects"
+    law, cluster = _LAW_NAMES[family.random_effect], visible(design.cluster_name)
+    return f"{family.link} link, {law} intercept for {cluster}, other random effects normal"
 
 
 def data_facts(design: Design) -> dict[str, str]:
@@ -103,30 +203,57 @@ def data_facts(design: Design) -> dict[str, str]:
     event = f"{design.response_name} = {design.event}"
     if design.event == "count":
         event = f"counted by {design.response_name}"
-    return {
-        "Formula": design.formula,
+    facts = {
+        "Formula": re.sub(r"[ \t]*(\r?\n|\t)[ \t]*", " ", design.formula).strip(),
         "Event": f"{event} ({events:,} events, {events / max(design.nobs, 1):.1%})",
         "Data": size,
     }
+    return {key: visible(text) for key, text in facts.items()}
+
+
+def ratio_scope(layout: Layout) -> str:
+    """For whom exp(coefficient) holds, as the end of a sentence."""
+    if not layout.groupings:
+        return "in the population, with rows taken to be independent"
+    return "at fixed random effects" if layout.entries else "within a cluster"
 
 
 def add_ratios(table: pd.DataFrame, design: Design, family: Family, ratios: np.ndarray) -> str:
     """Add exp(β) to the table where the link gives it a meaning, and say what that is."""
     if family.link not in RATIO_NAMES:
         return "Coefficients are on the probit scale. effects() gives risk differences and ratios."
-    name, slopes = RATIO_NAMES[family.link], [t for t in design.terms if t != "Intercept"]
-    table[name] = pd.Series(ratios, index=design.terms)[slopes]
-    if not family.law_names:
-        return f"The {name} is exp(coefficient). Rows are taken to be independent."
-    return f"The {name} holds within a cluster. effects() gives population averages."
+    name, layout = RATIO_NAMES[family.link], Layout.of(design, family)
+    table[name] = np.nan
+    slopes = [k for k, term in enumerate(design.terms) if term != "Intercept"]
+    table.iloc[slopes, -1] = np.asarray(ratios)[slopes]
+    centre = "the posterior median of exp(coefficient)" if "mean" in table else "exp(estimate)"
+    note = f"The {name} is {centre}, and holds {ratio_scope(layout)}."
+    return note + " effects() gives population averages." * bool(layout.groupings)
 
 
-def law_note(family: Family) -> str:
-    """What the law's parameters mean."""
+def law_note(family: Family, design: Design | None = None) -> str:
+    """What the parameters of the cluster's distribution mean."""
+    layout = Layout.of(design, family) if design else None
+    if layout and layout.entries:
+        return _cluster_note(layout)
     return {
         "loggamma": "lambda is the standard deviation of the frailty exp(b), and phi = 1/lambda^2.",
         "normal": "sigma is the standard deviation of the cluster effect.",
-        "glg": "sigma is the cluster effect's scale and lambda its shape: 0 is the normal law, "
-        "and lambda = sigma the log-gamma.",
+        "glg": "sigma is the cluster effect's scale and lambda its shape: 0 is the normal "
+        "distribution, and lambda = sigma the log-gamma.",
         "none": "",
     }[family.random_effect]
+
+
+def _cluster_note(layout: Layout) -> str:
+    if not layout.has_g:
+        return ""
+    cluster, law = layout.groupings[0], layout.family.random_effect
+    intercept = f"the intercept for {cluster.name}"
+    if law == "normal":
+        return f"sigma is the standard deviation of {intercept}."
+    if len(cluster.terms[0]) > 1:
+        intercept = f"the part of {intercept} that is independent of its slopes"
+    if law == "glg":
+        return f"sigma is the scale and lambda the shape of {intercept}."
+    return f"lambda is the standard deviation of the frailty exp(b), where b is {intercept}."
