@@ -1,9 +1,11 @@
 """Run the paper's simulation study, and set the results beside the published ones."""
 
 import argparse
+from io import BytesIO
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ..atomic import write_file
 from .console import at_least, heading, paragraph
 
 if TYPE_CHECKING:
@@ -67,14 +69,15 @@ def run(args: argparse.Namespace) -> None:
         folder=folder,
         n_jobs=args.jobs,
     )
-    result.table.to_csv(folder / "table.csv", index=False)
+    write_file(folder / "table.csv", result.table.to_csv(index=False))
     sizes = " or ".join(", ".join(map(str, args.visits)).rsplit(", ", 1))
     plt.switch_backend("agg")
     for number in numbers:
         figure = result.plot([published.name(number, scale) for scale in published.SCALES])
         figure.suptitle(f"Scenario {number}: {published.TITLES[number]}, {sizes} rows per cluster")
-        figure.savefig(folder / f"scenario-{number}.png", dpi=100)
+        figure.savefig(picture := BytesIO(), format="png", dpi=100)
         plt.close(figure)
+        write_file(folder / f"scenario-{number}.png", picture.getvalue())
 
     paragraph(
         f"{args.replications:,} data sets for each setting, with {sizes} rows per cluster. "

@@ -2,12 +2,12 @@
 
 import hashlib
 import os
-import tempfile
 from io import BytesIO
 from pathlib import Path
 
 import pandas as pd
 
+from ..atomic import write_file
 from ..errors import DataError
 
 FILE_NAME = "Arthritis1.rda"
@@ -80,15 +80,11 @@ def _fetch() -> bytes:
 
 
 def _store(content: bytes, path: Path) -> None:
-    """Write by renaming, so that no reader ever sees half a file."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-            draft = Path(folder) / path.name
-            draft.write_bytes(content)
-            draft.replace(path)
+        write_file(path, content)
     except OSError as error:
         raise DataError(
-            f"Could not write to the cache folder {path.parent} ({error.strerror}). Save {URL} "
+            f"Could not write to the cache folder {path.parent}. Save {URL} "
             "in another folder and set MBERGLG_DATA to that folder."
         ) from error

@@ -7,6 +7,8 @@ from collections.abc import Iterable
 # With more plain numbers than these, the column is a measurement with a limit of detection.
 _MOST_WHOLE_NUMBERS = 15
 _MOST_FRACTIONS = 4
+# So few numbers may themselves be codes for bands, as in the birth orders 01, 23, 46 and 7p.
+_MOST_CODES = 3
 
 _NUMBER = r"-?\d+(?:[.,]\d+)?"
 _ABOVE = re.compile(
@@ -23,11 +25,11 @@ _BETWEEN = re.compile(rf"({_NUMBER}) ?(?:-<?|–|—|to|or) ?({_NUMBER})")
 def is_banded(labels: Iterable[object]) -> bool:
     """Whether a column's distinct, non-missing values are bands beside at most a few numbers.
 
-    A number that lies inside one of the bands shows that the band is a stray entry.
+    A band that overlaps the numbers, like 2+ among 1, 3, 4 and 5, is taken for a stray entry.
     """
     numbers, bands = [], []
-    for label in labels:
-        text = " ".join(str(label).casefold().replace("−", "-").split())
+    for label in set(map(str, labels)):
+        text = " ".join(label.casefold().replace("−", "-").split())
         if re.fullmatch(_NUMBER, text):
             numbers.append(_value(text))
         elif band := _band(text):
@@ -36,9 +38,12 @@ def is_banded(labels: Iterable[object]) -> bool:
             return False
         if len(numbers) > _MOST_WHOLE_NUMBERS:
             return False
+    if len(set(numbers)) < len(numbers):  # Such as 1 beside 1.0, which would be two levels.
+        return False
     if sum(not number.is_integer() for number in numbers) > _MOST_FRACTIONS:
         return False
-    return bool(bands) and not any(low < x <= high for low, high in bands for x in numbers)
+    overlaps = any(low < x <= high for low, high in bands for x in numbers)
+    return bool(bands) and (len(numbers) <= _MOST_CODES or not overlaps)
 
 
 def _band(text: str) -> tuple[float, float] | None:

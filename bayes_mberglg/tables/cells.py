@@ -11,8 +11,10 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError
+from .bands import is_banded
+from .dates import ISO, DateFormat
 from .numbers import Number, is_number, parse
-from .options import Options, tidy
+from .options import Kind, Options, tidy
 
 MISSING_WORDS = frozenset(
     {".", "NA", "na", "N/A", "n/a", "<NA>", "NaN", "nan", "NAN", "NULL", "null", "\\N"}
@@ -22,9 +24,19 @@ _TYPED = (int, float, datetime)
 _ANSWERS = {"yes", "no", "y", "n", "true", "false"}
 _ZERO_PADDED = re.compile(r"[+-]?0\d")
 _NUMBERED = re.compile(r"\d+[.,][1-9]\d*")
+_LIKE_DATE = re.compile(r"\d{1,4}([-/. ])\w{1,9}\1\d{1,4}")
 _SYMBOLS = "%$€£¥ \u00a0"
 _MOST_LABELS_WITH_SYMBOLS = 10
 _EXACT_IN_FLOAT = 2**53
+_NO_BREAK = str.maketrans("\u00a0\u202f\u2007", "   ")
+
+
+class StrayWords(DataError):
+    """A column of numbers holds something else too."""
+
+    def __init__(self, message: str, column: str = "") -> None:
+        super().__init__(message)
+        self.column = column
 
 
 @dataclass(frozen=True)
@@ -44,7 +56,7 @@ class Column:
         """Tidy the cells. `places` numbers them for messages, as lines or rows."""
         codes, distinct = pd.factorize(np.asarray(cells, dtype=object))
         tidied = [cell if isinstance(cell, _TYPED) else tidy(cell) for cell in distinct]
-        present = [None if options.is_missing(cell) else cell for cell in tidied]
+        present = [None if options.is_missing(cell) else cell for cell in _one_space(tidied)]
         if present == distinct.tolist():
             return cls(name, present, codes, places, place_word)
         merged, distinct = pd.factorize(np.array([*present, None], dtype=object))
@@ -72,27 +84,64 @@ class Column:
         return self.expand(np.array([str(cell) for cell in self.cells], dtype=object))
 
 
-def convert(
-    column: Column, kind: str | None, options: Options, usual_mark: str | None
-) -> pd.Series:
+def _one_space(cells: list[Any]) -> list[Any]:
+    """Spell a label with an ordinary space if it occurs both so and with a no-break space."""
+    known = set(cells)
+    plain = (c.translate(_NO_BREAK) if isinstance(c, str) and not c.isascii() else c for c in cells)
+    return [new if new in known else old for old, new in zip(cells, plain, strict=True)]
+
+
+def convert(column: Column, kind: Kind, options: Options, usual_mark: str | None) -> pd.Series:
     """Give a column its type.
 
-    `kind` is "text" or "numeric" if the user said so.
+    `kind` is what the user said it holds, if anything.
     `usual_mark` settles cells such as 1.234. It is the decimal mark that the rest of the file
     shows, "" if it shows none, and None if there is reason to doubt even a point.
     """
     if kind == "text":
         return column.as_text()
-    if column.cells and all(isinstance(cell, datetime) for cell in column.cells):
-        return column.expand(pd.to_datetime(column.cells).array)
+    if date_format := _date_format(column, kind, options):
+        return _dates(column, date_format)
     values = _readings(column, options.decimal, usual_mark)
     numbers = [value for value in values if value is not None]
     if len(numbers) < len(values):
-        _refuse_stray_words(column, values, always=kind == "numeric")
+        if kind == "numeric" or not is_banded(column.cells):
+            _refuse_stray_words(column, values, always=kind == "numeric")
         return _labels(column)
     if kind != "numeric":
         _refuse_merging_labels(column, numbers)
     return _numbers(column, numbers, kind)
+
+
+def _date_format(column: Column, kind: Kind, options: Options) -> DateFormat | None:
+    """The format in which to read the column's text as dates, if it holds dates."""
+    if isinstance(kind, DateFormat):
+        return kind
+    if kind is None and options.date_format and options.date_format.suits(column.cells):
+        return options.date_format
+    # A spreadsheet turns the dates that it recognises into date cells, and leaves the others.
+    others = [cell for cell in column.cells if not isinstance(cell, datetime)]
+    like_dates = all(isinstance(cell, str) and _LIKE_DATE.match(cell) for cell in others)
+    if len(others) < len(column.cells) and like_dates:
+        return DateFormat(ISO)
+    return None
+
+
+def _dates(column: Column, date_format: DateFormat) -> pd.Series:
+    values = [date_format.read(cell) for cell in column.cells]
+    if None in values:
+        k = values.index(None)
+        raise DataError(
+            f"In column {column.name!r}, {column.show(k)} is not a date in the format "
+            f"{date_format.pattern!r}. Correct it, state the format with date_format=, or pass "
+            f"na_values=[{str(column.cells[k])[:60]!r}] if it marks a missing value."
+        )
+    offsets = {value.utcoffset() for value in values if value}
+    if None in offsets and len(offsets) > 1:
+        raise DataError(
+            f"In column {column.name!r}, only some times have a time zone. Write them in one way."
+        )
+    return column.expand(pd.to_datetime(values, utc=len(offsets) > 1).array)
 
 
 def _readings(column: Column, decimal: str | None, usual_mark: str | None) -> list[Number | None]:
@@ -135,9 +184,10 @@ def _refuse_stray_words(column: Column, values: list[Number | None], always: boo
             if not others and column.place_word == "line":
                 remedy += f" If the line is not data, pass skip_lines=[{column.place(k)}]."
         more = f" It is the first of {others + 1:,} such cells." if others else ""
-        raise DataError(
+        raise StrayWords(
             f"Column {column.name!r} holds numbers, but {column.show(k)} {cause}.{more} "
-            f"{remedy} {as_labels}"
+            f"{remedy} {as_labels}",
+            column.name,
         )
     if len(values) > _MOST_LABELS_WITH_SYMBOLS and all(
         is_number(str(cell).strip(_SYMBOLS)) for cell in column.cells
@@ -166,7 +216,7 @@ def _refuse_merging_labels(column: Column, numbers: list[Number]) -> None:
             )
 
 
-def _numbers(column: Column, numbers: list[Number], kind: str | None) -> pd.Series:
+def _numbers(column: Column, numbers: list[Number], kind: Kind) -> pd.Series:
     floats = np.array(numbers, dtype=float)
     if (np.abs(floats) < _EXACT_IN_FLOAT).all():
         whole = len(floats) > 0 and (floats == np.round(floats)).all()

@@ -12,7 +12,8 @@ from itertools import islice
 import pandas as pd
 
 from ..errors import DataError, warn
-from .grid import HEAD_LINES, Line, content_lines, read_grid
+from .grid import HEAD_LINES, content_lines, read_grid
+from .header import Line
 from .options import Options
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
@@ -120,6 +121,9 @@ def _separator(text: str, options: Options) -> str:
 
 def _lines(text: str, sep: str) -> Iterator[Line]:
     """Yield each record with the number of the line on which it starts."""
+    if "\xa0" in text:
+        # A no-break space would hide the quotation mark that opens a value.
+        text = re.sub(rf'(^|{re.escape(sep)})[ \xa0]*\xa0 *"(?!")', r'\1"', text, flags=re.M)
     stream = StringIO(text, newline=None)
     source = map(str.strip, stream) if sep == " " else stream
     reader = csv.reader(source, delimiter=sep, skipinitialspace=True)

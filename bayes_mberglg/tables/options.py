@@ -5,17 +5,26 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 from ..errors import DataError, quoted
+from .dates import DateFormat
 from .frames import require_columns
 from .numbers import Number, parse
+
+# What the user said a column holds.
+Kind = Literal["text", "numeric"] | DateFormat | None
 
 _PADDING = re.compile(r"^[\s\0\x1a\u200b\ufeff]+|[\s\0\x1a\u200b\ufeff]+$")
 
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of `read_table`. `missing` holds every cell that counts as missing."""
+    """The arguments of `read_table`.
+
+    `missing` holds every cell that counts as missing, and `na_values` those that the user named.
+    `date_format` is for any column that it suits, and `dates` has the formats of named columns.
+    """
 
     columns: tuple[str, ...] | None
     sheet: str | None
@@ -25,8 +34,11 @@ class Options:
     header_line: int | None
     skip_lines: frozenset[int]
     missing: frozenset[str]
+    na_values: frozenset[str]
     text: tuple[str, ...]
     numeric: tuple[str, ...]
+    date_format: DateFormat | None
+    dates: Mapping[str, DateFormat]
 
     @cached_property
     def missing_codes(self) -> set[Number]:
@@ -41,7 +53,7 @@ class Options:
 
     def select(self, names: Sequence[str]) -> dict[str, int]:
         """Map each column of the result to its position among the file's `names`."""
-        for name in self.text + self.numeric:
+        for name in (*self.text, *self.numeric, *self.dates):
             _position(name, names)
         wanted = [name for name in names if name] if self.columns is None else self.columns
         return {name: _position(name, names) for name in wanted}
@@ -50,10 +62,12 @@ class Options:
         """Whether columns were asked for, and all are among `names`."""
         return bool(self.columns) and set(map(_fold, self.columns or ())) <= set(map(_fold, names))
 
-    def kinds(self, names: Sequence[str]) -> dict[int, str]:
-        """Map the positions of the columns whose kind was given to "text" or "numeric"."""
-        text = {_position(name, names): "text" for name in self.text}
-        return text | {_position(name, names): "numeric" for name in self.numeric}
+    def kinds(self, names: Sequence[str]) -> dict[int, Kind]:
+        """Map the positions of the columns whose kind was given to that kind."""
+        given: dict[str, Kind] = dict.fromkeys(self.text, "text")
+        given.update(dict.fromkeys(self.numeric, "numeric"))
+        given.update(self.dates)
+        return {_position(name, names): kind for name, kind in given.items()}
 
     def choose(self, tables: Mapping[str, Sequence[str] | None], noun: str) -> str:
         """Pick a sheet or object, given the column names of each (None where it is no table)."""

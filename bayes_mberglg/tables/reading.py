@@ -2,32 +2,42 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from ..errors import DataError, check_choice
+from ..errors import DataError, check_choice, quoted
 from .cells import MISSING_WORDS
+from .dates import DateFormat
 from .delimited import read_delimited
 from .options import Options, tidy
+from .parquet import read_parquet
 from .source import content
-from .typed import read_parquet, read_r, read_statistical
+from .statistical import read_statistical
 from .workbooks import read_workbook
 
 Reader = Callable[[bytes, Options], pd.DataFrame]
+
+
+def _read_r(raw: bytes, options: Options) -> pd.DataFrame:
+    from .rfile import read_r  # It imports rdata, and with it xarray.
+
+    return read_r(raw, options)
+
 
 # Each format's first bytes, its extensions and its reader.
 _FORMATS: list[tuple[bytes, str, Reader]] = [
     (rb"PK\x03\x04|\xd0\xcf\x11\xe0", "", read_workbook),
     (rb"PAR1\x15", ".parquet .pq", read_parquet),
-    (rb"RD[XAB][23]\r?\n|X\n\0\0", ".rds .rda .rdata", read_r),
-    (rb"<stata_dta>", ".dta", partial(read_statistical, kind="dta")),
-    (rb"\0{12}\xc2\xea\x81\x60", ".sas7bdat", partial(read_statistical, kind="sas7bdat")),
-    (rb"HEADER RECORD\*{7}", ".xpt", partial(read_statistical, kind="xport")),
-    (rb"\$FL[23]", ".sav .zsav", partial(read_statistical, kind="sav")),
+    (rb"RD[XAB][23]\r?\n|X\n\0\0", ".rds .rda .rdata", _read_r),
+    (rb"<stata_dta>", ".dta", partial(read_statistical, program="dta")),
+    (rb"\0{12}\xc2\xea\x81\x60", ".sas7bdat", partial(read_statistical, program="sas7bdat")),
+    (rb"HEADER RECORD\*{7}", ".xpt", partial(read_statistical, program="xport")),
+    (rb"\$FL[23]", ".sav .zsav", partial(read_statistical, program="sav")),
 ]
 
 
@@ -45,6 +55,7 @@ def read_table(
     keep_default_na: bool = True,
     text: Iterable[str] = (),
     numeric: Iterable[str] = (),
+    date_format: str | Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
     """Read a table from a CSV, TSV, Excel, Parquet, Stata, SAS, SPSS or R file.
 
@@ -71,7 +82,7 @@ def read_table(
     skip_lines : list of int
         Lines or sheet rows to leave out, counted in the same way.
     na_values : list of str or numbers
-        More cells that mark a missing value, such as `"?"` or `-99`.
+        More cells or value labels that mark a missing value, such as `"Refused"` or `-99`.
     keep_default_na : bool
         Whether `NA`, `N/A`, `NaN`, `NULL`, `.` and spreadsheet errors are missing. An empty cell
         always is.
@@ -79,6 +90,9 @@ def read_table(
         Columns to keep as labels, whatever they look like.
     numeric : list of str
         Columns to read as numbers, even if stored as text or with value labels.
+    date_format : str or dict, optional
+        How dates are written as text: a format such as `"%d/%m/%Y"`, or `"ISO"`. One format
+        converts every column that is written so, and a dict gives the format of each named column.
 
     Returns
     -------
@@ -100,7 +114,8 @@ def read_table(
         raise ValueError(f"sep must be one character, such as ';', not {sep!r}.")
     if header_line is not None and header_line < 1:
         raise ValueError(f"header_line counts from 1, so it cannot be {header_line}.")
-    missing = {"", *map(tidy, _several(na_values)), *(MISSING_WORDS if keep_default_na else ())}
+    named = frozenset(map(tidy, _several(na_values)))
+    formats = date_format if isinstance(date_format, Mapping) else {}
     options = Options(
         columns=None if columns is None else _several(columns),
         sheet=sheet,
@@ -109,19 +124,36 @@ def read_table(
         decimal=decimal,
         header_line=header_line,
         skip_lines=frozenset(_several(skip_lines)),
-        missing=frozenset(missing),
+        missing=named | {"", *(MISSING_WORDS if keep_default_na else ())},
+        na_values=named,
         text=_several(text),
         numeric=_several(numeric),
+        date_format=DateFormat(date_format) if isinstance(date_format, str) else None,
+        dates={name: DateFormat(pattern) for name, pattern in formats.items()},
     )
-    try:
+    with _explained(path):
         raw, extension = content(Path(path).expanduser())
-        return _reader(raw, extension)(raw, options)
+        table = _reader(raw, extension)(raw, options)
+        if options.date_format and not any(dtype.kind == "M" for dtype in table.dtypes):
+            raise DataError(
+                f"None of the columns {quoted(table.columns, 20)} has dates written as "
+                f"{date_format!r}. Correct date_format=, or leave it out."
+            )
+    return table
+
+
+@contextmanager
+def _explained(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Turn whatever stops the reading into a DataError that names the file."""
+    try:
+        yield
     except DataError as error:
-        raise DataError(f"Cannot read {path}. {error}") from error.__cause__
+        error.args = (f"Cannot read {path}. {error}",)
+        raise
     except ImportError as error:
         raise DataError(
             f"Cannot read {path} without another package ({error}). For Parquet and .xls files, "
-            "run: pip install 'bayes-mberglg[files]'"
+            "run: python -m pip install pyarrow python-calamine"
         ) from error
     except PermissionError as error:
         raise DataError(

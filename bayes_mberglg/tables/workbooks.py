@@ -10,7 +10,9 @@ from typing import Any
 import pandas as pd
 
 from ..errors import DataError
-from .grid import HEAD_LINES, Line, content_lines, find_header, read_grid
+from .grid import HEAD_LINES, content_lines, read_grid
+from .header import Line, find_header
+from .merged import fill_merged, merged_rows
 from .options import Options, tidy
 
 
@@ -20,11 +22,15 @@ def read_workbook(raw: bytes, options: Options) -> pd.DataFrame:
         # openpyxl warns of styles and extensions that it would not write back.
         warnings.filterwarnings("ignore", module="openpyxl")
         with pd.ExcelFile(BytesIO(raw), _engine(raw)) as book:
+
+            def lines(name: str) -> Iterator[Line]:
+                return fill_merged(_lines(book, name), merged_rows(raw, book, name))
+
+            only = options.sheet or len(book.sheet_names) == 1
             headers = {
-                name: None if options.sheet else _header(_lines(book, name), options)
-                for name in book.sheet_names
+                name: None if only else _header(lines(name), options) for name in book.sheet_names
             }
-            return read_grid(_lines(book, options.choose(headers, "sheet")), options)
+            return read_grid(lines(options.choose(headers, "sheet")), options)
 
 
 def _engine(raw: bytes) -> str:

@@ -22,6 +22,8 @@ STAND_IN = pd.DataFrame({"Ind": [1, 1], "y": [0, 1]})
         ("verbagg", 7584, "person", 316),
         ("cbpp", 56, "herd", 15),
         ("veteran", 137, "patient", 137),
+        ("immunisation", 2159, "mom", 1595),
+        ("diabetic", 394, "id", 197),
     ],
 )
 def test_bundled_data_are_whole_credited_and_read_alike_by_read_table(
@@ -32,6 +34,10 @@ def test_bundled_data_are_whole_credited_and_read_alike_by_read_table(
     assert name in mb.datasets.names()
     assert f"{name}.csv" in (folder / "CREDITS.md").read_text(encoding="utf-8")
     pd.testing.assert_frame_equal(mb.read_table(folder / f"{name}.csv"), data)
+
+
+def test_birth_order_keeps_its_labels():
+    assert set(mb.datasets.load("immunisation")["ord"]) == {"01", "23", "46", "7p"}
 
 
 def test_an_unknown_name_lists_the_choices():

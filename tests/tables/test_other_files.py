@@ -175,7 +175,7 @@ def test_the_size_limit_applies_after_unpacking(tmp_path, monkeypatch, extension
 def test_a_missing_extra_is_named(toenail, tmp_path, monkeypatch):
     path = write(toenail, tmp_path, "parquet")
     monkeypatch.setitem(sys.modules, "pyarrow", None)
-    with pytest.raises(mb.DataError, match=r"bayes-mberglg\[files\]"):
+    with pytest.raises(mb.DataError, match="pip install pyarrow python-calamine"):
         mb.read_table(path)
 
 
@@ -202,3 +202,70 @@ def test_dates_keep_a_type_of_their_own(tmp_path, write_file):
     days = [date(2020, 1, 2), date(9999, 12, 31)]
     write_file(pd.DataFrame({"day": days, "y": [0, 1]}), str(tmp_path / "data"))
     assert mb.read_table(tmp_path / "data").day.dt.year.tolist() == [2020, 9999]
+
+
+@pytest.mark.parametrize("extension", ["dta", "sav", "parquet", "rds"])
+def test_a_label_can_mark_a_missing_value(tmp_path, extension):
+    path, labels = tmp_path / f"data.{extension}", {0: "No", 1: "Yes", 9: "Refused"}
+    codes = pd.DataFrame({"y": [1, 9, 0]})
+    if extension in ("dta", "sav"):
+        getattr(pyreadstat, f"write_{extension}")(
+            codes, str(path), variable_value_labels={"y": labels}
+        )
+    else:
+        levels = pd.Index(labels.values(), dtype=object)
+        factor = pd.Categorical.from_codes([1, 2, 0], levels)
+        write(pd.DataFrame({"y": factor}), tmp_path, extension)
+    y = mb.read_table(path, na_values=["Refused"]).y
+    assert (y.cat.categories.tolist(), y.cat.codes.tolist()) == (["No", "Yes"], [1, -1, 0])
+
+
+def test_spss_declares_its_own_missing_values(tmp_path):
+    path, data = tmp_path / "data.sav", pd.DataFrame({"age": [40, 98, -1]})
+    pyreadstat.write_sav(data, str(path), missing_ranges={"age": [{"lo": 97, "hi": 99}, -1]})
+    np.testing.assert_array_equal(mb.read_table(path).age, [40, np.nan, np.nan])
+
+
+def test_text_in_an_unstated_code_page_is_not_damage(tmp_path):
+    path = write(pd.DataFrame({"arm": ["cafe", "tea"]}), tmp_path, "xpt")
+    path.write_bytes(path.read_bytes().replace(b"cafe", "café".encode("cp1252")))
+    with pytest.raises(mb.DataError, match=r"cannot be decoded.*encoding='cp1252'"):
+        mb.read_table(path)
+    assert mb.read_table(path, encoding="cp1252").arm.tolist() == ["café", "tea"]
+
+
+@pytest.mark.parametrize("extension", ["xlsx", "xls"])
+@pytest.mark.parametrize("columns", [None, ["id", "x", "y"]])
+def test_merged_cells(tmp_path, extension, columns):
+    rows = [
+        ["Trial"],
+        [],
+        ["id", "Measured"],
+        [None, "x", "y"],
+        ["P1\xa0", 1, 0],
+        [None, None, 1],
+        [],
+        [None, 3, 1],
+        ["P2", 4, 0],
+        [None, 5, 0],
+    ]
+    # Top, bottom, left and right, counted from 0.
+    merged = [(0, 1, 0, 2), (2, 3, 0, 0), (2, 2, 1, 2), (4, 7, 0, 0)]
+    path = tmp_path / f"book.{extension}"
+    if extension == "xlsx":
+        book = openpyxl.load_workbook(workbook(tmp_path, Notes=[["Read me"]], Data=rows))
+        for top, bottom, left, right in merged:
+            book["Data"].merge_cells(None, top + 1, left + 1, bottom + 1, right + 1)
+    else:
+        book = xlwt.Workbook()
+        sheet = book.add_sheet("Data", cell_overwrite_ok=True)
+        for i, row in enumerate(rows):
+            for j, value in enumerate(row):
+                sheet.write(i, j, value)
+        for span in merged:
+            sheet.merge(*span)
+    book.save(path)
+    table = mb.read_table(path, columns=columns)
+    assert list(table) == ["id", "x", "y"]
+    assert table.id.fillna("").tolist() == ["P1", "P1", "P1", "P2", ""]
+    np.testing.assert_array_equal(table.x, [1, np.nan, 3, 4, 5])
