@@ -85,10 +85,6 @@ class Estimates(ABC):
             warn(f"This result rests on a doubtful fit ({causes}). See its summary().")
         return self._robust_draws if robust else self._draws
 
-    def parameter_draws(self) -> Draws:
-        """The values of the parameters from which every analysis and plot starts."""
-        return self._checked_draws()
-
     @property
     def nobs(self) -> int:
         """The number of yes/no outcomes, counting trials and weights."""
@@ -104,3 +100,8 @@ class Estimates(ABC):
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def draws_of(fit: Estimates) -> Draws:
+    """What a plot passes to `analysis`. It warns if the fit is doubtful."""
+    return fit._checked_draws()
