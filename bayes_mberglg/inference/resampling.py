@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from ..core import links
+from ..core import glg, links
 from ..core.family import Family
+from ..core.grouping import Grouping
 from ..core.layout import Layout
 from ..core.packed import ranges, starts_of
 from ..design.design import Design
-from ..errors import DataError
+from ..errors import DataError, quoted
 from ..limits import MAX_DESIGN_CELLS
 
 
@@ -19,11 +20,30 @@ def draw_outcomes(
 ) -> np.ndarray:
     """Each row's number of events at θ, with new effects for every level of every grouping."""
     parameters = Layout.of(design, family).unpack(theta)
+    if not parameters.factors:  # a seed gives the same data as with a scale of 0
+        glg.rvs(rng, 0.0, 0.0, 0.0, len(design.weights))
     eta = parameters.predictor(design.X, design.offset) + parameters.draw(rng, design.groupings)
     p = links.probability(family.link, eta)
     if (design.trials == 1).all():
         return (rng.random(len(p)) < p).astype(float)
     return rng.binomial(design.trials.astype(np.int64), p).astype(float)
+
+
+def named_grouping(design: Design, name: str) -> Grouping:
+    """The grouping that an argument `group=` names."""
+    for grouping in design.groupings:
+        if sorted(grouping.name.split(":")) == sorted(str(name).split(":")):
+            return grouping
+    known = quoted(grouping.name for grouping in design.groupings) or "none"
+    raise DataError(f"group={name!r} is not a grouping of the model, which has {known}.")
+
+
+def repeated_grouping(design: Design) -> Grouping | None:
+    """The cluster or, if that is an effect per row, the finest grouping that joins rows."""
+    joining = [g for g in design.groupings if len(g.labels) < len(design.y)]
+    if not joining or joining[0] is design.groupings[0]:
+        return design.groupings[0] if design.groupings else None
+    return max(joining, key=lambda grouping: len(grouping.labels))
 
 
 def unweighted(design: Design) -> Design:

@@ -125,9 +125,9 @@ def study(
     sizes, truths = sorted(set(counts("clusters", clusters, 2))), {}
     cells = []
     for name, s in named.items():
-        truths[name] = truth = _truth(s)
+        truths[name] = truth = s._truth(fitted=True)
         tested = dict(enumerate(truth.tolist())) if profile else {}
-        cells += [Cell(name, n, s._draw, (s._family, s._theta), s._fitted, tested) for n in sizes]
+        cells += [Cell(name, n, s._draw, (s._family, s._truth()), s._fitted, tested) for n in sizes]
     records, seed = run(cells, replications, random_seed, folder, n_jobs, progressbar)
     warn_of_losses(cells, records, "Bias, RMSE and coverage describe only the others.")
 
@@ -143,13 +143,6 @@ def _chosen(argument: str, given: str | Sequence[str] | None, known: list[str]) 
     for name in names:
         check_choice(argument, name, known)
     return names
-
-
-def _truth(scenario: Scenario) -> pd.Series:
-    """What each fitted parameter is compared with. A scale is compared with the true scale."""
-    beta, scale, shape = scenario._family.split(scenario._theta)
-    law = scenario._fitted.law_names
-    return pd.Series([*beta, *[scale, shape][: len(law)]], [*scenario._terms, *law], dtype=float)
 
 
 def _mean(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

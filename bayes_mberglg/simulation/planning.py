@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 _Z = float(special.ndtri(0.975))
 _PROBE_CLUSTERS = 2000
+_SLOW_PROBE_CLUSTERS, _SLOW_PROBES = 100, 5  # for several random terms
 _GRID_POWERS = np.array([0.25, 0.5, 0.7, 0.85, 0.95, 0.99])
 _GRID_LIMITS = 10, 20_000
 
@@ -86,6 +87,8 @@ class Power:
                     f"With visits={visits} the power runs from {low:.2f} to {high:.2f}, so it "
                     f"does not cross {target:g}. Add {'larger' if high < target else 'smaller'} "
                     "numbers to clusters=."
+                    + " If it has levelled off, add centres or items instead."
+                    * bool(high < target)
                 )
         table = pd.DataFrame(list(found.values()), list(found), list(columns))
         return table.astype("Int64").rename_axis("visits")
@@ -104,6 +107,7 @@ def power(
     effect: float | None = None,
     clusters: int | Sequence[int] | None = None,
     visits: int | Sequence[int] | None = None,
+    group: str | None = None,
     alpha: float = 0.05,
     test: str = "wald",
     replications: int = 1000,
@@ -118,16 +122,20 @@ def power(
     ----------
     design : Scenario, MLFit or BayesFit
         A stated design, or a fit whose `params` stand for the truth. A fit's clusters are drawn
-        with replacement, with their covariates, and get new outcomes.
+        with replacement, with their covariates, and get new effects and outcomes.
     term : str
         The coefficient to test.
     effect : float, optional
         Its true value on the link's scale, by default the one in `design`.
     clusters : int or list of int, optional
-        The numbers of clusters. By default six that take the power from about 25% to 99%.
+        The numbers of clusters. By default six that take the power from about 25% to 99%,
+        unless a fixed number of centres or items holds it lower.
     visits : int or list of int, optional
         The numbers of rows per cluster to compare, by default as in `design`. A fit's clusters
         keep their first rows. They can gain rows only if no covariate varies within a cluster.
+    group : str, optional
+        For a fit: the grouping whose levels are drawn, and counted by `clusters`. By default it
+        is the cluster. Groupings nested in it come along, and the others keep their levels.
     alpha : float
         The two-sided level of the test.
     test : {"wald", "lr"}
@@ -147,7 +155,7 @@ def power(
         raise DataError(
             f"power() needs a Scenario or a fit such as model.fit(), not {type(design).__name__}."
         )
-    terms = design._terms if isinstance(design, Scenario) else design.model.design.terms
+    terms = _terms(design)
     if term not in terms:
         raise DataError(f"{term!r} is no coefficient. Use one of {quoted(terms, 20)}.")
     effect = design.params[term] if effect is None else effect
@@ -155,11 +163,16 @@ def power(
         raise ValueError(f"effect must be one finite number, not {effect!r}.")
     if isinstance(design, Fit):
         check_fit(design)
+    elif group is not None:
+        raise DataError(
+            "group= is for a fit. In a Scenario, groups={'centre': {'size': 20}} makes the number "
+            "of centres grow with clusters=."
+        )
 
     j, z = terms.index(term), -float(special.ndtri(alpha / 2))
     labels, cells = [], []
     for size in [None] if visits is None else sorted(set(counts("visits", visits))):
-        label, cell = _cell(design, j, float(effect), size)
+        label, cell = _cell(design, j, float(effect), size, group)
         grid = _grid(cell, j, z) if clusters is None else counts("clusters", clusters, 2)
         for n in sorted(set(grid)):
             labels.append(label)
@@ -173,34 +186,50 @@ def power(
     return Power(pd.DataFrame(rows), term, float(effect), alpha, test, seed)
 
 
-def _cell(design: Scenario | Fit, j: int, effect: float, visits: int | None) -> tuple[Any, Cell]:
+def _terms(design: Scenario | Fit) -> tuple[str, ...]:
+    return design._terms if isinstance(design, Scenario) else design.model.design.terms
+
+
+def _cell(
+    design: Scenario | Fit, j: int, effect: float, visits: int | None, group: str | None
+) -> tuple[Any, Cell]:
     """The label of this number of visits, and its cell at the probe's size."""
     draw: Any
     if isinstance(design, Scenario):
         params = {**design.params, design._terms[j]: effect}
         stated = replace(design, params=params, visits=visits or design.visits)
-        draw, family, theta, fitted = stated._draw, stated._family, stated._theta, stated._fitted
+        draw, family, theta, fitted = stated._draw, stated._family, stated._truth(), stated._fitted
         sizes = np.atleast_1d(stated.visits)
     else:
         family = fitted = design.model.family
-        theta = design.params.to_numpy(copy=True)
-        theta[j] = effect
-        draw = template(design.model.design, family, theta, visits)
+        theta = design.params.copy()
+        theta.iloc[j] = effect
+        draw = template(design.model.design, family, theta.to_numpy(), visits, group)
         sizes = draw.lengths
     low, high = int(sizes.min()), int(sizes.max())
     label = visits or (low if low == high else f"{low} to {high}")
-    return label, Cell(f"{label} visits", _PROBE_CLUSTERS, draw, (family, theta), fitted, {})
+    several = len(theta) > len(family.law_names) + len(_terms(design))
+    probe = _SLOW_PROBE_CLUSTERS if several else _PROBE_CLUSTERS
+    return label, Cell(f"{label} visits", probe, draw, (family, theta), fitted, {})
+
+
+def _unit_variance(cell: Cell, j: int) -> float:
+    """The estimate's variance times the number of clusters, in one large data set or a few."""
+    count = 1 if cell.clusters == _PROBE_CLUSTERS else _SLOW_PROBES
+    data = [cell.draw(cell.clusters, generator(k)) for k in range(count)]
+    fits = [maximise(design, cell.fitted) for design in data]
+    variances = [fit.cov[j, j] for fit in fits if np.isfinite(fit.cov[j, j])]
+    if not variances:
+        raise DataError(
+            f"With {cell.name}, even {cell.clusters:,} clusters do not determine the effect. "
+            f"{fits[0].diagnoses[0].message}"
+        )
+    return cell.clusters * float(np.median(variances))
 
 
 def _grid(cell: Cell, j: int, z: float) -> list[int]:
-    """Numbers of clusters that span the curve, from the standard error in one large data set."""
-    optimum = maximise(cell.draw(cell.clusters, generator(0)), cell.fitted)
-    variance, effect = cell.clusters * optimum.cov[j, j], cell.truth[1][j]
-    if not np.isfinite(variance):
-        raise DataError(
-            f"With {cell.name}, even {cell.clusters:,} clusters do not determine the effect. "
-            f"{optimum.diagnoses[0].message}"
-        )
+    """Numbers of clusters that span the curve, if the variance falls in proportion to them."""
+    variance, effect = _unit_variance(cell, j), cell.truth[1].iloc[j]
     needed = variance * np.maximum(z + special.ndtri(_GRID_POWERS), 0.0) ** 2
     fewest, most = _GRID_LIMITS
     if needed[-1] > most * effect**2:

@@ -9,9 +9,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .. import __version__
 from ..core.family import Family
+from ..core.layout import Layout
 from ..design.design import Design
 from ..errors import check_count, warn
 from ..inference.bootstrap import status
@@ -35,7 +37,7 @@ class Cell:
     name: str
     clusters: int
     draw: Callable[[int, np.random.Generator], Design]
-    truth: tuple[Family, np.ndarray]
+    truth: tuple[Family, pd.Series]
     fitted: Family
     tested: dict[int, float]
 
@@ -43,14 +45,17 @@ class Cell:
         """The settings as plain data. A digest of one data set stands for the covariates."""
         design, (family, theta) = self.draw(self.clusters, generator(0)), self.truth
         arrays = design.X, design.offset, design.trials, design.cluster, design.y
-        digest = hashlib.sha256(b"".join(a.astype("<f4").tobytes() for a in arrays))
+        layout = Layout.of(design, self.fitted)
+        others = [a for g in design.groupings for a in (g.codes, g.Z) if layout.entries]
+        digest = hashlib.sha256(b"".join(a.astype("<f4").tobytes() for a in (*arrays, *others)))
         return {
             "name": self.name,
             "clusters": self.clusters,
             "true model": family.label,
-            "params": dict(zip((*design.terms, *family.law_names), theta.tolist(), strict=True)),
+            "params": theta.to_dict(),
             "fitted model": self.fitted.label,
             "data": digest.hexdigest()[:16],
+            **({"fitted parameters": layout.names} if layout.entries else {}),
         }
 
 
@@ -72,7 +77,7 @@ def stream(seed: int, clusters: int, replication: int) -> np.random.Generator:
 def _fit(seed: int, job: tuple[Cell, int]) -> Record:
     cell, replication = job
     design = cell.draw(cell.clusters, stream(seed, cell.clusters, replication))
-    blank = [np.nan] * (len(design.terms) + len(cell.fitted.law_names))
+    blank = [np.nan] * Layout.of(design, cell.fitted).size
     statistic = blank.copy()
     try:
         optimum = maximise(design, cell.fitted)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
 from math import isfinite, prod
 from numbers import Real
 from typing import Any
@@ -12,26 +13,28 @@ import numpy as np
 import pandas as pd
 
 from ..core.family import Family
+from ..core.grouping import INTERCEPT
+from ..core.layout import Layout
 from ..core.packed import ranges
 from ..design.design import Design
 from ..errors import DataError, check_count, quoted
 from ..inference.resampling import draw_outcomes
 from ..limits import MAX_DESIGN_CELLS
+from ..model import Model
 from ..seeds import Seed
+from . import covariates
+from .covariates import Sampler
+from .structure import (
+    CLUSTER,
+    Spread,
+    Terms,
+    check_spreads,
+    checked_group,
+    group_labels,
+    random_terms,
+)
 
-Sampler = Callable[[np.random.Generator, np.ndarray, np.ndarray], Any]
-
-_KINDS: dict[str, Sampler] = {
-    "uniform": lambda rng, cluster, _: rng.random(len(cluster)),
-    "normal": lambda rng, cluster, _: rng.standard_normal(len(cluster)),
-    "binary": lambda rng, cluster, _: rng.integers(2, size=len(cluster)),
-    "cluster_uniform": lambda rng, cluster, _: rng.random(cluster[-1] + 1)[cluster],
-    "cluster_normal": lambda rng, cluster, _: rng.standard_normal(cluster[-1] + 1)[cluster],
-    "cluster_binary": lambda rng, cluster, _: rng.integers(2, size=cluster[-1] + 1)[cluster],
-    "arm": lambda _, cluster, __: cluster % 2,
-    "visit": lambda _, __, visit: visit,
-}
-_RESERVED = ("y", "cluster", "Intercept", "sigma", "lambda")
+_RESERVED = ("y", CLUSTER, INTERCEPT, "sigma", "lambda")
 
 
 def counts(name: str, values: Any, least: int = 1) -> tuple[int, ...]:
@@ -56,19 +59,32 @@ class Scenario:
     Parameters
     ----------
     params : dict
-        The true values: a coefficient for each term, then the law's `lambda` and/or `sigma`.
-        A term is `"Intercept"`, a covariate, or a product such as `"treatment:month"`.
+        The true values, named as in a fit: a coefficient for each term, and the cluster's `lambda`
+        and/or `sigma`. A term is `"Intercept"`, a covariate, or a product such as `"drug:month"`.
+        Names such as `"sd(Intercept | centre)"`, `"sd(month | cluster)"` and
+        `"cor(Intercept, month | cluster)"` add normal random effects.
     covariates : dict
         How each covariate arises. `"uniform"`, `"normal"` and `"binary"` are drawn for each row,
-        or with the prefix `cluster_` once per cluster. `"arm"` puts half of the clusters at 0 and
-        half at 1, and `"visit"` counts 0, 1, 2, ... A list gives the value at each visit. A
-        function `f(rng, cluster, visit)` gets each row's numbers, from 0, and returns its value.
+        or after a prefix such as `cluster_` or `centre_` once for each level. `"arm"` puts half of
+        the clusters at 0 and half at 1, and `"centre_arm"` half of the centres. `"visit"` counts
+        0, 1, 2, ..., and `"counterbalanced"` alternates 0 and 1 over both clusters and visits.
+        A list gives the value at each visit. A function `f(rng, cluster, visit)` gets each row's
+        numbers, from 0, and returns its value.
     visits : int or list of int
         The rows of each cluster. With a list, each cluster draws one of its entries.
     link, random_effect : str
         The true model, named as in `Model`.
     fit_link, fit_random_effect : str, optional
         The fitted model, where it differs from the true one.
+    groups : dict
+        How each grouping other than `cluster` arises. A number, as in `{"centre": 12}`, shares the
+        clusters evenly among that many levels, and `{"family": {"size": 3}}` puts that many in
+        each. `"visit"` makes each visit a level that all clusters share, like the items of an
+        experiment. `"row"` gives each row its own. A function returns each row's label.
+    trials : int
+        The number of trials in each row.
+    fit_without : list of str
+        Standard deviations and correlations in `params` that the fitted model leaves out.
 
     Examples
     --------
@@ -85,22 +101,38 @@ class Scenario:
     random_effect: str = "loggamma"
     fit_link: str | None = None
     fit_random_effect: str | None = None
+    groups: Mapping[str, int | str | Mapping[str, int] | Sampler] = field(default_factory=dict)
+    trials: int = 1
+    fit_without: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        for name in ("params", "covariates"):
+        for name in ("params", "covariates", "groups"):
             if not isinstance(getattr(self, name), Mapping | pd.Series):
                 raise DataError(f"{name} must be a dict by name, not {getattr(self, name)!r}.")
-        sizes = counts("visits", self.visits)
+        sizes, omitted = counts("visits", self.visits), self.fit_without
+        groups = {name: checked_group(name, kind) for name, kind in self.groups.items()}
         vars(self).update(
             params=dict(self.params),
-            covariates={k: _checked(k, v, max(sizes)) for k, v in self.covariates.items()},
+            covariates={
+                name: covariates.checked(name, kind, max(sizes), (CLUSTER, *groups))
+                for name, kind in self.covariates.items()
+            },
             visits=sizes if len(sizes) > 1 else sizes[0],
+            groups=groups,
+            trials=check_count("trials", self.trials),
+            fit_without=(omitted,) if isinstance(omitted, str) else tuple(omitted),
         )
+        self._check_params()
+        self._check_random_terms()
+        self._check_columns()
+
+    def _check_params(self) -> None:
         law, _ = self._family.law_names, self._fitted
         for name, value in self.params.items():
             if not (isinstance(name, str) and isinstance(value, Real) and isfinite(value)):
                 raise DataError(f"params needs a finite number for {name!r}, not {value!r}.")
-        if {"sigma", "lambda"} & set(self.params) != set(law):
+        check_spreads(self._spreads)
+        if {"sigma", "lambda"} & set(self.params) != set(law) or (self._spreads and not law):
             raise DataError(
                 f"With random_effect={self.random_effect!r}, params takes the coefficients and "
                 f"{quoted(law) or 'nothing else'}, but it has {quoted(self.params, 20)}."
@@ -109,7 +141,34 @@ class Scenario:
             raise DataError(f"{law[0]} is a scale, so it cannot be {self.params[law[0]]}.")
         if not self._terms:
             raise DataError("params has no coefficient. Add at least 'Intercept'.")
-        used = {name for term in self._terms if term != "Intercept" for name in term.split(":")}
+
+    def _check_random_terms(self) -> None:
+        used = {spread.group for spread in self._spreads} - {CLUSTER}
+        if absent := sorted(used - set(self.groups)):
+            raise DataError(
+                f"params uses the grouping {quoted(absent)}, which groups does not describe. Add "
+                f"an entry such as groups={{{absent[0]!r}: 10}}."
+            )
+        if unused := [name for name in self.groups if name not in used | {CLUSTER}]:
+            raise DataError(
+                f"The grouping {unused[0]!r} has no effect. Add 'sd(Intercept | {unused[0]})' to "
+                "params, even as 0."
+            )
+        for name in self.fit_without:
+            if Spread.parse(str(name)) not in self._spreads:
+                raise DataError(
+                    f"fit_without takes standard deviations and correlations in params, and "
+                    f"{name!r} is none. To fit no random effect, use fit_random_effect='none'."
+                )
+
+    def _check_columns(self) -> None:
+        taken = [*_RESERVED, *["trials"] * (self.trials > 1)]
+        for what, names in ("covariate", self.covariates), ("grouping", self.groups):
+            if clash := [name for name in names if name in taken]:
+                raise DataError(f"A {what} cannot be called {clash[0]!r}. Choose another name.")
+            taken += names
+        terms = {*self._terms, *(name for spread in self._spreads for name in spread.effects)}
+        used = {name for term in terms - {INTERCEPT} for name in term.split(":")}
         if absent := sorted(used - set(self.covariates)):
             raise DataError(
                 f"params uses {quoted(absent)}, which covariates does not describe. Add an entry "
@@ -127,18 +186,65 @@ class Scenario:
         return Family(self.fit_link or self.link, self.fit_random_effect or self.random_effect)
 
     @property
-    def _terms(self) -> tuple[str, ...]:
-        return tuple(name for name in self.params if name not in self._family.law_names)
+    def _spreads(self) -> dict[Spread, float]:
+        return {s: value for name, value in self.params.items() if (s := Spread.parse(name))}
 
     @property
-    def _theta(self) -> np.ndarray:
-        return np.array([self.params[n] for n in (*self._terms, *self._family.law_names)], float)
+    def _terms(self) -> tuple[str, ...]:
+        law = self._family.law_names
+        return tuple(name for name in self.params if name not in law and not Spread.parse(name))
+
+    def _random_terms(self, fitted: bool) -> tuple[Terms, ...]:
+        """Those of the true or the fitted model. An effect that is left out has no correlation."""
+        omitted = [Spread.parse(name) for name in self.fit_without if fitted]
+        return random_terms(
+            spread
+            for spread in self._spreads
+            if spread not in omitted
+            and not any(Spread(spread.group, (name,)) in omitted for name in spread.effects)
+        )
+
+    def _outline(self, fitted: bool) -> Design:
+        """A design of one row, which has the terms of the true or the fitted model."""
+        one = np.ones(1)
+        groupings = [own.grouping(one, lambda _: one) for own in self._random_terms(fitted)]
+        X = np.ones((1, len(self._terms)))
+        return Design.from_arrays(X, one, None, self._terms, groupings=groupings)
+
+    def _truth(self, fitted: bool = False) -> pd.Series:
+        """θ, or what each fitted parameter is compared with. A scale gets the true scale."""
+        layout = Layout.of(self._outline(fitted), self._fitted if fitted else self._family)
+        law = self._family.law_matrix @ [self.params[name] for name in self._family.law_names]
+        spreads = {**dict.fromkeys(map(Spread.parse, layout.names), 0.0), **self._spreads}
+        values = [
+            *(self.params[term] for term in self._terms),
+            *law[: len(layout.law_names)],
+            *(spreads[Spread.parse(name)] for name in layout.names[layout.first_entry :]),
+        ]
+        return pd.Series(values, layout.names, dtype=float)
+
+    @property
+    def formula(self) -> str:
+        """The formula of the fitted model, for the data from `simulate`."""
+        return self._outline(fitted=True).formula
 
     def simulate(self, clusters: int, *, random_seed: Seed = None) -> pd.DataFrame:
-        """One data set, with the columns `cluster`, the covariates and `y`."""
+        """One data set: `cluster`, any other groupings, the covariates, any `trials`, and `y`."""
         rng = np.random.default_rng(random_seed)
         design, columns = self._generate(check_count("clusters", clusters), rng)
-        return pd.DataFrame({"cluster": design.cluster, **columns, "y": design.y.astype(int)})
+        trials = {"trials": self.trials} if self.trials > 1 else {}
+        return pd.DataFrame({**columns, **trials, "y": design.y.astype(int)})
+
+    def model(self, clusters: int, *, random_seed: Seed = None) -> Model:
+        """The fitted model on one simulated data set, ready for `fit`, `sample` or `calibrate`."""
+        return Model(
+            self.formula,
+            self.simulate(clusters, random_seed=random_seed),
+            link=self._fitted.link,
+            random_effect=self._fitted.random_effect,
+            trials="trials" if self.trials > 1 else None,
+            cluster=CLUSTER,
+        )
 
     def _draw(self, clusters: int, rng: np.random.Generator) -> Design:
         return self._generate(clusters, rng)[0]
@@ -146,47 +252,30 @@ class Scenario:
     def _generate(
         self, clusters: int, rng: np.random.Generator
     ) -> tuple[Design, dict[str, np.ndarray]]:
+        """The design to be fitted, and the columns behind it."""
         choices, terms = np.atleast_1d(self.visits), self._terms
         check_size(clusters * float(choices.max()), len(terms))
         sizes = rng.choice(choices, clusters)
         cluster, visit = np.repeat(np.arange(clusters), sizes), ranges(0 * sizes, sizes)
-        columns = {k: _values(k, v, rng, cluster, visit) for k, v in self.covariates.items()}
-        factors = {"Intercept": np.ones(len(cluster)), **columns}
-        X = np.column_stack([prod(factors[name] for name in term.split(":")) for term in terms])
-        design = Design.from_arrays(X, np.zeros(len(X)), cluster, terms)
-        return design.with_response(draw_outcomes(rng, design, self._family, self._theta)), columns
+        columns = {CLUSTER: cluster}
+        for name, group in self.groups.items():
+            columns[name] = group_labels(name, group, rng, cluster, visit)
+        for name, kind in self.covariates.items():
+            columns[name] = covariates.values(name, kind, rng, columns, visit)
+        factors = {INTERCEPT: np.ones(len(cluster)), **columns}
 
+        def column(term: str) -> Any:
+            return prod(factors[name] for name in term.split(":"))
 
-def _checked(name: str, kind: Any, visits: int) -> Any:
-    if name in _RESERVED:
-        raise DataError(f"A covariate cannot be called {name!r}. Choose another name.")
-    if callable(kind) or (isinstance(kind, str) and kind in _KINDS):
-        return kind
-    if np.ndim(kind) != 1 or not all(isinstance(value, Real) for value in kind):
-        raise DataError(
-            f"The covariate {name!r} is {kind!r}. Use one of {quoted(_KINDS, 20)}, a list with "
-            "a number for each visit, or a function f(rng, cluster, visit)."
+        true, fitted = (
+            tuple(own.grouping(columns[own.name], column) for own in self._random_terms(which))
+            for which in (False, True)
         )
-    if len(kind) < visits:
-        raise DataError(
-            f"The covariate {name!r} lists {len(kind)} values, but clusters have up to {visits} "
-            "visits. Give a value for each visit."
-        )
-    return tuple(map(float, kind))
+        X, trials = np.column_stack(list(map(column, terms))), np.full(len(cluster), self.trials)
+        design = Design.from_arrays(X, 0 * trials, None, terms, trials=trials, groupings=true)
+        y = draw_outcomes(rng, design, self._family, self._theta)
+        return replace(design, y=y, groupings=fitted), columns
 
-
-def _values(
-    name: str, kind: Any, rng: np.random.Generator, cluster: np.ndarray, visit: np.ndarray
-) -> np.ndarray:
-    if isinstance(kind, tuple):
-        values = np.array(kind)[visit]
-    else:
-        sampler = _KINDS[kind] if isinstance(kind, str) else kind
-        values = np.asarray(sampler(rng, cluster.copy(), visit.copy()))
-    numeric = values.dtype.kind in "biuf"
-    if values.shape != cluster.shape or not numeric or not np.isfinite(values).all():
-        raise DataError(
-            f"The covariate {name!r} must give one finite number for each of {len(cluster)} rows, "
-            f"but gave shape {values.shape}, starting {quoted(values.flat, 3)}."
-        )
-    return values.astype(float)
+    @cached_property
+    def _theta(self) -> np.ndarray:
+        return self._truth().to_numpy()

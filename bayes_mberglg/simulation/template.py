@@ -1,49 +1,64 @@
-"""New studies that resemble a fitted one, made by drawing its clusters with replacement."""
+"""New studies that resemble a fitted one, made by drawing a grouping's levels with replacement."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from ..core.family import Family
+from ..core.grouping import Grouping
 from ..core.packed import ranges, starts_of
 from ..design.design import Design
 from ..errors import DataError, quoted, warn
-from ..inference.resampling import draw_outcomes, never_repeats
+from ..inference.resampling import draw_outcomes, named_grouping, never_repeats, repeated_grouping
 from ..results.fit import Fit
 from .scenario import check_size
 
 
 @dataclass(frozen=True, eq=False)
 class Template:
-    """A fit's covariates sorted by cluster. `lengths` are the rows that each cluster will give."""
+    """A fit's rows, sorted by the units that are drawn.
 
-    X: np.ndarray
-    offset: np.ndarray
-    trials: np.ndarray
+    Each unit has `sizes` rows and will give `lengths`. `inner` says which groupings lie within
+    the units. Those get new levels in each copy of a unit, and the others keep theirs.
+    """
+
+    design: Design
+    inner: tuple[bool, ...]
     sizes: np.ndarray
     lengths: np.ndarray
     shares: np.ndarray
-    terms: tuple[str, ...]
     family: Family
     theta: np.ndarray
 
     def __call__(self, clusters: int, rng: np.random.Generator) -> Design:
         """One data set, with new outcomes."""
-        check_size(clusters * float(self.lengths @ self.shares), len(self.terms))
+        old = self.design
+        check_size(clusters * float(self.lengths @ self.shares), len(old.terms))
         chosen = rng.choice(len(self.sizes), clusters, p=self.shares)
         lengths = self.lengths[chosen]
-        cluster, visit = np.repeat(np.arange(clusters), lengths), ranges(0 * lengths, lengths)
-        source = chosen[cluster]
-        rows = starts_of(self.sizes)[source] + visit % self.sizes[source]
+        copy, visit = np.repeat(np.arange(clusters), lengths), ranges(0 * lengths, lengths)
+        rows = starts_of(self.sizes)[chosen[copy]] + visit % self.sizes[chosen[copy]]
+        groupings = [
+            _copied(grouping, rows, copy) if inner else grouping.take(rows)
+            for grouping, inner in zip(old.groupings, self.inner, strict=True)
+        ]
         design = Design.from_arrays(
-            self.X[rows],
+            old.X[rows],
             np.zeros(len(rows)),
-            cluster,
-            self.terms,
-            offset=self.offset[rows],
-            trials=self.trials[rows],
+            copy,
+            old.terms,
+            offset=old.offset[rows],
+            trials=old.trials[rows],
+            groupings=groupings or None,
         )
         return design.with_response(draw_outcomes(rng, design, self.family, self.theta))
+
+
+def _copied(grouping: Grouping, rows: np.ndarray, copy: np.ndarray) -> Grouping:
+    """The grouping of these rows, with levels of its own in each copy."""
+    levels, codes = np.unique(copy * len(grouping.labels) + grouping.codes[rows], False, True)
+    return replace(grouping, codes=codes, labels=pd.RangeIndex(len(levels)), Z=grouping.Z[rows])
 
 
 def check_fit(fit: Fit) -> None:
@@ -60,25 +75,39 @@ def check_fit(fit: Fit) -> None:
         )
     if any(diagnosis.name == "boundary" for diagnosis in fit.diagnoses):
         warn(
-            "The fit is on the boundary, so the simulated rows are independent and the power may "
-            "be too high. Try a Scenario with a cluster effect."
+            "The fit is on the boundary, so the simulated studies lack a source of variation and "
+            "the power may be too high. Try a Scenario that states it."
         )
 
 
-def template(design: Design, family: Family, theta: np.ndarray, visits: int | None) -> Template:
-    """Each cluster keeps its first `visits` rows, or repeats them if nothing varies within it."""
-    order, sizes = np.argsort(design.cluster, kind="stable"), np.bincount(design.cluster)
-    X, offset, trials = design.X[order], design.offset[order], design.trials[order]
+def template(
+    design: Design, family: Family, theta: np.ndarray, visits: int | None, group: str | None = None
+) -> Template:
+    """Each unit keeps its first `visits` rows, or repeats them if nothing varies within it."""
+    unit = repeated_grouping(design) if group is None else named_grouping(design, group)
+    codes = design.cluster if unit is None else unit.codes
+    inner = tuple(unit is not None and grouping.is_within(unit) for grouping in design.groupings)
+    weights = design.weights if len(design.groupings) < 2 else np.ones(codes.max() + 1)
+    design, sizes = design.take(np.argsort(codes, kind="stable")), np.bincount(codes)
     lengths = sizes
     if visits is not None:
-        columns = np.column_stack([X, offset, trials])
-        varies = (columns != columns[np.repeat(starts_of(sizes)[:-1], sizes)]).any(axis=0)
-        if varies.any() and visits > sizes.max():
-            names = np.array([*design.terms, "offset", "trials"])[varies]
+        varying = _varying(design, np.repeat(starts_of(sizes)[:-1], sizes))
+        if varying and visits > sizes.max():
             raise DataError(
                 f"visits={visits} is more than the fit's largest cluster has ({sizes.max()}), and "
-                f"{quoted(names)} would be unknown at the new ones. State the design as a Scenario."
+                f"{quoted(varying)} would be unknown at the new ones. State the design as a "
+                "Scenario."
             )
-        lengths = np.minimum(sizes, visits) if varies.any() else np.full(len(sizes), visits)
-    shares = design.weights / design.weights.sum()
-    return Template(X, offset, trials, sizes, lengths, shares, design.terms, family, theta)
+        lengths = np.minimum(sizes, visits) if varying else np.full(len(sizes), visits)
+    light = replace(design, encoder=None, frame=design.frame[[]])
+    return Template(light, inner, sizes, lengths, weights / weights.sum(), family, theta)
+
+
+def _varying(design: Design, firsts: np.ndarray) -> list[str]:
+    """What differs in some row from the first row of its unit."""
+    columns = dict(zip(design.terms, design.X.T, strict=True))
+    columns.update(offset=design.offset, trials=design.trials)
+    for grouping in design.groupings:
+        columns.update(zip(grouping.columns, grouping.Z.T, strict=True))
+        columns[grouping.name] = grouping.codes
+    return [name for name, values in columns.items() if (values != values[firsts]).any()]
