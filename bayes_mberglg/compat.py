@@ -6,8 +6,8 @@ prints on import.
 
 import warnings
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
-from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -21,8 +21,23 @@ with warnings.catch_warnings():
 
 # PyMC 6 requires ArviZ 1 and PyTensor 3, and PyMC 5 works with neither.
 LEGACY = az.__version__.startswith("0.")
+if LEGACY:
+    from arviz import ELPDData
+else:
+    from arviz_stats.utils import ELPDData
 _LOO_NAMES = ("elpd_loo", "p_loo", "loo_i") if LEGACY else ("elpd", "p", "elpd_i")
 _LOO_CELLS = 4_000_000
+
+SAMPLERS = ("nutpie", "pymc", "numpyro", "blackjax")
+# The options of PyMC's own NUTS, which `pm.sample` also takes by name.
+NUTS_OPTIONS = {"target_accept", "max_treedepth", "early_max_treedepth", "step_scale", "Emax"}
+NUTS_OPTIONS |= {"gamma", "k", "t0", "adapt_step_size"}
+# What `pm.sample` accepts but does not pass on to the samplers other than its own.
+_PYMC_ONLY = {"init", "n_init", "jitter_max_retries", "callback", "mp_ctx", "keep_warning_stat"}
+_NOT_FOR_NUTPIE = _PYMC_ONLY | {"idata_kwargs"}
+_NOT_FOR_NUTPIE |= {"initvals", "compile_kwargs", "progressbar_theme"} if LEGACY else set()
+_NOT_FOR_JAX = _PYMC_ONLY | {"compile_kwargs", "progressbar_theme", "discard_tuned_samples"}
+_DEPTH_NAMES = {"nutpie": "maxdepth", "numpyro": "max_tree_depth", "blackjax": "max_num_doublings"}
 
 
 def groups(idata: Any) -> dict[str, xr.Dataset]:
@@ -91,6 +106,25 @@ def loo(idata: Any) -> Any:
         whole = {**dict(results[0].items()), **joined}
         return type(results[0])(data=list(whole.values()), index=list(whole))
     return replace(results[0], **joined)
+
+
+class _NotedLoo(ELPDData):
+    """ArviZ's result, printed with a note."""
+
+    _metadata = ["note"]  # noqa: RUF012  (what pandas keeps of a Series, which ArviZ 0.23's is)
+
+    def __str__(self) -> str:
+        return f"{super().__str__().rstrip()}\n\n{self.note}"
+
+    __repr__ = __str__
+
+
+def loo_with_note(result: Any, note: str) -> Any:
+    """A copy of what `loo` returns that prints this text after its table."""
+    noted = copy(result) if not LEGACY else ELPDData(data=list(result), index=result.index)
+    noted.__class__ = _NotedLoo
+    noted.note = note
+    return noted
 
 
 def loo_fields(result: Any) -> LooFields:
@@ -189,28 +223,52 @@ def find_map(model: Any, **options: Any) -> dict[str, np.ndarray]:
     return {str(name): v.values[0, 0] for name, v in groups(idata)["posterior"].items()}
 
 
-def sample(model: Any, **arguments: Any) -> Any:
-    """`pm.sample` with PyMC 6's arguments and choice of sampler, and no checks of its own."""
-    arguments.setdefault("quiet", not arguments.get("progressbar", True))
-    arguments["compute_convergence_checks"] = False
-    extras = dict(arguments.pop("idata_kwargs", None) or {})
-    extras.pop("log_likelihood", None)
-    if LEGACY and not {"step", "init", "callback", "initvals"} & arguments.keys():
-        arguments.setdefault("nuts_sampler", "nutpie")
-    if LEGACY and arguments.get("nuts_sampler") == "nutpie":
-        options = {**arguments.pop("nuts", {}), **arguments.get("nuts_sampler_kwargs", {})}
-        if "target_accept" in options:
-            arguments["target_accept"] = options.pop("target_accept")
-        if "max_treedepth" in options:
-            options["maxdepth"] = options.pop("max_treedepth")
-        if "backend" in arguments:
-            options["backend"] = arguments.pop("backend")
-        # PyMC 5 would ignore what it does not know, such as a misspelt name.
-        for name in arguments.keys() - {"target_accept", *signature(pm.sample).parameters}:
-            raise TypeError(f"sample() got an unexpected keyword argument {name!r}.")
-        arguments["nuts_sampler_kwargs"] = {
-            "cores": arguments.get("cores"),
-            "save_warmup": not arguments.get("discard_tuned_samples", True),
-            **options,
-        }
-    return pm.sample(model=model, idata_kwargs=extras or None, **arguments)
+def sample_arguments(arguments: dict[str, Any]) -> dict[str, Any]:
+    """What to pass to `pm.sample` so that it honours every one of these checked arguments.
+
+    The sampler is nutpie, or PyMC's own if nutpie would drop an argument. A sampler that the user
+    has named is kept, and such an argument is then refused.
+    """
+    arguments = dict(arguments)
+    sampler = arguments.get("nuts_sampler", "pymc" if _dropped(arguments, "nutpie") else "nutpie")
+    if dropped := sorted(_dropped(arguments, sampler)):
+        raise TypeError(
+            f"nuts_sampler={sampler!r} would ignore {', '.join(f'{name}=' for name in dropped)} "
+            f"under PyMC {pm.__version__}. Use nuts_sampler='pymc'."
+        )
+    options = dict(arguments.pop("nuts", {}))
+    arguments |= {"nuts_sampler": sampler, "compute_convergence_checks": False}
+    arguments["quiet"] = not arguments["progressbar"]
+    if "max_treedepth" in options and sampler in _DEPTH_NAMES:
+        options[_DEPTH_NAMES[sampler]] = options.pop("max_treedepth")
+    if not LEGACY:
+        return {**arguments, "nuts": options}
+
+    backend = arguments.pop("backend", None)
+    if sampler == "pymc":
+        if backend:
+            mode = "FAST_RUN" if backend == "c" else backend.upper()
+            arguments["compile_kwargs"] = {"mode": mode, **arguments.get("compile_kwargs", {})}
+        return {**arguments, "nuts": options}
+    if sampler != "nutpie":
+        return {**arguments, "nuts_sampler_kwargs": {"nuts_kwargs": options}}
+    warmup = not arguments.get("discard_tuned_samples", True)
+    own = {"cores": arguments.get("cores"), "save_warmup": warmup, "backend": backend or "numba"}
+    return {**arguments, "tune": max(arguments["tune"], 1), "nuts_sampler_kwargs": own | options}
+
+
+def _dropped(arguments: dict[str, Any], sampler: str) -> set[str]:
+    """The arguments that `pm.sample` would not honour with this sampler."""
+    if sampler == "pymc":
+        return set()
+    is_nutpie = sampler == "nutpie"
+    dropped = arguments.keys() & (_NOT_FOR_NUTPIE if is_nutpie else _NOT_FOR_JAX)
+    dropped |= arguments.get("nuts", {}).keys() & NUTS_OPTIONS - {"max_treedepth"}
+    mode = arguments.get("compile_kwargs", {}).get("mode", "NUMBA")
+    cannot = {
+        "progressbar": isinstance(arguments["progressbar"], str) and (LEGACY or not is_nutpie),
+        "initvals": is_nutpie and not isinstance(arguments.get("initvals", {}), dict),
+        "backend": arguments.get("backend", "jax") not in ("jax", *["numba"] * is_nutpie),
+        "compile_kwargs": mode not in ("NUMBA", "JAX"),
+    }
+    return dropped | {name for name, fails in cannot.items() if fails}

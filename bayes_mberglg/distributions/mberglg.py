@@ -1,17 +1,24 @@
 """The multivariate Bernoulli distribution with a log-gamma random intercept."""
 
+import inspect
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
+from pymc.data import MinibatchIndexRV
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Discrete, SymbolicRandomVariable, _support_point
-from pymc.distributions.shape_utils import convert_shape, implicit_size_from_params, rv_size_is_none
+from pymc.distributions.shape_utils import (
+    _change_dist_size,
+    convert_shape,
+    implicit_size_from_params,
+    rv_size_is_none,
+)
 from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.compile import SharedVariable
-from pytensor.graph import Constant, Variable
+from pytensor.graph import Constant, Variable, ancestors
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable as Tensor
 from pytensor.tensor.random.utils import normalize_size_param
@@ -23,6 +30,11 @@ from .glg import standard_draws
 from .graph import cluster_sums
 from .layout import Layout, cluster_codes, count_clusters
 from .op import ClusterLoglik
+
+_BY_CLUSTER = (
+    "Leave out groups=, and give eta and observed the shape (clusters, outcomes), so that each "
+    "cluster is one row."
+)
 
 
 class MBerGLGRV(SymbolicRandomVariable):
@@ -53,9 +65,28 @@ class SingleClusterRV(MBerGLGRV):
     """The last axis is one cluster, so logp has no cluster axis."""
 
 
+def _refuse_mixture(op: MBerGLGRV) -> None:
+    """`pm.Mixture` would draw one component for all the clusters, but mix their logps one by one.
+
+    It gives its components no sign that they are such, except that it is the caller.
+    """
+    frame = None if isinstance(op, SingleClusterRV) else inspect.currentframe()
+    while frame is not None:
+        if frame.f_globals.get("__name__") == "pymc.distributions.mixture":
+            raise ValueError(f"MBerGLG with groups= cannot be part of a mixture. {_BY_CLUSTER}")
+        frame = frame.f_back
+
+
+@_change_dist_size.register(MBerGLGRV)
+def _mberglg_resized(op: MBerGLGRV, rv: Tensor, new_size: Any, expand: bool) -> Tensor:
+    _refuse_mixture(op)
+    return _change_dist_size.dispatch(SymbolicRandomVariable)(op, rv, new_size, expand)
+
+
 # Registered directly, because PyMC's metaclass would resize logp to one entry per batch.
 @_logprob.register(MBerGLGRV)
 def _mberglg_logp(op: MBerGLGRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
+    _refuse_mixture(op)
     _, size, eta, lam, codes = inputs
     value = special.as_float(values[0])
     shapes = [_known_shape(x)[:-1] for x in (value, eta, lam)]
@@ -140,6 +171,32 @@ def _check_observed(observed: Any) -> None:
         raise DataError(f"observed must hold only 0 and 1, but has {quoted(pd.unique(others))}.")
 
 
+def _is_minibatch(*values: Any) -> bool:
+    tensors = [value for value in values if isinstance(value, Variable)]
+    return any(x.owner and isinstance(x.owner.op, MinibatchIndexRV) for x in ancestors(tensors))
+
+
+def _refuse_split_clusters(groups: Any, *rows: Any, scaled: bool = False) -> None:
+    """A random sample of rows breaks up the clusters, and no scaling puts that right."""
+    along_rows = [x for x in rows if groups is not None or getattr(x, "ndim", 0) == 1]
+    if _is_minibatch(groups, *along_rows) or (scaled and groups is not None):
+        raise ValueError(
+            f"A minibatch of rows would split the clusters. {_BY_CLUSTER} Then pm.Minibatch and "
+            "total_size= work on whole clusters."
+        )
+
+
+def _as_column(observed: Any, groups: Any, predictor: Any) -> Any:
+    """A table of one column as a vector, unless its rows are meant as clusters of one outcome."""
+    shape = () if isinstance(observed, Variable) else np.shape(observed)
+    if len(shape) != 2 or shape[1] != 1 or shape[0] == 1:
+        return observed
+    lengths = () if predictor is None else special.as_float(predictor).type.shape
+    if groups is None and (len(lengths) != 1 or lengths == (1,)):
+        return observed
+    return np.asarray(observed)[:, 0].astype("int64")
+
+
 class MBerGLG(Discrete):
     r"""Yes/no outcomes that share a log-gamma random intercept within each cluster.
 
@@ -181,7 +238,12 @@ class MBerGLG(Discrete):
     rv_type = MBerGLGRV
 
     def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Any:
-        _check_observed(kwargs.get("observed"))
+        observed, groups = kwargs.get("observed"), kwargs.get("groups")
+        _check_observed(observed)
+        _refuse_split_clusters(groups, observed, scaled=kwargs.get("total_size") is not None)
+        if observed is not None:
+            predictor = args[0] if args else kwargs.get("eta", kwargs.get("mu"))
+            kwargs["observed"] = _as_column(observed, groups, predictor)
         return super().__new__(cls, name, *args, **kwargs)
 
     @classmethod
@@ -207,6 +269,7 @@ class MBerGLG(Discrete):
         eta = pt.log(eta) if name == "mu" else eta
         name, lam = _one_of(phi=phi, lam=lam)
         lam = 1 / pt.sqrt(lam) if name == "phi" else lam
+        _refuse_split_clusters(groups, eta)
         codes, shape = None, convert_shape(kwargs.get("shape"))
         if groups is not None:
             codes = cluster_codes(groups)

@@ -63,6 +63,14 @@ def glg_log_constant(lam: Tensor) -> Tensor:
     return -pt.switch(small, series, stirling) - glg.LOG_SQRT_2PI
 
 
+def glg_variance(lam: Tensor) -> Tensor:
+    """The variance of GLG(0, 1, λ), from the trigamma function's series at λ⁻² + 16."""
+    square = lam**2
+    x = square / (1 + 16 * square)
+    series = 1 + x / 2 + x**2 * polynomial(x**2, glg.VARIANCE_SERIES)
+    return (square / (1 + np.arange(16.0) * square) ** 2).sum() + series / (1 + 16 * square)
+
+
 def glg_log_kernel(z: Tensor, lam: Tensor) -> Tensor:
     """The log-density of GLG(0, 1, λ) at z, less its value at 0."""
     return -(z**2) * exp_remainder(lam * z)

@@ -20,6 +20,7 @@ from pytensor.tensor import TensorVariable as Tensor
 from ..core import quadrature
 from ..core.family import Family
 from ..core.jit import compiled
+from ..core.layout import Layout
 from ..design.design import Design
 from ..distributions import GLG, special
 from ..distributions.glg import GLGRV, standard_draws
@@ -100,41 +101,55 @@ def add_effects(
 ) -> Tensor:
     """Register `b`, given β, σ and λ as `parameters` and a point `theta` near their mode."""
     beta, sigma, lam = parameters
-    expansion, means = _expand(design, family, theta)
+    at, packed = Layout.of(design, family).unpack(theta), design.packed
+    rows = at.predictor(packed.X, packed.offset), packed.ones, packed.zeros, packed.starts
+    expansion, shares = expand(family, *rows, float(at.sigma), float(at.lam))
+    means = np.add.reduceat(shares[:, None] * packed.X, packed.starts[:-1])[packed.inverse]
+    expansion = expansion[:, packed.inverse]
     # The pull falls as β raises the cluster's predictor. The table holds its value at β = 0.
-    expansion[0] += expansion[1] * (means @ family.split(theta)[0])
+    expansion[0] += expansion[1] * (means @ at.beta)
     drift, pull, information, third = with_predictor("expansion", means, beta, *expansion)
     effects = EffectsRV.rv_op(sigma, lam, pull - information * drift, information, third)
     return model.register_rv(effects, "b", dims=("cluster",), default_transform=Conditional())
 
 
-def _expand(design: Design, family: Family, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What each cluster's outcomes add to its effect's log-density, around the mode at `theta`.
+def add_standard_effects(model: pm.Model, sigma: Tensor, lam: Tensor) -> Tensor:
+    """Register `b` in non-centred coordinates, which need no approximation to the posterior."""
+    nothing = pt.zeros(len(model.coords["cluster"]))
+    effects = EffectsRV.rv_op(sigma, lam, nothing, nothing.copy(), nothing.copy())
+    return model.register_rv(effects, "b", dims=("cluster",), default_transform=Conditional())
 
-    Returns the pull, information and third derivative [3, C], and the clusters' mean rows of X
-    [C, p], weighted by information.
+
+def expand(
+    family: Family,
+    eta: np.ndarray,
+    ones: np.ndarray,
+    zeros: np.ndarray,
+    starts: np.ndarray,
+    sigma: float,
+    lam: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """What each cluster's outcomes add to its effect's log-density, around the mode.
+
+    Returns the pull, information and third derivative [3, C], and each row's share of its
+    cluster's information.
     """
-    packed = design.packed
-    beta, *law = family.split(theta)
-    (sigma, lam), eta = map(float, law), packed.X @ beta + packed.offset
-    z, each, beyond = _curvatures(
-        family.link_code, eta, packed.ones, packed.zeros, packed.starts, sigma, lam
-    )
+    z, each, beyond = curvatures(family.link_code, eta, ones, zeros, starts, sigma, lam)
 
     def sums(values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values, packed.starts[:-1])
+        return np.add.reduceat(values, starts[:-1])
 
     # The law's own curvature, less that at its mode, which `Conditional` adds back.
     excess = np.expm1(lam * z) / sigma**2
     information = np.maximum(sums(each) + excess, 0.0)
     third = sums(beyond - each) / _STEP + excess * lam / sigma
     pull = sigma * z * (information + sigma**-2)
-    means = sums(each[:, None] * packed.X) / np.maximum(sums(each), 1e-300)[:, None]
-    return np.array([pull, information, third])[:, packed.inverse], means[packed.inverse]
+    shares = each / np.repeat(np.maximum(sums(each), 1e-300), np.diff(starts))
+    return np.array([pull, information, third]), shares
 
 
 @compiled
-def _curvatures(
+def curvatures(
     link: int,
     eta: np.ndarray,
     ones: np.ndarray,

@@ -1,6 +1,7 @@
 """NUTS on a design and a family, with labelled output and named problems."""
 
-from inspect import signature
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,26 +9,24 @@ import xarray as xr
 
 from .. import compat
 from ..core.family import Family
-from ..core.likelihood import Likelihood
+from ..core.layout import Layout
 from ..design.design import Design
-from ..errors import Diagnosis, check_count, quoted
-from .direct import TUNE, DirectSampler
-from .priors import PriorsArgument, resolve
-from .pymc_model import build_packed, observed_name
+from ..errors import Diagnosis, quoted
+from . import direct, pointwise, pymc_model
+from .arguments import EFFECTS_TARGET_ACCEPT, TARGET_ACCEPT, check_latent, checked
+from .hierarchical.sampler import HierarchicalSampler
+from .interrupts import interruptible
+from .posterior import effect_variables, observed_name, parameter_variables
+from .priors import Priors, PriorsArgument, resolve
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
-# The skewed effects of a latent model need shorter steps than PyMC's default gives.
-LATENT_TARGET_ACCEPT = 0.9
 # Work is rows times iterations, in units of a row of the paper's model. This much takes about as
 # long on one core as the start-up that parallel chains need.
 _QUICK_WORK, _QUADRATURE_COST, _LATENT_COST = 4e7, 10, 5
-_FIXED = {
-    "model": "it builds its own model",
-    "return_inferencedata": "the draws are always in the result's idata",
-    "var_names": "the result needs every parameter",
-    "trace": "the draws are always in the result's idata",
-}
+
+# From a data set and checked arguments to the groups of a run.
+Sampler = Callable[[Design, dict[str, Any]], dict[str, xr.Dataset]]
 
 
 def sample(
@@ -39,72 +38,102 @@ def sample(
     **arguments: Any,
 ) -> tuple[Any, tuple[Diagnosis, ...], dict[str, str]]:
     """Return ArviZ's container, the problems found, and the priors in words. Never warns."""
-    arguments = checked(arguments)
+    layout = Layout.of(design, family)
+    check_latent(latent)
+    pymc_model.check_has_effects(family, latent)
+    arguments = checked(arguments, default_target_accept(layout, latent))
+    arguments.pop("compute_convergence_checks", None)  # the caller decides whether to warn
+    extras = dict(arguments.pop("idata_kwargs", {}))
+    lazy = not extras.pop("log_likelihood", True)
+    arguments |= {"idata_kwargs": extras} if extras else {}
     resolved = resolve(design, family, priors)
-    model = build_packed(design, family, latent=latent, priors=resolved)
-    if latent and not {"nuts", "nuts_sampler_kwargs", "step"} & arguments.keys():
-        arguments.setdefault("target_accept", LATENT_TARGET_ACCEPT)
-    if _is_quick(design, family, latent, arguments):
-        arguments.pop("cores", None)
-        groups = compat.groups(DirectSampler(model).sample(**arguments))
-    else:
-        groups = compat.groups(compat.sample(model, **arguments))
 
-    names = ["beta", *family.law_names, *["b"] * latent]
-    labels = {"cluster": np.asarray(design.cluster_labels)}
+    with interruptible():
+        sampler = choose_sampler(design, family, resolved, bool(latent), arguments)
+        groups = whole(sampler(design, arguments), arguments)
     groups.pop("constant_data", None)
-    for group in {"posterior", "warmup_posterior"} & groups.keys():
-        groups[group] = groups[group][names].assign_coords(labels if latent else {})
-    posterior, response = groups["posterior"], observed_name(design)
-    if posterior.sizes["draw"] == 0 or posterior["beta"].isnull().any():
-        raise RuntimeError("Sampling stopped before every chain had finished.")
-    groups["log_likelihood"] = xr.Dataset(
-        {response: (("chain", "draw", "cluster"), _log_likelihood(design, family, posterior))},
-        {"chain": posterior["chain"], "draw": posterior["draw"], **labels},
+    for name in {"posterior", "warmup_posterior"} & groups.keys():
+        groups[name] = _labelled(groups[name], design, layout, extras)
+    name = observed_name(design)
+    groups["log_likelihood"] = pointwise.log_likelihood(
+        design, family, groups["posterior"], name, lazy=lazy
     )
     groups["observed_data"] = xr.Dataset(
-        {response: ("row", design.y.astype("int64"))}, {"row": np.arange(len(design.y))}
+        {name: ("row", design.y.astype("int64"))}, {"row": np.arange(len(design.y))}
     )
     idata = compat.from_groups(groups)
-    return idata, diagnose(idata, family), resolved.descriptions
+    return idata, diagnose(idata, layout), resolved.descriptions
 
 
-def checked(arguments: dict[str, Any]) -> dict[str, Any]:
-    """The arguments with their defaults. nutpie would meet a bad count with a Rust panic."""
-    arguments = {name: value for name, value in arguments.items() if value is not None}
-    if arguments.get("return_inferencedata"):
-        del arguments["return_inferencedata"]
-    for name in _FIXED.keys() & arguments.keys():
-        raise TypeError(f"sample() takes no {name}=: {_FIXED[name]}. Use to_pymc() for that.")
-    arguments = {"draws": 1000, "chains": 4, **arguments}
-    for name, least in [("draws", 1), ("tune", 0), ("chains", 1), ("cores", 1)]:
-        check_count(name, arguments.get(name, least), least)
-    if not 0 < arguments.get("target_accept", 0.8) < 1:
-        raise ValueError(f"target_accept must lie in (0, 1), not {arguments['target_accept']!r}.")
-    return arguments
+def default_target_accept(layout: Layout, latent: bool) -> float:
+    """It depends on the model, and never on the route."""
+    return EFFECTS_TARGET_ACCEPT if latent or layout.entries else TARGET_ACCEPT
 
 
-def _is_quick(design: Design, family: Family, latent: bool, arguments: dict[str, Any]) -> bool:
-    """Whether to do without `pm.sample`. Sizes decide, not a clock, so a seed fixes the draws."""
-    if not arguments.keys() <= {"cores", *signature(DirectSampler.sample).parameters}:
-        return False
+def choose_sampler(
+    design: Design, family: Family, priors: Priors, latent: bool, arguments: dict[str, Any]
+) -> Sampler:
+    """One of three routes to the same posterior.
+
+    1. Several random terms go to nutpie directly, on kernels that serve every model.
+    2. A quick run with one intercept goes to nutpie directly, on PyTensor's compiled functions.
+    3. The rest go through `pm.sample`: long runs with one intercept, whose chains it runs side by
+       side, and any run with an argument that only it can honour.
+
+    Sizes decide, not a clock or the number of cores, so a seed fixes the draws.
+    """
+    layout = Layout.of(design, family)
+    if direct.can_honour(arguments):
+        if layout.entries:
+            return HierarchicalSampler(layout, priors, latent)
+        if arguments["chains"] == 1 or _work(design, family, latent, arguments) < _QUICK_WORK:
+            return direct.OneInterceptSampler(family, priors, latent)
+    return partial(_through_pymc, family, priors, latent)
+
+
+def _work(design: Design, family: Family, latent: bool, arguments: dict[str, Any]) -> float:
     closed_form = family.is_mberglg or not family.law_names
     cost = len(design.packed.offset) * (1 if closed_form else _QUADRATURE_COST)
     if latent:
         cost = len(design.y) * _LATENT_COST
-    iterations = arguments["chains"] * (arguments["draws"] + arguments.get("tune", TUNE))
-    return cost * iterations < _QUICK_WORK
+    return cost * arguments["chains"] * (arguments["draws"] + arguments["tune"])
 
 
-def _log_likelihood(design: Design, family: Family, posterior: xr.Dataset) -> np.ndarray:
-    """Each cluster's integrated log-likelihood [chain, draw, C], with no second copy made."""
-    thetas = np.dstack([posterior[name].values for name in ("beta", *family.law_names)])
-    flat = thetas.reshape(-1, thetas.shape[-1])
-    return Likelihood(family, design.packed).by_cluster(flat).reshape(*thetas.shape[:2], -1)
+def _through_pymc(
+    family: Family, priors: Priors, latent: bool, design: Design, arguments: dict[str, Any]
+) -> dict[str, xr.Dataset]:
+    arguments = compat.sample_arguments(arguments)
+    model = pymc_model.build_for_sampling(design, family, latent=latent, priors=priors)
+    starts, free = arguments.get("initvals", ()), [rv.name for rv in model.free_RVs]
+    known = {*free, *(value.name for value in model.value_vars)}
+    for start in [starts] if isinstance(starts, dict) else starts:
+        for name in set(start or ()) - known:
+            raise ValueError(f"initvals names {name!r}. This model samples {quoted(free, 30)}.")
+    return compat.groups(compat.pm.sample(model=model, **arguments))
 
 
-def diagnose(idata: Any, family: Family) -> tuple[Diagnosis, ...]:
-    """Divergences, and high R-hat or low ESS among the coefficients and the law's parameters."""
+def whole(groups: dict[str, xr.Dataset], arguments: dict[str, Any]) -> dict[str, xr.Dataset]:
+    """The groups, unless a callback or a signal handler has cut the run short."""
+    beta = groups["posterior"]["beta"]
+    if beta.shape[:2] != (arguments["chains"], arguments["draws"]) or beta.isnull().any():
+        raise KeyboardInterrupt("Sampling stopped before every chain had finished.")
+    return groups
+
+
+def _labelled(draws: xr.Dataset, design: Design, layout: Layout, extras: dict) -> xr.Dataset:
+    """The documented variables, with the levels under their own labels."""
+    effects = effect_variables(layout)
+    names = [*parameter_variables(layout), *(variable.name for variable in effects)]
+    coords = {dim: labels for variable in effects for dim, labels in variable.coords.items()}
+    if "b" in draws:
+        names, coords = [*names, "b"], {**coords, "cluster": design.cluster_labels}
+    if extras.get("include_transformed"):
+        names += [str(name) for name in draws if str(name).endswith("__")]
+    return draws[names].assign_coords({dim: np.asarray(labels) for dim, labels in coords.items()})
+
+
+def diagnose(idata: Any, layout: Layout) -> tuple[Diagnosis, ...]:
+    """Divergences, and high R-hat or low ESS among the parameters."""
     found = []
     diverging = compat.groups(idata)["sample_stats"].get("diverging")
     if diverging is not None and diverging.any():
@@ -114,7 +143,7 @@ def diagnose(idata: Any, family: Family) -> tuple[Diagnosis, ...]:
         )
         found.append(Diagnosis("divergences", message))
 
-    table = compat.convergence_table(idata, ["beta", *family.law_names])
+    table = compat.convergence_table(idata, parameter_variables(layout)).set_axis(layout.names)
     r_hat = table["r_hat"].fillna(np.inf)
     if len(names := tuple(r_hat.index[r_hat > MAX_R_HAT])):
         message = (

@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point, support_point
+from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import log_exp_m1
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import LogTransform, Transform
@@ -154,16 +155,19 @@ def _inverse(affine: np.ndarray) -> np.ndarray:
 
 def add_law(model: pm.Model, priors: Priors, latent: bool) -> dict[str, Tensor]:
     """Register `sigma` and `lambda`, as far as the law has them."""
-    law = {}
-    for name, dist in priors.law.items():
-        transform = default_transform(dist)
-        if isinstance(dist.owner.op, pm.HalfFlat) and len(priors.law) == 1 and not latent:
-            transform = Folded()
-        elif isinstance(transform, LogTransform):
-            # On the log scale the posterior of a small scale ends in a wall, where NUTS diverges.
-            transform = log_exp_m1
-        law[name] = model.register_rv(dist, name, default_transform=transform)
-    return law
+    folded = len(priors.spread) == 1 and not latent
+    return {name: add_scalar(model, name, dist, folded) for name, dist in priors.spread.items()}
+
+
+def add_scalar(model: pm.Model, name: str, dist: Tensor, folded: bool = False) -> Tensor:
+    """Register a scale, a shape or a correlation. A flat scale may be `folded`."""
+    transform = default_transform(dist)
+    if folded and isinstance(dist.owner.op, pm.HalfFlat):
+        transform = Folded()
+    elif isinstance(transform, LogTransform):
+        # On the log scale the posterior of a small scale ends in a wall, where NUTS diverges.
+        transform = log_exp_m1
+    return model.register_rv(change_dist_size(dist, ()), name, default_transform=transform)
 
 
 def with_predictor(name: str, X: np.ndarray, beta: Tensor, *columns: np.ndarray) -> list[Tensor]:

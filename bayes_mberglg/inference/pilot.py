@@ -34,8 +34,8 @@ class Pilot:
 
 def approximate(design: Design, family: Family, priors: Priors) -> Pilot:
     """Maximise the likelihood times normal stand-ins for the priors, and take the curvature."""
-    matrix, shift = _normal_priors(priors)
-    start, basis = _least_squares(design, family, matrix, shift)
+    matrix, shift = normal_priors(priors)
+    start, basis = least_squares(design, family, matrix, shift)
     likelihood = Likelihood(family, design.packed)
     p, k = len(start), len(start) + len(family.law_names)
     law_precision = np.array([SCALE_SD, SHAPE_SD])[: k - p] ** -2.0
@@ -65,7 +65,7 @@ def approximate(design: Design, family: Family, priors: Priors) -> Pilot:
     return Pilot(theta, slopes, basis @ root)
 
 
-def _normal_priors(priors: Priors) -> tuple[np.ndarray, np.ndarray]:
+def normal_priors(priors: Priors) -> tuple[np.ndarray, np.ndarray]:
     """`matrix` and `shift` as in `Priors`, with each proper replacement matched by a normal."""
     matrix, shift = priors.matrix.copy(), priors.shift.copy()
     for block in priors.replaced:
@@ -77,7 +77,7 @@ def _normal_priors(priors: Priors) -> tuple[np.ndarray, np.ndarray]:
     return matrix, shift
 
 
-def _least_squares(
+def least_squares(
     design: Design, family: Family, matrix: np.ndarray, shift: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A β that predicts the overall event rate, and a basis in which β is roughly standardised."""

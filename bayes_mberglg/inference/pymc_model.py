@@ -6,48 +6,96 @@ from pytensor.tensor import TensorVariable as Tensor
 
 from ..compat import pm
 from ..core.family import Family
+from ..core.layout import Layout
 from ..design.design import Design
 from ..distributions import special
 from ..distributions.clustered import cluster_loglik, clustered
-from .latent import add_effects
+from ..errors import DataError
+from .arguments import check_latent
+from .hierarchical.pymc_form import add_normal_effects
+from .latent import add_effects, add_standard_effects
 from .parameters import add_coefficients, add_law, table, with_predictor
-from .pilot import approximate
+from .pilot import Pilot, approximate, least_squares, normal_priors
+from .posterior import observed_name
 from .priors import Priors, PriorsArgument, resolve
 
-_RESERVED = ("beta", "lambda", "sigma", "b", "term", "cluster", "row", "chain", "draw", "repeats")
 
-
-def observed_name(design: Design) -> str:
-    """The response's name, changed only if PyMC or ArviZ could not hold it."""
-    name = design.response_name.replace("/", "_").replace(":", "_")
-    return f"{name}_observed" if name in _RESERVED else name
+def check_has_effects(family: Family, latent: bool) -> None:
+    """Refuse to sample effects that the model lacks."""
+    if latent and not family.law_names:
+        raise ValueError("latent=True samples the cluster effects, but random_effect is 'none'.")
 
 
 def build(
     design: Design, family: Family, *, latent: bool = False, priors: PriorsArgument = None
 ) -> pm.Model:
     """The model with its response as an observed variable, so that all of PyMC's tools apply."""
-    coords = {"cluster": design.cluster_labels, "row": np.arange(len(design.y))}
-    model = pm.Model(coords={"term": design.terms, **coords}, model=None)
-    beta, sigma, lam, b = _add_parameters(
-        model, design, family, latent, resolve(design, family, priors)
-    )
-    linear, offset = with_predictor("design", design.X, beta, design.offset)
-    eta, weights = pt.specify_shape(linear + offset, len(design.y)), design.weights
-    if b is not None:
+    check_latent(latent)
+    check_has_effects(family, latent)
+    resolved = resolve(design, family, priors)
+    if Layout.of(design, family).entries:
+        return _build_hierarchical(design, family, latent, resolved)
+    model = _empty_model(design)
+    beta, sigma, lam, b = _add_parameters(model, design, family, latent, resolved)
+    if b is not None and (repeats := _repeats(design, family, beta, sigma, lam)) is not None:
         with model:
-            if (repeats := _repeats(design, family, beta, sigma, lam)) is not None:
-                pm.Potential("repeats", repeats)
+            pm.Potential("repeats", repeats)
+    _add_response(model, design, family, beta, pt.zeros(()), sigma, lam, b)
+    return model
+
+
+def build_for_sampling(design: Design, family: Family, *, latent: bool, priors: Priors) -> pm.Model:
+    """The cheapest PyMC model of the posterior."""
+    if Layout.of(design, family).entries:
+        return _build_hierarchical(design, family, latent, priors)
+    return build_packed(design, family, latent=latent, priors=priors)
+
+
+def _empty_model(design: Design) -> pm.Model:
+    coords = {"cluster": design.cluster_labels, "row": np.arange(len(design.y))}
+    return pm.Model(coords={"term": design.terms, **coords}, model=None)
+
+
+def _build_hierarchical(design: Design, family: Family, latent: bool, priors: Priors) -> pm.Model:
+    """A model with several random terms, whose normal effects are all sampled."""
+    if (design.weights != 1).any():
+        raise DataError(
+            "In a PyMC model each copy of a weighted cluster needs slopes of its own. Repeat the "
+            "clusters under new labels, or call sample() with its usual arguments."
+        )
+    model, layout = _empty_model(design), Layout.of(design, family)
+    start, basis = least_squares(design, family, *normal_priors(priors))
+    beta = add_coefficients(model, priors, Pilot(start, np.empty((len(start), 0)), basis), [])
+    sigma, lam, effects = add_normal_effects(model, layout, priors)
+    b = add_standard_effects(model, sigma, lam) if latent and layout.has_g else None
+    family = family if layout.has_g else Family(family.link, "none")
+    _add_response(model, design, family, beta, effects, sigma, lam, b)
+    return model
+
+
+def _add_response(
+    model: pm.Model,
+    design: Design,
+    family: Family,
+    beta: Tensor,
+    effects: Tensor,
+    sigma: Tensor,
+    lam: Tensor,
+    b: Tensor | None,
+) -> None:
+    """Register the outcomes, given the normal effects, and given `b` or with it integrated out."""
+    linear, offset = with_predictor("design", design.X, beta, design.offset)
+    eta, weights = pt.specify_shape(linear + offset + effects, len(design.y)), design.weights
+    if b is not None:
         eta, weights = eta + b[design.cluster], np.ones_like(weights)
         family, sigma, lam = Family(family.link, "none"), pt.zeros(()), pt.zeros(())
     response = clustered(family, eta, design.trials, design.cluster, weights, sigma, lam)
     observed = design.y.astype("int64")
     model.register_rv(response, observed_name(design), observed=observed, dims=("row",))
-    return model
 
 
 def build_packed(design: Design, family: Family, *, latent: bool, priors: Priors) -> pm.Model:
-    """The same posterior at the least cost: repeats are merged, and the data are a potential."""
+    """One intercept at the least cost: repeats are merged, and the data are a potential."""
     coords = {"cluster": np.arange(len(design.weights))} if latent else {}
     model = pm.Model(coords={"term": design.terms, **coords}, model=None)
     beta, sigma, lam, b = _add_parameters(model, design, family, latent, priors)
@@ -66,8 +114,6 @@ def _add_parameters(
     model: pm.Model, design: Design, family: Family, latent: bool, priors: Priors
 ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
     """Register the free variables, and return β, σ, λ and, if they are sampled, the effects."""
-    if latent and not family.law_names:
-        raise ValueError("latent=True samples the cluster effects, but random_effect is 'none'.")
     pilot = approximate(design, family, priors)
     law = add_law(model, priors, latent)
     beta = add_coefficients(model, priors, pilot, list(law.values()))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -14,8 +15,11 @@ from .. import compat
 from ..analysis import residuals
 from ..analysis.draws import Draws, summarise
 from ..errors import Diagnosis, quoted, warn
+from ..inference import pointwise
+from ..inference.posterior import parameter_variables, read_effects, read_thetas
 from .fit import Fit
-from .summary import Summary, add_ratios, data_facts, law_note
+from .summary import Summary, add_ratios, data_facts, law_note, model_name, random_terms
+from .text import visible
 
 if TYPE_CHECKING:
     from ..model import Model
@@ -30,10 +34,11 @@ class BayesFit(Fit):
     Attributes
     ----------
     idata : DataTree or InferenceData
-        ArviZ's container. Its log-likelihood has one entry per cluster, with the effect
-        integrated out.
+        ArviZ's container. Its log-likelihood has one entry per cluster, with the cluster's own
+        effects integrated out. For a large fit, or with several random terms, that array is
+        computed when it is read.
     latent : bool
-        Whether the clusters' effects were sampled.
+        Whether the clusters' intercepts were sampled.
     priors : dict of str
         The priors, in words.
     """
@@ -49,6 +54,7 @@ class BayesFit(Fit):
         self.model, self.family, self.idata = model, model.family, idata
         self.latent, self.priors = latent, dict(priors)
         self.diagnoses = tuple(dict.fromkeys((*model.design.notes, *diagnoses)))
+        pointwise.restore(idata, model.design, model.family)
 
     @property
     def _posterior(self) -> xr.Dataset:
@@ -56,10 +62,9 @@ class BayesFit(Fit):
 
     @cached_property
     def _draws(self) -> Draws:
-        posterior = self._posterior
-        count = posterior.sizes["chain"] * posterior.sizes["draw"]
-        parts = [posterior[name].values for name in ("beta", *self.family.law_names)]
-        return Draws(self._layout, np.hstack([part.reshape(count, -1) for part in parts]))
+        layout, posterior = self._layout, self._posterior
+        thetas = read_thetas(layout, posterior)
+        return Draws(layout, thetas, effects=read_effects(layout, posterior))
 
     @property
     def _sampled_effects(self) -> np.ndarray | None:
@@ -67,7 +72,7 @@ class BayesFit(Fit):
 
     @property
     def params(self) -> pd.Series:
-        """Posterior means of the coefficients, then of `sigma` and/or `lambda`."""
+        """Posterior means of the coefficients, then of the random effects' parameters."""
         return pd.Series(self._draws.thetas.mean(axis=0), self._names)
 
     @property
@@ -86,7 +91,7 @@ class BayesFit(Fit):
         return pd.DataFrame(limits, self._names, ["lower", "upper"])
 
     def _ratios(self, level: float, robust: bool = False) -> np.ndarray:
-        beta = self.family.split(self._draws.thetas)[0]
+        beta = self._draws.thetas[:, : len(self.model.design.terms)]
         with np.errstate(over="ignore"):
             return np.exp(summarise(beta, np.median(beta, axis=0), level))
 
@@ -112,18 +117,20 @@ class BayesFit(Fit):
     @cached_property
     def _loo(self) -> Any:
         counts, groups = self.model.design.weights.astype(np.int64), compat.groups(self.idata)
-        pointwise = groups["log_likelihood"]
+        values = groups["log_likelihood"]
         if (counts != 1).any():
-            pointwise = pointwise.isel(cluster=np.repeat(np.arange(len(counts)), counts))
-            pointwise = pointwise.assign_coords(cluster=np.arange(counts.sum()))
-        posterior = groups["posterior"][["beta", *self.family.law_names]]
-        return compat.loo(compat.from_groups({"posterior": posterior, "log_likelihood": pointwise}))
+            values = values.isel(cluster=np.repeat(np.arange(len(counts)), counts))
+            values = values.assign_coords(cluster=np.arange(counts.sum()))
+        posterior = groups["posterior"][parameter_variables(self._layout)]
+        return compat.loo(compat.from_groups({"posterior": posterior, "log_likelihood": values}))
 
     def loo(self) -> Any:
         """ArviZ's PSIS-LOO, leaving out one cluster at a time.
 
-        It uses the likelihood with the effect integrated out, for latent fits too. A cluster of
-        weight w counts as w clusters.
+        The cluster's own intercept and slopes are integrated out, for latent fits too. The effects
+        of any other grouping are held at their sampled values, so the result measures prediction
+        for a new cluster in the known levels of those groupings. The printed result says so. A
+        cluster of weight w counts as w clusters.
         """
         fields, design = compat.loo_fields(self._loo), self.model.design
         owners = design.cluster_labels.repeat(design.weights.astype(np.int64))
@@ -133,11 +140,19 @@ class BayesFit(Fit):
                 f"LOO is unreliable for {len(high)} of the clusters ({quoted(high)}): their Pareto "
                 f"k is above {fields.good_k:.2f}. Look at them with influence()."
             )
-        return self._loo
+        if len(self._layout.groupings) < 2:
+            return self._loo
+        cluster, *others = (visible(grouping.name) for grouping in self._layout.groupings)
+        note = (
+            f"One {cluster} is left out at a time, with its own effects integrated out. The "
+            f"effects of {' and '.join(others)} are held at their sampled values, so this "
+            f"measures prediction for a new {cluster} in known levels of {' and '.join(others)}."
+        )
+        return compat.loo_with_note(self._loo, textwrap.fill(note, 96))
 
     @cached_property
     def _convergence(self) -> pd.DataFrame:
-        return compat.convergence_table(self.idata, ["beta", *self.family.law_names])
+        return compat.convergence_table(self.idata, parameter_variables(self._layout))
 
     def summary(self, *, level: float = 0.95) -> Summary:
         """Posterior means and equal-tailed intervals, with diagnostics, priors and any warnings."""
@@ -146,17 +161,31 @@ class BayesFit(Fit):
         columns = ["mean", f"{50 * (1 - level):.4g}%", f"{50 * (1 + level):.4g}%"]
         table = pd.DataFrame(summarise(thetas, None, level), names, columns)
         table.insert(1, "sd", self.bse)
-        notes = [add_ratios(table, design, family, self._ratios(level)[:, 0]), law_note(family)]
+        notes = [
+            add_ratios(table, design, family, self._ratios(level)[:, 0]),
+            law_note(family, design),
+        ]
         for column in ("ess_bulk", "ess_tail", "r_hat"):
             table[column] = self._convergence[column].to_numpy()
         if family.random_effect == "loggamma":  # phi has no posterior mean under the usual priors
-            notes.append(f"The posterior median of phi is {np.median(thetas[:, -1]) ** -2:.3g}.")
+            phi = np.median(thetas[:, len(design.terms)]) ** -2
+            notes.append(f"The posterior median of phi is {phi:.3g}.")
         sizes, statistics = self._posterior.sizes, compat.groups(self.idata)["sample_stats"]
         facts = data_facts(design)
         facts["Draws"] = f"{sizes['chain']} x {sizes['draw']:,}"
         if "diverging" in statistics:
             facts["Draws"] += f", {int(statistics['diverging'].sum())} divergences"
         facts["Priors"] = "; ".join(f"{name} ~ {text}" for name, text in self.priors.items())
-        title = f"{family.label}, NUTS with the effects " if family.law_names else family.label
-        title += ("sampled" if self.latent else "integrated out") if family.law_names else ", NUTS"
-        return Summary(title, facts, table, tuple(filter(None, notes)), self.diagnoses)
+        title = f"{model_name(design, family)}, {self._method}"
+        random = random_terms(design, family, thetas)
+        return Summary(title, facts, table, tuple(filter(None, notes)), self.diagnoses, random)
+
+    @property
+    def _method(self) -> str:
+        layout = self._layout
+        if not layout.groupings:
+            return "NUTS"
+        if self.latent or not layout.has_g:
+            return "NUTS with the effects sampled"
+        what = f"intercepts of {layout.groupings[0].name}" if layout.entries else "effects"
+        return f"NUTS with the {what} integrated out"

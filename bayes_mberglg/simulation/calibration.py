@@ -7,6 +7,7 @@ a transform or the sampler is wrong.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from html import escape
 from typing import TYPE_CHECKING, Any
@@ -15,8 +16,12 @@ import joblib
 import numpy as np
 import pandas as pd
 
-from ..core.likelihood import Likelihood
-from ..errors import DataError, check_count
+from ..core import glg, links
+from ..core.layout import Layout
+from ..core.likelihood import Likelihood, evaluate
+from ..core.packed import starts_of
+from ..design.design import Design
+from ..errors import DataError, check_count, quoted
 from ..inference.resampling import draw_outcomes
 from ..model import Model
 from ..parallel import replicate
@@ -25,10 +30,14 @@ from ..seeds import Seed, root_seed
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from ..inference.priors import Priors
+
 # Every fifth draw is nearly independent of the last. 99 of them allow 100 ranks.
 _KEPT, _THIN = 99, 5
 _NULL_SAMPLES = 9_999
 _LEVEL = 0.01
+
+_Effects = tuple[np.ndarray, ...] | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,25 +94,25 @@ def calibrate(
     *,
     priors: Any = None,
     replications: int = 200,
-    target_accept: float = 0.8,
+    target_accept: float | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> Calibration:
     """Check that `model.sample` gives the right posterior, on data simulated from the priors.
 
-    The model is compiled once. Each replication keeps the covariates, clusters, offsets and
-    trials, and draws new outcomes. The observed response plays no part.
+    Each replication keeps the covariates, groups, offsets and trials, and draws new effects and
+    outcomes. The observed response plays no part.
 
     Parameters
     ----------
     model : Model
-        Any link and law, without weights.
+        Any link, distribution and random terms, without weights.
     priors : dict, optional
         As in `Model.sample`. They must be proper.
     replications : int
         The number of simulated data sets, at least 20.
-    target_accept : float
-        As in `pm.sample`.
+    target_accept : float, optional
+        As in `Model.sample`, with its default: 0.8, or 0.9 with several random terms.
     random_seed : int or Generator, optional
     progressbar : bool
 
@@ -111,55 +120,129 @@ def calibrate(
     -------
     Calibration
     """
-    from .. import compat
-    from ..inference import direct, nuts, pymc_model
-    from ..inference.priors import quantiles, resolve
+    from ..inference import nuts
+    from ..inference.arguments import checked
+    from ..inference.interrupts import interruptible
+    from ..inference.posterior import read_effects, read_thetas
+    from ..inference.priors import resolve
 
     if not isinstance(model, Model):
         raise TypeError(f"calibrate takes a Model, such as fit.model, not {type(model).__name__}.")
     design, family, seed = model.design, model.family, root_seed(random_seed)
     check_count("replications", replications, 20)
-    options = nuts.checked({"draws": _KEPT * _THIN, "chains": 1, "target_accept": target_accept})
-    if (design.weights != 1).any():
-        raise DataError(
-            "Weights count clusters with the same outcomes, which simulated clusters would not "
-            "have. Repeat each cluster instead, under labels of its own."
-        )
-    resolved = resolve(design, family, priors)
-    dists = [*resolved.law.values(), *(block.dist for block in resolved.replaced)]
-    if any(quantiles(dist, [0.5]) is None for dist in dists):
-        raise DataError("Calibration draws the true values from the priors, so none may be flat.")
-
-    names = ["beta", *family.law_names]
-    template = pymc_model.build_packed(design, family, latent=False, priors=resolved)
-    sampler = direct.DirectSampler(template)
-    variables = [template[name] for name in names]
-    draws = compat.pm.draw(variables, replications, random_seed=seed, mode="FAST_COMPILE")
-    truths = iter(np.column_stack(draws))
+    layout, resolved = Layout.of(design, family), resolve(design, family, priors)
+    options = checked(
+        {"draws": _KEPT * _THIN, "chains": 1, "target_accept": target_accept, "progressbar": False},
+        nuts.default_target_accept(layout, latent=False),
+    )
+    _check_can_simulate(design, resolved)
 
     def once(rng: np.random.Generator) -> np.ndarray:
-        truth = next(truths)
-        data = design.with_response(draw_outcomes(rng, design, family, truth))
-        sampler.use_data_of(pymc_model.build_packed(data, family, latent=False, priors=resolved))
-        idata = sampler.sample(**options, random_seed=rng, progressbar=False)
-        groups = compat.groups(idata)
-        kept = np.dstack([groups["posterior"][name].values[:, ::_THIN] for name in names])
-        thetas = np.vstack([truth, *kept])
+        truth, effects, y = simulate(rng)
+        data = design.with_response(y)
+        groups = nuts.whole(sampler(data, {**options, "random_seed": rng}), options)
+        kept = groups["posterior"].isel(draw=slice(None, None, _THIN))
+        thetas = np.vstack([truth, read_thetas(layout, kept)])
+        if effects is not None:
+            effects = tuple(
+                map(np.concatenate, zip(effects, read_effects(layout, kept) or (), strict=True))
+            )
         # Ranking the log-likelihood too exposes a posterior that ignores the data.
-        values = np.c_[thetas, Likelihood(family, data.packed).by_cluster(thetas).sum(axis=1)]
+        values = np.c_[thetas, _log_likelihoods(data, layout, thetas, effects)]
         ties = rng.integers((values[1:] == values[0]).sum(axis=0) + 1)
         diverged = groups["sample_stats"]["diverging"].values.any()
         return np.r_[(values[1:] < values[0]).sum(axis=0) + ties, diverged]
 
-    with joblib.parallel_config("threading", n_jobs=1):  # the compiled model stays in this process
+    # The compiled model stays in this process.
+    with interruptible(), joblib.parallel_config("threading", n_jobs=1):
+        sampler = nuts.choose_sampler(design, family, resolved, False, options)
+        simulate = _simulator(design, layout, resolved, replications, seed)
         results = np.array(
             replicate(
                 once, replications, random_seed=seed, progressbar=progressbar, label="Calibrating"
             )
         )
-    quantities = [*design.terms, *family.law_names, "log-likelihood"]
-    ranks = pd.DataFrame(results[:, :-1], columns=quantities)
+    ranks = pd.DataFrame(results[:, :-1], columns=[*layout.names, "log-likelihood"])
     return Calibration(_table(ranks), ranks, int(results[:, -1].sum()), seed)
+
+
+def _check_can_simulate(design: Design, priors: Priors) -> None:
+    from ..inference.priors import quantiles
+
+    if (design.weights != 1).any():
+        raise DataError(
+            "Weights count clusters with the same outcomes, which simulated clusters would not "
+            "have. Repeat each cluster instead, under labels of its own."
+        )
+    dists = [*priors.spread.values(), *(block.dist for block in priors.replaced)]
+    if any(quantiles(dist, [0.5]) is None for dist in dists):
+        raise DataError("Calibration draws the true values from the priors, so none may be flat.")
+    if names := [name for name in priors.spread if name in priors.partial_shapes]:
+        raise DataError(
+            f"Calibration cannot draw a correlation matrix from the prior for {quoted(names)}. "
+            "Give that term a pm.LKJCorr.dist prior."
+        )
+
+
+def _simulator(
+    design: Design, layout: Layout, priors: Priors, count: int, seed: int
+) -> Callable[[np.random.Generator], tuple[np.ndarray, _Effects, np.ndarray]]:
+    """A function that gives each replication's θ, normal effects and outcomes, in turn.
+
+    θ and the effects come from the PyMC model. With several terms the sampler does not use that
+    model, so the two check each other.
+    """
+    import xarray as xr
+
+    from ..compat import pm
+    from ..inference import posterior, pymc_model
+
+    family = layout.family
+    model = pymc_model.build_for_sampling(design, family, latent=False, priors=priors)
+    names = posterior.parameter_variables(layout)
+    names += [variable.name for variable in posterior.effect_variables(layout)]
+    draws = pm.draw([model[name] for name in names], count, random_seed=seed, mode="FAST_COMPILE")
+    prior = xr.Dataset(
+        {
+            name: (("chain", "draw", *model.named_vars_to_dims.get(name, ())), values[None])
+            for name, values in zip(names, draws, strict=True)
+        }
+    )
+    numbers = iter(range(count))
+
+    def simulate(rng: np.random.Generator) -> tuple[np.ndarray, _Effects, np.ndarray]:
+        one = prior.isel(draw=[next(numbers)])
+        (theta,), effects = posterior.read_thetas(layout, one), posterior.read_effects(layout, one)
+        if effects is None:
+            return theta, None, draw_outcomes(rng, design, family, theta)
+        at = layout.unpack(theta)
+        g = glg.rvs(rng, 0.0, at.sigma, at.lam, len(design.weights))
+        eta = _predictor(design, at.beta, [u[0] for u in effects]) + g[design.cluster]
+        chances = links.probability(family.link, eta)
+        return theta, effects, rng.binomial(design.trials.astype(np.int64), chances)
+
+    return simulate
+
+
+def _predictor(design: Design, beta: np.ndarray, effects: list[np.ndarray]) -> np.ndarray:
+    pairs = zip(design.groupings, effects, strict=True)
+    return design.X @ beta + design.offset + sum((g.Z * u[g.codes]).sum(axis=1) for g, u in pairs)
+
+
+def _log_likelihoods(
+    design: Design, layout: Layout, thetas: np.ndarray, effects: _Effects
+) -> np.ndarray:
+    """At each θ, given the normal effects and with g integrated out."""
+    if effects is None:
+        return Likelihood(layout.family, design.packed).by_cluster(thetas).sum(axis=1)
+    order, starts = np.argsort(design.cluster), starts_of(np.bincount(design.cluster))
+    ones, zeros = design.y[order], (design.trials - design.y)[order]
+    every, values = layout.unpack(thetas), np.empty(len(thetas))
+    for s in range(len(thetas)):
+        eta = _predictor(design, every.beta[s], [u[s] for u in effects])[order]
+        law = np.array([every.sigma[s], every.lam[s]])[: len(layout.family.law_names)]
+        values[s] = evaluate(layout.family, eta, ones, zeros, starts, law)[0].sum()
+    return values
 
 
 def _table(ranks: pd.DataFrame) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """The groups of a posterior in a saved fit, laid out so that ArviZ and xarray open them too."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,18 +9,24 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ...inference.pointwise import without_pending
 from . import scalars, tables
 from .netcdf import Reader, Writer
 from .tables import Spec
 
+# Names such as "sd(Intercept | site)" are valid. A slash or a space at the end is not.
+_NETCDF_NAME = re.compile(r"\w[\w (),.:|\[\]*+-]{0,200}(?<! )")
+
 
 def write_groups(writer: Writer, groups: Mapping[str, xr.Dataset]) -> list[Spec]:
     """Store each dataset as a top-level netCDF group."""
+    if "log_likelihood" in groups:
+        groups = {**groups, "log_likelihood": without_pending(groups["log_likelihood"])}
     return [_write_group(writer, name, dataset) for name, dataset in groups.items()]
 
 
 def _is_netcdf_name(name: Any) -> bool:
-    return isinstance(name, str) and name.isidentifier() and name != "mberglg"
+    return isinstance(name, str) and bool(_NETCDF_NAME.fullmatch(name)) and name != "mberglg"
 
 
 def _write_group(writer: Writer, name: str, dataset: xr.Dataset) -> Spec:

@@ -1,0 +1,1 @@
+"""The posterior of a model with several random terms."""
