@@ -7,6 +7,7 @@ import bayes_mberglg as mb
 from bayes_mberglg import compat
 from bayes_mberglg.compat import pm
 from bayes_mberglg.core.family import Family
+from bayes_mberglg.core.layout import Layout
 from bayes_mberglg.inference import nuts
 
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -114,12 +115,14 @@ def test_bad_arguments_are_named(toenail_model, options, error, message):
 
 
 def test_each_problem_is_diagnosed_alone():
+    layout = Layout(Family(random_effect="none"), ("u", "v"), ())
+
     def names(beta, divergences=0):
         diverging = np.arange(4000).reshape(4, 1000) < divergences
         posterior = xr.Dataset({"beta": (("chain", "draw", "term"), beta)}, {"term": ["u", "v"]})
         statistics = xr.Dataset({"diverging": (("chain", "draw"), diverging)})
         idata = compat.from_groups({"posterior": posterior, "sample_stats": statistics})
-        return {d.name: d.parameters for d in nuts.diagnose(idata, Family(random_effect="none"))}
+        return {d.name: d.parameters for d in nuts.diagnose(idata, layout)}
 
     good = np.random.default_rng(1).normal(size=(4, 1000, 2))
     apart, stuck = good.copy(), good.copy()

@@ -11,6 +11,7 @@ from bayes_mberglg import compat
 from bayes_mberglg.compat import pm
 from bayes_mberglg.core import glg, links
 from bayes_mberglg.core.family import LAWS, LINKS
+from bayes_mberglg.core.layout import Layout
 from bayes_mberglg.inference.priors import resolve
 from bayes_mberglg.inference.pymc_model import build_packed
 
@@ -77,7 +78,8 @@ def test_density_with_trials_offsets_and_weights(link, law, latent):
         plain, point, *plain.free_RVs, plain.datalogp, plain.logp(jacobian=False)
     )
     found = dict(zip([rv.name for rv in plain.free_RVs], values, strict=True))
-    beta, sigma, lam = model.family.split(np.hstack([found[name] for name in names]))
+    at = Layout.of(model.design, model.family).unpack(np.hstack([found[name] for name in names]))
+    beta, sigma, lam = at.beta, at.sigma, at.lam
 
     expected = 0.0
     for c, (_, rows) in enumerate(COUNTS.groupby("g")):
