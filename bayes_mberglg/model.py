@@ -144,7 +144,7 @@ class Model:
             from .inference.pymc_map import find_estimate
 
             estimate = find_estimate(self.design, family)
-        optimum = maximise(self.design, family, estimate)
+        optimum = maximise(self.design, family, estimate, progressbar=True)
         for diagnosis in optimum.diagnoses:
             warn(diagnosis.message)
         return MLFit(self, optimum, engine, family)

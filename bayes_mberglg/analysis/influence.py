@@ -9,7 +9,7 @@ from ..core.family import Family
 from ..design.design import Design
 from ..errors import DataError
 from ..inference.ml import Optimum, maximise
-from ..inference.sandwich import cluster_pulls
+from ..inference.sandwich import block_pulls
 from .draws import Draws
 
 
@@ -50,7 +50,7 @@ def of_estimate(design: Design, family: Family, optimum: Optimum, refits: int) -
             "summary(), then simplify the model or use sample()."
         )
     examples = design.packed.examples
-    one_step = -cluster_pulls(design, family, optimum)[examples]
+    one_step = -block_pulls(design, family, optimum).theta[examples]
     exact, method = np.full(one_step.shape, np.nan), np.full(len(examples), "one-step", object)
     ranked = np.argsort(-_distance(one_step, optimum.cov), kind="stable")
     for kind in ranked[: refits if design.n_clusters > 1 else 0]:

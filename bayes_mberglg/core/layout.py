@@ -7,7 +7,7 @@ With one intercept the two are the same.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -128,6 +128,11 @@ class Layout:
         law = [sign * parameters.sigma, sign * parameters.lam][: len(self.law_names)]
         if not self.entries:
             return _join(parameters.beta, law)
+        if "lambda" in self.law_names:
+            # Only a correlation short of ±1 can say how much of the intercept follows the slopes.
+            least = 1e-5 * np.linalg.norm(parameters.factors[0][..., 0, :], axis=-1)
+            law[0] = np.maximum(law[0], least)
+            parameters = replace(parameters, sigma=law[0], lam=law[-1])
         matrices = parameters.covariances()
         sds = [np.sqrt(np.diagonal(matrix, 0, -2, -1)) for matrix in matrices]
         if self.law_names == ("sigma",):

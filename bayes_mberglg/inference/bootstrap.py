@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from ..core.family import Family
+from ..core.layout import Layout
 from ..design.design import Design
 from ..errors import DataError, check_count, warn
 from ..parallel import replicate
@@ -23,15 +24,17 @@ def status(optimum: Optimum) -> str:
 
 
 def _refit(
-    design: Design, family: Family, theta: np.ndarray, rng: np.random.Generator
+    design: Design, family: Family, fitted: Optimum, rng: np.random.Generator
 ) -> tuple[np.ndarray, str]:
     """One replicate's estimate, infinite where it diverges and NaN where it is undetermined."""
-    optimum = maximise(design.with_response(draw_outcomes(rng, design, family, theta)), family)
-    ending, p = status(optimum), len(design.terms)
+    replica = design.with_response(draw_outcomes(rng, design, family, fitted.theta))
+    optimum, layout = maximise(replica, family, start=fitted.estimate), Layout.of(design, family)
+    ending = status(optimum)
     named = {diagnosis.name: diagnosis.parameters for diagnosis in optimum.diagnoses}
     known = np.isfinite(np.diag(optimum.cov))
-    if "boundary" in named:
-        known[p] = ending == "boundary" or known.any()
+    if "boundary" in named and (ending == "boundary" or known.any()):
+        # A scale of 0 and a correlation of ±1 are estimates, but a shape then has no meaning.
+        known |= (np.abs(optimum.theta[:, None] - layout.bounds) < 1e-3).any(axis=1)
     estimate = np.where(known, optimum.theta, np.nan)
     for term in named.get("separation", ()):
         j = design.terms.index(term)
@@ -72,7 +75,7 @@ def percentile_intervals(
             "resemble the data. Use conf_int(method='profile')."
         )
     refits = replicate(
-        partial(_refit, unweighted(design), family, optimum.theta),
+        partial(_refit, unweighted(design), family, optimum),
         replications,
         random_seed=random_seed,
         n_jobs=n_jobs,
@@ -80,10 +83,10 @@ def percentile_intervals(
         label="Bootstrap",
     )
     estimates = np.array([estimate for estimate, _ in refits])
-    unknown, p = np.isnan(estimates), len(design.terms)
+    unknown = np.isnan(estimates)
     lower = np.sort(np.where(unknown, -np.inf, estimates), axis=0)[rank - 1]
     upper = np.sort(np.where(unknown, np.inf, estimates), axis=0)[-rank]
-    lower[p : p + 1] = np.maximum(lower[p : p + 1], 0.0)
+    bounds = Layout.of(design, family).bounds
 
     if not np.isfinite(estimates).all():
         counts = Counter(ending for _, ending in refits)
@@ -94,8 +97,9 @@ def percentile_intervals(
             "both tails, which widens the intervals. Compare conf_int(method='profile')."
         )
     if status(optimum) == "boundary":
+        name = next(d for d in optimum.diagnoses if d.name == "boundary").parameters[0]
         warn(
-            f"The fit has {family.law_names[0]} at 0, so every replicate has independent rows and "
-            "the intervals may be too short. Use conf_int(method='profile')."
+            f"The fit has {name} on its boundary, and so has every replicate's true model. "
+            "The intervals may be too short. Use conf_int(method='profile')."
         )
-    return np.column_stack([lower, upper])
+    return np.clip(np.column_stack([lower, upper]), bounds[:, :1], bounds[:, 1:])

@@ -1,8 +1,12 @@
 """Data that cannot tell the parameters apart, whichever way they are fitted."""
 
+from collections.abc import Iterator
+from itertools import combinations
+
 import numpy as np
 
 from ..core.family import Family
+from ..core.layout import Entry, Layout
 from ..design.design import Design
 from ..errors import Diagnosis
 
@@ -11,37 +15,79 @@ HOPELESS = ("constant_outcome", "constant_within_clusters")
 
 
 def diagnose_data(design: Design, family: Family) -> tuple[Diagnosis, ...]:
-    """Name what is wrong with the outcomes or the clusters as a whole."""
-    packed, law = design.packed, family.law_names
-    counted = packed.weights > 0
-    ones = np.add.reduceat(packed.ones, packed.starts[:-1])[counted]
-    zeros = np.add.reduceat(packed.zeros, packed.starts[:-1])[counted]
-    response, cluster, everything = design.response_name, design.cluster_name, (*design.terms, *law)
-    if not ones.any() or not zeros.any():
+    """Name what is wrong with the outcomes or the groupings as a whole."""
+    layout, events = Layout.of(design, family), design.n_events
+    if events in (0, design.nobs):
         message = (
-            f"Constant outcome: {response!r} is {'always' if ones.any() else 'never'} an event, "
-            "so the data cannot estimate anything. Check the response and event=."
+            f"Constant outcome: {design.response_name!r} is {'always' if events else 'never'} an "
+            "event, so the data cannot estimate anything. Check the response and event=."
         )
-        return (Diagnosis("constant_outcome", message, everything),)
-    if not law:
-        return ()
-    if packed.weights.sum() <= 1:
+        return (Diagnosis("constant_outcome", message, layout.names),)
+    found = [d for g in range(len(layout.groupings)) for d in _grouping(design, layout, g)]
+    return tuple(sorted([*found, *_same_partitions(layout)], key=lambda d: d.name not in HOPELESS))
+
+
+def _names(layout: Layout, g: int, column: int | None = None) -> tuple[str, ...]:
+    """The parameters of a grouping, or of one of its columns."""
+    own = [e for e in layout.entries if e.grouping == g and column in (None, e.row, e.column)]
+    law = layout.law_names if g == 0 and not column else ()
+    return (*law, *(layout.names[layout.position(entry)] for entry in own))
+
+
+def _grouping(design: Design, layout: Layout, g: int) -> Iterator[Diagnosis]:
+    grouping, names = layout.groupings[g], _names(layout, g)
+    name, alone = grouping.name, len(layout.groupings) == 1
+    remedy = "use random_effect='none'" if alone else "remove its term from the formula"
+    ones = np.bincount(grouping.codes, design.y)
+    sizes = np.bincount(grouping.codes, design.trials)
+    if (design.n_clusters if alone else len(sizes)) <= 1:
         message = (
-            f"Single cluster: {cluster!r} has one value, so its effect cannot be told from the "
-            "intercept. Check the cluster column, or use random_effect='none'."
+            f"Single cluster: {name!r} has one value, so its effect cannot be told from the "
+            f"intercept. Check that column, or {remedy}."
         )
-        return (Diagnosis("single_cluster", message, law),)
-    if (ones + zeros <= 1).all():
+        yield Diagnosis("single_cluster", message, names)
+    elif (sizes <= 1).all():
         message = (
-            f"One row per cluster: no value of {cluster!r} repeats, so {law[0]} rests on the "
-            "shape of the link alone. Check the cluster column, or use random_effect='none'."
+            f"One row per cluster: no value of {name!r} repeats, so {names[0]} rests on the "
+            f"shape of the link alone. Check that column, or {remedy}."
         )
-        return (Diagnosis("one_row_clusters", message, law),)
-    if not (ones * zeros).any():
+        yield Diagnosis("one_row_clusters", message, names)
+    elif grouping.has_intercept and not (ones * (sizes - ones)).any():
         message = (
-            f"Constant within clusters: {response!r} never varies within a {cluster!r}, so the "
-            f"likelihood keeps rising as {law[0]} grows. Keep one row per cluster and use "
-            "random_effect='none'."
+            f"Constant within clusters: {design.response_name!r} never varies within a {name!r}, "
+            f"so the likelihood keeps rising as {names[0]} grows. Keep one row per {name!r} and "
+            f"{remedy}."
         )
-        return (Diagnosis("constant_within_clusters", message, everything),)
-    return ()
+        yield Diagnosis("constant_within_clusters", message, layout.names)
+    else:
+        yield from _constant_slopes(layout, g)
+
+
+def _constant_slopes(layout: Layout, g: int) -> Iterator[Diagnosis]:
+    grouping = layout.groupings[g]
+    for j in range(1, len(grouping.columns)) if grouping.has_intercept else ():
+        values, example = grouping.Z[:, j], np.empty(len(grouping.labels))
+        example[grouping.codes] = values
+        if np.abs(values - example[grouping.codes]).max() <= 1e-12 * np.abs(values).max():
+            column, name = grouping.columns[j], grouping.name
+            message = (
+                f"Constant slope: {column} never varies within a {name!r}, so no {name!r} shows "
+                f"a slope in it, and its term only lets the intercept's variance depend on it. "
+                f"Remove {column} from the random terms of {name!r}, and keep it as a fixed term."
+            )
+            yield Diagnosis("constant_slope", message, _names(layout, g, j))
+
+
+def _same_partitions(layout: Layout) -> Iterator[Diagnosis]:
+    for (g, a), (h, b) in combinations(enumerate(layout.groupings), 2):
+        shared = [column for column in a.columns if column in b.columns]
+        if shared and len(a.labels) == len(b.labels) > 1 and a.is_within(b):
+            places = [
+                (k, grouping.columns.index(c)) for k, grouping in ((g, a), (h, b)) for c in shared
+            ]
+            names = tuple(layout.names[layout.position(Entry(k, j, j))] for k, j in places)
+            message = (
+                f"Same groups: {a.name!r} and {b.name!r} divide the rows in the same way, so only "
+                "the sum of their variances is determined. Remove one of the two terms."
+            )
+            yield Diagnosis("same_partition", message, names)

@@ -1,34 +1,44 @@
-"""Maximum likelihood: BFGS on the analytic score, and a verdict on where it ended.
+"""Maximum likelihood: where to search from, and a verdict on where the search ended.
 
-The scale is left unconstrained. The likelihood is even in it, so a boundary at 0 is an ordinary
+Scales are left unconstrained. The likelihood is even in them, so a boundary at 0 is an ordinary
 smooth maximum to the optimiser.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import count
 
 import numpy as np
-from scipy import linalg
 
-from ..core import links
 from ..core.family import Family
-from ..core.packed import Packed
+from ..core.grouping import Grouping
+from ..core.layout import Layout
 from ..design.design import Design
 from ..errors import Diagnosis, quoted
+from ..integration import one_blas_thread
+from ..progress import progress
+from . import boundaries, reused_labels
 from .identification import HOPELESS, diagnose_data
-from .objective import Objective, Point, inverse_root
+from .information import invert
+from .objective import Objective, inverse_root
+from .search import Point, descend, first_guess, minimise, polish
 from .separation import find_separation
+from .staged import climb, off_the_boundary
 
 _NEAR_BOUNDARY = 0.05
+_KERNEL_ERROR = 1e-10  # for each cluster, as tested against high-precision arithmetic
+_DOUBTFUL_ERROR = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
     """An estimate θ, its covariance (NaN where none is valid) and the log-likelihood there.
 
-    `method` names the integration of several random terms, and `integration_error` bounds its
-    error in `llf`. `free` is the estimate as the layout's free vector. Its covariance `free_cov`
-    is finite on a boundary, and under separation leaves out the directions in the rows of
-    `unbounded`. These three are None in a fit of format 1.
+    `method` names the integration of several random terms, and `integration_error` bounds the
+    error in an exact `llf`. `free` is the estimate as the layout's free vector. Its covariance
+    `free_cov` leaves out the directions in the rows of `unbounded`, along which separation lets
+    the coefficients run. These three are None in a fit of format 1.
     """
 
     theta: np.ndarray
@@ -42,126 +52,242 @@ class Optimum:
     free_cov: np.ndarray | None = None
     unbounded: np.ndarray | None = None
 
+    @property
+    def estimate(self) -> np.ndarray:
+        """The free vector, which is θ in a fit of format 1."""
+        return self.theta if self.free is None else self.free
 
-def _start(objective: Objective) -> np.ndarray:
-    """The overall rate for every row, as nearly as the terms allow, and a scale of 1."""
-    packed, p = objective.packed, objective.terms
-    rate = (packed.ones.sum() + 0.5) / (packed.ones.sum() + packed.zeros.sum() + 1)
-    target = links.linear_predictor(objective.family.link, rate) - packed.offset
-    u = np.ones(objective.size)
-    u[:p] = np.einsum("i,ij->j", target / len(target), packed.X) @ objective.inner[:p, :p]
+
+def _first_factors(design: Design, objective: Objective) -> np.ndarray:
+    """The coefficients of independent rows, moderate standard deviations and no correlation."""
+    layout, plain = objective.layout, Objective(design, Family(objective.family.link, "none"))
+    beta = first_guess(plain)
+    beta = descend(plain, beta, inverse_root(plain.outer_product(beta)), 1.0, 15).u
+    u = objective.from_free(np.pad(1.2 * plain.to_free @ beta, (0, objective.size - len(beta))))
+    u[objective.terms : layout.first_entry] = 1.0
+    u[layout.first_entry :] = [0.6 * (entry.row == entry.column) for entry in layout.entries]
     return u
 
 
-def _search(objective: Objective, packed: Packed) -> Point:
+def _search(design: Design, objective: Objective) -> Point:
     """A free GLG's likelihood can have several peaks, so it starts from both laws it nests."""
     family, p = objective.family, objective.terms
+    run = climb if objective.layout.entries else minimise
     if family.random_effect != "glg":
-        return objective.minimise(_start(objective))
+        several = objective.layout.entries
+        return run(
+            objective, _first_factors(design, objective) if several else first_guess(objective)
+        )
     points = []
     for law in ("normal", "loggamma"):
-        nested = Objective(Family(family.link, law), packed)
-        u = nested.minimise(_start(nested)).u
-        scale = np.clip(abs(u[p]), 0.1, 20.0)
-        points.append(objective.minimise(np.append(u[:p], nested.family.law_matrix * scale)))
+        nested = Objective(design, Family(family.link, law))
+        u = _search(design, nested).u
+        law_start = nested.family.law_matrix[:, 0] * np.clip(abs(u[p]), 0.1, 20.0)
+        points.append(
+            run(objective, off_the_boundary(objective, np.r_[u[:p], law_start, u[p + 1 :]]))
+        )
     return min(points, key=lambda point: point.value - 1e-6 * point.converged)
 
 
-def _covariance(objective: Objective, hessian: np.ndarray, unbounded: np.ndarray) -> np.ndarray:
-    """Invert the information over the directions that are bounded."""
-    basis = np.eye(objective.size)
-    if unbounded.shape[1]:
-        law = np.eye(objective.size - objective.terms)
-        basis = linalg.block_diag(linalg.null_space(unbounded.T), law)
-    information = basis.T @ hessian @ basis
-    if not np.isfinite(hessian).all() or np.linalg.eigvalsh(information).min(initial=1.0) < 1e-5:
-        return np.full(hessian.shape, np.nan)
-    outward = objective.to_theta @ basis
-    return outward @ np.linalg.solve(information, outward.T)
+def _separated(objective: Objective, unbounded: np.ndarray) -> Diagnosis:
+    basis = objective.to_free[: objective.terms, : objective.terms]
+    share = np.linalg.norm(basis @ unbounded, axis=1) / np.linalg.norm(basis, axis=1)
+    names = tuple(objective.layout.terms[j] for j in np.flatnonzero(share > 1e-6))
+    message = (
+        f"Separation: {quoted(names)} can predict some outcomes perfectly, so no finite "
+        "estimate exists. The value shown is where the search stopped, and it has no Wald "
+        "output. Drop or merge the term, or use sample(), whose priors keep it finite."
+    )
+    if "Intercept" in names and any("[T." in name for name in names):
+        message += " The cause may be a factor's reference level, with only one outcome."
+    return Diagnosis("separation", message, names)
 
 
-def _conclude(design: Design, objective: Objective, point: Point) -> Optimum:
-    """Turn the end of a search into an estimate, naming what is wrong with it."""
-    p, law = objective.terms, objective.family.law_names
-    unbounded = find_separation(objective, point.u)
-    cov, converged = _covariance(objective, point.hessian, unbounded), point.converged
-    diagnoses: tuple[Diagnosis, ...] = ()
-    if unbounded.shape[1]:
-        basis = objective.to_theta[:p, :p]
-        share = np.linalg.norm(basis @ unbounded, axis=1) / np.linalg.norm(basis, axis=1)
-        flagged = np.flatnonzero(share > 1e-6)
-        names = tuple(design.terms[j] for j in flagged)
+def _unfinished(objective: Objective, u: np.ndarray) -> Diagnosis:
+    names, sizes = objective.layout.names, np.abs(u[objective.terms :])
+    if sizes.max(initial=0.0) > 8:
+        at = objective.terms + sizes.argmax()
         message = (
-            f"Separation: {quoted(names)} can predict some outcomes perfectly, so no finite "
-            "estimate exists. The value shown is where the search stopped, and it has no Wald "
-            "output. Drop or merge the term, or use sample(), whose priors keep it finite."
+            f"Unbounded: the likelihood is flat or still rising at {names[at]} = "
+            f"{abs(objective.theta(u)[at]):.3g} in size, so no finite estimate was found. Use a "
+            "simpler distribution or fewer random terms, or sample()."
         )
-        if "Intercept" in names and any("[T." in name for name in names):
-            message += " The cause may be a factor's reference level, with only one outcome."
-        diagnoses, converged = (Diagnosis("separation", message, names),), False
-        cov[flagged], cov[:, flagged] = np.nan, np.nan
+        return Diagnosis("unbounded", message, names)
+    message = (
+        "Not converged: the search ended where the likelihood is flat or still rising, "
+        "so the data do not determine every parameter. Simplify the model, or use sample()."
+    )
+    return Diagnosis("not_converged", message, names)
+
+
+def _conclude(objective: Objective, point: Point, known: tuple[Diagnosis, ...] = ()) -> Optimum:
+    """Turn the end of a search into an estimate, naming what is wrong with it."""
+    layout, p, u = objective.layout, objective.terms, point.u
+    unbounded = find_separation(objective, u)
+    inverse, flat = invert(objective, u, point.hessian, unbounded)
+    theta, jacobian = objective.theta(u), objective.jacobian(u)
+    # A flat direction is harmless only if it stays among factors of moderate size.
+    adrift = flat.size and (np.abs(flat[:p]).max() > 0.05 or np.abs(u[p:]).max() > 8)
+    converged, diagnoses = point.converged and not adrift, []
+    if unbounded.shape[1]:
+        diagnoses, converged = [_separated(objective, unbounded)], False
     elif not converged:
-        cov[:] = np.nan
-        sizes = np.abs(point.u[p:])
-        if sizes.max(initial=0.0) > 8:
-            name, cause = law[sizes.argmax()], "unbounded"
-            message = (
-                f"Unbounded: the likelihood is flat or still rising at {name} = {sizes.max():.3g} "
-                "in size, so no finite estimate was found. Use a simpler law, or sample()."
-            )
-        else:
-            cause = "not_converged"
-            message = (
-                "Not converged: the search ended where the likelihood is flat or still rising, "
-                "so the data do not determine every parameter. Simplify the model, or use sample()."
-            )
-        diagnoses = (Diagnosis(cause, message, (*design.terms, *law)),)
-    theta = objective.to_theta @ point.u
-    sign = np.where((np.arange(len(theta)) >= p) & (theta[p : p + 1] < 0).any(), -1.0, 1.0)
-    return Optimum(theta * sign, cov * sign * sign[:, None], -point.value, converged, diagnoses)
+        diagnoses, inverse = [_unfinished(objective, u)], np.full(inverse.shape, np.nan)
+    if layout.entries and np.isfinite(inverse).all():
+        diagnoses += boundaries.singular_terms(layout, u, theta)
+        moves = jacobian @ flat / np.maximum(np.linalg.norm(jacobian, axis=1), 1e-300)[:, None]
+        named = {name for diagnosis in (*known, *diagnoses) for name in diagnosis.parameters}
+        diagnoses += boundaries.undetermined(layout, moves, named)
+        invalid = named | {name for diagnosis in diagnoses for name in diagnosis.parameters}
+    else:
+        invalid = {name for diagnosis in diagnoses for name in diagnosis.parameters}
+    cov, flagged = jacobian @ inverse @ jacobian.T, [name in invalid for name in layout.names]
+    cov[flagged], cov[:, flagged] = np.nan, np.nan
+    outward = objective.to_free if layout.entries else jacobian
+    return Optimum(
+        theta,
+        cov,
+        -point.value,
+        converged,
+        tuple(diagnoses),
+        point.error,
+        objective.likelihood.method if layout.entries else "",
+        objective.to_free @ u if layout.entries else theta,
+        outward @ inverse @ outward.T,
+        (objective.to_free[:, :p] @ unbounded).T,
+    )
 
 
 def _on_boundary(design: Design, family: Family, best: float) -> Optimum | None:
     """The fit with no random effect, if it is as good as the best log-likelihood found."""
-    objective = Objective(Family(family.link, "none"), design.packed)
-    point = objective.minimise(_start(objective))
+    objective = Objective(design, Family(family.link, "none"))
+    point = minimise(objective, first_guess(objective))
     if -point.value < best - 1e-7:
         return None
-    plain, law = _conclude(design, objective, point), family.law_names
+    plain, law = _conclude(objective, point), family.law_names
     message = (
         f"Boundary fit: {law[0]} is estimated at 0, so the clusters differ no more than chance "
         "explains. The coefficients and their standard errors are those of independent rows. "
         f"conf_int(method='profile') gives an upper limit for {law[0]}."
     )
+    assert plain.free_cov is not None and plain.unbounded is not None
+    theta, more = np.pad(plain.theta, (0, len(law))), (0, len(law))
     return replace(
         plain,
-        theta=np.pad(plain.theta, (0, len(law))),
-        cov=np.pad(plain.cov, (0, len(law)), constant_values=np.nan),
+        theta=theta,
+        cov=np.pad(plain.cov, more, constant_values=np.nan),
         diagnoses=(*plain.diagnoses, Diagnosis("boundary", message, law)),
+        free=theta,
+        free_cov=np.pad(plain.free_cov, more, constant_values=np.nan),
+        unbounded=np.pad(plain.unbounded, ((0, 0), more)),
     )
 
 
-def maximise(design: Design, family: Family, estimate: np.ndarray | None = None) -> Optimum:
+def _hopeless(objective: Objective) -> Optimum:
+    """A few steps toward a maximum that does not exist."""
+    u = first_guess(objective)
+    objective.prepare(u, rough=True)
+    u, value, _ = descend(objective, u, inverse_root(objective.outer_product(u)), 1e-3, 25)
+    cov = np.full((len(u), len(u)), np.nan)
+    free = objective.to_free @ u if objective.layout.entries else None
+    return Optimum(objective.theta(u), cov, -value, False, (), np.nan, free=free)
+
+
+def _fit_one_intercept(
+    design: Design, objective: Objective, estimate: np.ndarray | None
+) -> Optimum:
+    if estimate is None:
+        point = _search(design, objective)
+    else:
+        point = polish(objective, objective.from_free(estimate))
+        point = point if point.converged else minimise(objective, point.u)
+    optimum, error = None, _KERNEL_ERROR * design.n_clusters * objective.layout.has_g
+    if objective.layout.has_g and (
+        abs(point.u[objective.terms]) < _NEAR_BOUNDARY or not point.converged
+    ):
+        optimum = _on_boundary(design, objective.family, -point.value)
+    return optimum or _conclude(objective, replace(point, error=error))
+
+
+@contextmanager
+def _shown(objective: Objective, wanted: bool) -> Iterator[None]:
+    """Show progress, as a share of the evaluations that a search usually takes."""
+    usual, done = 40 + 2 * objective.size, count(1)
+    with progress("Fitting", 100, wanted) as report:
+        objective.on_evaluation = lambda: report(int(99 * np.tanh(1.5 * next(done) / usual)))
+        yield
+
+
+def _inexact(optimum: Optimum) -> tuple[Diagnosis, ...]:
+    if not optimum.integration_error > _DOUBTFUL_ERROR:
+        return ()
+    message = (
+        f"Inexact integration: the log-likelihood may be off by {optimum.integration_error:.2g}, "
+        "which matters to AIC and likelihood-ratio tests, and less to the estimates. Use sample(), "
+        "whose posterior needs no such integral, or drop a random slope."
+    )
+    return (Diagnosis("integration", message),)
+
+
+def laplace_error(design: Design, family: Family, optimum: Optimum) -> float:
+    """How far Laplace's approximation is from the exact log-likelihood at its own estimate."""
+    exact = Objective(design, replace(family, integration="exact"))
+    u = exact.from_free(optimum.estimate)
+    if not exact.layout.entries:
+        return abs(exact(u)[0] + optimum.llf)
+    with one_blas_thread():
+        exact.prepare(u)
+        verdict = exact.likelihood.verdict(exact.inner @ u)
+    return abs(verdict.value - optimum.llf) + verdict.error
+
+
+def _intercepts_llf(design: Design, family: Family, groupings: tuple[Grouping, ...]) -> float:
+    """The maximum of the log-likelihood with these groupings in place of the design's."""
+    other = replace(design, groupings=groupings, weights=np.ones(len(groupings[0].labels)))
+    return -_search(other, Objective(other, replace(family, integration="exact"))).value
+
+
+def maximise(
+    design: Design,
+    family: Family,
+    estimate: np.ndarray | None = None,
+    *,
+    start: np.ndarray | None = None,
+    progressbar: bool = False,
+) -> Optimum:
     """Fit by maximum likelihood. Problems come back as diagnoses, never as warnings.
 
-    Given another optimiser's `estimate`, this only refines and judges it.
+    Given another optimiser's `estimate`, this only refines and judges it. `start` is a free vector
+    near the answer, which shortens the refit of a model with several random terms.
     """
-    objective, known = Objective(family, design.packed), diagnose_data(design, family)
-    p = objective.terms
-    if known and known[0].name in HOPELESS:
-        u = _start(objective)
-        u, value = objective.descend(u, inverse_root(objective.outer_product(u)), 1e-3, 25)
-        theta = objective.to_theta @ u
-        theta[p:] *= np.sign(theta[p : p + 1])
-        return Optimum(theta, np.full((len(u), len(u)), np.nan), -value, False, known)
-
-    if estimate is None:
-        point = _search(objective, design.packed)
+    known = diagnose_data(design, family)
+    if not Layout.of(design, family).entries:
+        objective = Objective(design, family)
+        hopeless = known and known[0].name in HOPELESS
+        optimum = (
+            _hopeless(objective) if hopeless else _fit_one_intercept(design, objective, estimate)
+        )
     else:
-        point = objective.polish(objective.from_theta(estimate))
-        point = point if point.converged else objective.minimise(point.u)
-    optimum = None
-    if family.law_names and (abs(point.u[p]) < _NEAR_BOUNDARY or not point.converged):
-        optimum = _on_boundary(design, family, -point.value)
-    optimum = optimum or _conclude(design, objective, point)
-    return replace(optimum, diagnoses=(*known, *optimum.diagnoses))
+        optimum = _fit_several_terms(design, family, known, start, progressbar)
+    return replace(optimum, diagnoses=(*known, *optimum.diagnoses, *_inexact(optimum)))
+
+
+def _fit_several_terms(
+    design: Design,
+    family: Family,
+    known: tuple[Diagnosis, ...],
+    start: np.ndarray | None,
+    progressbar: bool,
+) -> Optimum:
+    objective = Objective(design, family)
+    with one_blas_thread(), _shown(objective, progressbar):
+        if known and known[0].name in HOPELESS:
+            return _hopeless(objective)
+        if start is not None:
+            u = off_the_boundary(objective, objective.from_free(start))
+            return _conclude(objective, climb(objective, u), known)
+        optimum = _conclude(objective, _search(design, objective), known)
+        reused = reused_labels.diagnose(
+            design, optimum.llf, lambda groupings: _intercepts_llf(design, family, groupings)
+        )
+    return replace(optimum, diagnoses=(*reused, *optimum.diagnoses))

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import optimize
 
-from .objective import Objective, gram
+from .coordinates import gram
+from .objective import Objective
 
 
 def _null_space(objective: Objective, rows: np.ndarray) -> np.ndarray:

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..core.grouping import Grouping
+from ..core.layout import Layout
 from ..design.design import Design
 from ..errors import DataError, quoted, warn
 from .fit import Fit
@@ -57,14 +59,21 @@ def _same_rows(a: Design, b: Design) -> bool:
     return a.frame[shared].reset_index(drop=True).equals(b.frame[shared].reset_index(drop=True))
 
 
+def _by_name(fits: Any, more: tuple[Any, ...]) -> Mapping[str, Any]:
+    """The fits as a dict. Those without a name are numbered in the order given."""
+    if more or not isinstance(fits, Mapping):
+        listed = fits if isinstance(fits, list | tuple) and not more else [fits, *more]
+        fits = {f"model {k}": fit for k, fit in enumerate(listed, 1)}
+    if not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
+        raise DataError(
+            "compare() takes fits, a list of fits, or a dict of fits by name: compare(fit_a, "
+            "fit_b) or compare({'a': fit_a, 'b': fit_b})."
+        )
+    return fits
+
+
 def _check(fits: Mapping[str, Any]) -> None:
     """Refuse fits whose likelihoods are not of the same thing."""
-    if (
-        not isinstance(fits, Mapping)
-        or not fits
-        or not all(isinstance(f, Fit) for f in fits.values())
-    ):
-        raise DataError("compare() takes a dict of fits by name: {'a': fit_a, 'b': fit_b}.")
     (first, reference), *others = fits.items()
     for name, fit in others:
         (a, b), pair = _pair(reference, fit), f"{first!r} and {name!r}"
@@ -88,32 +97,60 @@ def _check(fits: Mapping[str, Any]) -> None:
         if not isinstance(fit, MLFit) and not np.array_equal(a.cluster, b.cluster):
             raise DataError(
                 f"{pair} have different clusters, so LOO would leave out different things. Keep "
-                "the same (1 | cluster) term in both, even with random_effect='none'."
+                "the same (1 | cluster) term in both, even with random_effect='none', and name it "
+                "with cluster= where there are several groupings."
             )
 
 
-def _is_nested(small: MLFit, large: MLFit) -> bool:
+def _spans(large: np.ndarray, small: np.ndarray) -> bool:
+    basis = np.linalg.qr(large)[0]
+    left = np.linalg.norm(small - basis @ (basis.T @ small), axis=0)
+    return bool((left <= 1e-9 * np.linalg.norm(small, axis=0)).all())
+
+
+def _same_groups(a: Grouping, b: Grouping) -> bool:
+    return len(a.labels) == len(b.labels) and a.is_within(b)
+
+
+def _terms_are_nested(small: Layout, large: Layout) -> bool:
+    """Whether each random term of one model is a special case of a term of the other."""
+    if "lambda" in small.law_names and not _same_groups(small.groupings[0], large.groupings[0]):
+        return False
+    return all(
+        any(
+            _same_groups(a, b) and _spans(b.Z[:, outer], a.Z[:, term])
+            for b in large.groupings
+            for outer in b.terms
+        )
+        for a in small.groupings
+        for term in a.terms
+    )
+
+
+def _dropped_variances(small: MLFit, large: MLFit) -> int | None:
+    """How many variances of the larger model are 0 in the smaller, or None if it is not nested."""
     a, b = _pair(small, large)
     laws = small.family.random_effect, large.family.random_effect
     if small.family.link != large.family.link or len(small.params) >= len(large.params):
-        return False
+        return None
     if laws[0] != laws[1] and laws not in _NESTED_LAWS:
-        return False
-    if laws[0] != "none" and not np.array_equal(*(pd.factorize(d.cluster)[0] for d in (a, b))):
-        return False
-    basis, wanted = np.linalg.qr(b.X)[0], np.column_stack([a.X, a.offset - b.offset])
-    left = np.linalg.norm(wanted - basis @ (basis.T @ wanted), axis=0)
-    return bool((left <= 1e-9 * np.linalg.norm(wanted, axis=0)).all())
+        return None
+    layouts = Layout.of(a, small.family), Layout.of(b, large.family)
+    if not _terms_are_nested(*layouts):
+        return None
+    if not _spans(b.X, np.column_stack([a.X, a.offset - b.offset])):
+        return None
+    fewer, more = (layout.kinds.count("scale") for layout in layouts)
+    return more - fewer
 
 
 def _ratio_tests(fits: Mapping[str, MLFit]) -> pd.DataFrame:
     records = []
     for (null, small), (against, large) in permutations(fits.items(), 2):
-        if _is_nested(small, large):
+        if (dropped := _dropped_variances(small, large)) is not None:
             df = len(large.params) - len(small.params)
-            boundary = not small.family.law_names and bool(large.family.law_names)
-            statistic, p = ratio_test(large.llf, small.llf, df, boundary=boundary)
-            test = "50:50 mixture" if boundary else "chi-square"
+            statistic, p = ratio_test(large.llf, small.llf, df, boundary=dropped == 1)
+            test = {0: "chi-square", 1: "50:50 mixture"}.get(dropped, "chi-square, conservative")
             records.append((null, against, statistic, df, p, test))
     return pd.DataFrame(records, columns=_TEST_COLUMNS)
 
@@ -140,13 +177,14 @@ def _leave_one_out(fits: Mapping[str, Any]) -> pd.DataFrame:
     return table.sort_values("elpd_loo", ascending=False, kind="stable")
 
 
-def compare(fits: Mapping[str, Any], *, pairs: bool = False) -> pd.DataFrame:
+def compare(fits: Any, *more: Any, pairs: bool = False) -> pd.DataFrame:
     """Rank fits to the same outcomes, best first.
 
     Parameters
     ----------
-    fits : dict
-        ML fits, or Bayesian fits, by name.
+    fits, *more
+        ML fits, or Bayesian fits: one after another, in a list, or in a dict by name. Without
+        names they are `model 1`, `model 2` and so on.
     pairs : bool
         For ML fits, return instead the likelihood-ratio test of every nested pair.
 
@@ -155,6 +193,8 @@ def compare(fits: Mapping[str, Any], *, pairs: bool = False) -> pd.DataFrame:
     DataFrame
         For ML fits: `parameters`, `llf`, `aic`, `delta_aic` and `bic`. A fit that is nested in
         another is tested `against` the next larger one, with `lr`, `df`, `p_value` and `test`.
+        Dropping one variance is tested by the 50:50 mixture that holds on the boundary, and
+        dropping several by the chi-square, which is then conservative.
 
         For Bayesian fits, leaving out one cluster at a time: `elpd_loo`, its `se`, `p_loo`,
         `elpd_diff` (0 for the best, negative for the rest), its standard error `dse`, and
@@ -165,6 +205,7 @@ def compare(fits: Mapping[str, Any], *, pairs: bool = False) -> pd.DataFrame:
     DataError
         If the fits have different rows or responses, or mix Laplace and exact likelihoods.
     """
+    fits = _by_name(fits, more)
     _check(fits)
     doubtful = [name for name, fit in fits.items() if not fit.converged]
     if doubtful:

@@ -14,9 +14,9 @@ from ..analysis import residuals
 from ..analysis.draws import Draws, normal_draws
 from ..core.family import Family
 from ..errors import DataError, check_choice, check_level, quoted, warn
-from ..inference.ml import Optimum, maximise
-from ..inference.profile import Profile
-from ..inference.sandwich import robust_covariance
+from ..inference.ml import Optimum, laplace_error, maximise
+from ..inference.profile import Profile, profile_of
+from ..inference.sandwich import count_blocks, robust_covariances
 from ..seeds import Seed
 from .fit import Fit
 from .ml_summary import ml_summary
@@ -38,7 +38,7 @@ class MLFit(Fit):
 
     @property
     def params(self) -> pd.Series:
-        """The coefficients by term, then `sigma` and/or `lambda`."""
+        """The coefficients, `sigma` and/or `lambda`, and any other sds and correlations."""
         return pd.Series(self.optimum.theta, self._names, copy=True)
 
     @property
@@ -49,7 +49,7 @@ class MLFit(Fit):
     @property
     def robust_bse(self) -> pd.Series:
         """Cluster-robust (sandwich) standard errors."""
-        return pd.Series(np.sqrt(np.diag(self._robust)), self._names)
+        return pd.Series(np.sqrt(np.diag(self._robust())), self._names)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -81,19 +81,41 @@ class MLFit(Fit):
         """Whether the gradient vanishes and the Hessian shows a finite maximum."""
         return bool(self.optimum.converged)
 
+    @property
+    def integration_error(self) -> float:
+        """An estimate of the absolute error of `llf`.
+
+        For a Laplace fit it is the distance to the exact log-likelihood at the same estimate.
+        """
+        laplace = self.family.integration == "laplace"
+        return self._laplace_error if laplace else float(self.optimum.integration_error)
+
     @cached_property
-    def _robust(self) -> np.ndarray:
-        return robust_covariance(self.model.design, self.family, self.optimum)
+    def _laplace_error(self) -> float:
+        return laplace_error(self.model.design, self.family, self.optimum)
+
+    @cached_property
+    def _sandwiches(self) -> tuple[np.ndarray, np.ndarray]:
+        return robust_covariances(self.model.design, self.family, self.optimum)
+
+    def _robust(self, *, free: bool = False) -> np.ndarray:
+        """The robust covariance of θ or of the free vector, with a warning if it is doubtful."""
+        size = self._layout.size
+        if count_blocks(self.model.design, size):
+            return self._sandwiches[free]
+        return np.full((size, size), np.nan)
 
     def cov_params(self, *, robust: bool = False) -> pd.DataFrame:
         """The inverse observed information, or the cluster-robust covariance."""
-        cov = self._robust if robust else self.optimum.cov
+        cov = self._robust() if robust else self.optimum.cov
         return pd.DataFrame(cov, self._names, self._names, copy=True)
 
     def _profile(self, parameter: str) -> Profile:
         if parameter not in self._names:
             raise DataError(f"{parameter!r} is no parameter. Use {quoted(self._names, 20)}.")
-        return Profile(self.model.design, self.family, self.optimum, self._names.index(parameter))
+        return profile_of(
+            self.model.design, self.family, self.optimum, self._names.index(parameter)
+        )
 
     def profile(self, parameter: str, values: Sequence[float] | None = None) -> pd.Series:
         """The profile log-likelihood at `values`, by default across the 99.5% interval."""
@@ -126,7 +148,8 @@ class MLFit(Fit):
         Parameters
         ----------
         method : {"wald", "robust", "profile", "bootstrap"}
-            The estimate ± z standard errors, ordinary or cluster-robust, with a scale's cut at 0;
+            The estimate ± z standard errors, ordinary or cluster-robust, with a scale's cut at 0
+            and a correlation's taken on Fisher's z scale;
             the profile likelihood, which also serves on a boundary and under separation; or
             percentiles of the parametric bootstrap.
         level, alpha : float
@@ -148,10 +171,16 @@ class MLFit(Fit):
             )
         else:
             errors = (self.robust_bse if method == "robust" else self.bse).to_numpy()
-            margins = np.outer(errors, [-1, 1]) * special.ndtri((1 + level) / 2)
-            limits, p = self.optimum.theta[:, None] + margins, len(self.model.design.terms)
-            limits[p : p + 1] = np.maximum(limits[p : p + 1], 0.0)
+            limits = self._wald_limits(errors * special.ndtri((1 + level) / 2))
         return pd.DataFrame(limits, self._names, ["lower", "upper"])
+
+    def _wald_limits(self, margins: np.ndarray) -> np.ndarray:
+        theta, layout = self.optimum.theta[:, None], self._layout
+        margins = np.outer(margins, [-1, 1])
+        limits = np.clip(theta + margins, layout.bounds[:, :1], layout.bounds[:, 1:])
+        own = np.array([kind == "correlation" for kind in layout.kinds]) & (abs(theta[:, 0]) < 1)
+        limits[own] = np.tanh(np.arctanh(theta[own]) + margins[own] / (1 - theta[own] ** 2))
+        return limits
 
     def _profile_limits(self, level: float) -> np.ndarray:
         names = {diagnosis.name for diagnosis in self.optimum.diagnoses}
@@ -164,20 +193,22 @@ class MLFit(Fit):
 
     @cached_property
     def _draws(self) -> Draws:
-        return self._around(self.optimum.cov)
+        optimum = self.optimum
+        return self._around(optimum.cov if optimum.free_cov is None else optimum.free_cov)
 
-    @cached_property
+    @property
     def _robust_draws(self) -> Draws:
-        return self._around(self._robust)
+        return self._around(self._robust(free=True))
 
     def _around(self, cov: np.ndarray) -> Draws:
         cov, p = cov.copy(), len(self.model.design.terms)
-        if self.converged and not np.isfinite(cov).all():
+        boundary = np.isfinite(cov[:p, :p]).all() and not np.isfinite(cov).all()
+        if boundary and not self._layout.entries:
             # At the boundary the scale's draws are half-normal, out to its profile limit.
             cov[p:], cov[:, p:] = 0.0, 0.0
             limit = self._profile(self._names[p]).limit(1, 0.95)
             cov[p, p] = (limit / special.ndtri(0.975)) ** 2
-        return normal_draws(self._layout, self.optimum.theta, cov)
+        return normal_draws(self._layout, self.optimum.estimate, cov, self.optimum.unbounded)
 
     def _ratios(self, level: float, robust: bool = False) -> np.ndarray:
         limits = self.conf_int("robust" if robust else "wald", level=level)

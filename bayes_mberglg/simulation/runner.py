@@ -18,7 +18,7 @@ from ..design.design import Design
 from ..errors import check_count, warn
 from ..inference.bootstrap import status
 from ..inference.ml import maximise
-from ..inference.profile import Profile
+from ..inference.profile import profile_of
 from ..parallel import spread
 from ..seeds import Seed, generator, root_seed
 from .journal import Journal
@@ -83,7 +83,9 @@ def _fit(seed: int, job: tuple[Cell, int]) -> Record:
         optimum = maximise(design, cell.fitted)
         ending = status(optimum)
         for j, value in cell.tested.items() if ending != "failed" else ():
-            statistic[j] = 2 * float(optimum.llf - Profile(design, cell.fitted, optimum, j)(value))
+            statistic[j] = 2 * float(
+                optimum.llf - profile_of(design, cell.fitted, optimum, j)(value)
+            )
     except (ArithmeticError, np.linalg.LinAlgError) as error:
         return Record("failed", repr(error), blank, blank, blank)
     cause = ", ".join(diagnosis.name for diagnosis in optimum.diagnoses)

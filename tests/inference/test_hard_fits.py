@@ -43,7 +43,7 @@ def test_a_separated_term_has_a_one_sided_profile_interval():
     assert lower == -np.inf
     assert -5 < upper < 2
     with pytest.warns(mb.FitWarning, match="doubtful fit .separation"):
-        assert fit.predict()["lower"].isna().all()
+        assert (fit.predict()["lower"].isna() == (data.rare == 1)).all()
 
 
 @pytest.mark.parametrize("link", ["cloglog", "probit", "logit"])
