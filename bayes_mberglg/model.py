@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from .core.family import Family
 from .design.build import build
 from .design.design import Design
@@ -39,7 +41,8 @@ class Model:
     event : optional
         The value that counts as an event, for a response other than 0/1, true/false or yes/no.
     trials : str or array, optional
-        The number of trials in each row. The response then counts their events.
+        The number of trials in each row. The response then counts their events, or is their
+        proportion.
     weights : str or array, optional
         How many like clusters each cluster stands for. It must not vary within one.
     missing : {"drop", "raise"}
@@ -49,6 +52,8 @@ class Model:
     cluster : str, optional
         The grouping whose intercept follows `random_effect`. All other effects are normal. By
         default it is the grouping with an intercept that has most levels.
+    frequencies : str or array, optional
+        How many identical rows each row stands for, within its groups.
 
     Examples
     --------
@@ -74,6 +79,7 @@ class Model:
         missing: str = "drop",
         functions: Mapping[str, Callable[..., Any]] | None = None,
         cluster: str | None = None,
+        frequencies: Any = None,
     ) -> None:
         family = Family(link, random_effect)
         design = build(
@@ -85,6 +91,7 @@ class Model:
             missing=missing,
             functions=functions,
             cluster=cluster,
+            frequencies=frequencies,
             need_cluster=random_effect != "none",
         )
         if random_effect not in ("normal", "none") and not design.groupings[0].has_intercept:
@@ -168,6 +175,11 @@ class Model:
             On divergences, high R-hat, low effective sample size, or data that say nothing about
             a parameter.
         """
+        if np.ndim(latent) or latent not in (False, True, None):
+            raise ValueError(
+                f"The first argument of sample() is latent, True or False, and not {latent!r}. "
+                "For the number of draws, write draws=."
+            )
         from .inference import nuts
         from .results.bayes import BayesFit
 

@@ -2,7 +2,6 @@
 
 import difflib
 import unicodedata
-from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from ..errors import DataError, quoted
-from .expression import Expression
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 _TIMES = ("date", "datetime", "datetime64", "time", "timedelta", "timedelta64")
@@ -52,17 +50,11 @@ def _hint(frame: pd.DataFrame, name: str, formula: str) -> str:
     folded = {other.casefold().strip(): other for other in names}
     for close in difflib.get_close_matches(name.casefold(), folded, n=1):
         other = folded[close]
-        ticks = "" if other.isidentifier() else f" Write it in backticks: `{other}`."
+        ticks = (
+            "" if other.replace(".", "").isidentifier() else f" Write it in backticks: `{other}`."
+        )
         return f"Did you mean {other!r}?{ticks}"
     return f"Their columns are {quoted(names, 20)}." if names else "They have no columns."
-
-
-def names_in(
-    expressions: Iterable[Expression], frame: pd.DataFrame, functions: Mapping[str, Any]
-) -> tuple[str, ...]:
-    """The names that must be columns. A column hides an entry of `functions`."""
-    names = dict.fromkeys(name for expression in expressions for name in expression.names)
-    return tuple(name for name in names if name in frame.columns or name not in functions)
 
 
 def is_text(values: pd.Series) -> bool:
@@ -140,7 +132,7 @@ def refuse_times(values: pd.Series, label: str) -> None:
     if values.dtype.kind in "mM" or infer_dtype(values) in _TIMES:
         raise DataError(
             f"{label!r} holds dates or durations. Turn them into numbers in a unit of your "
-            "choice, such as (date - date.min()).dt.days, or use C(...) for a factor."
+            "choice, such as I((date - date.min()).dt.days), or use C(...) for a factor."
         )
 
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from itertools import compress
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,33 +14,8 @@ import pandas as pd
 from ..core.grouping import INTERCEPT, Grouping
 from ..core.packed import Packed, pack
 from ..errors import DataError, Diagnosis
+from .encoder import Encoder, Rows
 from .records import Column, Part
-
-if TYPE_CHECKING:
-    from .encoder import Encoder
-
-
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """New data in the training encoding.
-
-    Attributes
-    ----------
-    X, offset : ndarray
-        Shapes (m, p) and (m,), for the m rows that have no missing covariate.
-    index : pandas.Index
-        The labels of those m rows.
-    kept : ndarray of bool
-        One entry per row of the input, true for those m rows.
-    Z : ndarray
-        Shape (m, Q), with the columns of `Design.Z`.
-    """
-
-    X: np.ndarray
-    offset: np.ndarray
-    index: pd.Index
-    kept: np.ndarray
-    Z: np.ndarray
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,13 +27,13 @@ class Design:
     X, offset : ndarray
         Shapes (n, p) and (n,).
     y, trials : ndarray
-        Events and trials in each row, as floats.
+        Events and trials in each row, as floats, and times the row's frequency.
     groupings : tuple of Grouping
         The cluster, then the other groupings in formula order. With none, each row is a cluster.
     weights : ndarray
         The frequency of each cluster, shape (C,).
     terms : tuple of str
-        The names of the columns of `X`.
+        The names of the columns of `X`, which has no aliased column.
     full_index, kept
         The input's index, and the mask of the kept rows on it.
     frame : pandas.DataFrame
@@ -176,6 +152,26 @@ class Design:
     @property
     def columns(self) -> tuple[Column, ...]:
         """What each column of `X` stands for."""
+        terms = set(self.terms)
+        return tuple(column for column in self.full_columns if column.name in terms)
+
+    @property
+    def aliased(self) -> tuple[str, ...]:
+        """The names of the formula's columns that were dropped, as earlier ones span them."""
+        if self.encoder is None:
+            return ()
+        return tuple(compress(self.encoder.predictors.terms, ~self.encoder.aliasing.kept))
+
+    def is_estimable(self, L: np.ndarray) -> np.ndarray:
+        """Whether the data determine each row of `L`, a combination over `full_columns`."""
+        L = np.atleast_2d(L)
+        return (
+            self.encoder.aliasing.is_estimable(L) if self.encoder else np.ones(len(L), dtype=bool)
+        )
+
+    @property
+    def full_columns(self) -> tuple[Column, ...]:
+        """All the formula's columns, the aliased ones included."""
         if self.encoder:
             return self.encoder.predictors.columns
         return tuple(
@@ -230,11 +226,18 @@ class Design:
 
     def encode(self, data: Any) -> Rows:
         """Encode new data as the training data were. No row depends on the others."""
-        return Rows(*self._encoder().rows(data))
+        return self._encoder().rows(data)
 
     def outcomes(self, data: Any) -> tuple[np.ndarray, np.ndarray]:
         """Events and trials for every row of new data. Both are NaN where one is missing."""
         return self._encoder().outcomes(data)
+
+    def new_trials(self, data: Any) -> np.ndarray:
+        """The trials of every row of new data, times its frequency, or NaN where one is missing.
+
+        Each is 1 if the table lacks its column.
+        """
+        return self._encoder().new_trials(data)
 
     def cluster_codes(self, data: Any) -> np.ndarray:
         """Each new row's position in `cluster_labels`, or -1 if its label is unseen or missing."""

@@ -1,7 +1,7 @@
 """What a model learnt from its training table, applied to other tables."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,68 +10,88 @@ import pandas as pd
 from ..core.grouping import Grouping
 from ..errors import DataError
 from ..tables.frames import as_pandas
-from . import columns, response
+from . import columns, values
+from .aliasing import Aliasing
 from .expression import Expression
 from .formula import Formula
 from .groups import Grouper
+from .outcome import Outcome
 from .predictors import Predictors
+from .selection import complete, missing_by_column
+from .values import ColumnType
 from .variables import Table, Variable
 
 
-def missing_by_column(
-    frame: pd.DataFrame, expressions: Iterable[Expression], names: Iterable[str], formula: str
-) -> dict[str, np.ndarray]:
-    """The missing rows of each named column that has some. Every name must be a column."""
-    strict = {name for e in expressions if not e.handles_missing for name in e.names}
-    found = {name: columns.column(frame, name, formula) for name in names}
-    masks = {name: columns.is_missing(v) for name, v in found.items() if name in strict}
-    return {name: mask for name, mask in masks.items() if mask.any()}
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """New data in the training encoding.
 
+    Attributes
+    ----------
+    X, offset : ndarray
+        Shapes (m, p) and (m,), for the m rows that have no missing covariate.
+    index : pandas.Index
+        The labels of those m rows.
+    kept : ndarray of bool
+        One entry per row of the input, true for those m rows.
+    Z : ndarray
+        Shape (m, Q), with the columns of `Design.Z`.
+    estimable : ndarray of bool
+        Whether the data determine each row's linear predictor. Only aliasing makes it false.
+    full_X : ndarray
+        `X` with the aliased columns too, as `Design.full_columns` describes them.
+    """
 
-def complete(masks: Mapping[str, np.ndarray], rows: int) -> np.ndarray:
-    """The rows that are in none of the masks."""
-    kept = np.ones(rows, dtype=bool)
-    for mask in masks.values():
-        kept &= ~mask
-    return kept
+    X: np.ndarray
+    offset: np.ndarray
+    index: pd.Index
+    kept: np.ndarray
+    Z: np.ndarray
+    estimable: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=bool))
+    full_X: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+
+    def __post_init__(self) -> None:
+        if self.full_X.shape == (0, 0):
+            vars(self).update(estimable=np.ones(len(self.X), dtype=bool), full_X=self.X)
 
 
 @dataclass(frozen=True, eq=False)
 class Encoder:
-    """A formula with its learnt state.
-
-    `coding` is None for a response of counts. `trials` is the column of trials, or one number
-    for all rows. It is None for a yes/no response, for `cbind`, and for trials from an array.
-    """
+    """A formula with its learnt state. `types` are those of the fitted columns."""
 
     formula: Formula
     functions: Mapping[str, Any]
+    types: Mapping[str, ColumnType]
     predictors: Predictors
+    aliasing: Aliasing
     groupers: tuple[Grouper, ...]
-    left: tuple[Variable, ...]
-    left_columns: tuple[str, ...]
-    coding: response.Coding | None
-    trials: str | float | None
+    outcome: Outcome
+
+    @property
+    def all_predictors(self) -> list[Predictors]:
+        """The fixed terms, then the effects of each random term."""
+        return [self.predictors, *(effect for g in self.groupers for effect in g.effects)]
+
+    @property
+    def variables(self) -> list[Variable]:
+        """Every variable on the right-hand side."""
+        return [v for p in self.all_predictors for v in (*p.variables.values(), *p.offsets)]
 
     @property
     def covariates(self) -> tuple[str, ...]:
         """The table's columns that fixed terms and slopes read."""
-        return tuple(dict.fromkeys(name for p in self._all_predictors for name in p.covariates))
+        return tuple(dict.fromkeys(name for p in self.all_predictors for name in p.covariates))
 
     @property
     def levels(self) -> dict[str, tuple[Any, ...]]:
         """The levels of each column that a fixed term or a slope uses as a factor."""
         levels: dict[str, tuple[Any, ...]] = {}
-        for predictors in self._all_predictors:
+        for predictors in self.all_predictors:
             levels |= {k: v for k, v in predictors.levels.items() if k not in levels}
         return levels
 
-    @property
-    def _all_predictors(self) -> list[Predictors]:
-        return [self.predictors, *(effect for g in self.groupers for effect in g.effects)]
-
-    def rows(self, data: Any) -> tuple[np.ndarray, np.ndarray, pd.Index, np.ndarray, np.ndarray]:
-        """X, the offset, the kept rows' labels, their mask and Z."""
+    def rows(self, data: Any) -> Rows:
+        """The rows of a table that have every covariate."""
         frame = as_pandas(data)
         for variable in self.predictors.offsets:
             for name in set(variable.expression.names) & set(self.predictors.offset_columns):
@@ -80,43 +100,51 @@ class Encoder:
                 except DataError as error:
                     raise DataError(f"The model has {variable.label}. {error}") from None
         names = self.covariates + self.predictors.offset_columns
-        table, kept = self._complete_rows(frame, self.formula.inputs, names)
+        table, kept = self._complete_rows(frame, self.variables, names, self.types)
         Z = np.hstack([np.empty((len(table.index), 0)), *(g.Z(table) for g in self.groupers)])
-        return (*self.predictors.apply(table), table.index, kept, Z)
+        full, offset = self.predictors.apply(table)
+        X, estimable = self.aliasing.reduce(full), self.aliasing.is_estimable(full)
+        return Rows(X, offset, table.index, kept, Z, estimable, full)
 
     def outcomes(self, data: Any) -> tuple[np.ndarray, np.ndarray]:
         """Events and trials for every row, NaN where either is missing."""
-        frame = as_pandas(data)
-        if self.coding is None and len(self.left) == 1 and self.trials is None:
+        frame, outcome = as_pandas(data), self.outcome
+        if (
+            outcome.coding is None
+            and len(outcome.variables) == 1
+            and outcome.counting.trials is None
+        ):
             raise DataError(
                 "The model's trials came as an array, so those of new rows are unknown. "
                 "Fit it with trials= naming a column."
             )
-        extra = (self.trials,) if isinstance(self.trials, str) else ()
-        expressions = (*self.formula.outcomes, *map(Expression.column, extra))
-        table, kept = self._complete_rows(frame, expressions, self.left_columns + extra)
+        # A plain yes/no column is matched by its coding, which knows more spellings than a type.
+        is_coded = outcome.coding is not None and outcome.variables[0].label in outcome.reads
+        given = outcome.counting.trials, _if_present(frame, outcome.counting.frequencies)
+        table, kept, counts = self._with_counts(
+            frame, outcome.variables, given, {} if is_coded else self.types
+        )
         y, trials = np.full((2, len(frame)), np.nan)
         if kept.any():
-            given = table.columns[extra[0]] if extra else self.trials
-            y[kept], trials[kept] = self.events(table, given)
+            y[kept], trials[kept] = outcome.events(table, *counts)
         return y, trials
 
-    def events(self, table: Table, trials: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Events and trials of complete rows, given the values of `trials=`."""
-        label, index = self.formula.response.label, table.index
-        values = [variable.evaluate(table) for variable in self.left]
-        if self.coding is not None:
-            return self.coding.apply(values[0], label), np.ones(len(index))
-        remedy = "Give the number of events, not a proportion."
-        y, *failures = (response.counts(value, label, index, remedy) for value in values)
-        if failures:
-            return y, y + failures[0]
-        name = self.trials if isinstance(self.trials, str) else "trials"
-        if np.ndim(trials) == 0:
-            trials = np.full(len(index), trials)
-        total = response.counts(trials, name, index, "It is the number of trials in each row.")
-        response.check_within(y, total, label, index)
-        return y, total
+    def new_trials(self, data: Any) -> np.ndarray:
+        """The number of outcomes that every row stands for, as far as the table says."""
+        frame, outcome = as_pandas(data), self.outcome
+        parts = outcome.total()
+        if any(n in outcome.reads and n not in frame for v in parts for n in v.expression.names):
+            parts = ()
+        given = [
+            _if_present(frame, g) for g in (outcome.counting.trials, outcome.counting.frequencies)
+        ]
+        table, kept, (trials, frequencies) = self._with_counts(frame, parts, given, self.types)
+        if parts:
+            trials = sum(variable.data(table) for variable in parts)
+        result = np.full(len(frame), np.nan)
+        result[kept] = outcome.counts("trials", trials, table.index)
+        result[kept] *= outcome.counts("frequencies", frequencies, table.index)
+        return result
 
     def group_codes(self, data: Any, groupings: Sequence[Grouping]) -> np.ndarray:
         """Each row's position in the labels of each grouping, or -1."""
@@ -131,12 +159,38 @@ class Encoder:
         """The groupings of some complete rows, by their own labels."""
         frame = as_pandas(data)[kept]
         slopes = (n for g in self.groupers for effect in g.effects for n in effect.covariates)
-        table = Table.read(frame, slopes)
+        table = Table.read(frame, slopes, self.types, self.formula.legacy)
         return tuple(grouper.grouping(frame, grouper.Z(table)) for grouper in self.groupers)
 
+    def _with_counts(
+        self,
+        frame: pd.DataFrame,
+        variables: Sequence[Variable],
+        given: Sequence[Any],
+        types: Mapping[str, ColumnType],
+    ) -> tuple[Table, np.ndarray, list[Any]]:
+        """The complete rows of some outcomes, with the values of counts that name a column."""
+        named = [name for name in given if isinstance(name, str)]
+        reads = [n for v in variables for n in v.expression.names if n in self.outcome.reads]
+        extra = [Variable(Expression.column(name), {}) for name in named]
+        table, kept = self._complete_rows(frame, [*variables, *extra], (*reads, *named), types)
+        return (
+            table,
+            kept,
+            [values.as_numbers(table.columns[g]) if g in named else g for g in given],
+        )
+
     def _complete_rows(
-        self, frame: pd.DataFrame, expressions: Iterable[Expression], names: tuple[str, ...]
+        self,
+        frame: pd.DataFrame,
+        variables: Sequence[Variable],
+        names: tuple[str, ...],
+        types: Mapping[str, ColumnType],
     ) -> tuple[Table, np.ndarray]:
-        masks = missing_by_column(frame, expressions, names, self.formula.text)
+        masks = missing_by_column(frame, variables, names, self.formula.text, types)
         kept = complete(masks, len(frame))
-        return Table.read(frame[kept] if masks else frame, names), kept
+        return Table.read(frame[kept] if masks else frame, names, types, self.formula.legacy), kept
+
+
+def _if_present(frame: pd.DataFrame, given: str | float | None) -> str | float | None:
+    return None if isinstance(given, str) and not columns.is_present(frame, given) else given

@@ -4,19 +4,24 @@ import ast
 import itertools
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
+from typing import Any
 
 from .. import limits
 from ..errors import DataError
-from . import algebra
-from .expression import QUOTED, Expression, dotted
+from . import algebra, marginality, vocabulary
+from .expression import Expression, dotted
+from .syntax import ADVICE, QUOTED
 
-_TOKEN = re.compile(rf"{QUOTED}|[\w.\u0300-\u036f]+|\*\*|\|\||%in%|\S")
+_TOKEN = re.compile(rf"{QUOTED}|(?:\w+::)?[\w.\u0300-\u036f]+|\*\*|\|\||%in%|\S")
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 _OPERATORS = ("+", "-", "*", ":", "/", "**", "^", "%in%", "(", ")")
 _AS_LABELS = ("C", "factor", "as.factor", "ordered", "as.character")
+_CALLS = {*vocabulary.FUNCTIONS, "cbind", "offset"}
+
+_Read = Callable[[str], Expression]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +43,10 @@ class RandomTerm:
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """A parsed formula. `failures` is the second argument of `cbind(events, failures)`."""
+    """A parsed formula. `failures` is the second argument of `cbind(events, failures)`.
+
+    A `legacy` formula has the meaning that release 0.1.0 gave it.
+    """
 
     text: str
     response: Expression
@@ -46,6 +54,7 @@ class Formula:
     fixed: Terms
     offsets: tuple[Expression, ...]
     random: tuple[RandomTerm, ...]
+    legacy: bool
 
     @property
     def inputs(self) -> tuple[Expression, ...]:
@@ -65,13 +74,28 @@ class Formula:
         return (*self.outcomes, *self.inputs, *groups)
 
 
-def columns_used(formula: str) -> tuple[str, ...]:
-    """The columns that a formula reads, in order of appearance. Nothing is evaluated."""
-    return tuple(dict.fromkeys(n for e in parse(formula).expressions for n in e.names))
+def columns_used(formula: str, columns: Collection[Any] | None = None) -> tuple[str, ...]:
+    """The columns that a formula reads, in order of appearance. Nothing is evaluated.
+
+    A table's `columns` settle the names that have two readings, such as `T` or `birth.year`.
+    """
+    names: dict[str, None] = {}
+    for expression in parse(formula, columns or ()).expressions:
+        constants = set() if isinstance(expression.tree, ast.Name) else set(vocabulary.NAMED)
+        constants -= _short_operands(expression) if columns is None else set(columns)
+        names |= dict.fromkeys(name for name in expression.names if name not in constants)
+    return tuple(names)
 
 
-def parse(formula: str) -> Formula:
-    """Parse a formula, or raise a DataError that says what is wrong with it."""
+def _short_operands(expression: Expression) -> set[str]:
+    """T, F and pi may well be columns, except as the value of an option."""
+    nodes = list(ast.walk(expression.tree))
+    options = [node.value for node in nodes if isinstance(node, ast.keyword)]
+    return {dotted(node) for node in nodes if node not in options} & {"T", "F", "pi"}
+
+
+def parse(formula: str, columns: Iterable[Any] = (), legacy: bool = False) -> Formula:
+    """Parse a formula for a table with these columns, or raise a DataError that says why not."""
     if not isinstance(formula, str):
         raise DataError(
             f"The formula must be text such as 'y ~ x + (1 | id)', not {type(formula).__name__}. "
@@ -83,32 +107,38 @@ def parse(formula: str) -> Formula:
             f"{limits.MAX_FORMULA_CHARACTERS:,}. Use fewer terms or shorter column names."
         )
     try:
-        return _parse(formula)
+        with_dots = (c for c in columns if isinstance(c, str) and "." in c and c in formula)
+        return _parse(formula, frozenset(with_dots), legacy)
     except DataError as error:
         shown = formula if len(formula) < 200 else formula[:200] + "..."
         raise DataError(f"Cannot use the formula {shown!r}: {error}.") from None
 
 
 @lru_cache(maxsize=256)
-def _parse(text: str) -> Formula:
-    tokens = list(_tokens(text))
+def _parse(text: str, columns: frozenset[str], legacy: bool) -> Formula:
+    read = partial(Expression.parse, columns=columns, legacy=legacy)
+    found = list(_tokens(text))
+    tokens = [token for token, _ in found]
+    if "$" in tokens:
+        raise DataError(f"it has a $. {ADVICE['$']}")
     if tokens.count("~") != 1 or tokens[0] == "~" or tokens[-1] == "~":
         raise DataError("it needs a response, one ~ and terms, as in 'y ~ x + (1 | id)'")
     split = tokens.index("~")
-    response, failures = _response(tokens[:split])
+    response, failures = _response(tokens[:split], text[: found[split][1]], read)
     random, offsets, fixed = [], [], []
     for sign, term in _summands(tokens[split + 1 :]):
         if "|" in term or "||" in term:
-            random += _random(sign, term)
-        elif len(term) == 1 and term[0].startswith("offset(") and "-" not in sign:
-            offsets.append(_offset(term[0]))
+            random += _random(sign, term, read)
+        elif len(term) == 1 and _is_offset(term[0]) and "-" not in sign:
+            offsets.append(_offset(term[0], read))
         else:
             fixed += [*sign, *term]
-    return Formula(text, response, failures, _terms(fixed or ["1"]), tuple(offsets), tuple(random))
+    terms = _terms(fixed or ["1"], read, legacy)
+    return Formula(text, response, failures, terms, tuple(offsets), tuple(random), legacy)
 
 
-def _terms(tokens: list[str]) -> Terms:
-    variables: dict[tuple[str, ...], tuple[int, Expression]] = {}
+def _terms(tokens: list[str], read: _Read, legacy: bool = False) -> Terms:
+    variables: dict[str, tuple[int, Expression]] = {}
     pieces: list[str] = []
     for token in tokens:
         if pieces and pieces[-1] not in _OPERATORS and token not in _OPERATORS:
@@ -120,17 +150,24 @@ def _terms(tokens: list[str]) -> Terms:
         if token in (*_OPERATORS, "0", "1") or exponent:
             pieces.append(token)
         else:
-            variable = _variable(token)
-            key = (variable.label, *variable.names)
+            variable = _variable(token, read)
+            key = variable.label if legacy else ast.dump(variable.tree)
             number, _ = variables.setdefault(key, (len(variables), variable))
             pieces.append(f"v{number}")
     _check_size(pieces)
-    used = {i for term in algebra.expand(" ".join(pieces)) for i in term}
-    return Terms({i: v for i, v in variables.values() if i in used}, " ".join(pieces))
+    text = " ".join(pieces)
+    terms = algebra.expand(text)
+    if not legacy and set(map(frozenset, in_r := marginality.expand(pieces))) != set(
+        map(frozenset, terms)
+    ):
+        products = (":".join(f"v{i}" for i in term) for term in in_r if term)
+        text = " + ".join(["1" if () in in_r else "0", *products])
+    used = {i for term in algebra.expand(text) for i in term}
+    return Terms({i: v for i, v in variables.values() if i in used}, text)
 
 
-def _tokens(text: str) -> Iterator[str]:
-    """Names and operators. A call or a {...} block is one token."""
+def _tokens(text: str) -> Iterator[tuple[str, int]]:
+    """Names and operators, and where they start. A call or a {...} block is one token."""
     matches = list(_TOKEN.finditer(text))
     waiting: list[str] = []
     start, depth = None, 0
@@ -140,6 +177,7 @@ def _tokens(text: str) -> Iterator[str]:
             raise DataError(f"a {token} is never closed")
         follows = text[match.end() : match.end() + 1]
         is_call = follows in ("(", "[") and bool(re.match(r"[\w.]", token))
+        is_call |= token in _CALLS and text[match.end() :].lstrip().startswith("(")
         if start is None and (is_call or token == "{"):
             start, depth = i, len(waiting)
         if token in _CLOSING:
@@ -147,9 +185,9 @@ def _tokens(text: str) -> Iterator[str]:
         elif token in _CLOSING.values() and (not waiting or waiting.pop() != token):
             raise DataError(f"a {token} has no opening bracket")
         if start is None:
-            yield token
+            yield token, match.start()
         elif len(waiting) == depth and token in _CLOSING.values():
-            yield text[matches[start].start() : match.end()]
+            yield text[matches[start].start() : match.end()], matches[start].start()
             start = None
     if waiting:
         raise DataError(f"a {waiting[-1]} is missing")
@@ -174,15 +212,15 @@ def _summands(tokens: list[str]) -> Iterator[tuple[list[str], list[str]]]:
     yield sign, term
 
 
-def _variable(token: str) -> Expression:
+def _variable(token: str, read: _Read) -> Expression:
     if token[0] == "`":
         return Expression.column(token[1:-1])
     if token[0] == "{":
-        return Expression.parse(token[1:-1])
-    if token.startswith("offset("):
+        return read(token[1:-1])
+    if _is_offset(token):
         raise DataError(f"{token} must be added as a term of its own, as in 'x + {token}'")
     if token[-1] in ")]":
-        return Expression.parse(token)
+        return read(token)
     if token == ".":
         raise DataError("'.' for all other columns is not supported. List the columns")
     if not re.match(r"[\w.]", token) or re.fullmatch(r"[\d.]+", token):
@@ -193,14 +231,13 @@ def _variable(token: str) -> Expression:
     return Expression.column(token)
 
 
-def _response(tokens: list[str]) -> tuple[Expression, Expression | None]:
-    if len(tokens) > 1 or tokens[0].endswith("]"):
+def _response(tokens: list[str], text: str, read: _Read) -> tuple[Expression, Expression | None]:
+    if tokens[-1].endswith("]"):
         raise DataError(
-            "the response must be one column, or an expression such as I(score > 2). Put "
-            "backticks around a name that has spaces or symbols, choose the event with event=, "
-            "and give counts out of n with trials="
+            "the response must be a column or an expression such as score > 2. Choose the event "
+            "with event=, and give counts out of n with trials="
         )
-    response = _variable(tokens[0])
+    response = _variable(tokens[0], read) if len(tokens) == 1 else read(text)
     if isinstance(response.tree, ast.Call) and dotted(response.tree.func) == "cbind":
         if len(response.tree.args) != 2 or response.tree.keywords:
             raise DataError("cbind takes two counts, as in cbind(cases, size - cases)")
@@ -209,14 +246,18 @@ def _response(tokens: list[str]) -> tuple[Expression, Expression | None]:
     return response, None
 
 
-def _offset(token: str) -> Expression:
-    call = Expression.parse(token)
+def _is_offset(token: str) -> bool:
+    return bool(re.match(r"(stats::)?offset\s*\(", token))
+
+
+def _offset(token: str, read: _Read) -> Expression:
+    call = read(token)
     if not isinstance(call.tree, ast.Call) or len(call.tree.args) != 1 or call.tree.keywords:
         raise DataError("offset takes one argument, as in offset(log(days))")
     return call.arguments()[0]
 
 
-def _random(sign: list[str], term: list[str]) -> list[RandomTerm]:
+def _random(sign: list[str], term: list[str], read: _Read) -> list[RandomTerm]:
     """One term for each grouping that `(effects | groups)` names."""
     text = " ".join(term).replace("( ", "(").replace(" )", ")")
     inside = _unbracket(term)
@@ -226,9 +267,9 @@ def _random(sign: list[str], term: list[str]) -> list[RandomTerm]:
             f"add each random term in brackets of its own, as in + (1 | id), not {text}"
         )
     left, bar, right = inside[: bars[0]], inside[bars[0]], inside[bars[0] + 1 :]
-    if not left or not algebra.expand((effects := _terms(left)).algebra):
+    if not left or not algebra.expand((effects := _terms(left, read)).algebra):
         raise DataError(f"{text} has no effect before the bar. For an intercept, write (1 | id)")
-    return [RandomTerm(effects, group, bar == "|") for group in _groups(right, text)]
+    return [RandomTerm(effects, group, bar == "|") for group in _groups(right, text, read)]
 
 
 def _depths(tokens: list[str]) -> list[int]:
@@ -243,7 +284,7 @@ def _unbracket(tokens: list[str]) -> list[str]:
     return tokens
 
 
-def _groups(tokens: list[str], text: str) -> list[tuple[str, ...]]:
+def _groups(tokens: list[str], text: str, read: _Read) -> list[tuple[str, ...]]:
     """The columns of each grouping: `a/b` gives `a` and `a:b`."""
     tokens = _unbracket(tokens)
     outside = [t if depth == 0 else "" for t, depth in zip(tokens, _depths(tokens), strict=True)]
@@ -255,11 +296,11 @@ def _groups(tokens: list[str], text: str) -> list[tuple[str, ...]]:
     for operator in ("/", ":"):
         if operator in outside:
             at = outside.index(operator)
-            outer, inner = _groups(tokens[:at], text), _groups(tokens[at + 1 :], text)
+            outer, inner = _groups(tokens[:at], text, read), _groups(tokens[at + 1 :], text, read)
             if operator == "/":
                 return outer + [tuple(dict.fromkeys(outer[-1] + b)) for b in inner]
             return [tuple(dict.fromkeys(a + b)) for a in outer for b in inner]
-    if len(tokens) == 1 and (names := _group_columns(_variable(tokens[0]).tree)):
+    if len(tokens) == 1 and (names := _group_columns(_variable(tokens[0], read).tree)):
         return [names]
     raise DataError(
         f"the grouping in {text} must be a column, or columns joined by : or /. Put backticks "

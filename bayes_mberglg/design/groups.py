@@ -11,7 +11,7 @@ import pandas as pd
 from .. import limits
 from ..core.grouping import INTERCEPT, Grouping
 from ..errors import DataError, quoted, warn
-from . import columns
+from . import columns, values
 from .formula import Formula, RandomTerm
 from .predictors import Predictors
 from .variables import Table
@@ -30,6 +30,7 @@ class Grouper:
     order: list[int]
     columns: tuple[str, ...]
     terms: tuple[tuple[int, ...], ...]
+    legacy: bool
 
     @property
     def name(self) -> str:
@@ -42,7 +43,7 @@ class Grouper:
 
     def grouping(self, frame: pd.DataFrame, Z: np.ndarray) -> Grouping:
         """The grouping of a table's rows by the table's own labels."""
-        codes, labels = group_labels(tuple(self.levels), frame)
+        codes, labels = group_labels(tuple(self.levels), frame, self.legacy)
         return Grouping(self.name, codes, labels, self.columns, Z, self.terms)
 
     def codes(self, frame: pd.DataFrame, labels: pd.Index) -> np.ndarray:
@@ -62,7 +63,9 @@ def learn(
     merged: dict[frozenset[str], list[RandomTerm]] = {}
     for term in formula.random:
         merged.setdefault(frozenset(term.group), []).append(term)
-    return [_learn(terms, frame, table, functions, check) for terms in merged.values()]
+    return [
+        _learn(terms, frame, table, functions, check, formula.legacy) for terms in merged.values()
+    ]
 
 
 def _learn(
@@ -71,11 +74,18 @@ def _learn(
     table: Table,
     functions: Mapping[str, Any],
     check: bool,
+    legacy: bool,
 ) -> tuple[Grouper, Grouping]:
     effects, matrices, _ = zip(
         *(Predictors.learn(term.effects, (), table, functions, check=check) for term in terms),
         strict=True,
     )
+    for variable in (v for effect in effects for v in effect.variables.values()):
+        if variable.levels is not None and len(variable.levels) == 1:
+            raise DataError(
+                f"The factor {variable.label!r} has only the level {quoted(variable.levels)} in "
+                "the rows used. Remove it from the random term."
+            )
     names = [name for effect in effects for name in effect.terms]
     _check_effects(names, ":".join(terms[0].group))
     order = sorted(range(len(names)), key=lambda j: names[j] != INTERCEPT)
@@ -84,8 +94,8 @@ def _learn(
     for term, effect in zip(terms, effects, strict=True):
         block = tuple(ordered.index(name) for name in effect.terms)
         blocks += [block] if term.correlated else [(j,) for j in block]
-    levels = {name: group_labels((name,), frame)[1] for name in terms[0].group}
-    grouper = Grouper(levels, effects, order, ordered, tuple(sorted(blocks)))
+    levels = {name: group_labels((name,), frame, legacy)[1] for name in terms[0].group}
+    grouper = Grouper(levels, effects, order, ordered, tuple(sorted(blocks)), legacy)
     return grouper, grouper.grouping(frame, np.hstack(matrices).take(order, 1))
 
 
@@ -124,19 +134,21 @@ def choose_cluster(groupings: Sequence[Grouping], cluster: Any) -> int:
     return groupings.index(same[0])
 
 
-def group_labels(names: Sequence[str], frame: pd.DataFrame) -> tuple[np.ndarray, pd.Index]:
+def group_labels(
+    names: Sequence[str], frame: pd.DataFrame, legacy: bool = False
+) -> tuple[np.ndarray, pd.Index]:
     """Each row's code and the sorted labels. Those of several columns are text such as `3:b`."""
     found = []
     for name in names:
-        values = columns.column(frame, name)
-        if (missing := columns.is_missing(values)).any():
+        column = columns.column(frame, name)
+        if (missing := columns.is_missing(column)).any():
             raise DataError(
                 f"{name!r} has no label in {columns.count(missing.sum(), 'row')} (index "
                 f"{quoted(frame.index[missing])}). Label those rows or remove them."
             )
-        if values.dtype.kind == "f":
-            columns.numbers(values.astype(float), name, frame.index)
-        codes, labels = columns.sorted_codes(values)
+        if column.dtype.kind == "f":
+            columns.numbers(column.astype(float), name, frame.index)
+        codes, labels = columns.sorted_codes(column if legacy else values.unify(column))
         found.append((codes, labels if labels.nlevels == 1 else labels.to_flat_index()))
     codes, labels = found[0] if len(found) == 1 else _combine(*zip(*found, strict=True))
     return codes, labels.rename(":".join(names))
@@ -152,34 +164,21 @@ def _combine(
     parts = [labels[part[first]] for part, labels in zip(codes, levels, strict=True)]
     if len(parts) == 1:
         return joint, parts[0]
-    texts = [[repr(t) if ":" in t else t for t in map(_as_text, part)] for part in parts]
+    texts = [[repr(t) if ":" in t else t for t in map(values.as_text, part)] for part in parts]
     return joint, pd.Index([":".join(row) for row in zip(*texts, strict=True)], dtype=object)
 
 
 def _positions(frame: pd.DataFrame, name: str, labels: pd.Index) -> np.ndarray:
     """Each row's position among one column's training labels, or -1."""
     codes, distinct = columns.factorize(columns.column(frame, name))
-    found = labels.get_indexer(distinct)
-    if len(found) and (found < 0).all():
-        # 7 for "7" is far more likely a change of type than a new cluster.
-        alike = distinct[distinct.map(_as_text).isin(labels.map(_as_text))]
-        if len(alike):
-            raise DataError(
-                f"The labels {quoted(alike)} in {name!r} differ only in type from the "
-                f"model's, which are {quoted(labels, 3)}. Convert the column to that type."
-            )
-    unseen = {x.strip().casefold(): x for x in distinct[found < 0] if isinstance(x, str)}
-    for label in labels if unseen else ():
-        if isinstance(label, str) and (new := unseen.get(label.strip().casefold())):
+    found = values.positions(distinct.tolist(), labels.tolist())
+    unseen = {values.loosely(label): label for label in distinct[found < 0].tolist()}
+    for label in labels.tolist() if unseen else ():
+        if (new := unseen.get(values.loosely(label))) is not None:
             warn(
                 f"The label {new!r} in {name!r} is taken as a new cluster, but differs only by "
-                f"spaces or case from the model's {label!r}. Correct it if they are the same."
+                f"spaces, case or leading zeros from the model's {label!r}. Correct it if they are "
+                "the same."
             )
             break
-    return np.append(found, -1).astype(np.int64)[codes]
-
-
-def _as_text(label: Any) -> str:
-    if isinstance(label, str):
-        return label
-    return str(label).removesuffix(".0").removesuffix(" 00:00:00")
+    return np.append(found, -1)[codes]

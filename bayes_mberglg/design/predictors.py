@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,9 @@ import numpy as np
 from .. import limits
 from ..errors import DataError, quoted
 from . import algebra
+from .algebra import Product
 from .expression import Expression
+from .factors import NumberedBase
 from .formula import Terms
 from .records import Column, Part
 from .variables import Table, Variable
@@ -27,7 +29,8 @@ class Predictors:
 
     variables: dict[int, Variable]
     offsets: tuple[Variable, ...]
-    products: tuple[algebra.Product, ...]
+    algebra: str
+    products: tuple[Product, ...]
     codings: dict[tuple[int, bool], np.ndarray]
     columns: tuple[Column, ...]
     covariates: tuple[str, ...]
@@ -60,14 +63,10 @@ class Predictors:
         products = tuple(itertools.chain(*by_term))
         _check_size(products, variables, sizes, len(table.index))
 
-        def read_by(group: Any) -> tuple[str, ...]:
-            read = (name for variable in group for name in variable.expression.names)
-            return tuple(dict.fromkeys(name for name in read if name in table.columns))
-
         codings, parts = {}, {}
         for key in {key for product in products for key in product}:
             variable = variables[key[0]]
-            reads = read_by([variable])
+            reads = variable.reads
             if variable.levels is None:
                 parts[key] = [Part(name, variable.label, reads) for name in variable.names]
             else:
@@ -82,11 +81,12 @@ class Predictors:
         self = cls(
             variables,
             offsets,
+            formula.algebra,
             products,
             codings,
             described,
-            read_by(variables.values()),
-            read_by(offsets),
+            _read_by(variables.values()),
+            _read_by(offsets),
         )
         return self, self._matrix(values, len(table.index)), offset
 
@@ -136,8 +136,14 @@ class Predictors:
             raise DataError(f"{self.terms[at]!r} is infinite. Rescale its columns.") from None
 
 
+def _read_by(variables: Iterable[Variable]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for variable in variables for name in variable.reads))
+
+
 def _column(variables: tuple[str, ...], parts: tuple[Part, ...]) -> Column:
     name = ":".join(part.name for part in parts) or "Intercept"
+    if name in ("sigma", "lambda"):  # These name the parameters of the cluster's effect.
+        name = f"I({name})"
     return Column(name, ":".join(variables) or "Intercept", variables, parts)
 
 
@@ -156,8 +162,13 @@ def _factor_parts(
 
 
 def _coding(variable: Variable, *, reduced: bool) -> tuple[np.ndarray, list[str]]:
+    levels, contrasts = variable.levels or (), variable.contrasts
     try:
-        return algebra.coding(variable.label, variable.levels or (), variable.contrasts, reduced)
+        if len(levels) == 1:  # Its one column is constant, and so is found to be aliased.
+            return algebra.coding(variable.label, levels, None, False)
+        if isinstance(contrasts, NumberedBase):
+            contrasts = contrasts.contrasts(levels)
+        return algebra.coding(variable.label, levels, contrasts, reduced)
     except Exception as error:
         raise DataError(
             f"Cannot apply the contrasts in {variable.label} to the levels "
@@ -166,19 +177,13 @@ def _coding(variable: Variable, *, reduced: bool) -> tuple[np.ndarray, list[str]
 
 
 def _check_factors(formula: Terms, variables: dict[int, Variable], sizes: dict[int, int]) -> None:
-    for i, size in sizes.items():
-        if size == 1:
-            raise DataError(
-                f"The factor {variables[i].label!r} has only the level "
-                f"{quoted(variables[i].levels or ())} in the rows used. Remove it from the formula."
-            )
     for term in algebra.expand(formula.algebra):
         if math.prod(sizes.get(i, 1) for i in term) > 2 * limits.MAX_DESIGN_COLUMNS:
             raise _too_wide(term, variables, sizes)
 
 
 def _check_size(
-    products: tuple[algebra.Product, ...],
+    products: tuple[Product, ...],
     variables: dict[int, Variable],
     sizes: dict[int, int],
     rows: int,

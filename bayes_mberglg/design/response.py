@@ -48,8 +48,8 @@ class Coding:
             spellings.setdefault(_key(value), value)
         if len(spellings) > 2:
             remedy = (
-                "For counts out of n, pass trials=. For a threshold, write a response such as "
-                "I(score > 2)."
+                "For counts or proportions out of n, pass trials=. For a threshold, write a "
+                "response such as I(score > 2)."
                 if values.dtype.kind in "iuf"
                 else "Recode it to two values, with NaN where it is unknown."
             )
@@ -104,6 +104,20 @@ def counts(values: Any, label: str, index: pd.Index, remedy: str) -> np.ndarray:
             f"(index {quoted(index[bad])}). {remedy}"
         )
     return whole
+
+
+def from_proportions(values: Any, trials: np.ndarray, label: str, index: pd.Index) -> np.ndarray:
+    """The events behind proportions of `trials`. As in R, they must be within 0.001 of whole."""
+    shares = columns.numbers(values.mask(trials == 0, 0.0), label, index)
+    events = np.rint(shares * trials)
+    if (bad := (np.abs(shares * trials - events) > 1e-3) | (events < 0)).any():
+        raise DataError(
+            f"The response {label!r} is a proportion, but in {columns.count(bad.sum(), 'row')} "
+            f"(index {quoted(index[bad])}) it gives no whole number of events, such as "
+            f"{shares[bad][0]:g} of {trials[bad][0]:g}. Give the number of events, with trials=. "
+            f"If the proportions were rounded, the response is round({label} * n) for n trials."
+        )
+    return events
 
 
 def check_within(y: np.ndarray, trials: np.ndarray, label: str, index: pd.Index) -> None:

@@ -1,6 +1,7 @@
 """Evaluate a formula's variables on a table, in the same way for training and new data."""
 
 import ast
+import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,33 +11,67 @@ import pandas as pd
 
 from .. import limits
 from ..errors import DataError, quoted
-from . import columns, vocabulary
-from .expression import Evaluation, Expression
+from ..tables.bands import is_banded
+from . import columns, values, vocabulary
+from .evaluation import Evaluation
+from .expression import Expression, call_name
+from .factors import Categorical
+from .legacy import LegacyEvaluation
+from .values import ColumnType
 
 # Text that all reads as numbers is taken as a factor up to this many distinct values.
 _MOST_NUMBERED_LEVELS = 20
+_SAME_LABELS = ("C", "as.factor", "as.ordered", "droplevels", "factor", "ordered", "relevel")
+
+
+def names_in(
+    expressions: Iterable[Expression], frame: pd.DataFrame, functions: Mapping[str, Any]
+) -> tuple[str, ...]:
+    """The names that must be columns. A column hides an entry of `functions`, or a constant."""
+    names: dict[str, None] = {}
+    for expression in expressions:
+        constants = () if isinstance(expression.tree, ast.Name) else vocabulary.NAMED
+        for name in expression.names:
+            if name in frame.columns or not (name in functions or name in constants):
+                names[name] = None
+    return tuple(names)
 
 
 @dataclass(frozen=True)
 class Table:
-    """Plain columns on a fresh index, and the user's labels of their rows."""
+    """Plain columns on a fresh index, their types, and the user's labels of their rows."""
 
     columns: dict[str, pd.Series]
     index: pd.Index
+    types: Mapping[str, ColumnType]
 
     @classmethod
-    def read(cls, frame: pd.DataFrame, names: Iterable[str]) -> "Table":
-        """Take these columns of a frame."""
-        table = cls({n: columns.plain(columns.column(frame, n), n) for n in names}, frame.index)
-        for name, values in table.columns.items():
-            if values.dtype.kind == "f" and (infinite := np.isinf(values.to_numpy())).any():
+    def read(
+        cls,
+        frame: pd.DataFrame,
+        names: Iterable[str],
+        types: Mapping[str, ColumnType] | None = None,
+        legacy: bool = False,
+    ) -> "Table":
+        """Take these columns of a frame, in the fitted `types` or else learning their own."""
+        found, learnt = {}, {}
+        for name in dict.fromkeys(names):
+            column = columns.plain(columns.column(frame, name), name)
+            column = column if legacy else values.unify(column)
+            if types is None:
+                learnt[name] = ColumnType.of(column, find_noise=not legacy)
+                column = learnt[name].conform(column) if learnt[name].noise else column
+            elif name in types:
+                column = types[name].conform(column)
+            if column.dtype.kind == "f" and (infinite := np.isinf(column.to_numpy())).any():
                 raise columns.not_finite(name, "infinite", frame.index[infinite])
-        return table
+            found[name] = column
+        return cls(found, frame.index, learnt if types is None else types)
 
     def take(self, rows: np.ndarray) -> "Table":
         """Some of the rows."""
         taken = {k: pd.Series(v.array[rows], name=k) for k, v in self.columns.items()}
-        return Table(taken, self.index[rows])
+        return Table(taken, self.index[rows], self.types)
 
 
 @dataclass(eq=False)
@@ -49,7 +84,8 @@ class Variable:
     levels: tuple[Any, ...] | None = None
     contrasts: Any = None
     names: tuple[str, ...] = ()
-    numeric_inputs: tuple[str, ...] = ()
+    reads: tuple[str, ...] = ()
+    is_logical: bool = False
 
     @property
     def label(self) -> str:
@@ -59,31 +95,58 @@ class Variable:
     @property
     def column(self) -> str | None:
         """The column whose values these are, if the expression is `x` or `C(x, ...)`."""
-        match self.expression.tree:
-            case ast.Name(name) | ast.Call(ast.Name("C" | "factor"), [ast.Name(name), *_]):
-                return name
-        return None
+        tree = self.expression.tree
+        while isinstance(tree, ast.Call) and call_name(tree) in _SAME_LABELS and tree.args:
+            has_third = len(tree.args) > 2 and call_name(tree) != "C" and not self.expression.legacy
+            if has_third or any(word.arg == "labels" for word in tree.keywords):
+                return None
+            tree = tree.args[0]
+        return tree.id if isinstance(tree, ast.Name) else None
+
+    @property
+    def summarises(self) -> bool:
+        """Whether it learnt a mean, knots or the like from the training rows."""
+        return any(
+            kind == "state"
+            or (kind == "levels" and self.memory[kind, node].get("from range", False))
+            or (
+                kind == "value"
+                and any(isinstance(n, ast.Name) and n.id in self.reads for n in ast.walk(node))
+            )
+            for kind, node in self.memory
+        )
+
+    def data(self, table: Table, *, learning: bool = False) -> Any:
+        """A Series or a DataFrame."""
+        value = self.evaluate(table, learning=learning)
+        return value.data if isinstance(value, Categorical) else value
+
+    def unknown(self, table: Table, *, learning: bool) -> np.ndarray:
+        """The rows in which it has no value."""
+        missing = self.data(table, learning=learning).isna().to_numpy()
+        return missing.reshape(len(missing), -1).any(axis=1)
 
     def evaluate(self, table: Table, *, learning: bool = False) -> Any:
         """A Series, a DataFrame, or a Categorical around a Series."""
         if isinstance(self.expression.tree, ast.Name) and self.column in table.columns:
             return table.columns[self.column]
         rows = len(table.index)
-        evaluation = Evaluation(table.columns, self.functions, rows, learning, self.memory)
+        kind = LegacyEvaluation if self.expression.legacy else Evaluation
+        evaluation = kind(table.columns, self.functions, rows, learning, self.memory)
         try:
             with np.errstate(all="ignore"):
-                value = evaluation.value(self.expression.tree)
-            if isinstance(value, vocabulary.Categorical):
+                value = evaluation.result(self.expression.tree)
+            if isinstance(value, Categorical):
                 data = self._by_row(value.data, rows)
                 if data.ndim > 1:
                     raise ValueError("a factor must be one column")
-                return vocabulary.Categorical(data, value.contrasts, value.levels)
+                return Categorical(data, value.contrasts, value.levels)
             return self._by_row(value, rows)
         except Exception as error:
             raise self._failure(table, error) from error
 
     def _by_row(self, value: Any, rows: int) -> Any:
-        if isinstance(value, int | float | np.number):
+        if isinstance(value, int | float | np.number | np.bool_):
             value = np.full(rows, value)
         if isinstance(value, dict) or np.ndim(value) == 2:
             value = pd.DataFrame(value)
@@ -97,13 +160,17 @@ class Variable:
 
     def _failure(self, table: Table, error: Exception) -> DataError:
         hint = ""
-        for name in self.expression.names:
-            values = table.columns.get(name)
-            if values is not None and values.dtype.kind in "OSTU":
-                words = columns.numbers_in_text(values)[1]
+        for name in self.expression.names if isinstance(error, TypeError) else ():
+            column = table.columns.get(name)
+            if column is not None and column.dtype.kind in "OSTU":
+                words = columns.numbers_in_text(column)[1]
                 hint = f" {name!r} is not numeric" + (
                     f": it holds {quoted(words)}." if words else "."
                 )
+        if isinstance(error, ValueError) and "convert string" in str(error):
+            hint = (
+                " Correct that value, or make it missing with pd.to_numeric(..., errors='coerce')."
+            )
         if "extend beyond" in str(error):
             error = ValueError("some values lie outside the range that the spline was built on")
             hint = " Stay inside it, or fit with lower_bound=, upper_bound= or extrapolation=."
@@ -114,15 +181,14 @@ class Variable:
         value = self.evaluate(table, learning=True)
         if check:
             self.check_row_by_row(table, value)
-        if self.column is None:
-            inputs = (name for name in self.expression.names if name in table.columns)
-            self.numeric_inputs = tuple(n for n in inputs if table.columns[n].dtype.kind in "biuf")
+        self.reads = tuple(name for name in self.expression.names if name in table.columns)
         declared = None
-        if isinstance(value, vocabulary.Categorical):
+        if isinstance(value, Categorical):
             value, self.contrasts, declared = value.data, value.contrasts, value.levels
         elif value.ndim == 2 or value.dtype.kind not in "OSTU":
             fields = [f"[{name}]" for name in value.columns] if value.ndim == 2 else [""]
             self.names = tuple(self.label + name for name in fields)
+            self.is_logical = value.ndim == 1 and value.dtype == bool
             return self._numbers(value, table)
         elif check and columns.is_text(value):
             columns.refuse_times(value, self.label)
@@ -140,18 +206,17 @@ class Variable:
         if declared is not None:
             if not pd.api.types.is_list_like(declared):
                 raise DataError(f"The levels in {self.label} must be a list, not {declared!r}.")
-            self.levels = tuple(declared)
+            self.levels = tuple(declared.tolist() if isinstance(declared, np.ndarray) else declared)
+            if not self.expression.legacy and not isinstance(
+                self.contrasts, dict | list | np.ndarray
+            ):
+                used = values.positions(self.levels, distinct.tolist()) >= 0
+                self.levels = tuple(itertools.compress(self.levels, used)) or self.levels
         return self._codes(value, table)
 
     def apply(self, table: Table) -> np.ndarray:
         """The values for new data, in the form that `learn` returns."""
-        for name in self.numeric_inputs:
-            # With text in place of numbers, x == 1 would quietly be false.
-            if table.columns[name].dtype.kind not in "biuf":
-                columns.numbers(table.columns[name].dropna(), name, table.index)
-        value = self.evaluate(table)
-        if isinstance(value, vocabulary.Categorical):
-            value = value.data
+        value = self.data(table)
         return self._numbers(value, table) if self.levels is None else self._codes(value, table)
 
     def _numbers(self, value: Any, table: Table) -> np.ndarray:
@@ -165,19 +230,15 @@ class Variable:
                 f"{self.label} is undefined in the rows with index "
                 f"{quoted(table.index[codes < 0])}. Give every value a level."
             )
-        position = {level: i for i, level in enumerate(levels)}
-        found = distinct.tolist()
-        if unseen := [level for level in found if level not in position]:
-            raise DataError(
-                f"{self.column or self.label!r} has the level {quoted(unseen)}, which the model "
-                f"does not know. Its levels are {quoted(levels, 20)}. Recode or remove those rows."
-            )
-        return np.array([position[level] for level in found], dtype=np.int64)[codes]
+        found = values.positions(distinct.tolist(), levels)
+        if (found < 0).any():
+            raise values.unknown_levels(self.column or self.label, distinct[found < 0], levels)
+        return found[codes]
 
-    def _check_not_numbers(self, values: pd.Series) -> None:
-        share, words, distinct = columns.numbers_in_text(values)
-        as_factor = f"If it is meant as a factor, write C({_in_formula(self.label)})."
-        if words and share >= 0.5:
+    def _check_not_numbers(self, text: pd.Series) -> None:
+        share, words, distinct = columns.numbers_in_text(text)
+        as_factor = f"If it is meant as a factor, write C({in_formula(self.label)})."
+        if words and share >= 0.5 and not is_banded(text.dropna().unique().tolist()):
             raise DataError(
                 f"{self.label!r} is mostly numbers but also holds {quoted(words)}. Correct those "
                 "values, or make them missing with pd.to_numeric(..., errors='coerce'). "
@@ -186,7 +247,7 @@ class Variable:
         if not words and distinct > _MOST_NUMBERED_LEVELS:
             raise DataError(
                 f"{self.label!r} holds {distinct:,} different numbers stored as text, such as "
-                f"{quoted(values, 2)}. Convert it with pd.to_numeric. {as_factor} If it is an ID, "
+                f"{quoted(text, 2)}. Convert it with pd.to_numeric. {as_factor} If it is an ID, "
                 "it belongs in (1 | ...)."
             )
 
@@ -195,13 +256,12 @@ class Variable:
         n = len(table.index)
         if n < 2 or set(self.expression.calls) <= {"C", "factor", "I"}:
             return
-        whole = value.data if isinstance(value, vocabulary.Categorical) else value
+        whole = value.data if isinstance(value, Categorical) else value
         for rows in (np.arange(n - 1, 0, -max(2, n // 100)), np.array([0]), np.array([n // 2])):
             try:
-                part = self.evaluate(table.take(rows))
+                part = self.data(table.take(rows))
             except DataError:
                 continue  # Prediction would fail in the same way, so no wrong number can result.
-            part = part.data if isinstance(part, vocabulary.Categorical) else part
             if not _agree(np.asarray(whole.iloc[rows]), np.asarray(part)):
                 raise DataError(
                     f"The value of {self.label} in one row depends on the other rows, so "
@@ -220,5 +280,6 @@ def _agree(a: np.ndarray, b: np.ndarray) -> bool:
     return np.array_equal(known, ~pd.isna(b)) and np.array_equal(a[known], b[known])
 
 
-def _in_formula(name: str) -> str:
+def in_formula(name: str) -> str:
+    """A variable's label as it is written inside a call."""
     return name if name.isidentifier() or name.endswith(")") else f"`{name}`"

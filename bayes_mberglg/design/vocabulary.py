@@ -1,22 +1,14 @@
 """What an expression in a formula may call. Nothing here reads, writes or imports."""
 
-import operator
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from . import factors, functions, splines
 from .algebra import CONTRASTS, STATEFUL
-
-
-@dataclass(frozen=True)
-class Categorical:
-    """Values that the formula marks as a factor, with `C(...)`."""
-
-    data: Any
-    contrasts: Any = None
-    levels: Any = None
 
 
 def _words(text: str) -> list[str]:
@@ -34,18 +26,87 @@ _OTHER_NUMPY = _words(
     "nanmean nanmedian nanmin nanstd percentile ptp quantile round select std sum var where"
 )
 _BARE = _words(
-    "abs cos exp exp2 expm1 floor log log10 log1p log2 max mean median min round sin sqrt"
+    "abs cos cosh exp exp2 expm1 floor log10 log1p log2 sign sin sinh sqrt tan tanh trunc"
 )
+_SUMMARIES: dict[str, Any] = {
+    "IQR": lambda x: np.ptp(np.quantile(x, [0.25, 0.75])),
+    "mean": lambda x: pd.Series(x).mean(),
+    "median": lambda x: pd.Series(x).median(),
+    "quantile": functions.quantile,
+    "range": lambda x: np.array([np.min(x), np.max(x)]),
+    "sd": lambda x: np.std(x, ddof=1),
+    "sum": lambda x: pd.Series(x).sum(),
+    "var": lambda x: np.var(x, ddof=1),
+}
+# These take a `_state` dict, in which they keep the levels or the knots of the training data.
+WITH_LEVELS: dict[str, Any] = {
+    "as.double": factors.as_numeric,
+    "as.factor": factors.factor,
+    "as.integer": factors.as_integer,
+    "as.numeric": factors.as_numeric,
+    "as.ordered": factors.ordered,
+    "cut": factors.cut,
+    "droplevels": factors.factor,
+    "dummy": factors.dummy,
+    "factor": factors.factor,
+    "interaction": factors.interaction,
+    "ordered": factors.ordered,
+    "relevel": factors.relevel,
+}
+SPLINES: dict[str, Any] = {"bs": splines.bs, "ns": splines.ns}
 
 FUNCTIONS: dict[str, Any] = {
     **{f"np.{name}": getattr(np, name) for name in _ELEMENTWISE + _OTHER_NUMPY},
     **{name: getattr(np, name) for name in _BARE},
+    **{name: getattr(np, f"arc{name[1:]}") for name in _words("acos asin asinh atan atanh")},
+    **{name: partial(functions.summary, function) for name, function in _SUMMARIES.items()},
     **STATEFUL,
     **CONTRASTS,
-    "C": Categorical,
-    "factor": Categorical,
+    **{
+        n: partial(factors.sized, CONTRASTS[n])
+        for n in ("contr.helmert", "contr.poly", "contr.sum")
+    },
+    **WITH_LEVELS,
+    **SPLINES,
+    "C": factors.with_contrasts,
     "I": lambda value: value,
+    "as.Date": functions.as_date,
+    "as.character": functions.as_character,
+    "as.logical": functions.as_logical,
+    "as.vector": lambda value: value,
+    "c": functions.combine,
+    "ceiling": np.ceil,
+    "contr.treatment": factors.treatment,
+    "difftime": functions.difftime,
+    "ifelse": functions.ifelse,
+    "is.element": functions.is_element,
+    "is.na": pd.isna,
+    "log": functions.log,
+    "max": partial(functions.extreme, np.max),
+    "min": partial(functions.extreme, np.min),
     "pd.cut": pd.cut,
+    "plogis": special.expit,
+    "pmax": partial(functions.parallel, np.maximum, np.fmax),
+    "pmin": partial(functions.parallel, np.minimum, np.fmin),
+    "pnorm": special.ndtr,
+    "qlogis": special.logit,
+    "qnorm": special.ndtri,
+    "round": functions.rounded,
+    "seq": functions.seq,
+    "tolower": lambda text: text.str.lower(),
+    "toupper": lambda text: text.str.upper(),
+    "xor": functions.xor,
+}
+# R's constants. A column of the same name hides one.
+NAMED: dict[str, Any] = {
+    "TRUE": True,
+    "FALSE": False,
+    "T": True,
+    "F": False,
+    "NA": np.nan,
+    "NULL": None,
+    "Inf": np.inf,
+    "pi": np.pi,
 }
 CONSTANTS: dict[str, Any] = {
     "np.e": np.e,
@@ -56,6 +117,9 @@ CONSTANTS: dict[str, Any] = {
 }
 # Names that are not columns in one place: the argument of astype, and C's second argument.
 TYPES = {"bool": bool, "float": float, "int": int, "str": str}
+CONTRAST_NAMES = CONTRASTS | {
+    n: CONTRASTS[f"contr.{n}"] for n in _words("SAS helmert poly sum treatment")
+}
 
 METHODS = frozenset(
     _words(
@@ -66,27 +130,10 @@ METHODS = frozenset(
 )
 ATTRIBUTES = frozenset(_words("day dayofweek dayofyear days dt hour month quarter str values year"))
 
-# An expression that calls one of these deals with missing values itself.
-FOR_MISSING = frozenset(_words("fillna isna isnan isnull nan_to_num notna notnull"))
+DATE_METHODS = frozenset(_words(".max .mean .median .min .quantile"))
 
-OPERATORS: dict[str, Any] = {
-    "Add": operator.add,
-    "Sub": operator.sub,
-    "Mult": operator.mul,
-    "Div": operator.truediv,
-    "FloorDiv": operator.floordiv,
-    "Mod": operator.mod,
-    "Pow": operator.pow,
-    "USub": operator.neg,
-    "UAdd": operator.pos,
-    "BitAnd": operator.and_,
-    "BitOr": operator.or_,
-    "Invert": operator.invert,
-    "Eq": operator.eq,
-    "NotEq": operator.ne,
-    "Lt": operator.lt,
-    "LtE": operator.le,
-    "Gt": operator.gt,
-    "GtE": operator.ge,
-}
-ARITHMETIC = frozenset(_words("Add Sub Mult Div FloorDiv Mod Pow USub UAdd"))
+# These are given missing values. Other functions see only the rows in which all is known.
+TESTS_FOR_MISSING = frozenset(_words("is.na np.isnan .isna .isnull .notna .notnull"))
+TAKE_MISSING = TESTS_FOR_MISSING | set(_words(".fillna ifelse is.element np.nan_to_num pmax pmin"))
+# These need only their first argument, a condition, to be known.
+SELECTORS = frozenset(_words("np.where .mask .where"))

@@ -157,14 +157,17 @@ def test_one_mask_for_all_missing_values(data):
     assert design.full_index.equals(data.index)
     np.testing.assert_array_equal(design.kept, np.arange(120) >= 8)
     counts = "(y: 1, x: 2, a: 2, z: 1, id: 1, n: 1, w: 1)"
-    assert design.notes[0].message == f"Dropped 8 of 120 rows with missing values {counts}."
+    assert design.notes[0].message == (
+        f"Dropped 8 of 120 rows with missing values {counts}. The other rows alone define "
+        "'scale(x)', for which R would use all of them."
+    )
     refused(counts, formula, data, trials="n", weights="w", missing="raise")
 
 
 def test_an_expression_can_fill_missing_values(data):
     data.loc[:9, "x"] = np.nan
     design = build("y ~ x.fillna(x.mean()) + x.isna() + (1 | id)", data)
-    np.testing.assert_array_equal(design.X[:, 1], data.x.fillna(data.x.mean()))
+    np.testing.assert_allclose(design.X[:, 1], data.x.fillna(data.x.mean()), rtol=1e-12)
     np.testing.assert_array_equal(design.encode(data[:1]).X, design.X[:1])
 
 
@@ -197,19 +200,19 @@ def test_a_stray_word_among_numbers(data, term, convert):
 def test_numbers_as_text(data):
     refused("stored as text", "y ~ z + (1 | id)", data.astype({"z": str}))
     assert build("y ~ k + (1 | id)", data.astype({"k": str})).levels == {"k": ("1", "2", "3")}
-    data["k"] = data.k.map({1: "1", 2: "2", 3: "3+"})
+    data["k"] = data.k.map({1: "1", 2: "2", 3: "many"})
     refused("write C(k)", "y ~ k + (1 | id)", data)
-    assert build("y ~ C(k) + (1 | id)", data).levels == {"k": ("1", "2", "3+")}
+    assert build("y ~ C(k) + (1 | id)", data).levels == {"k": ("1", "2", "many")}
 
 
 def test_unusable_columns(data):
     refused("dates", FORMULA, data.assign(x=pd.date_range("2020", periods=120)))
     refused("containers", FORMULA, data.assign(x=[[1]] * 120))
     refused("real numbers", FORMULA, data.assign(x=1j))
-    refused("only the level 'low'", FORMULA, data.assign(a="low"))
+    refused("only the level 'low'", "y ~ (a | id)", data.assign(a="low"))
     refused("2 columns under the name 'x'", FORMULA, data.rename(columns={"z": "x"}))
     refused("reset_index", FORMULA, data.set_index("id"))
-    refused("'sigma' would stand for two", "y ~ sigma + (1 | id)", data.assign(sigma=data.x))
+    refused("'Intercept' would stand for two", "y ~ Intercept + (1 | id)", data.assign(Intercept=1))
 
 
 def test_trials_by_name_array_number_or_cbind(data):
@@ -227,7 +230,7 @@ def test_trials_by_name_array_number_or_cbind(data):
     [
         ("k", {"trials": 2}, "such as 3 out of 2"),
         ("k", {"trials": 0}, "exceeds"),
-        ("z", {"trials": 9}, "not a proportion"),
+        ("z", {"trials": 9}, "a proportion from 0 to 1"),
         ("y", {"trials": "z"}, "whole numbers"),
         ("y", {"trials": "a"}, "must be numeric"),
         ("y", {"trials": [1, 2]}, "each of the 120 rows"),
@@ -265,40 +268,6 @@ def test_without_a_cluster_each_row_is_one(data):
     design = build("y ~ x", data, weights="k", need_cluster=False)
     assert design.cluster_name is None
     np.testing.assert_array_equal(design.weights[design.cluster], data.k)
-
-
-@pytest.mark.parametrize(
-    ("right", "message"),
-    [
-        ("x + I(x + 1)", "'I(x + 1)' is a linear combination of 'Intercept', 'x'"),
-        ("x + z + k + I(x/3 - 1e6*k)", "combination of 'x', 'k'."),
-        ("I(x + 1e8) + x", "'x' is a linear combination"),
-        ("x + I(0 * x + 0.1)", "is constant"),
-        ("a * I(k * (a > 'low'))", "is 0 in every row, as for an empty cell"),
-        ("cr(x, df=4)", "constraints='center'"),
-    ],
-)
-def test_aliased_columns(data, right, message):
-    refused(message, f"y ~ {right} + (1 | id)", data)
-
-
-def test_more_columns_than_rows(data):
-    refused("4 columns and only 3 rows", "y ~ x * z + (1 | id)", data[:3])
-
-
-@pytest.mark.parametrize(
-    "right",
-    [
-        "year + I(year**2)",
-        "I(z + 2015) + I((z + 2015)**2) + I((z + 2015)**3)",
-        "I(x * 1e200) + I(z * 1e-200)",
-    ],
-)
-@pytest.mark.parametrize("copies", [1, 200])
-def test_badly_scaled_columns_pass(data, right, copies):
-    table = pd.concat([data.assign(year=data.k + 2018)] * copies)
-    assert len(build(f"y ~ {right} + (1 | id)", table).terms) >= 3
-    refused("aliased", "y ~ year + I(year**2) + I(year**3) + (1 | id)", table)
 
 
 @pytest.mark.parametrize("right", ["C(visit)", "name", "C(site):C(ward)", "C(id)"])

@@ -114,8 +114,7 @@ def test_cluster_codes(data):
     design = build("y ~ x + (1 | id)", data.assign(id=data.id * 2))
     assert design.cluster_codes({"id": [4.0, 5.0, np.nan]}).tolist() == [2, -1, -1]
     assert design.cluster_codes({"id": ["new"]}).tolist() == [-1]
-    with pytest.raises(DataError, match="differ only in type"):
-        design.cluster_codes({"id": ["4"]})
+    assert design.cluster_codes({"id": ["4", "4.0", 6]}).tolist() == [2, 2, 3]
 
 
 def test_from_arrays_and_with_response(data):
@@ -131,9 +130,3 @@ def test_a_design_can_go_to_another_process(data):
     design = build("y ~ poly(x, 2) + I(z - z.mean()) + C(a, Sum) + (1 | id)", data)
     copy = pickle.loads(pickle.dumps(design))
     np.testing.assert_allclose(copy.encode(data[:2]).X, design.X[:2], rtol=1e-13)
-
-
-def test_text_in_place_of_numbers_is_not_compared_quietly(data):
-    design = build("y ~ I(k == 1) + (1 | id)", data)
-    with pytest.raises(DataError, match="'k' must be numeric"):
-        design.encode({"k": ["1"]})

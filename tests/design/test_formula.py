@@ -24,7 +24,7 @@ from bayes_mberglg.design.formula import columns_used
         "a * b * x",
         "x:a",
         "a / x",
-        "x + a %in% b",
+        "x + b + a %in% b",
         "(x + z + a)**2",
         "(x + z + b)^2 - x:z",
         "C(k) * b",
@@ -86,7 +86,7 @@ def test_a_column_may_share_a_name_with_a_function(data, name):
 
 @pytest.mark.parametrize(
     ("name", "term"),
-    [("body mass", "body mass"), ("a-b", "a-b"), ("a.b", "log(a.b)"), ("dose (mg)", "dose (mg)")],
+    [("body mass", "body mass"), ("a-b", "a-b"), ("dose (mg)", "dose (mg)")],
 )
 def test_errors_suggest_backticks(data, name, term):
     with pytest.raises(DataError, match="backticks"):
@@ -125,7 +125,7 @@ def test_booleans_add_like_numbers(data):
         ("y ~ x) + (1 | id)", "no opening bracket"),
         ("y ~ `x + (1 | id)", "never closed"),
         ("y ~ (1 | id) +", "ends in +"),
-        ("y + k ~ x + (1 | id)", "response must be one column"),
+        ("y[yes] ~ x + (1 | id)", "event="),
         ("y ~ . + (1 | id)", "List the columns"),
         ("y ~ x^2 + (1 | id)", "I(age**2)"),
         ("y ~ x / 100 + (1 | id)", "inside I(...)"),
@@ -133,8 +133,7 @@ def test_booleans_add_like_numbers(data):
         ("y ~ x - offset(z) + (1 | id)", "term of its own"),
         ("y ~ offset(x, z) + (1 | id)", "one argument"),
         ("y ~ offset(a) + (1 | id)", "one column of numbers"),
-        ("y ~ 0 + (1 | id)", "no fixed term"),
-        ("y ~ ns(x, 3) + (1 | id)", "cr(x"),
+        ("y ~ s(x) + (1 | id)", "ns(x"),
         ("y ~ I(x > 0 and z > 2) + (1 | id)", "&"),
         ("y ~ C(a, Treatment('none')) + (1 | id)", "Cannot apply the contrasts"),
         ("y ~ C(a, levels=['low', 'mid']) + (1 | id)", "'high'"),

@@ -4,7 +4,10 @@ The file holds both the table and the arrays. Loading learns the encoding from t
 and checks that it reproduces the arrays, so the format does not depend on any library's state.
 """
 
+import ast
 from collections.abc import Iterable, Mapping
+from dataclasses import asdict, fields, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,14 +15,19 @@ import pandas as pd
 
 from ...core.grouping import Grouping
 from ...design import Design, columns
-from ...design.build import learn, used_functions
+from ...design.build import Learnt, learn, used_functions
 from ...design.encoder import Encoder
-from ...design.formula import parse
+from ...design.expression import Expression
+from ...design.formula import Formula, parse
+from ...design.outcome import Counting
+from ...design.selection import complete_rows
 from ...errors import DataError, Diagnosis, quoted, warn
 from . import scalars, tables
 from .netcdf import Reader, Writer
 from .tables import Spec
 
+# What the encoder of a file in format 1 leaves unsaid.
+_FORMAT_1 = {"is_proportion": False, "frequencies": None, "aliased": (), "legacy": True}
 _ARRAYS = ("X", "offset", "y", "trials", "weights", "kept")
 _TEXTS = ("response_name", "event", "formula")
 
@@ -38,7 +46,8 @@ def write_design(writer: Writer, design: Design) -> Spec:
     """Store a design, and return its description."""
     frame, as_text = tables.write_frame(writer, design.frame)
     if as_text:
-        needed = {n for e in parse(design.formula).expressions for n in e.names}
+        read = design.encoder.formula.expressions if design.encoder else ()
+        needed = {name for expression in read for name in expression.names}
         for name in as_text.keys() & needed:
             raise scalars.UnsupportedValue(f"{as_text[name]} in the column {name!r}")
         warn(
@@ -53,7 +62,7 @@ def write_design(writer: Writer, design: Design) -> Spec:
         "full_index": tables.write_index(writer, design.full_index),
         "frame": frame,
         "notes": write_diagnoses(design.notes),
-        "encoder": design.encoder and _describe(design.encoder, design.frame),
+        "encoder": design.encoder and _describe(design.encoder, design),
     }
 
 
@@ -86,12 +95,14 @@ def _read_groupings(reader: Reader, spec: Spec) -> tuple[Grouping, ...]:
     )
 
 
-def _describe(encoder: Encoder, frame: pd.DataFrame) -> Spec:
+def _describe(encoder: Encoder, design: Design) -> Spec:
     calls = {call for expression in encoder.formula.expressions for call in expression.calls}
+    coding, frame = encoder.outcome.coding, design.frame
     return {
-        "has_counts": encoder.coding is None,
-        "event": encoder.coding and scalars.encode(encoder.coding.event),
-        "trials": encoder.trials,
+        **asdict(encoder.outcome.counting),
+        "event": coding and scalars.encode(coding.event),
+        "aliased": design.aliased,
+        "legacy": encoder.formula.legacy,
         "functions": sorted(n for n in encoder.functions if n in calls or n not in frame.columns),
     }
 
@@ -106,7 +117,7 @@ def read_design(reader: Reader, spec: Spec, functions: Mapping[str, Any] | None)
     _check_arrays(arrays, len(frame), len(terms), clusters, len(full_index))
     for grouping in groupings:
         _check_grouping(grouping, len(frame))
-    return Design(
+    design = Design(
         **arrays,
         **{name: spec[name] for name in _TEXTS},
         terms=terms,
@@ -114,8 +125,10 @@ def read_design(reader: Reader, spec: Spec, functions: Mapping[str, Any] | None)
         full_index=full_index,
         frame=frame,
         notes=read_diagnoses(spec["notes"]),
-        encoder=spec["encoder"] and _relearn(spec, frame, arrays, groupings, functions or {}),
     )
+    if not spec["encoder"]:
+        return design
+    return replace(design, encoder=_relearn(design, _FORMAT_1 | spec["encoder"], functions or {}))
 
 
 def _check_arrays(arrays: dict[str, Any], n: int, p: int, clusters: int, full: int) -> None:
@@ -143,34 +156,16 @@ def _check_grouping(grouping: Grouping, n: int) -> None:
         raise ValueError("its arrays contradict each other")
 
 
-def _relearn(
-    spec: Spec,
-    frame: pd.DataFrame,
-    arrays: dict[str, Any],
-    groupings: tuple[Grouping, ...],
-    functions: Mapping[str, Any],
-) -> Encoder:
-    formula, settings = parse(spec["formula"]), spec["encoder"]
+def _relearn(design: Design, settings: Spec, functions: Mapping[str, Any]) -> Encoder:
+    formula = parse(design.formula, design.frame.columns, settings["legacy"])
     if absent := [name for name in settings["functions"] if name not in functions]:
         raise DataError(
             f"The saved formula {formula.text!r} uses {quoted(absent)}, and a file never holds "
             f"code. If you trust it, pass your own: load(path, functions={{{absent[0]!r}: ...}})."
         )
-    encoder, _, X, offset, _ = learn(
-        formula,
-        frame,
-        used_functions(formula, {name: functions[name] for name in settings["functions"]}),
-        event=scalars.decode(settings["event"]),
-        has_counts=settings["has_counts"],
-        trials=settings["trials"],
-        cluster=groupings[0].name if groupings else None,
-        check=False,
-    )
-    differing = list(set(encoder.predictors.terms) ^ set(spec["terms"]))
-    if not differing:
-        differing = [t for j, t in enumerate(spec["terms"]) if _differ(X[:, j], arrays["X"][:, j])]
-        differing += ["offset"] * _differ(offset, arrays["offset"])
-    if differing:
+    functions = used_functions(formula, {name: functions[name] for name in settings["functions"]})
+    learnt = _learn(formula, design, settings, functions)
+    if differing := _differences(learnt, design):
         remedy = (
             f"Pass the same {quoted(settings['functions'])} that the model was fitted with."
             if settings["functions"]
@@ -180,7 +175,72 @@ def _relearn(
             f"The saved formula no longer gives the saved values of "
             f"{columns.count(len(differing), 'term')}: {quoted(sorted(differing))}. {remedy}"
         )
-    return encoder
+    if formula.legacy and (change := _change_of_meaning(learnt, design, settings, functions)):
+        warn(
+            f"This fit keeps the meaning that release 0.1.0 gave to {formula.text!r}, and predicts "
+            f"as it did then. The same formula now means something else: {change}. Fit it again "
+            "for today's meaning."
+        )
+    return learnt.encoder
+
+
+def _learn(
+    formula: Formula, design: Design, settings: Spec, functions: Mapping[str, Any]
+) -> Learnt:
+    return learn(
+        formula,
+        design.frame,
+        functions,
+        event=scalars.decode(settings["event"]),
+        counting=Counting(**{field.name: settings[field.name] for field in fields(Counting)}),
+        cluster=design.cluster_name,
+        aliased=settings["aliased"],
+    )
+
+
+def _differences(learnt: Learnt, design: Design) -> list[str]:
+    """The names of the saved columns, offset and groupings that were not reproduced."""
+    terms = tuple(compress(learnt.encoder.predictors.terms, learnt.encoder.aliasing.kept))
+    if terms != design.terms:
+        return sorted(set(terms) ^ set(design.terms)) or list(terms)
+    differing = [t for j, t in enumerate(terms) if _differ(learnt.X[:, j], design.X[:, j])]
+    differing += ["offset"] * _differ(learnt.offset, design.offset)
+    for new, saved in zip(learnt.groupings, design.groupings, strict=True):
+        same = (new.name, new.columns) == (saved.name, saved.columns)
+        if not (same and np.array_equal(new.codes, saved.codes)) or any(
+            map(_differ, new.Z.T, saved.Z.T)
+        ):
+            differing.append(saved.name)
+    return differing
+
+
+def _change_of_meaning(
+    then: Learnt, design: Design, settings: Spec, functions: Mapping[str, Any]
+) -> str:
+    """How today's reading of a formula differs from that of release 0.1.0, if it does."""
+    try:
+        formula = parse(design.formula, design.frame.columns)
+        if not complete_rows(formula, design.frame, functions, {}, "drop")[0].all():
+            return "rows with missing values are dropped"
+        now = _learn(formula, design, settings, functions)
+        outcomes = [
+            x.encoder.outcome.events(x.table, pd.Series(design.trials), None) for x in (then, now)
+        ]
+    except DataError as error:
+        return f"it is refused ({str(error).rstrip('.')})"
+    differing = _differences(now, design)
+    if not np.array_equal(*outcomes):
+        differing.append(design.response_name)
+    # Another order of operations matters to new rows even if the fitted rows do not show it.
+    for old, new in zip(then.encoder.formula.expressions, formula.expressions, strict=False):
+        if not differing and _operators(old) != _operators(new):
+            differing.append(old.label)
+    return f"it gives other values for {quoted(differing)}" if differing else ""
+
+
+def _operators(expression: Expression) -> list[type]:
+    nodes = ast.walk(expression.tree)
+    return [type(node) for node in nodes if isinstance(node, ast.operator | ast.cmpop)]
 
 
 def _differ(computed: np.ndarray, saved: np.ndarray) -> bool:
