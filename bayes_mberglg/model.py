@@ -15,7 +15,7 @@ from .errors import DataError, check_choice, warn
 from .inference.identification import diagnose_data
 from .inference.ml import maximise
 from .results.ml import MLFit
-from .results.summary import data_facts
+from .results.summary import data_facts, model_name
 
 if TYPE_CHECKING:
     from .results.bayes import BayesFit
@@ -126,7 +126,7 @@ class Model:
 
     def __repr__(self) -> str:
         facts = [f"{key + ':':9}{text}" for key, text in data_facts(self.design).items()]
-        return "\n".join([f"Model: {self.family.label}", *facts])
+        return "\n".join([f"Model: {model_name(self.design, self.family)}", *facts])
 
     def fit(self, engine: str = "native", integration: str = "exact") -> MLFit:
         """Fit by maximum likelihood, with BFGS.
@@ -187,11 +187,15 @@ class Model:
         idata, found, used = nuts.sample(design, family, latent=latent, priors=priors, **arguments)
         diagnoses = (*diagnose_data(design, family), *found)
         for diagnosis in diagnoses:
-            warn(diagnosis.message)
-        return BayesFit(self, idata, latent, used, diagnoses)
+            if arguments.get("compute_convergence_checks") is not False or diagnosis not in found:
+                warn(diagnosis.message)
+        return BayesFit(self, idata, bool(latent), used, diagnoses)
 
     def to_pymc(self, latent: bool = False, priors: Any = None) -> Any:
         """The model as a plain `pm.Model`, with `beta` (by `term`) and `lambda` and/or `sigma`.
+
+        Further random terms add each sd and correlation by its name, and their effects as
+        `u_<grouping>`.
 
         The arguments are those of `sample`. With `priors="flat"`, `pm.find_MAP` gives the ML
         estimate.

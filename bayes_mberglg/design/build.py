@@ -128,6 +128,7 @@ def build(
         formula=formula,
         notes=(*dropped, *encoder.aliasing.notes(terms, len(y)), *notes.about(encoder)),
         encoder=encoder,
+        tallied="frequencies" in given,
     )
 
 

@@ -44,6 +44,9 @@ class Design:
         What the user should know about the data, such as dropped rows.
     encoder : Encoder or None
         What encodes new data. None for a design made from arrays.
+    tallied : bool
+        Whether `frequencies=` was given. A row's outcomes were then grouped by their values, so
+        its events are no binomial count.
     """
 
     X: np.ndarray
@@ -61,6 +64,7 @@ class Design:
     formula: str
     notes: tuple[Diagnosis, ...] = ()
     encoder: Encoder | None = None
+    tallied: bool = False
 
     def __repr__(self) -> str:
         rows, columns = self.X.shape

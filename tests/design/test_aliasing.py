@@ -90,7 +90,7 @@ def test_only_the_empty_cell_is_not_estimable(data, right, cell):
 @pytest.mark.parametrize("term", ["centred", "centred:x", "tenth", "I((level - mean) / 7)"])
 def test_rounding_noise_is_aliased(data, size, term):
     data = data[:-7].assign(level=size * np.random.default_rng(1).uniform(1, 2, 30)[data.id[:-7]])
-    data["mean"] = data.groupby("id").level.transform(lambda v: sum(v.tolist() * 3) / len(v) / 3)
+    data["mean"] = data.groupby("id")["level"].transform(lambda v: sum(v.tolist() * 3) / len(v) / 3)
     data["centred"] = data.level - data["mean"]
     data["tenth"] = data.centred / 10 / size
     assert data.centred.any()

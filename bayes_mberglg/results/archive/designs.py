@@ -58,6 +58,7 @@ def write_design(writer: Writer, design: Design) -> Spec:
         **{name: getattr(design, name) for name in _TEXTS},
         "arrays": {name: writer.array(getattr(design, name), name) for name in _ARRAYS},
         "terms": design.terms,
+        "tallied": design.tallied,
         "groupings": [_write_grouping(writer, grouping) for grouping in design.groupings],
         "full_index": tables.write_index(writer, design.full_index),
         "frame": frame,
@@ -125,6 +126,7 @@ def read_design(reader: Reader, spec: Spec, functions: Mapping[str, Any] | None)
         full_index=full_index,
         frame=frame,
         notes=read_diagnoses(spec["notes"]),
+        tallied=spec.get("tallied", False),
     )
     if not spec["encoder"]:
         return design
