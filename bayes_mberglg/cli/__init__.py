@@ -6,13 +6,14 @@ import gc
 import io
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from .. import __version__
 from ..errors import FitWarning
-from . import fit, reproduce, study
+from . import fit, interrupts, reproduce, study
 from .console import in_flags, tell
 
 __all__ = ["main"]
@@ -25,7 +26,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    args = _parser().parse_args(argv)
+    with interrupts.watched() as interrupted:
+        try:
+            status = _run(_parser().parse_args(argv), interrupted)
+        except BaseException as error:
+            # A library may turn the interruption into an error of its own.
+            if not (interrupted.is_set() or isinstance(error, KeyboardInterrupt)):
+                raise
+            interrupted.set()
+    if interrupted.is_set():
+        tell("Interrupted.")
+        return _INTERRUPTED
+    return status
+
+
+def _run(args: argparse.Namespace, interrupted: threading.Event) -> int:
+    """Run a subcommand, with one line on standard error for each warning and for a user's error."""
 
     def show(message: object, *_: object) -> None:
         tell(f"warning: {in_flags(str(message), vars(args))}")
@@ -40,11 +56,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Python flushes once more on exit, which would print a second error.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _PIPE_CLOSED
-    except KeyboardInterrupt:
-        tell("Interrupted.")
-        return _INTERRUPTED
     except (ValueError, OSError, MemoryError) as error:
-        tell(f"error: {in_flags(str(error) or 'There is not enough memory.', vars(args))}")
+        if not interrupted.is_set():
+            tell(f"error: {in_flags(str(error) or 'There is not enough memory.', vars(args))}")
         return _FAILED
     return status or 0
 

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from ..core.family import Family
+from ..core.layout import Layout
 from ..errors import DataError
 from ..inference.ml import Optimum
 from ..model import Model
@@ -18,6 +19,9 @@ if TYPE_CHECKING:
     from .bayes import BayesFit
 
 __all__ = ["load", "save"]
+
+# What format 2 added to an ML fit. The arrays may be absent.
+_FREE_ARRAYS = ("free", "free_cov", "unbounded")
 
 
 def save(fit: MLFit | BayesFit, path: str | os.PathLike[str]) -> None:
@@ -90,13 +94,20 @@ def _write_ml(writer: netcdf.Writer, fit: MLFit) -> Spec:
         "llf": scalars.encode(float(fit.optimum.llf)),
         "converged": bool(fit.optimum.converged),
         "diagnoses": designs.write_diagnoses(fit.optimum.diagnoses),
+        "integration_error": scalars.encode(float(fit.optimum.integration_error)),
+        "method": fit.optimum.method,
+        **{
+            name: writer.array(values)
+            for name in _FREE_ARRAYS
+            if (values := getattr(fit.optimum, name)) is not None
+        },
     }
 
 
 def _read_ml(reader: netcdf.Reader, spec: Spec, model: Model) -> MLFit:
     family = Family(**spec["family"])
     theta, cov = reader.array(spec["theta"]), reader.array(spec["cov"])
-    size = len(model.design.terms) + len(family.law_names)
+    size = Layout.of(model.design, family).size
     if theta.shape != (size,) or cov.shape != (size, size):
         raise ValueError("its estimates do not fit its model")
     optimum = Optimum(
@@ -105,8 +116,18 @@ def _read_ml(reader: netcdf.Reader, spec: Spec, model: Model) -> MLFit:
         llf=scalars.decode(spec["llf"]),
         converged=spec["converged"],
         diagnoses=designs.read_diagnoses(spec["diagnoses"]),
+        **(_read_format_2(reader, spec, size) if reader.version >= 2 else {}),
     )
     return MLFit(model, optimum, spec["engine"], family)
+
+
+def _read_format_2(reader: netcdf.Reader, spec: Spec, size: int) -> dict[str, Any]:
+    arrays = {name: reader.array(spec[name]) for name in _FREE_ARRAYS if name in spec}
+    shapes = {"free": (size,), "free_cov": (size, size)}
+    if any(arrays[name].shape != shapes[name] for name in arrays.keys() & shapes):
+        raise ValueError("its estimates do not fit its model")
+    error = scalars.decode(spec["integration_error"])
+    return {"integration_error": error, "method": spec["method"], **arrays}
 
 
 def _write_bayes(writer: netcdf.Writer, fit: BayesFit) -> Spec:

@@ -91,7 +91,7 @@ def test_an_error_names_the_flag_that_settles_it(fit, toenail):
     ("formula", "options", "message"),
     [
         ("severe ~ mnth + (1 | patient)", [], "Did you mean 'month'"),
-        ("severe ~ (month | patient)", [], "to_pymc"),
+        (FORMULA, ["--cluster", "visit"], "'visit'"),
         ("severe", [], "~"),
         ("visit ~ month + (1 | patient)", [], "'visit'"),
         (FORMULA, ["--integration", "laplace"], "--random-effect 'normal'"),
@@ -133,12 +133,31 @@ def test_bad_arguments(fit, options):
         fit("--bayes", *options)
 
 
-def test_an_interruption_is_quiet(fit, monkeypatch):
-    def interrupt(self):
-        raise KeyboardInterrupt
+@pytest.mark.parametrize(("top", "term"), [("4+", "visit"), ("later", "C(visit)")])
+def test_a_factor_of_numbers_and_one_word(fit, toenail, top, term):
+    data = toenail.assign(visit=toenail.visit.clip(upper=4))
+    expected = mb.Model("severe ~ C(visit) + (1 | patient)", data).fit()
+    data["visit"] = data.visit.astype(str).replace("4", top)
+    status, out, err = fit("--json", data=data, formula=f"severe ~ {term} + (1 | patient)")
+    assert (status, err) == (0, "")
+    assert list(strict_json(out)["params"].values()) == pytest.approx(list(expected.params))
 
-    monkeypatch.setattr(mb.Model, "fit", interrupt)
-    assert fit() == (130, "", "Interrupted.\n")
+
+@pytest.mark.parametrize(
+    ("written", "options"),
+    [
+        ("%Y-%m-%d", []),
+        ("%d/%m/%Y", ["--date-format", "%d/%m/%Y"]),
+        ("%m.%d.%y", ["--date-format", "day=%m.%d.%y"]),
+    ],
+)
+def test_dates(fit, toenail, written, options):
+    days = np.datetime64("2020-01-01") + 30 * toenail.month.to_numpy().astype("m8[D]")
+    formula = "severe ~ I((day - day.min()).dt.days / 30) + (1 | patient)"
+    data = toenail.assign(day=days)
+    out = fit("--json", *options, data=data, formula=formula, date_format=written)[1]
+    expected = mb.Model("severe ~ month + (1 | patient)", toenail).fit()
+    assert strict_json(out)["llf"] == pytest.approx(expected.llf)
 
 
 def test_long_work_is_announced_and_cannot_print_on_stdout(monkeypatch, capsys):

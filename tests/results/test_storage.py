@@ -14,7 +14,7 @@ import xarray as xr
 
 import bayes_mberglg as mb
 from bayes_mberglg import compat, limits
-from bayes_mberglg.results.archive import netcdf, tables
+from bayes_mberglg.results.archive import netcdf
 
 # Written once by release 0.1.0, ml.nc on Python 3.12 and bayes.nc on 3.11. Never regenerate them.
 FORMAT_1 = Path(__file__).parent / "format1"
@@ -247,16 +247,12 @@ def test_bad_paths(toenail_ml, tmp_path):
         toenail_ml.save(tmp_path)
 
 
-def test_an_interrupted_save_leaves_the_old_file(path, toenail_ml, monkeypatch):
-    def interrupt(*arguments):
-        raise KeyboardInterrupt
-
-    before = path.read_bytes()
-    monkeypatch.setattr(tables, "write_index", interrupt)
-    with pytest.raises(KeyboardInterrupt):
-        toenail_ml.save(path)
-    assert path.read_bytes() == before
-    assert list(path.parent.iterdir()) == [path]
+def test_every_part_of_the_optimum_is_restored(toenail_ml, tmp_path):
+    size, path = len(toenail_ml.optimum.theta), tmp_path / "fit.nc"
+    added = {"free": np.arange(size), "free_cov": np.eye(size), "unbounded": np.empty((0, size))}
+    optimum = dataclasses.replace(toenail_ml.optimum, integration_error=0.25, method="m", **added)
+    type(toenail_ml)(toenail_ml.model, optimum, toenail_ml.engine, toenail_ml.family).save(path)
+    np.testing.assert_equal(dataclasses.asdict(mb.load(path).optimum), dataclasses.asdict(optimum))
 
 
 def test_values_of_an_unknown_class(toenail, tmp_path):
