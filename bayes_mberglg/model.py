@@ -6,8 +6,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from .core.family import Family
 from .design.build import build
 from .design.design import Design
@@ -175,11 +173,6 @@ class Model:
             On divergences, high R-hat, low effective sample size, or data that say nothing about
             a parameter.
         """
-        if np.ndim(latent) or latent not in (False, True, None):
-            raise ValueError(
-                f"The first argument of sample() is latent, True or False, and not {latent!r}. "
-                "For the number of draws, write draws=."
-            )
         from .inference import nuts
         from .results.bayes import BayesFit
 

@@ -44,6 +44,8 @@ def _hint(frame: pd.DataFrame, name: str, formula: str) -> str:
     if name in frame.index.names:
         return "It is in the index: use data.reset_index()."
     names = [str(c) for c in frame.columns]
+    if name.partition(".dt.")[0] in names:
+        return f"For a part of a date, write I({name})."
     for other in names:
         if name in other and other in formula and not other.isidentifier():
             return f"Write the column {other!r} in backticks: `{other}`."

@@ -40,6 +40,8 @@ def missing_by_column(
         unknown = np.zeros(len(frame), dtype=bool)
         unknown[rows] = variable.unknown(table, learning=types is None)
         causes = {name: unknown & gaps[name] for name in own}
+        # A column that explains all these rows is the cause, and the others were provided for.
+        causes = {n: mask for n, mask in causes.items() if (mask == unknown).all()} or causes
         if says_missing:
             causes[variable.label] = unknown & complete(causes, len(frame))
         masks |= {

@@ -59,7 +59,7 @@ def write_design(writer: Writer, design: Design) -> Spec:
         "arrays": {name: writer.array(getattr(design, name), name) for name in _ARRAYS},
         "terms": design.terms,
         "tallied": design.tallied,
-        "groupings": [_write_grouping(writer, grouping) for grouping in design.groupings],
+        "groupings": [_write_grouping(writer, g, j) for j, g in enumerate(design.groupings)],
         "full_index": tables.write_index(writer, design.full_index),
         "frame": frame,
         "notes": write_diagnoses(design.notes),
@@ -67,13 +67,13 @@ def write_design(writer: Writer, design: Design) -> Spec:
     }
 
 
-def _write_grouping(writer: Writer, grouping: Grouping) -> Spec:
+def _write_grouping(writer: Writer, grouping: Grouping, position: int) -> Spec:
     return {
         "name": grouping.name,
-        "codes": writer.array(grouping.codes, "cluster"),
+        "codes": writer.array(grouping.codes, f"codes_{position}" if position else "cluster"),
         "labels": tables.write_index(writer, grouping.labels),
         "columns": grouping.columns,
-        "Z": writer.array(grouping.Z, "Z"),
+        "Z": writer.array(grouping.Z, f"Z_{position}"),
         "terms": grouping.terms,
     }
 
