@@ -35,14 +35,18 @@ def write_file(path: str | os.PathLike[str], content: str | bytes | memoryview) 
 
 
 def _replace(target: Path, content: bytes | memoryview) -> None:
-    draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
+    draft = str(target.with_name(f".{secrets.token_hex(8)}.tmp"))
     try:
-        with draft.open("xb") as stream:
+        with open(draft, "xb") as stream:
             if target.exists():
                 shutil.copymode(target, draft)
             stream.write(content)
             stream.flush()
             os.fsync(stream.fileno())
-        draft.replace(target)
+        os.replace(draft, target)
     finally:
-        draft.unlink(missing_ok=True)
+        # No Python function runs first, since a pending Ctrl-C would be raised on entering it.
+        try:  # noqa: SIM105
+            os.unlink(draft)
+        except FileNotFoundError:
+            pass

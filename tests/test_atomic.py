@@ -41,7 +41,11 @@ for name in sys.argv[2:]:
 
 # The kernel signals a write past the limit, so this interrupts one that is under way.
 resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, usual[1]))
-signal.signal(signal.SIGXFSZ, signal.default_int_handler)
+def interrupt(*_):
+    signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    raise KeyboardInterrupt
+
+signal.signal(signal.SIGXFSZ, interrupt)
 attempt("interrupted", fit.save)
 resource.setrlimit(resource.RLIMIT_FSIZE, usual)
 
@@ -57,7 +61,7 @@ def outcomes(tmp_path, *writers):
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
     found = json.loads(done.stdout.splitlines()[-1])
-    assert all(left == [True, ["old"]] for _, *left in found.values())
+    assert all(left == [True, ["old"]] for _, *left in found.values()), found
     return {name: result for name, (result, *_) in found.items()}
 
 

@@ -3,23 +3,27 @@
 import argparse
 import json
 import math
-import re
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..errors import DataError
 from .console import at_least, check_output, working
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-_FACTOR = re.compile(r"\b(?:C|factor|ordered|relevel)\(\s*(`[^`]+`|[\w.]+)\s*[,)]")
 _READING = (
     "sheet", "encoding", "sep", "decimal", "header_line", "skip_lines", "na_values",
-    "keep_default_na", "text", "numeric",
+    "keep_default_na", "text", "numeric", "date_format",
 )  # fmt: skip
-_MODEL = ("link", "random_effect", "event", "trials", "weights", "missing", "cluster")
+_MODEL = (
+    "link",
+    "random_effect",
+    "event",
+    "trials",
+    "weights",
+    "frequencies",
+    "missing",
+    "cluster",
+)
 _ML = ("engine", "integration")
 _BAYES = ("latent", "draws", "tune", "chains", "cores", "target_accept", "random_seed")
 
@@ -43,6 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--event", metavar="VALUE", help="the value of the response that is the event")
     add("--trials", type=_trials, metavar="COLUMN", help="or a number: events are out of this many")
     add("--weights", metavar="COLUMN", help="how many clusters each one stands for")
+    add("--frequencies", metavar="COLUMN", help="how many identical rows each one stands for")
     add("--cluster", metavar="NAME", help="of several groupings, the one with --random-effect")
     add("--missing", choices=("drop", "raise"), help="rows with missing values (default: drop)")
 
@@ -99,9 +104,11 @@ def run(args: argparse.Namespace) -> None:
         taken.append(path)
 
     from ..model import Model
+    from .data import read_data
 
+    counts = [c for c in (args.trials, args.weights, args.frequencies) if isinstance(c, str)]
     with working(f"Reading {args.file}"):
-        data = _read(args)
+        data = read_data(args.file, args.formula, counts, _given(args, _READING))
     model = Model(args.formula, data, **_given(args, _MODEL))
     fit: Any
     if args.bayes:
@@ -121,35 +128,6 @@ def run(args: argparse.Namespace) -> None:
                 fit.report(args.report)
     finally:
         print(_as_json(fit, args.bayes) if args.json else fit.summary())
-
-
-def _read(args: argparse.Namespace) -> "pd.DataFrame":
-    """Read the columns that the model uses. A declared factor may mix numbers and words."""
-    from ..design.formula import columns_used
-    from ..tables import read_table
-    from ..tables.cells import StrayWords
-
-    counts = [name for name in (args.trials, args.weights) if isinstance(name, str)]
-    options = _given(args, _READING) | {"date_format": _date_format(args.date_format)}
-    factors = {name.strip("`") for name in _FACTOR.findall(args.formula)} - {*(args.numeric or ())}
-    while True:
-        try:
-            return read_table(args.file, columns=[*columns_used(args.formula), *counts], **options)
-        except StrayWords as error:
-            if error.column not in factors:
-                raise
-            factors.remove(error.column)
-            options["text"] = [*options.get("text", ()), error.column]
-
-
-def _date_format(given: list[str] | None) -> str | dict[str, str] | None:
-    if not given:
-        return None
-    if all("=" in item for item in given):
-        return {name: pattern for name, _, pattern in (item.rpartition("=") for item in given)}
-    if len(given) > 1:
-        raise DataError("With several date formats, write each as COLUMN=FORMAT.")
-    return given[0]
 
 
 def _given(args: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:

@@ -11,6 +11,14 @@ import pandas as pd
 from ..errors import DataError, quoted
 
 
+class AbsentColumn(DataError):
+    """A table lacks a column. `present` holds the names that it has."""
+
+    def __init__(self, message: str, present: Sequence[Any] = ()) -> None:
+        super().__init__(message)
+        self.present = present
+
+
 def as_pandas(data: Any) -> pd.DataFrame:
     """Return `data` as a DataFrame. A pandas DataFrame is returned itself, not copied.
 
@@ -48,8 +56,9 @@ def require_columns(needed: Iterable[str], present: Sequence[Any]) -> None:
             folded = {str(other).casefold(): other for other in present}
             close = get_close_matches(str(name).casefold(), folded, n=1)
             hint = f" Did you mean {folded[close[0]]!r}?" if close else ""
-            raise DataError(
-                f"There is no column {name!r}.{hint} The columns are {quoted(present, 20)}."
+            raise AbsentColumn(
+                f"There is no column {name!r}.{hint} The columns are {quoted(present, 20)}.",
+                present,
             )
 
 

@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 import threading
+import warnings
 
 import numpy as np
 import pytest
@@ -158,6 +159,32 @@ def test_dates(fit, toenail, written, options):
     out = fit("--json", *options, data=data, formula=formula, date_format=written)[1]
     expected = mb.Model("severe ~ month + (1 | patient)", toenail).fit()
     assert strict_json(out)["llf"] == pytest.approx(expected.llf)
+
+
+@pytest.mark.parametrize(
+    ("random", "cluster"),
+    [
+        ("(1 | farm/herd)", None),
+        ("(1 | farm) + (1 | herd)", "farm"),
+        ("(1 + visit.year || herd)", None),
+    ],
+)
+def test_several_random_terms_as_in_the_library(fit, random, cluster):
+    data = mb.datasets.load("cbpp")
+    data = data.assign(farm=data.herd % 5, **{"visit.year": data.period - 2})
+    formula = f"cbind(incidence, size - incidence) ~ I(period * pi) + {random}"
+    with warnings.catch_warnings(action="ignore", category=mb.FitWarning):
+        expected = mb.Model(formula, data, cluster=cluster).fit()
+    options = ["--cluster", cluster] if cluster else []
+    result = strict_json(fit("--json", *options, data=data, formula=formula)[1])
+    assert result["params"] == pytest.approx(expected.params.to_dict())
+
+
+def test_frequencies(fit, toenail):
+    rows = toenail.assign(late=toenail.visit > 3)[["patient", "late", "severe"]]
+    formula, tallied = "severe ~ late + (1 | patient)", rows.value_counts().reset_index()
+    result = strict_json(fit("--json", "--frequencies", "count", data=tallied, formula=formula)[1])
+    assert result["params"] == pytest.approx(mb.Model(formula, rows).fit().params.to_dict())
 
 
 def test_long_work_is_announced_and_cannot_print_on_stdout(monkeypatch, capsys):

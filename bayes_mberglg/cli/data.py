@@ -1,0 +1,56 @@
+"""Read from a file just the columns that a model uses."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..design.formula import columns_used
+from ..errors import DataError
+from ..tables import read_table
+from ..tables.cells import StrayWords
+from ..tables.frames import AbsentColumn
+
+_FACTOR = re.compile(r"\b(?:C|factor|ordered|relevel)\(\s*(`[^`]+`|[\w.]+)\s*[,)]")
+
+
+def read_data(
+    path: Path, formula: str, others: Sequence[str], options: dict[str, Any]
+) -> pd.DataFrame:
+    """Read the formula's columns and `others`. `options` are the flags for `read_table`."""
+    options = options | {"date_format": _date_format(options.get("date_format", []))}
+    factors = {name.strip("`") for name in _FACTOR.findall(formula)}
+    factors -= set(options.get("numeric", ()))
+    guessed = columns_used(formula)
+    try:
+        return _read(path, [*guessed, *others], factors, options)
+    except AbsentColumn as error:
+        # Only the file's own names tell whether pi or birth.year is a column.
+        settled = columns_used(formula, error.present)
+        if settled == guessed:
+            raise
+    return _read(path, [*settled, *others], factors, options)
+
+
+def _read(
+    path: Path, columns: list[str], factors: set[str], options: dict[str, Any]
+) -> pd.DataFrame:
+    """Read the columns. One that the formula calls a factor may mix numbers and words."""
+    try:
+        return read_table(path, columns=columns, **options)
+    except StrayWords as error:
+        if error.column not in factors:
+            raise
+        text = [*options.get("text", ()), error.column]
+    return _read(path, columns, factors - set(text), options | {"text": text})
+
+
+def _date_format(given: list[str]) -> str | dict[str, str] | None:
+    if all("=" in item for item in given):
+        pairs = (item.rpartition("=") for item in given)
+        return {name: pattern for name, _, pattern in pairs} or None
+    if len(given) > 1:
+        raise DataError("With several date formats, write each as COLUMN=FORMAT.")
+    return given[0]
