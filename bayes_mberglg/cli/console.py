@@ -14,6 +14,7 @@ from ..errors import DataError
 
 _WIDTH = 88
 _PATIENCE_SECONDS = 2.0
+_PAIR = re.compile(r"=\{'([^']*)': '([^']*)'\}")
 _KEYWORD = re.compile(r"(?<![\w'(])([a-z_]+)=(?:\[([^\]]*)\]|('[^']*'|\"[^\"]*\"|\w+(?:\.\d+)?))?")
 
 
@@ -41,7 +42,7 @@ def in_flags(message: str, options: Collection[str]) -> str:
             return match[0]
         return f"--{match[1].replace('_', '-')} {match[2] or match[3] or ''}".rstrip()
 
-    return _KEYWORD.sub(flag, message)
+    return _KEYWORD.sub(flag, _PAIR.sub(r"='\1=\2'", message))
 
 
 @contextmanager

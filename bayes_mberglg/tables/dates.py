@@ -3,13 +3,15 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-ISO = "ISO"
+ISO, EXCEL = "ISO", "Excel"
+_EXCEL_ORIGIN = datetime(1899, 12, 30)
+_FIRST_TRUE_SERIAL = 61  # Excel counts a 29 February 1900, which there never was.
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
@@ -46,15 +48,15 @@ def _counts(numbers: np.ndarray, unit: str) -> np.ndarray:
 
 @dataclass(frozen=True)
 class DateFormat:
-    """How dates are written: the codes of `datetime.strptime`, or "ISO"."""
+    """How dates are written: the codes of `datetime.strptime`, "ISO", or "Excel" for serials."""
 
     pattern: str
 
     def __post_init__(self) -> None:
-        if self.pattern != ISO and not re.search("%[YyG]", str(self.pattern)):
+        if self.pattern not in (ISO, EXCEL) and not re.search("%[YyG]", str(self.pattern)):
             raise ValueError(
                 "A date format needs codes such as '%d/%m/%Y', with a year among them, or the "
-                f"word 'ISO', not {self.pattern!r}."
+                f"word 'ISO' or 'Excel', not {self.pattern!r}."
             )
 
     def read(self, cell: Any) -> datetime | None:
@@ -65,8 +67,12 @@ class DateFormat:
         try:
             if self.pattern == ISO:
                 return datetime.fromisoformat(text) if _ISO_DATE.match(text) else None
+            if self.pattern == EXCEL:
+                days = float(text.replace(",", "."))
+                since = timedelta(seconds=round(days * 86_400))
+                return _EXCEL_ORIGIN + since if days >= _FIRST_TRUE_SERIAL else None
             value = datetime.strptime(text, self.pattern)
-        except ValueError:
+        except (ValueError, OverflowError):
             return None
         # Without separators, 2020111 could be in January or in November.
         return None if text.isdigit() and value.strftime(self.pattern) != text else value

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..errors import DataError, check_choice, quoted
 from .cells import MISSING_WORDS
-from .dates import DateFormat
+from .dates import EXCEL, DateFormat
 from .delimited import read_delimited
 from .options import Options, tidy
 from .parquet import read_parquet
@@ -93,6 +93,7 @@ def read_table(
     date_format : str or dict, optional
         How dates are written as text: a format such as `"%d/%m/%Y"`, or `"ISO"`. One format
         converts every column that is written so, and a dict gives the format of each named column.
+        In a dict, `"Excel"` stands for a spreadsheet's day numbers, such as 43894.
 
     Returns
     -------
@@ -114,6 +115,11 @@ def read_table(
         raise ValueError(f"sep must be one character, such as ';', not {sep!r}.")
     if header_line is not None and header_line < 1:
         raise ValueError(f"header_line counts from 1, so it cannot be {header_line}.")
+    if date_format == EXCEL:
+        raise ValueError(
+            "Any number could be a spreadsheet's date. Name the column, as in "
+            "date_format={'visit': 'Excel'}."
+        )
     named = frozenset(map(tidy, _several(na_values)))
     formats = date_format if isinstance(date_format, Mapping) else {}
     options = Options(

@@ -99,6 +99,7 @@ def test_an_error_names_the_flag_that_settles_it(fit, toenail):
         (FORMULA, ["--draws", "10"], "--draws is for sampling"),
         (FORMULA, ["--seed", "0"], "Add --bayes"),
         (FORMULA, ["--bayes", "--engine", "pymc"], "--engine is for maximum likelihood"),
+        (FORMULA, ["--date-format", "Excel"], "--date-format 'visit=Excel'"),
         (FORMULA, ["--sep", ";;"], "one character"),
     ],
 )
