@@ -151,6 +151,7 @@ def _as_json(fit: Any, bayes: bool) -> str:
         **{name: None if bayes else number(getattr(fit, name)) for name in ("llf", "aic", "bic")},
         "nobs": fit.nobs,
         "n_clusters": fit.n_clusters,
+        "groups": {grouping.name: len(grouping.labels) for grouping in design.groupings},
         "converged": bool(fit.converged),
         "diagnoses": [
             {"name": d.name, "message": d.message, "parameters": d.parameters}

@@ -47,6 +47,7 @@ def test_json_from_an_untidy_file(fit, toenail, reference_fits):
     result = strict_json(out)
     assert (status, result["converged"], result["diagnoses"]) == (0, True, [])
     assert (result["nobs"], result["n_clusters"]) == (1908, 294)
+    assert result["groups"] == {"patient": 294}
     assert result["llf"] == pytest.approx(reference["llf"], abs=1e-5)
     assert result["aic"] == pytest.approx(10 - 2 * reference["llf"], abs=1e-4)
     assert result["params"] == pytest.approx(reference["params"], abs=1e-4)
