@@ -8,7 +8,7 @@ from scipy.sparse.linalg import splu
 
 from ..latent import curvatures
 from . import maps
-from .density import Block, Density, affine
+from .density import Block, Density, affine, constant
 
 _LEAST_OWN_SHARE = 0.01
 
@@ -89,7 +89,8 @@ def build(
     return maps.Chart(
         limits=limits,
         spread=affine(np.diag(limits[:k, 2] / 5), origin[:k]),
-        shear=affine(sparse.csr_array((density.size - k, k)), np.zeros(density.size - k)),
+        stretch=constant(np.zeros(density.size - k)),
+        shear=constant(np.zeros(density.size - k)),
         variance=variance,
         coefficients=affine(basis, origin[k:]),
         pull=pull,

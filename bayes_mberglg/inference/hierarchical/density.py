@@ -29,6 +29,11 @@ def affine(matrix: np.ndarray | sparse.sparray, constant: np.ndarray) -> maps.Ro
     return maps.Rows(np.array(constant, dtype=float), starts, columns, rows.data)
 
 
+def constant(values: np.ndarray) -> maps.Rows:
+    """The map that always gives these values."""
+    return affine(np.empty((len(values), 0)), values)
+
+
 def one_row_per_copy(design: Design) -> Design:
     """The design with each cluster written out as often as its weight. The originals come first."""
     if (design.weights == 1).all():

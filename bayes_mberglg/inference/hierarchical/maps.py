@@ -70,8 +70,9 @@ class Chart(NamedTuple):
         The lower bound, the upper bound and the width of `soft_clip`, for the spread and then β.
     spread : Rows
         From the position to the spread before clipping.
-    shear : Rows
-        From the spread to a shift of the position.
+    stretch, shear : Rows
+        The rest of the position is multiplied by exp(stretch) of its first k values, and then
+        shifted by the shear of the spread.
     variance : Rows
         From the squares of the spread to the variances of β's coordinates.
     coefficients : Rows
@@ -83,6 +84,7 @@ class Chart(NamedTuple):
 
     limits: np.ndarray
     spread: Rows
+    stretch: Rows
     shear: Rows
     variance: Rows
     coefficients: Rows
@@ -101,6 +103,7 @@ class Point(NamedTuple):
     derived: np.ndarray
     state: np.ndarray
     eta: np.ndarray
+    stretched: np.ndarray
     sheared: np.ndarray
     sd: np.ndarray
     clipping: np.ndarray
@@ -354,8 +357,12 @@ def locate(position: np.ndarray, model: Structure, chart: Chart) -> Point:
     derived, sheared = np.empty(len(both)), np.empty(len(chart.shear.constant))
     for i in range(len(both)):
         derived[i] = both[i].real
+    stretched = np.empty((len(sheared), 2))  # each factor, and the position times it
     for i in range(len(sheared)):
-        sheared[i] = position[k + i] + _row(chart.shear, i, spread)
+        value = _row(chart.stretch, i, position)
+        stretched[i, 0], total = math.exp(value), total + value
+        stretched[i, 1] = stretched[i, 0] * position[k + i]
+        sheared[i] = stretched[i, 1] + _row(chart.shear, i, spread)
 
     sd, scaled, state = np.empty(p), np.empty(p), np.zeros(p + len(chart.pull.constant))
     for i in range(p):
@@ -373,7 +380,7 @@ def locate(position: np.ndarray, model: Structure, chart: Chart) -> Point:
     eta = np.empty(len(model.predictor.constant))
     for i in range(len(eta)):
         eta[i] = _row(model.predictor, i, state)
-    return Point(total, spread, derived, state, eta, sheared, sd, clipping)
+    return Point(total, spread, derived, state, eta, stretched, sheared, sd, clipping)
 
 
 @compiled
@@ -409,6 +416,8 @@ def gradient(
 
     for i in range(len(d_sheared)):
         _row_gradient(chart.shear, i, d_sheared[i], d_spread)
+        _row_gradient(chart.stretch, i, d_sheared[i] * point.stretched[i, 1] + 1, d_position)
+        d_position[k + i] = d_sheared[i] * point.stretched[i, 0]
     for i in range(k):
         slope, moved = (
             d_spread[i] + 2 * point.spread[i] * d_squares[i],

@@ -12,13 +12,14 @@ from ..latent import expand
 from ..pilot import least_squares, normal_priors
 from ..priors import quantiles, support
 from . import charts, intercepts, maps
-from .density import Density, affine
+from .density import Density, affine, constant
 
 _ROUNDS = 8
 _REACH = 5.0  # how far one round may move the spread, in fifths of each clip's width
 _SETTLED = 0.5
 _STEP = 0.5
 _LEAST_CURVATURE = 0.01
+_MOST_STRETCH = 0.15
 
 
 class _Bound:
@@ -36,6 +37,12 @@ class _Bound:
         if np.isfinite(value) and np.isfinite(slope).all():
             return value, slope
         return 1e100, np.zeros(len(shift))
+
+    def log_widths(self, shift: np.ndarray) -> np.ndarray:
+        """The log of each coordinate's conditional standard deviation, after the spread's."""
+        slopes = [self.density.marginal(shift + probe, self.chart)[1] for probe in self._probes]
+        curvature = -np.mean(slopes * self._probes, axis=0)[self.density.k :]
+        return -np.log(np.fmax(curvature, 0.2)) / 2
 
     def best(self, start: np.ndarray, reach: float) -> optimize.OptimizeResult:
         """The best shift whose spread is within `reach` of the start's."""
@@ -92,19 +99,23 @@ def _first_centre(density: Density, beta: np.ndarray, bounds: np.ndarray) -> cha
     low, high = bounds.T
     margin = np.minimum(np.maximum(np.abs(guess), 0.01), high - low) / 10
     guess = np.where((low < guess) & (guess < high), guess, guess.clip(low + margin, high - margin))
-    limits = np.tile([-np.inf, np.inf, 1.0], (k + p, 1))
-    sizes = density.size - k, density.matrix.shape[1] - p
-    constants = guess[:k], np.zeros(sizes[0]), np.ones(p), guess[k:], np.zeros(sizes[1])
-    fixed = (affine(np.empty((len(values), 0)), values) for values in constants)
-    information = np.zeros(sum(block.levels * block.q**2 for block in density.blocks))
-    chart = maps.Chart(limits, *fixed, information)
-    return charts.Centre.of(
-        density, [maps.locate(np.zeros(density.size), density.structure, chart)]
+    nothing = constant(np.zeros(density.size - k))
+    chart = maps.Chart(
+        limits=np.tile([-np.inf, np.inf, 1.0], (k + p, 1)),
+        spread=constant(guess[:k]),
+        stretch=nothing,
+        shear=nothing,
+        variance=constant(np.ones(p)),
+        coefficients=constant(guess[k:]),
+        pull=constant(np.zeros(density.matrix.shape[1] - p)),
+        information=np.zeros(sum(block.levels * block.q**2 for block in density.blocks)),
     )
+    point = maps.locate(np.zeros(density.size), density.structure, chart)
+    return charts.Centre.of(density, [point])
 
 
 def _straighten(bound: _Bound, best: np.ndarray) -> maps.Chart:
-    """Centre the chart on `best`, whiten the spread, and shear away the others' slopes on it."""
+    """Centre the chart on `best`, whiten the spread, and let the other coordinates follow it."""
     density, chart, k = bound.density, bound.chart, bound.density.k
     origin = bound.best(best, 0.0).x
     moved = np.array([bound.best(origin + step, 0.0).x for step in _STEP * np.eye(k, len(best))])
@@ -115,9 +126,12 @@ def _straighten(bound: _Bound, best: np.ndarray) -> maps.Chart:
 
     spread, *others = (maps.locate(x, density.structure, chart).spread for x in (origin, *moved))
     shear = (moved - origin)[:, k:].T / np.maximum(np.diag(others - spread), 1e-300)
+    widths = np.array([bound.log_widths(shift) for shift in (origin, *moved)])
+    stretch = ((widths[1:] - widths[0]).T / _STEP @ root).clip(-_MOST_STRETCH, _MOST_STRETCH)
     scale = chart.spread.values
     return chart._replace(
         spread=affine(scale[:, None] * root, chart.spread.constant + scale * origin[:k]),
+        stretch=affine(stretch, np.zeros(len(stretch))),
         shear=affine(shear, origin[k:] - shear @ spread),
     )
 
