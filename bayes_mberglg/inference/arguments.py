@@ -10,8 +10,8 @@ from ..errors import check_choice, check_count
 
 TUNE = 400
 TARGET_ACCEPT = 0.8
-# Sampled effects that are skewed, or that share a funnel with their scale, need shorter steps.
-EFFECTS_TARGET_ACCEPT = 0.9
+# The skewed effects of a latent model need shorter steps than PyMC's default gives.
+LATENT_TARGET_ACCEPT = 0.9
 
 _REFUSED = {
     "model": "it builds its own model",
@@ -22,7 +22,7 @@ _REFUSED = {
 }
 
 
-def checked(arguments: dict[str, Any], target_accept: float = TARGET_ACCEPT) -> dict[str, Any]:
+def checked(arguments: dict[str, Any], latent: bool = False) -> dict[str, Any]:
     """The arguments with their defaults, and without those that ask for nothing.
 
     The result always has `draws`, `tune`, `chains`, `progressbar` and `target_accept`. The other
@@ -46,7 +46,8 @@ def checked(arguments: dict[str, Any], target_accept: float = TARGET_ACCEPT) -> 
     if arguments.pop("quiet", False):
         arguments["progressbar"] = False
     defaults = {"draws": 1000, "tune": TUNE, "chains": 4, "progressbar": True}
-    arguments = {**defaults, **arguments, "target_accept": nuts.pop("target_accept", target_accept)}
+    accept = nuts.pop("target_accept", LATENT_TARGET_ACCEPT if latent else TARGET_ACCEPT)
+    arguments = {**defaults, **arguments, "target_accept": accept}
     # nutpie would meet a bad count with a Rust panic.
     for name, least in [("draws", 1), ("tune", 0), ("chains", 1), ("cores", 1)]:
         check_count(name, arguments.get(name, least), least)

@@ -13,7 +13,7 @@ from ..core.layout import Layout
 from ..design.design import Design
 from ..errors import Diagnosis, quoted
 from . import direct, pointwise, pymc_model
-from .arguments import EFFECTS_TARGET_ACCEPT, TARGET_ACCEPT, check_latent, checked
+from .arguments import check_latent, checked
 from .hierarchical.sampler import HierarchicalSampler
 from .interrupts import interruptible
 from .posterior import effect_variables, observed_name, parameter_variables
@@ -41,7 +41,7 @@ def sample(
     layout = Layout.of(design, family)
     check_latent(latent)
     pymc_model.check_has_effects(family, latent)
-    arguments = checked(arguments, default_target_accept(layout, latent))
+    arguments = checked(arguments, latent)
     arguments.pop("compute_convergence_checks", None)  # the caller decides whether to warn
     extras = dict(arguments.pop("idata_kwargs", {}))
     lazy = not extras.pop("log_likelihood", True)
@@ -63,11 +63,6 @@ def sample(
     )
     idata = compat.from_groups(groups)
     return idata, diagnose(idata, layout), resolved.descriptions
-
-
-def default_target_accept(layout: Layout, latent: bool) -> float:
-    """It depends on the model, and never on the route."""
-    return EFFECTS_TARGET_ACCEPT if latent or layout.entries else TARGET_ACCEPT
 
 
 def choose_sampler(

@@ -94,7 +94,7 @@ def calibrate(
     *,
     priors: Any = None,
     replications: int = 200,
-    target_accept: float | None = None,
+    target_accept: float = 0.8,
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> Calibration:
@@ -111,8 +111,8 @@ def calibrate(
         As in `Model.sample`. They must be proper.
     replications : int
         The number of simulated data sets, at least 20.
-    target_accept : float, optional
-        As in `Model.sample`, with its default: 0.8, or 0.9 with several random terms.
+    target_accept : float
+        As in `pm.sample`.
     random_seed : int or Generator, optional
     progressbar : bool
 
@@ -132,8 +132,7 @@ def calibrate(
     check_count("replications", replications, 20)
     layout, resolved = Layout.of(design, family), resolve(design, family, priors)
     options = checked(
-        {"draws": _KEPT * _THIN, "chains": 1, "target_accept": target_accept, "progressbar": False},
-        nuts.default_target_accept(layout, latent=False),
+        {"draws": _KEPT * _THIN, "chains": 1, "target_accept": target_accept, "progressbar": False}
     )
     _check_can_simulate(design, resolved)
 

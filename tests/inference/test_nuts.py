@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,9 @@ from bayes_mberglg import compat
 from bayes_mberglg.compat import pm
 from bayes_mberglg.core.family import Family
 from bayes_mberglg.core.layout import Layout
-from bayes_mberglg.inference import nuts
+from bayes_mberglg.inference import direct, nuts
+from bayes_mberglg.inference.arguments import checked
+from bayes_mberglg.inference.priors import resolve
 
 QUIET = {"random_seed": 1, "progressbar": False}
 STATED = {"beta": pm.Normal.dist(0, 2.5), "lambda": pm.HalfNormal.dist(2.5)}
@@ -44,12 +48,13 @@ def test_groups_and_labels(toenail_bayes, toenail):
     np.testing.assert_allclose(pointwise[2, 17], expected)
 
 
-def test_a_short_run_warns_and_a_seed_repeats_it(toenail_model):
-    options = {"draws": 30, "chains": 1, "tune": 50, "discard_tuned_samples": False, **QUIET}
+def test_a_short_run_warns_and_only_its_seed_decides_it(toenail_model):
+    options = {"draws": 30, "chains": 1, "tune": 50, "discard_tuned_samples": False, "quiet": True}
     with pytest.warns(mb.FitWarning) as caught:
-        first, second = (toenail_model.sample(cores=cores, **options) for cores in (1, 2))
+        first, second, other = (toenail_model.sample(random_seed=s, **options) for s in (1, 1, 2))
     assert any("effective sample size" in str(warning.message) for warning in caught)
     assert first.params.equals(second.params)
+    assert not first.params.equals(other.params)
     assert compat.groups(first.idata)["warmup_posterior"].sizes["draw"] == 50
 
 
@@ -79,23 +84,91 @@ def test_a_bounded_prior_gives_the_truncated_posterior(toenail_model):
     assert (np.abs(bounded.params[:4] - kept.mean(axis=0)) < 4 * error).all()
 
 
+def statistics(fit):
+    return compat.groups(fit.idata)["sample_stats"]
+
+
+@pytest.mark.filterwarnings("ignore::bayes_mberglg.FitWarning")
+@pytest.mark.parametrize(
+    "route",
+    [
+        {},
+        pytest.param({"blas_cores": 1}, marks=pytest.mark.slow),
+        pytest.param({"nuts_sampler": "pymc", "cores": 1}, marks=pytest.mark.slow),
+    ],
+)
+def test_every_route_has_the_same_defaults_and_obeys_the_options(
+    toenail_model, toenail_bayes, route
+):
+    options = {"chains": 2, "draws": 500, "discard_tuned_samples": False, **QUIET, **route}
+    fit = toenail_model.sample(nuts={"max_treedepth": 2}, target_accept=0.97, **options)
+    steps = statistics(fit)["n_steps"].values
+    accepted = statistics(fit).get("mean_tree_accept", statistics(fit).get("acceptance_rate"))
+    assert steps.shape == (2, 500)
+    assert steps.max() == 3 < statistics(toenail_bayes)["n_steps"].max()
+    assert accepted.mean() > 0.94 > statistics(toenail_bayes)["mean_tree_accept"].mean()
+    assert compat.groups(fit.idata)["warmup_posterior"].sizes["draw"] == 400
+    assert ("tree_depth" in statistics(fit)) == ("nuts_sampler" in route)
+    error = np.hypot(convergence(fit)["mcse"], convergence(toenail_bayes)["mcse"])
+    assert (np.abs(fit.params - toenail_bayes.params) < 4 * error).all()
+    assert set(compat.groups(fit.idata)) > set(compat.groups(toenail_bayes.idata))
+
+
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayes_mberglg.FitWarning")
+def test_arguments_that_nutpie_would_drop_reach_pymc(toenail_model):
+    seen = []
+
+    def stop_early(trace, draw):
+        seen.append(float(draw.point["lambda_log_exp_m1__"]))
+        if len(seen) == 8:
+            raise KeyboardInterrupt
+
+    options = {"init": "adapt_diag", "initvals": {"lambda": 30.0}, "step_scale": 1e-4, "tune": 0}
+    with pytest.raises(KeyboardInterrupt):
+        toenail_model.sample(chains=1, callback=stop_early, max_treedepth=1, **options, **QUIET)
+    assert seen == pytest.approx([30.0] * 8, abs=0.01)
+
+
 @pytest.mark.parametrize(
     "options",
     [
-        {
-            "nuts": {"max_treedepth": 8, "target_accept": 0.85},
-            "idata_kwargs": {"log_likelihood": 1},
-        },
-        {"nuts_sampler": "pymc", "cores": 1, "tune": 500},
-        {"initvals": {"lambda": 2.0}, "cores": 1},
+        {"n_init": 5},
+        {"mp_ctx": "spawn"},
+        {"jitter_max_retries": 2},
+        {"keep_warning_stat": True},
+        {"compile_kwargs": {"mode": "FAST_COMPILE"}},
+        {"backend": "c"},
+        {"initvals": [{"lambda": 1.0}]},
+        {"idata_kwargs": {"include_transformed": True}},
+        {"step_scale": 0.1},
     ],
 )
-def test_other_arguments_go_through_pm_sample(toenail_model, toenail_bayes, options):
-    fit = toenail_model.sample(chains=2, **QUIET, **options)
-    error = np.hypot(convergence(fit)["mcse"], convergence(toenail_bayes)["mcse"])
-    assert (np.abs(fit.params - toenail_bayes.params) < 4 * error).all()
-    assert set(compat.groups(fit.idata)) == set(compat.groups(toenail_bayes.idata))
+def test_such_an_argument_chooses_pymc_or_is_refused(toenail_model, options):
+    (name,) = options
+    assert compat.sample_arguments(checked(options))["nuts_sampler"] == "pymc"
+    with pytest.raises(TypeError, match=f"would ignore {name}=.*nuts_sampler='pymc'"):
+        toenail_model.sample(nuts_sampler="nutpie", **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"nuts": {"max_treedepth": 9}}, {"nuts_sampler": "pymc"}])
+def test_the_latent_default_survives_other_options(options):
+    assert checked(options, latent=True)["target_accept"] == 0.9
+
+
+def test_without_nutpies_private_module_the_run_goes_through_pymc(toenail_model, monkeypatch):
+    design, family = toenail_model.design, toenail_model.family
+    arguments = design, family, resolve(design, family, None), False, checked({})
+    assert isinstance(nuts.choose_sampler(*arguments), direct.OneInterceptSampler)
+    monkeypatch.setitem(sys.modules, "nutpie.compiled_pyfunc", None)
+    assert nuts.choose_sampler(*arguments).func is nuts._through_pymc
+
+
+@pytest.mark.slow
+def test_a_step_method_works_on_the_pymc_model(toenail_model):
+    with toenail_model.to_pymc():
+        idata = pm.sample(5, tune=5, chains=1, step=pm.Metropolis(), **QUIET)
+    assert "accepted" in compat.groups(idata)["sample_stats"]
 
 
 @pytest.mark.parametrize(
@@ -107,6 +180,11 @@ def test_other_arguments_go_through_pm_sample(toenail_model, toenail_bayes, opti
         ({"var_names": ["beta"]}, TypeError, "needs every parameter"),
         ({"return_inferencedata": False}, TypeError, "idata"),
         ({"seed": 1}, TypeError, "seed"),
+        ({"latent": 500}, TypeError, r"sample\(draws=500\)"),
+        ({"step": object()}, TypeError, r"no step=.*to_pymc\(\)"),
+        ({"nuts_sampler": "stan"}, ValueError, "nuts_sampler must be one of"),
+        ({"target_accept": 0.9, "nuts": {"target_accept": 0.8}}, TypeError, "twice"),
+        ({"initvals": {"lamda": 1}}, ValueError, "'lamda'.*samples 'lambda', 'beta'"),
     ],
 )
 def test_bad_arguments_are_named(toenail_model, options, error, message):

@@ -114,3 +114,51 @@ def test_nearly_collinear_columns_are_scaled_by_what_is_left_of_them(toenail):
 def test_bad_priors_are_named(toenail_model, priors, message):
     with pytest.raises(mb.DataError, match=message):
         toenail_model.sample(priors=priors)
+
+
+@pytest.fixture(scope="module")
+def slopes(toenail):
+    formula = "severe ~ month + (1 + month | patient) + (1 + month + treatment | visit)"
+    return mb.Model(formula, toenail, link="logit", random_effect="normal")
+
+
+def test_random_terms_are_described_and_replaced_by_name(slopes, toenail):
+    default = describe(slopes)
+    assert default["sd(month | patient)"] == f"HalfNormal({2.5 / toenail['month'].std(ddof=0):.3g})"
+    assert default["sd(Intercept | visit)"] == "HalfNormal(2.5) at the covariates' means"
+    assert default["cor(month, treatment | visit)"] == "LKJ(2)"
+    given = {
+        "sigma": pm.HalfNormal.dist(4),
+        "cor(Intercept, month | visit)": pm.LKJCorr.dist(n=3, eta=5),
+    }
+    changed = {k: v for k, v in describe(slopes, given).items() if v != default[k]}
+    assert changed == {
+        "sigma": "HalfNormal(4)",
+        "cor(Intercept, month | patient)": "LKJ(2)",
+        "sd(Intercept | visit)": "HalfNormal(2.5)",
+        "cor(Intercept, month | visit)": "LKJ(5)",
+        "cor(Intercept, treatment | visit)": "LKJ(5)",
+        "cor(month, treatment | visit)": "LKJ(5)",
+    }
+
+
+def test_every_correlation_has_the_marginal_of_its_lkj_prior(slopes):
+    names = [name for name in describe(slopes) if name.startswith("cor") and "visit" in name]
+    model = slopes.to_pymc(priors={names[0]: pm.LKJCorr.dist(n=3, eta=1)})
+    for draws in pm.draw([model[name] for name in names], 1500, random_seed=1, mode=QUICK):
+        assert stats.kstest(draws, stats.beta(1.5, 1.5, -1, 2).cdf).pvalue > 0.001
+
+
+@pytest.mark.parametrize(
+    ("name", "prior", "message"),
+    [
+        ("sd(month | patient)", pm.Normal.dist(), "cannot be negative"),
+        ("sd(month|patient)", pm.HalfNormal.dist(), r"Choose from .*'sd\(month \| patient\)'"),
+        ("cor(Intercept, month | patient)", pm.Normal.dist(), "stay within the range from -1 to 1"),
+        ("cor(Intercept, month | visit)", pm.Uniform.dist(0, 1), "cover exactly"),
+        ("cor(Intercept, month | visit)", pm.LKJCorr.dist(n=2, eta=1), r"dist\(n=3"),
+    ],
+)
+def test_bad_priors_for_random_terms_are_named(slopes, name, prior, message):
+    with pytest.raises(mb.DataError, match=message):
+        slopes.sample(priors={name: prior})

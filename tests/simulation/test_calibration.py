@@ -7,6 +7,7 @@ import bayes_mberglg as mb
 from bayes_mberglg.compat import pm
 from bayes_mberglg.core.family import Family
 from bayes_mberglg.simulation import calibrate, calibration
+from tests.samples import simulated
 
 PRIORS = {"beta": pm.Normal.dist(0, 2.5), "lambda": pm.HalfNormal.dist(2.5)}
 OPTIONS = {"random_seed": 1, "progressbar": False}
@@ -68,3 +69,18 @@ def test_bad_arguments_are_named(model, toenail):
         calibrate(toenail)
     with pytest.raises(mb.DataError, match="Weights count clusters"):
         calibrate(mb.Model(model.formula, toenail.assign(w=2), weights="w"))
+
+
+@pytest.mark.slow
+def test_several_terms():
+    data = simulated(1, clusters=15, rows=4).assign(site=lambda d: d["id"] % 5)
+    model = mb.Model("y ~ x + (1 + x | id) + (1 | site)", data, link="logit", random_effect="normal")
+    result = calibrate(model, replications=20, **OPTIONS)
+    assert list(result.table.index[2:]) == [
+        "sigma",
+        "sd(x | id)",
+        "cor(Intercept, x | id)",
+        "sd(Intercept | site)",
+        "log-likelihood",
+    ]
+    assert result.passed
