@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
-from pymc.data import MinibatchIndexRV
+from pymc.data import MinibatchOp
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Discrete, SymbolicRandomVariable, _support_point
 from pymc.distributions.shape_utils import (
@@ -173,7 +173,7 @@ def _check_observed(observed: Any) -> None:
 
 def _is_minibatch(*values: Any) -> bool:
     tensors = [value for value in values if isinstance(value, Variable)]
-    return any(x.owner and isinstance(x.owner.op, MinibatchIndexRV) for x in ancestors(tensors))
+    return any(x.owner and isinstance(x.owner.op, MinibatchOp) for x in ancestors(tensors))
 
 
 def _refuse_split_clusters(groups: Any, *rows: Any, scaled: bool = False) -> None:

@@ -17,6 +17,7 @@ from ..core.family import Family
 from ..core.layout import Layout
 from ..core.likelihood import Likelihood
 from ..design.design import Design
+from ..integration import cluster_loglik
 from .posterior import read_effects, read_thetas
 
 MOST_CELLS = 8_000_000  # 64 MB
@@ -69,8 +70,6 @@ class _Pointwise(BackendArray):
         part = design if rows.all() else design.take(rows)
         if effects is None:
             return Likelihood(self.family, part.packed).by_cluster(thetas[draws])
-        from ..integration import cluster_loglik
-
         levels = (np.unique(grouping.codes[rows]) for grouping in design.groupings)
         effects = tuple(u[np.ix_(draws, used)] for u, used in zip(effects, levels, strict=True))
         return cluster_loglik(part, self.family, thetas[draws], effects)

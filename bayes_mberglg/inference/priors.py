@@ -131,7 +131,9 @@ def _usual_sds(design: Design, layout: Layout) -> dict[str, float]:
     sds = dict(zip(layout.law_names, (SCALE_SD, SHAPE_SD), strict=False))
     for g, i, j in layout.entries:
         if i == j:
-            sd = _slope_sds(layout.groupings[g].Z, design.shares)[i]
+            grouping = layout.groupings[g]
+            term = next(term for term in grouping.terms if i in term)
+            sd = _slope_sds(grouping.Z[:, term], design.shares)[term.index(i)]
             sds[layout.names[layout.position(Entry(g, i, i))]] = float(sd)
     return sds
 

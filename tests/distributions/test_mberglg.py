@@ -213,3 +213,36 @@ def test_find_map_hessian_gives_the_reference_standard_errors(toenail, reference
     errors = np.sqrt(np.diag(found["fit"]["covariance_matrix"]))
     expected = list(reference_fits["loggamma"]["toenail"]["bse"].values())
     np.testing.assert_allclose(errors[:4], expected[:4], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_groups_are_refused_in_a_mixture_and_whole_clusters_work():
+    flat = [mb.MBerGLG.dist(eta=ETA + shift, lam=1, groups=GROUPS) for shift in (0, 2)]
+    with pytest.raises(ValueError, match=r"part of a mixture.*\(clusters, outcomes\)"):
+        pm.Mixture.dist([0.3, 0.7], flat)
+    eta, y = ETA.reshape(2, 3), Y.reshape(2, 3)
+    mixture = pm.Mixture.dist([0.3, 0.7], [mb.MBerGLG.dist(eta=eta + s, lam=1) for s in (0, 2)])
+    parts = [np.exp(mb.logpmf(Y, eta=ETA + s, lam=1, groups=np.arange(6) // 3)) for s in (0, 2)]
+    got = pm.logp(mixture, y).eval(mode=QUICK)
+    np.testing.assert_allclose(got, np.log(0.3 * parts[0] + 0.7 * parts[1]))
+
+
+def test_a_minibatch_of_rows_is_refused_and_one_of_clusters_works():
+    eta, y, groups = pm.Minibatch(ETA, Y, GROUPS, batch_size=3)
+    for options in {"groups": groups}, {"groups": GROUPS[:3]}, {}:
+        with pm.Model(), pytest.raises(ValueError, match="would split the clusters"):
+            mb.MBerGLG("y", eta=eta, lam=1, observed=y, total_size=6, **options)
+    eta, y = pm.Minibatch(np.tile(ETA, (10, 1)), np.tile(Y, (10, 1)), batch_size=4)
+    with pm.Model() as model:
+        mb.MBerGLG("y", eta=eta, lam=1, observed=y, total_size=10)
+    expected = 10 * mb.logpmf(Y, eta=ETA, lam=1)
+    assert model.compile_logp(mode=QUICK)({}) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("groups", [GROUPS, None])
+@pytest.mark.parametrize("column", [pd.DataFrame({"y": Y}), pl.DataFrame({"y": Y}), Y[:, None] > 0])
+def test_observed_may_be_a_table_of_one_column(column, groups):
+    with pm.Model() as model:
+        mb.MBerGLG("y", eta=ETA, lam=1, groups=groups, observed=column)
+    expected = np.sum(mb.logpmf(Y, eta=ETA, lam=1, groups=groups))
+    assert model.compile_logp(mode=QUICK)({}) == pytest.approx(expected)

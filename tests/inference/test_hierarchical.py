@@ -57,7 +57,9 @@ def log_posterior(model, theta, effects, g=None, given=None):
     at, X, law = layout.unpack(theta), design.X, model.random_effect
     total = stats.norm.logpdf(at.beta[1:], 0, 2.5 / X[:, 1:].std(axis=0)).sum()
     if given:
-        total += stats.uniform.logpdf(at.beta[1], 0.2, 3) + (at.beta[1] * X[:, 1].std() / 2.5) ** 2 / 2
+        total += (
+            stats.uniform.logpdf(at.beta[1], 0.2, 3) + (at.beta[1] * X[:, 1].std() / 2.5) ** 2 / 2
+        )
     total += stats.norm.logpdf(X.mean(axis=0) @ at.beta + design.offset.mean(), 0, 5)
     values, eta = [at.beta], X @ at.beta + design.offset
     if law != "normal":
@@ -99,7 +101,9 @@ def assert_exact(model, latent, priors=None):
     """The density is the posterior's times the Jacobian, and its gradient is right."""
     design, family = model.design, model.family
     resolved = resolve(design, family, priors)
-    density = Density(design, family, resolved, compile_replaced(Layout.of(design, family), resolved))
+    density = Density(
+        design, family, resolved, compile_replaced(Layout.of(design, family), resolved)
+    )
     chart = search.find_chart(density)
     extra = (search.find_expansion(density, chart),) if latent else ()
     logp = density.latent if latent else density.marginal
@@ -271,7 +275,11 @@ def assert_agree(first, second):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "options"),
-    [("(1 | site/id)", {}), ("(1 + t | id)", LOGIT), ("(1 | id) + (1 | visit)", {"link": "probit"})],
+    [
+        ("(1 | site/id)", {}),
+        ("(1 + t | id)", LOGIT),
+        ("(1 | id) + (1 | visit)", {"link": "probit"}),
+    ],
 )
 def test_marginal_and_latent_agree(terms, options):
     model = build(terms, trial(40, sites=8), **options)

@@ -54,7 +54,9 @@ def test_a_lazy_array_behaves_like_a_plain_one(most, monkeypatch, tmp_path):
         lambda a: a[1, 5, 7],
         lambda a: a[:, ::-7, :0],
         lambda a: a.sel(cluster=3),
-        lambda a: a.isel(cluster=xr.DataArray([1, 2], dims="k"), draw=xr.DataArray([4, 0], dims="k")),
+        lambda a: a.isel(
+            cluster=xr.DataArray([1, 2], dims="k"), draw=xr.DataArray([4, 0], dims="k")
+        ),
         lambda a: a.transpose("cluster", ...)[2:5],
         lambda a: pickle.loads(pickle.dumps(a)).stack(sample=("chain", "draw")),
         lambda a: a.copy().sum("cluster"),

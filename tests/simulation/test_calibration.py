@@ -74,7 +74,9 @@ def test_bad_arguments_are_named(model, toenail):
 @pytest.mark.slow
 def test_several_terms():
     data = simulated(1, clusters=15, rows=4).assign(site=lambda d: d["id"] % 5)
-    model = mb.Model("y ~ x + (1 + x | id) + (1 | site)", data, link="logit", random_effect="normal")
+    model = mb.Model(
+        "y ~ x + (1 + x | id) + (1 | site)", data, link="logit", random_effect="normal"
+    )
     result = calibrate(model, replications=20, **OPTIONS)
     assert list(result.table.index[2:]) == [
         "sigma",

@@ -28,14 +28,14 @@ def add_normal_effects(
         sds = [_add_scale(model, layout, priors, Entry(g, i, i)) for i in range(q)]
         if holds_g:
             sigma, lam, sds[0] = _add_law(model, layout, priors, sds[0], unit[0, 0])
-        rows = [[sds[i] * unit.get((i, j), 0.0) for j in range(q)] for i in range(q)]
-        factor = pt.stack([pt.stack(row) for row in rows])
+        cells = [[sds[i] * unit.get((i, j), 0.0) for j in range(q)] for i in range(q)]
+        factor = pt.stack([pt.stack(row) for row in cells])
         factor = factor[0].inc(-(priors.centres[g][:, None] * factor).sum(axis=0))
         _add_named(model, layout, priors, g, factor, correlations)
         if g in variables:
             effects = _add_effects(model, variables[g], factor[:, int(holds_g) :])
-            codes, *Z = table(f"rows of {grouping.name}", grouping.codes, *grouping.Z.T)
-            total = total + (effects[codes.astype("int64")] * pt.stack(Z, axis=1)).sum(axis=1)
+            rows = table(f"rows of {grouping.name}", grouping.codes, *grouping.Z.T)
+            total = total + (effects[rows[0].astype("int64")] * rows[1:].T).sum(axis=1)
     return sigma, lam, total
 
 
