@@ -48,10 +48,10 @@ class Fit(Reporting, Checking):
         data : DataFrame, optional
             The rows to predict, by default those of the fit.
         kind : {"marginal", "cluster", "zero"}
-            The population average; the probability given the outcomes of the row's cluster,
-            which is the population average for a cluster with none; or that at an effect of 0.
+            The population average; the probability given the outcomes so far, in which the effects
+            of any new or absent label are integrated out; or that with every effect at 0.
         history : DataFrame, optional
-            For `kind="cluster"`: outcomes so far, with their covariates and cluster labels. For
+            For `kind="cluster"`: outcomes so far, with their covariates and group labels. For
             a cluster that was in the fit, they take the place of its fitted outcomes.
         level : float
             The interval's probability.
@@ -102,14 +102,21 @@ class Fit(Reporting, Checking):
         draws = self._checked_draws(robust)
         return survival.survival(self.model.design, draws, data, period, periods, kind, level)
 
-    def random_effects(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Each cluster's effect b given its outcomes: `estimate` (the mean), `sd` and an interval.
+    def random_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Each level's effects given the outcomes: `estimate` (the mean), `sd` and an interval.
 
-        An ML fit gives the exact conditional distribution at the estimate. A Bayesian fit
-        averages it over the posterior, or uses the sampled effects if it is latent.
+        An ML fit gives their conditional distribution at the estimate, and a Bayesian fit their
+        posterior distribution.
+
+        Parameters
+        ----------
+        group : str, optional
+            The grouping, by default the cluster. One with slopes adds the index level `term`.
+        level : float
+            The interval's probability.
         """
         design, draws = self.model.design, self._checked_draws()
-        return cluster_effects.random_effects(design, draws, level, self._sampled_effects)
+        return cluster_effects.random_effects(design, draws, group, level, self._sampled_effects)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit, with its data, to one netCDF file that `load` reads."""
