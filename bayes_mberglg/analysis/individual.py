@@ -96,7 +96,7 @@ def _samples(given: Scenes, rows: NewRows) -> Iterator[tuple[np.ndarray, np.ndar
 
 
 def _by_ratio(given: Scenes, rows: NewRows) -> np.ndarray:
-    """Each scene's probability, as the likelihood of the cluster with the event over that without."""
+    """Each scene's probability: the cluster's likelihood with the event, over that without."""
     data, packed, owner = given.data, given.data.packed, _owners(given, rows)
     own, place = np.unique(owner, return_inverse=True)
     law = data.layout.to_free(given.parameters[0])[data.law_positions]

@@ -102,7 +102,7 @@ def test_a_history_stands_for_a_new_cluster(toenail, toenail_ml):
     early = toenail_ml.predict(visits, "cluster", history=visits[:2])
     assert (early["estimate"] > got[14:, 0]).all()
     with pytest.raises(mb.DataError, match="No 'patient' in history"):
-        toenail_ml.predict(visits, "cluster", history=visits.assign(patient="1"))
+        toenail_ml.predict(visits, "cluster", history=visits.assign(patient=9001))
     with pytest.raises(mb.DataError, match="lack a covariate"):
         toenail_ml.predict(visits, "cluster", history=visits.assign(month=np.nan))
     with pytest.raises(ValueError, match="only by kind='cluster'"):

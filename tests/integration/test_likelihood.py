@@ -1,0 +1,92 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from bayes_mberglg.core.layout import Layout
+from bayes_mberglg.integration import cluster_loglik, integrator
+from bayes_mberglg.integration.arrangement import Arrangement
+from bayes_mberglg.integration.gaussian import Precision
+from bayes_mberglg.integration.sampled import Sampled
+from tests import brute
+
+
+def prepared(case, model, **changes):
+    layout = Layout.of(model.design, replace(model.family, **changes))
+    assert list(layout.names) == list(case.theta.index)
+    free = layout.to_free(layout.unpack(case.theta.to_numpy()))
+    likelihood = integrator(model.design, layout)
+    likelihood.prepare(free, rough=False)
+    return layout, free, likelihood
+
+
+def differences(function, x, step=1e-4):
+    return [(function(x + h)[0] - function(x - h)[0]) / (2 * step) for h in step * np.eye(len(x))]
+
+
+def test_theta_survives_the_round_trip(small):
+    layout, free, _ = prepared(*small)
+    np.testing.assert_allclose(layout.pack(layout.from_free(free)), small[0].theta, rtol=1e-12)
+
+
+def test_the_likelihood_matches_brute_force(small):
+    case, _ = small
+    _, free, likelihood = prepared(*small)
+    verdict, truth = likelihood.verdict(free), brute.loglik(case, case.data)
+    assert verdict.error < (1e-5 if likelihood.follows_parameters else 0.01)
+    assert abs(verdict.value - truth) < verdict.error + 2e-6  # the grid's own error
+
+
+def test_importance_sampling_serves_every_structure(small):
+    case, model = small
+    layout, free, _ = prepared(*small)
+    verdict = Sampled(Arrangement.of(model.design, layout, 0, merge=False)).verdict(free)
+    assert abs(verdict.value - brute.loglik(case, case.data)) < verdict.error < 0.01
+
+
+def test_the_gradient_matches_differences(small):
+    _, free, likelihood = prepared(*small)
+    moved = free + 0.05  # the proposal has to follow the parameters
+    gradient = likelihood.value_and_grad(moved)[1]
+    numeric = differences(likelihood.value_and_grad, moved, 2e-3)
+    np.testing.assert_allclose(gradient, numeric, atol=2e-4)
+    np.testing.assert_allclose(likelihood.scores(moved).sum(axis=0), gradient, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "small", [k for k, c in brute.CASES.items() if c.law == "normal"], indirect=True
+)
+@pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
+def test_the_laplace_gradient_matches_differences(small, link):
+    _, free, likelihood = prepared(*small, integration="laplace", link=link)
+    numeric = differences(likelihood.value_and_grad, free)
+    np.testing.assert_allclose(likelihood.value_and_grad(free)[1], numeric, atol=2e-5)
+
+
+def test_a_cluster_is_integrated_given_the_other_effects(small):
+    case, model = small
+    (cluster, *others), design, rng = case.groups, model.design, np.random.default_rng(0)
+    effects = tuple(rng.normal(size=(1, len(g.labels), len(g.columns))) for g in design.groupings)
+    data = case.data.assign(Intercept=1.0)
+    for name, values in zip(others, effects[1:], strict=True):
+        data["o"] += (data[case.groups[name]].to_numpy() * values[0, data[name]]).sum(axis=1)
+    alone = replace(case, groups={cluster: case.groups[cluster]})
+    truth = [brute.loglik(alone, rows) for _, rows in data.groupby(cluster)]
+    found = cluster_loglik(design, model.family, case.theta.to_numpy()[None], effects)
+    np.testing.assert_allclose(found[0], truth, atol=2e-4)
+
+
+def test_sparse_and_dense_factors_give_one_distribution():
+    rng = np.random.default_rng(0)
+    root = sparse.random_array((60, 40), density=0.04, random_state=rng).tocsr()
+    information, loading = root.T @ root, sparse.diags_array(rng.normal(size=40)).tocsr()
+    matrix = np.eye(40) + (loading @ information @ loading).toarray()
+    for given in information, information.toarray():
+        precision = Precision(given, loading)
+        spread = precision.spread(np.eye(40))
+        np.testing.assert_allclose(spread @ spread.T, np.linalg.inv(matrix), atol=1e-12)
+        np.testing.assert_allclose(precision.gather(np.eye(40)), spread.T, atol=1e-12)
+        np.testing.assert_allclose(
+            np.exp(precision.log_diagonal), np.diag(np.linalg.cholesky(matrix))
+        )
