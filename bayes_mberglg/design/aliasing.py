@@ -73,8 +73,8 @@ class Aliasing:
         if len(dropped) > 6:
             reasons.append(f"and also {quoted(dropped[6:], 40)}")
         message = (
-            f"Dropped {columns.count(len(dropped), 'aliased column')}, whose effect the data "
-            f"cannot determine: {'; '.join(reasons)}. Predictions and effects that need it are NaN."
+            f"Dropped {columns.count(len(dropped), 'aliased column')}: {'; '.join(reasons)}. "
+            "Predictions and effects that the data cannot determine are NaN."
         )
         if rows < len(terms):
             message += f" There are {len(terms)} columns and only {rows} rows."

@@ -12,7 +12,7 @@ import pandas as pd
 from ..core.grouping import Grouping
 from ..errors import DataError, Diagnosis, check_choice, quoted
 from ..tables.frames import as_pandas
-from . import columns, groups, notes, response, selection, vocabulary
+from . import algebra, columns, groups, notes, response, selection, vocabulary
 from .aliasing import Aliasing
 from .design import Design
 from .encoder import Encoder
@@ -221,8 +221,13 @@ def _empty_note(empty: np.ndarray, has_frequencies: bool) -> Diagnosis:
 
 
 def _check_cluster_is_no_factor(formula: Formula, frame: pd.DataFrame) -> None:
-    alone = [term.group[0] for term in formula.random if len(term.group) == 1]
-    for expression in formula.fixed.variables.values():
+    alone = [
+        term.group[0]
+        for term in formula.random
+        if len(term.group) == 1 and () in algebra.expand(term.effects.algebra)
+    ]
+    main_effects = (term[0] for term in algebra.expand(formula.fixed.algebra) if len(term) == 1)
+    for expression in (formula.fixed.variables[i] for i in main_effects):
         if (name := Variable(expression, {}).column) in alone and (
             expression.calls or columns.plain(columns.column(frame, name), name).dtype.kind == "O"
         ):

@@ -87,6 +87,10 @@ class Evaluation:
         size = self.memory.get(("noise", node), 0.0)
         return noise.flush(result, size) if size else result
 
+    def dated(self, value: Any) -> Any:
+        """The value, as dates if it is text that spells them."""
+        return operators.dates(value) if operators.holds_dates(value) else value
+
     def function(self, name: str) -> Any:
         """What a name calls."""
         return self.functions[name] if name in self.functions else vocabulary.FUNCTIONS[name]
@@ -117,8 +121,7 @@ class Evaluation:
             return self.result(node.args[0])
         if isinstance(node.func, ast.Attribute) and is_method(node.func):
             owner = self.value(node.func.value)
-            if name in vocabulary.DATE_METHODS and operators.holds_dates(owner):
-                owner = operators.dates(owner)
+            owner = self.dated(owner) if name in vocabulary.DATE_METHODS else owner
             function = getattr(owner, node.func.attr)
         else:
             function = self.function(name)
@@ -150,9 +153,7 @@ class Evaluation:
         if dotted(node) in vocabulary.CONSTANTS:
             return vocabulary.CONSTANTS[dotted(node)]
         owner = self.value(node.value)
-        if node.attr == "dt" and operators.holds_dates(owner):
-            owner = operators.dates(owner)
-        return getattr(owner, node.attr)
+        return getattr(self.dated(owner) if node.attr == "dt" else owner, node.attr)
 
     def _is_by_row(self, value: Any) -> bool:
         if isinstance(value, Categorical | dict):
@@ -187,7 +188,7 @@ class Evaluation:
         if name in vocabulary.SELECTORS and node.args:
             return self._unknown(node.args[0])
         unknown = self._any_unknown(parts)
-        if name in self.functions:  # It may well deal with what another function left undefined.
+        if name in self.functions or name in vocabulary.TAKE_UNDEFINED:
             unknown &= self._any_unknown(
                 n
                 for p in parts

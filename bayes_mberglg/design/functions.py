@@ -65,13 +65,9 @@ def summary(
     return function(operators.dates(x) if operators.holds_dates(x) else x, *args, **options)
 
 
-def extreme(function: Callable[..., Any], *items: Any, na_rm: bool = True) -> Any:
+def extreme(function: Callable[..., Any], *items: Any, na_rm: bool = True, axis: int = 0) -> Any:
     """R's `min` or `max`, which is one value however many columns it is given."""
-    if len(items) > 1 and any(np.ndim(item) for item in items):
-        raise TypeError(
-            "with several arguments it is one number for all rows. Row by row, write pmin or pmax"
-        )
-    return summary(function, items[0] if len(items) == 1 else np.array(items))
+    return function([summary(function, item) for item in items])
 
 
 def quantile(x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), names: bool = False) -> Any:

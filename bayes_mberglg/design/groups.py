@@ -94,9 +94,11 @@ def _learn(
     for term, effect in zip(terms, effects, strict=True):
         block = tuple(ordered.index(name) for name in effect.terms)
         blocks += [block] if term.correlated else [(j,) for j in block]
-    levels = {name: group_labels((name,), frame, legacy)[1] for name in terms[0].group}
+    group, Z = terms[0].group, np.hstack(matrices).take(order, 1)
+    codes, labels = group_labels(group, frame, legacy)
+    levels = {n: group_labels((n,), frame, legacy)[1] if len(group) > 1 else labels for n in group}
     grouper = Grouper(levels, effects, order, ordered, tuple(sorted(blocks)), legacy)
-    return grouper, grouper.grouping(frame, np.hstack(matrices).take(order, 1))
+    return grouper, Grouping(grouper.name, codes, labels, ordered, Z, grouper.terms)
 
 
 def _check_effects(names: list[str], group: str) -> None:
@@ -148,7 +150,8 @@ def group_labels(
             )
         if column.dtype.kind == "f":
             columns.numbers(column.astype(float), name, frame.index)
-        codes, labels = columns.sorted_codes(column if legacy else values.unify(column))
+        is_uniform = legacy or isinstance(column.dtype, pd.StringDtype)
+        codes, labels = columns.sorted_codes(column if is_uniform else values.unify(column))
         found.append((codes, labels if labels.nlevels == 1 else labels.to_flat_index()))
     codes, labels = found[0] if len(found) == 1 else _combine(*zip(*found, strict=True))
     return codes, labels.rename(":".join(names))

@@ -34,6 +34,10 @@ class LegacyEvaluation(Evaluation):
         """Keep rounding errors."""
         return result
 
+    def dated(self, value: Any) -> Any:
+        """Leave text as it is."""
+        return value
+
     def function(self, name: str) -> Any:
         """What a name calls."""
         is_old = name in _FUNCTIONS and name not in self.functions

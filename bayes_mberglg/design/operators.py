@@ -1,6 +1,9 @@
 """Arithmetic, comparisons and logic on columns, with R's rules for types and missing values."""
 
+import contextlib
 import operator
+import re
+import warnings
 from typing import Any
 
 import numpy as np
@@ -102,7 +105,12 @@ def holds_dates(value: Any) -> bool:
 
 
 def dates(value: Any) -> Any:
-    """A column or one value as dates."""
+    """A column or one value as dates. One value may have any spelling with only one reading."""
+    if isinstance(value, str):
+        with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
+            date = pd.to_datetime(value)
+            if value[:4].isdigit() or date == pd.to_datetime(value, dayfirst=True):
+                return date
     return _like(value, values.as_dates(series(value)))
 
 
@@ -165,7 +173,10 @@ def _comparable(column: Any, other: Any, ordering: bool) -> tuple[Any, Any]:
     is_ordered = _is_categorical(own) and own.cat.ordered
     is_dated = holds_dates(column) and (ordering or not _is_text(column) or not _is_text(other))
     if not is_ordered and (is_dated or (ordering and holds_dates(other))):
-        own = values.as_dates(own)
+        if _is_text(column) and isinstance(other, str) and re.fullmatch(r"\d{4}(-\d\d)?", other):
+            values.as_dates(own)  # This refuses all but ISO text, which sorts against a month.
+            return column, other
+        own, other = values.as_dates(own), dates(other)
     elif ordering and not is_ordered and _is_text(own) and _is_numeric(other):
         raise TypeError(
             "< and > need numbers here. For numbers held as text write as.numeric(as.character(x))"

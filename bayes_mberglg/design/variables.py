@@ -2,6 +2,7 @@
 
 import ast
 import itertools
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,7 +15,7 @@ from ..errors import DataError, quoted
 from ..tables.bands import is_banded
 from . import columns, values, vocabulary
 from .evaluation import Evaluation
-from .expression import Expression, call_name
+from .expression import Expression, call_name, option
 from .factors import Categorical
 from .legacy import LegacyEvaluation
 from .values import ColumnType
@@ -97,8 +98,7 @@ class Variable:
         """The column whose values these are, if the expression is `x` or `C(x, ...)`."""
         tree = self.expression.tree
         while isinstance(tree, ast.Call) and call_name(tree) in _SAME_LABELS and tree.args:
-            has_third = len(tree.args) > 2 and call_name(tree) != "C" and not self.expression.legacy
-            if has_third or any(word.arg == "labels" for word in tree.keywords):
+            if call_name(tree) in self.functions or _renames_levels(tree):
                 return None
             tree = tree.args[0]
         return tree.id if isinstance(tree, ast.Name) else None
@@ -171,6 +171,11 @@ class Variable:
             hint = (
                 " Correct that value, or make it missing with pd.to_numeric(..., errors='coerce')."
             )
+        if isinstance(error, TypeError) and re.search(
+            "keyword argument|positional arg|multiple values", str(error)
+        ):
+            error = ValueError(re.sub(r"^\S+\(\)", "the function", str(error)))
+            hint = " That argument is not supported, so compute the term as a column first."
         if "extend beyond" in str(error):
             error = ValueError("some values lie outside the range that the spline was built on")
             hint = " Stay inside it, or fit with lower_bound=, upper_bound= or extrapolation=."
@@ -268,6 +273,12 @@ class Variable:
                     "predictions would change with the rows passed. Compute it as a column first. "
                     "scale, center, poly, splines and summaries such as x.mean() are safe to use."
                 )
+
+
+def _renames_levels(call: ast.Call) -> bool:
+    """Whether it has R's `labels`, by name or after the levels. Contrasts may stand there too."""
+    by_place = len(call.args) > 2 and call_name(call) != "C" and option(call, call.args[1]) is None
+    return by_place or any(word.arg == "labels" for word in call.keywords)
 
 
 def _agree(a: np.ndarray, b: np.ndarray) -> bool:

@@ -30,8 +30,8 @@ _BARE = _words(
 )
 _SUMMARIES: dict[str, Any] = {
     "IQR": lambda x: np.ptp(np.quantile(x, [0.25, 0.75])),
-    "mean": lambda x: pd.Series(x).mean(),
-    "median": lambda x: pd.Series(x).median(),
+    "mean": lambda x, *, axis=0: pd.Series(x).mean(),
+    "median": lambda x, *, axis=0: pd.Series(x).median(),
     "quantile": functions.quantile,
     "range": lambda x: np.array([np.min(x), np.max(x)]),
     "sd": lambda x: np.std(x, ddof=1),
@@ -135,5 +135,7 @@ DATE_METHODS = frozenset(_words(".max .mean .median .min .quantile"))
 # These are given missing values. Other functions see only the rows in which all is known.
 TESTS_FOR_MISSING = frozenset(_words("is.na np.isnan .isna .isnull .notna .notnull"))
 TAKE_MISSING = TESTS_FOR_MISSING | set(_words(".fillna ifelse is.element np.nan_to_num pmax pmin"))
+# These, like the user's own, are given what is undefined for another reason, such as log(-1).
+TAKE_UNDEFINED = frozenset(_words("np.fmax np.fmin np.isfinite"))
 # These need only their first argument, a condition, to be known.
 SELECTORS = frozenset(_words("np.where .mask .where"))

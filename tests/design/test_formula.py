@@ -98,6 +98,12 @@ def test_columns_used():
     assert columns_used(formula) == ("k", "n", "a", "x", "t", "id")
 
 
+def test_columns_used_with_names_of_two_readings():
+    formula = "y ~ poly(body.mass, 2, raw=T) + I(F * birth.year > Inf) + (s | a/b)"
+    assert columns_used(formula) == ("y", "body.mass", "F", "birth", "s", "a", "b")
+    assert columns_used(formula, ["birth.year"]) == ("y", "body.mass", "birth.year", "s", "a", "b")
+
+
 def test_caret_is_a_power_and_integers_do_not_overflow(data):
     data["small"] = (data.k * 40).astype("int8")
     data["big"] = data.k * 10**7

@@ -69,6 +69,18 @@ def test_refusals(data, right, options, message):
         mb.Model(f"y ~ {right}", data, **options)
 
 
+def test_a_grouping_is_a_factor_only_where_that_leaves_it_something(data):
+    assert len(build("y ~ a + (0 + x | a)", data).terms) == 3
+    assert len(build("y ~ x:a + (1 | a)", data).terms) == 4
+    with pytest.raises(DataError, match="Remove a"):
+        build("y ~ a + (1 | a/id)", data)
+
+
+def test_without_an_intercept_the_grouping_with_most_levels_comes_first(data):
+    model = mb.Model("y ~ (0 + x | a) + (0 + z | id)", data, random_effect="normal")
+    assert model.design.cluster_name == "id"
+
+
 def test_the_cluster_can_be_named(data):
     design = build("y ~ (1|id) + (1|a/b)", data, cluster="b:a")
     assert [g.name for g in design.groupings] == ["a:b", "id", "a"]

@@ -105,7 +105,7 @@ def test_another_model_is_warned_of_and_the_advice_works(table, case):
         ("d$x", "as x and not data$x", "x", "x"),
         ("log(d$z)", "as x and not data$x", "log(z)", "log(z)"),
         ("d[, 'x']", "Name a column alone", "x", "x"),
-        ("max(x, 0)", "pmax", "pmax(x, 0)", "x * (x > 0)"),
+        ("factor(t, exclude=NULL)", "as a column first", "t", "t"),
         ("I(x:z)", "write *", "I(x * z)", "x * z"),
         ("x^2", "I(age**2)", "I(x**2)", "x * x"),
         (

@@ -170,6 +170,15 @@ def test_iso_dates_as_text_are_dates(typed, term):
     np.testing.assert_array_equal(build(formula, followed).X, expected)
 
 
+def test_a_date_in_the_formula_needs_one_reading(typed):
+    table = typed[0]
+    for date in ("2020/06/01", "June 1, 2020", "2020-06"):
+        design = build(f"y ~ I(day >= '{date}') + (1 | id)", table)
+        np.testing.assert_array_equal(design.X[:, 1], table.day.dt.month >= 6)
+    with pytest.raises(DataError, match="The formula has '06/01/2020'"):
+        build("y ~ I(day >= '06/01/2020') + (1 | id)", table)
+
+
 def test_dates_are_read_in_the_fitted_time_zone(typed):
     table = typed[0].assign(day=typed[0].day.dt.tz_localize("Asia/Tokyo"))
     design = build("y ~ I(day >= '2020-06-01') + (1 | id)", table)

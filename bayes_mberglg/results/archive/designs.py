@@ -231,7 +231,7 @@ def _change_of_meaning(
     except DataError as error:
         return f"it is refused ({str(error).rstrip('.')})"
     differing = _differences(now, design)
-    if not np.array_equal(*outcomes):
+    if not np.array_equal(outcomes[0], outcomes[1]):
         differing.append(design.response_name)
     # Another order of operations matters to new rows even if the fitted rows do not show it.
     for old, new in zip(then.encoder.formula.expressions, formula.expressions, strict=False):
