@@ -153,6 +153,8 @@ class Evaluation:
         if dotted(node) in vocabulary.CONSTANTS:
             return vocabulary.CONSTANTS[dotted(node)]
         owner = self.value(node.value)
+        if node.attr == "dt" and isinstance(owner, pd.Series) and owner.dtype.kind in "iuf":
+            owner = operators.dates(owner)  # This refuses numbers, with advice.
         return getattr(self.dated(owner) if node.attr == "dt" else owner, node.attr)
 
     def _is_by_row(self, value: Any) -> bool:

@@ -112,6 +112,12 @@ def as_dates(values: pd.Series) -> pd.Series:
         if is_date(value) and (not isinstance(value, str) or _ISO.fullmatch(value.strip())):
             return pd.Timestamp(value)
         holds = "The formula has" if values.name is None else f"{values.name!r} holds"
+        if isinstance(value, int | float) and values.name is not None:
+            raise DataError(
+                f"{holds} numbers such as {value:g}, where dates are needed. If they are a "
+                "spreadsheet's day numbers, read the file with "
+                f"date_format={{{values.name!r}: 'Excel'}}."
+            )
         raise DataError(
             f"{holds} {value!r}, where a date such as '2020-06-30' is needed. For another "
             "spelling use pd.to_datetime(..., format='%d/%m/%Y') with its format, or read the "

@@ -170,6 +170,12 @@ def test_iso_dates_as_text_are_dates(typed, term):
     np.testing.assert_array_equal(build(formula, followed).X, expected)
 
 
+@pytest.mark.parametrize("term", ["I(day.dt.month)", "as.numeric(day - '2020-01-01')"])
+def test_a_spreadsheets_day_numbers_are_refused_with_advice(typed, term):
+    with pytest.raises(DataError, match=re.escape("date_format={'day': 'Excel'}")):
+        build(f"y ~ {term} + (1 | id)", typed[0].assign(day=44139))
+
+
 def test_a_date_in_the_formula_needs_one_reading(typed):
     table = typed[0]
     for date in ("2020/06/01", "June 1, 2020", "2020-06"):

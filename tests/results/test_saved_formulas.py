@@ -52,7 +52,9 @@ def test_a_design_is_saved_whole(formula, options, tmp_path):
     data = data.assign(sigma=data.period, **{"herd.size": data["size"]})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mb.FitWarning)
-        fit = mb.Model(formula, data, link="logit", random_effect="normal", **options).fit()
+        fit = mb.Model(formula, data, link="logit", random_effect="normal", **options).fit(
+            integration="laplace"
+        )
     fit.save(tmp_path / "fit.nc")
     loaded, messages = load(tmp_path / "fit.nc")
     copy, design = loaded.model.design, fit.model.design
