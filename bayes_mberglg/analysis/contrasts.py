@@ -1,147 +1,225 @@
-"""Population-average effects of covariates, and the correlation within a cluster."""
+"""The tables of adjusted means, of their contrasts, and of each covariate's effects."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
-from itertools import product
+from functools import partial, reduce
+from itertools import combinations, pairwise, product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..core.family import Family
-from ..core.likelihood import evaluate
-from ..core.packed import distinct_rows, starts_of
-from ..design.design import Design
-from ..errors import DataError, check_level, quoted
-from .draws import COLUMNS, Draws
-from .marginal import Marginal
+from ..errors import DataError, check_choice, check_level
+from . import correlation, settings, slopes
+from .averages import Average
+from .comparisons import MEASURES, Comparisons, known_means, risks, warn_unknown
+from .draws import COLUMNS
+from .multiplicity import ADJUSTMENTS, Adjustment
+from .noted import noted
+from .settings import Values, label
 
-_Risk = Callable[[Marginal], np.ndarray]
-_MOST_ROWS = 100
-
-
-def _default_values(design: Design, variable: str) -> Sequence[Any]:
-    """A factor's levels, or a number's quartiles. Unlike a step of 1, these stay in its range."""
-    if variable in design.levels:
-        return design.levels[variable]
-    column = design.frame[variable]
-    if column.nunique() <= 2:
-        return sorted(column.unique())
-    order = column.argsort().to_numpy()
-    places = np.searchsorted(np.cumsum(design.shares[order]), [0.25, 0.75])
-    low, high = column.iloc[order[places]]
-    return (low, high) if low != high else (column.min(), column.max())
+Names = str | Sequence[str] | None
+_EFFECT_MEASURES = ("risk difference", "risk ratio", "odds ratio")
+_MOST_COMPARISONS = 5_000
+# For each method, the positions of the two means in each comparison: the first minus the second.
+_PAIRS: dict[str, Callable[[int], list[tuple[int, int]]]] = {
+    "pairwise": lambda n: list(combinations(range(n), 2)),
+    "reference": lambda n: [(k, 0) for k in range(1, n)],
+    "consecutive": lambda n: [(k, j) for j, k in pairwise(range(n))],
+}
+METHODS = (*_PAIRS, "interaction", "slope")
 
 
-def _label(value: Any) -> str:
-    return f"{value:.6g}" if isinstance(value, float | np.floating) else str(value)
+def _chosen(
+    average: Average, variables: list[str], by: Names, at: Mapping[str, Any] | None
+) -> tuple[Values, Values]:
+    """The values of the variables, and those of the columns that split the table."""
+    design, named = average.design, [*variables, *settings.names_of(by)]
+    settings.check_covariates(design, named)
+    for name in named:
+        if named.count(name) > 1:
+            raise DataError(f"{name!r} is named twice in variable and by. Keep it in one of them.")
+    given = settings.given_values(design, at)
+    values = {n: given.get(n) or settings.default_values(design, n) for n in (*named, *given)}
+    return {name: values.pop(name) for name in variables}, values
 
 
-def _risk(design: Design, draws: Draws, settings: Mapping[str, Any]) -> _Risk:
-    """The average risk over the fitted rows, with some columns set for everyone."""
-    frame = design.frame.copy(deep=False)
-    for column, value in settings.items():
-        frame[column] = value
-    rows = design.encode(frame)
-    if not rows.kept.all():
-        raise DataError(f"The values {dict(settings)} are missing or cannot be encoded.")
-    examples, kinds = distinct_rows(rows.X, rows.offset)
-    X, offset = rows.X[examples], rows.offset[examples]
-    shares, blocks = np.bincount(kinds, design.shares)[:, None], draws.blocks(len(X))
-
-    @cache
-    def risk(at: Marginal) -> Any:
-        return sum(at(at.predictor(X[b], offset[b])) @ shares[b] for b in blocks)
-
-    return risk
+def _headings(names: Sequence[str], own: Sequence[str]) -> list[str]:
+    return [f"at_{name}" if name in own else name for name in names]
 
 
-def _measures(draws: Draws, risk: _Risk, base: _Risk, level: float) -> list[tuple[Any, ...]]:
-    """Rows of measure, estimate and limits."""
-    measures: dict[str, _Risk] = {
-        "risk difference": lambda at: risk(at) - base(at),
-        "risk ratio": lambda at: risk(at) / base(at),
-        "odds ratio": lambda at: risk(at) * (1 - base(at)) / (base(at) * (1 - risk(at))),
-    }
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        return [
-            (name, *draws.summarise(measure, level, name.split()[1])[0])
-            for name, measure in measures.items()
-        ]
+def _where(setting: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} = {label(value)}" for name, value in setting.items())
+
+
+def _at(name: str, held: Mapping[str, Any]) -> str:
+    return f"{name} at {_where(held)}" if held else name
+
+
+def _posterior_note(average: Average, measures: Sequence[str]) -> str:
+    if average.draws.point is not None:
+        return ""
+    ratios = {measure.endswith("ratio") for measure in measures}
+    if len(ratios) == 2:
+        return "Ratios are posterior medians, and other estimates are posterior means."
+    return f"Estimates are posterior {'medians' if True in ratios else 'means'}."
+
+
+def means(
+    average: Average, variable: Names, by: Names, at: Mapping[str, Any] | None, level: float
+) -> pd.DataFrame:
+    """The table behind `Fit.means`."""
+    check_level(level)
+    compared, splitting = _chosen(average, settings.names_of(variable), by, at)
+    cells = settings.combinations(compared | splitting)
+    found = [average(cell) for cell in cells]
+    quantity, known = partial(risks, found), known_means(average, found)
+    numbers = average.draws.summarise(quantity, level, "probability")
+    numbers = np.insert(numbers, 1, average.draws.errors(quantity), axis=1)
+    numbers[~known] = np.nan
+    warn_unknown(average, [_where(cells[k]) for k in np.flatnonzero(~known)])
+    own = ["estimate", "se", "lower", "upper"]
+    records = [(*cell.values(), *row) for cell, row in zip(cells, numbers, strict=True)]
+    table = pd.DataFrame(records, columns=[*_headings([*compared, *splitting], own), *own])
+    return noted(table, average.note, _posterior_note(average, ["risk"]))
+
+
+def _pairs(compared: Values, method: str) -> tuple[list[str], np.ndarray]:
+    """The names and weights of a method's comparisons among all combinations of these values."""
+    names = [", ".join(map(label, cell.values())) for cell in settings.combinations(compared)]
+    if len(names) < 2:
+        raise DataError(
+            f"{', '.join(map(repr, compared))} has only the value {names[0]}, so there is nothing "
+            "to compare. Give two or more in at=."
+        )
+    _check_size(len(names) * (len(names) - 1) // 2 if method == "pairwise" else len(names) - 1)
+    pairs = _PAIRS[method](len(names))
+    weights = np.zeros((len(pairs), len(names)))
+    for row, pair in zip(weights, pairs, strict=True):
+        row[list(pair)] = 1.0, -1.0
+    return [f"{names[i]} vs {names[j]}" for i, j in pairs], weights
+
+
+def _interaction(compared: Values) -> tuple[list[str], np.ndarray]:
+    """Each variable's pairs, compared between each pair of the next variable's values."""
+    names, weights = zip(*(_pairs({n: v}, "pairwise") for n, v in compared.items()), strict=True)
+    _check_size(int(np.prod([len(own) for own in names])))
+    labels = [" x ".join(f"({n})" for n in row[::-1]) for row in product(*names[::-1])]
+    return labels, reduce(np.kron, weights[::-1])
+
+
+def _check_size(comparisons: int) -> None:
+    if comparisons > _MOST_COMPARISONS:
+        raise DataError(
+            f"That makes {comparisons:,} comparisons, and the limit is {_MOST_COMPARISONS:,}. "
+            "Choose fewer values with at=, or use method='reference'."
+        )
+
+
+def _plan(compared: Values, method: str, sloped: str | None) -> tuple[list[str], np.ndarray]:
+    """The names of the comparisons, and their weights on the means or slopes."""
+    if sloped is not None:
+        names, weights = _pairs(compared, "pairwise") if compared else ([""], np.ones((1, 1)))
+        return [f"slope of {sloped}{', ' * bool(name)}{name}" for name in names], weights
+    if method != "interaction":
+        return _pairs(compared, method)
+    if len(compared) < 2:
+        raise ValueError("method='interaction' needs two variables, such as ['arm', 'visit'].")
+    return _interaction(compared)
+
+
+def _adjustment(adjust: str, method: str, weights: np.ndarray) -> Adjustment:
+    """The adjustment for the comparisons that have these weights."""
+    involved = int(weights.any(axis=0).sum())
+    all_pairs = method in ("pairwise", "slope") and 2 * len(weights) == involved * (involved - 1)
+    return Adjustment(adjust, len(weights), involved if all_pairs else None)
+
+
+def contrasts(
+    average: Average,
+    variable: Names,
+    by: Names,
+    at: Mapping[str, Any] | None,
+    method: str,
+    measure: str,
+    adjust: str,
+    level: float,
+) -> pd.DataFrame:
+    """The table behind `Fit.contrasts`."""
+    check_choice("method", method, METHODS)
+    check_choice("measure", measure, MEASURES)
+    check_choice("adjust", adjust, ADJUSTMENTS)
+    check_level(level)
+    variables, tests = settings.names_of(variable), average.draws.point is not None
+    if not variables:
+        raise ValueError("contrasts() needs the name of a covariate to compare.")
+    sloped = variables.pop(0) if method == "slope" else None
+    step = None if sloped is None else slopes.Step.of(average, sloped)
+    compared, splitting = _chosen(average, variables, by, at)
+    names, weights = _plan(compared, method, sloped)
+
+    records, unknown, largest = [], [], Adjustment(adjust, 0)
+    for held in settings.combinations(splitting):
+        cells = [held | cell for cell in settings.combinations(compared)]
+        cells, slope_weights = (cells, weights) if step is None else step.across(cells, weights)
+        found = Comparisons(average, [average(cell) for cell in cells], slope_weights, measure)
+        adjustment = _adjustment(adjust, method, weights[found.known])
+        numbers = found.table(adjustment.level(level))
+        if tests:
+            numbers = np.column_stack([numbers, adjustment.p_values(found.z())])
+        records += [(n, *held.values(), *row) for n, row in zip(names, numbers, strict=True)]
+        unknown += [_at(names[k], held) for k in np.flatnonzero(~found.known)]
+        largest = max(largest, adjustment, key=lambda one: one.size)
+    warn_unknown(average, unknown)
+    own = ["contrast", *COLUMNS, *["p"] * tests]
+    table = pd.DataFrame(records, columns=[own[0], *_headings(list(splitting), own), *own[1:]])
+    notes = _posterior_note(average, [measure]), largest.note(tests)
+    return noted(table, _measure_note(measure, method, sloped, compared), average.note, *notes)
+
+
+def _measure_note(measure: str, method: str, sloped: str | None, compared: Values) -> str:
+    what = f"{measure}s" + (f" per unit of {sloped}" if sloped else "")
+    if method == "interaction" or (sloped and compared):
+        what = f"{measure.split()[1]}s of {what}"
+    return f"{what[0].upper()}{what[1:]}."
 
 
 def effects(
-    design: Design,
-    draws: Draws,
-    variable: str | Sequence[str] | None,
+    average: Average,
+    variable: Names,
     values: Sequence[Any] | None,
     at: Mapping[str, Any] | None,
     level: float,
 ) -> pd.DataFrame:
     """The table behind `Fit.effects`."""
     check_level(level)
-    grid = {k: list(v) if pd.api.types.is_list_like(v) else [v] for k, v in (at or {}).items()}
+    design, grid = average.design, settings.given_values(average.design, at)
+    variables = settings.names_of(variable)
     if variable is None:
         variables = [name for name in design.covariates if name not in grid]
-    else:
-        variables = [variable] if isinstance(variable, str) else list(variable)
-    known = (*design.covariates, *design.offset_columns)
-    for name in (*variables, *grid):
-        if name not in known:
-            raise DataError(f"{name!r} is not a covariate of the model. Use {quoted(known, 20)}.")
-        if name in variables and name in grid:
-            raise DataError(f"{name!r} cannot be both compared and held fixed. Use values= for it.")
+    settings.check_covariates(design, variables)
+    for name in grid.keys() & variables:
+        raise DataError(f"{name!r} cannot be both compared and held fixed. Use values= for it.")
     if values is not None and (len(variables) != 1 or len(values) < 2):
         raise ValueError("values= needs one variable, and a reference value followed by others.")
 
-    records = []
-    for name, fixed in product(variables, product(*grid.values())):
-        held = dict(zip(grid, fixed, strict=True))
-        reference, *others = _default_values(design, name) if values is None else values
-        base = _risk(design, draws, {**held, name: reference})
-        for value in others:
-            contrast = f"{_label(value)} vs {_label(reference)}"
-            rows = _measures(draws, _risk(design, draws, {**held, name: value}), base, level)
-            records += [(name, contrast, *fixed, *row) for row in rows]
-    if variable is None and not grid and draws.family.law_names:
-        typical = np.tile(design.shares @ design.X, (2, 1))
-        row = _correlations(draws, typical, np.full(2, design.shares @ design.offset), level)[0]
-        records.append((design.cluster_name, "two average rows", "correlation", *row))
+    records, unknown = [], []
+    for name in variables:
+        compared = settings.default_values(design, name) if values is None else list(values)
+        if len(compared) < 2:
+            continue
+        names, weights = _pairs({name: compared}, "reference")
+        for fixed in product(*grid.values()):
+            held = dict(zip(grid, fixed, strict=True))
+            found = [average(held | {name: value}) for value in compared]
+            measured = [Comparisons(average, found, weights, m) for m in _EFFECT_MEASURES]
+            tables = {one.measure: one.table(level) for one in measured}
+            for k, contrast in enumerate(names):
+                records += [(name, contrast, *fixed, m, *table[k]) for m, table in tables.items()]
+            unknown += [_at(f"{name} {names[k]}", held) for k in np.flatnonzero(~measured[0].known)]
+    warn_unknown(average, unknown)
+    if variable is None and not grid:
+        for group, row in correlation.of_average_rows(design, average.draws, level).items():
+            records.append((group, "two average rows", "correlation", *row))
     own = ["variable", "contrast", "measure", *COLUMNS]
-    held_columns = [f"at_{name}" if name in own else name for name in grid]
-    return pd.DataFrame(records, columns=[*own[:2], *held_columns, *own[2:]])
-
-
-def _correlations(draws: Draws, X: np.ndarray, offset: np.ndarray, level: float) -> np.ndarray:
-    """Summaries of the correlation of each pair of rows, were they in one cluster."""
-    family, n = Family(draws.family.link, draws.family.random_effect), len(X)
-    first, second = np.triu_indices(n, 1)
-    rows = np.concatenate([np.arange(n), np.column_stack([first, second]).ravel()])
-    starts, ones = starts_of(np.repeat([1, 2], [n, len(first)])), np.ones(len(rows))
-
-    def quantity(at: Marginal) -> np.ndarray:
-        p = np.empty((len(at), len(starts) - 1))
-        for s in range(len(at)):
-            own = at.parameters[s]
-            eta = own.predictor(X, offset)[rows]
-            law = np.array([own.sigma, own.lam])[: len(family.law_names)]
-            p[s] = np.exp(evaluate(family, eta, ones, 0 * ones, starts, law)[0])
-        a, b, both = p[:, first], p[:, second], p[:, n:]
-        variance = a * (1 - a) * b * (1 - b)
-        return np.clip((both - a * b) / np.sqrt(np.maximum(variance, 1e-20)), 0.0, 1.0)
-
-    return np.clip(draws.summarise(quantity, level, "difference"), 0.0, 1.0)
-
-
-def correlation(design: Design, draws: Draws, data: Any, level: float) -> pd.DataFrame:
-    """The table behind `Fit.correlation`."""
-    rows = design.encode(data)
-    if not rows.kept.all() or not 2 <= len(rows.X) <= _MOST_ROWS:
-        raise DataError(
-            f"correlation() needs 2 to {_MOST_ROWS} rows with no missing covariate, such as one "
-            f"cluster's visits. It got {len(rows.kept)}, of which {len(rows.X)} are complete."
-        )
-    pairs = [rows.index[side].to_flat_index() for side in np.triu_indices(len(rows.X), 1)]
-    index = pd.MultiIndex.from_arrays(pairs, names=["first", "second"])
-    table = _correlations(draws, rows.X, rows.offset, level)
-    return pd.DataFrame(table, index=index, columns=COLUMNS)
+    table = pd.DataFrame(records, columns=[*own[:2], *_headings(list(grid), own), *own[2:]])
+    return noted(table, average.note, _posterior_note(average, _EFFECT_MEASURES))

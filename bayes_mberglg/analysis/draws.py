@@ -18,6 +18,9 @@ COLUMNS = ["estimate", "lower", "upper"]
 _NORMAL_DRAWS = 2_000
 _BLOCK_CELLS = 1_000_000
 _PROBE = 0.01  # the step of the delta method's differences, in standard errors
+_DRIFT = 0.02  # what a runaway may move a determined value by, in standard errors
+
+Quantity = Callable[[Marginal], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,43 +83,88 @@ class Draws:
     def _marginals(self) -> tuple[Marginal, ...]:
         return tuple(map(self.at, (self.thetas, self.centre, self.probes, self.runaways)))
 
+    @property
+    def models(self) -> list[Marginal]:
+        """The models at which a summary usually needs a quantity. The first gives the estimate."""
+        sampled, *others = self._marginals
+        return [sampled] if self.point is None else [model for model in others if len(model)]
+
+    @property
+    def root(self) -> np.ndarray:
+        """An ML fit's independent moves of one standard error in θ. Without any, a row of NaN."""
+        if self.probes is None:
+            return np.full((1, self.layout.size), np.nan)
+        return _moves(self.probes) / _PROBE
+
+    @property
+    def unbounded(self) -> np.ndarray:
+        """The directions of θ, a row each, in which an ML estimate is not finite."""
+        return self.thetas[:0] if self.runaways is None else _moves(self.runaways)
+
+    def errors(self, quantity: Quantity, scale: str = "difference") -> np.ndarray:
+        """Standard errors on `scale` by the delta method, or posterior standard deviations."""
+        sampled, centre, probes, _ = self._marginals
+        forward = _scale(scale, self.family.link)[0]
+        with np.errstate(all="ignore"):
+            if self.point is None:
+                return forward(quantity(sampled)).std(axis=0, ddof=1)
+            if self.probes is None:
+                return np.full(quantity(centre).shape[1], np.nan)
+            return np.linalg.norm(_moves(forward(quantity(probes))), axis=0) / _PROBE
+
+    def determined(self, quantity: Quantity, scale: str) -> np.ndarray | np.bool_:
+        """Which values stay put, beside their standard errors, as separated coefficients run on."""
+        if self.runaways is None:
+            return np.True_
+        _, centre, _, runaways = self._marginals
+        forward = _scale(scale, self.family.link)[0]
+        with np.errstate(all="ignore"):
+            drift = np.abs(forward(quantity(runaways)) - forward(quantity(centre))).max(axis=0)
+        return drift < np.fmax(_DRIFT * self.errors(quantity, scale), 1e-9)
+
     def summarise(
-        self, quantity: Callable[[Marginal], np.ndarray], level: float, scale: str
+        self, quantity: Quantity, level: float, scale: str, *, median: bool = False
     ) -> np.ndarray:
         """Rows of estimate, lower and upper for a function with values of shape (θs, quantities).
 
-        An ML fit uses the delta method on `scale`: "probability" (that of the link), "ratio" (the
-        logarithm) or "difference". Unlike normal draws, it is not misled by a curved ridge in the
-        likelihood. Draws take over where the quantity is at the end of its range.
+        A posterior's estimate is its mean or `median`. An ML fit uses the delta method on `scale`:
+        "probability" (that of the link) or "difference". Unlike normal draws, it is not misled by
+        a curved ridge in the likelihood. Draws take over where the quantity is at the end of its
+        range.
         """
-        sampled, centre, probes, runaways = self._marginals
+        sampled, centre = self._marginals[:2]
         if self.point is None:
-            return summarise(quantity(sampled), None, level)
+            values = quantity(sampled)
+            return summarise(values, np.median(values, axis=0) if median else None, level)
         estimate = quantity(centre)[0]
         out = summarise(np.empty((0, len(estimate))), estimate, level)
         if self.probes is None:
             return out
         forward, back = _scale(scale, self.family.link)
+        margin = special.ndtri((1 + level) / 2) * self.errors(quantity, scale)
         with np.errstate(all="ignore"):
-            up, down = np.split(forward(quantity(probes)), 2)
-            margin = special.ndtri((1 + level) / 2) * np.linalg.norm(up - down, axis=0) / 2 / _PROBE
             out[:, 1:] = back(forward(estimate)[:, None] + np.outer(margin, [-1, 1]))
         stuck = ~np.isfinite(margin) | (margin < 1e-9)
         stuck |= (scale == "probability") & (estimate > 1 - 1e-9)
-        if stuck.any():
-            out[stuck] = summarise(quantity(sampled)[:, stuck], estimate[stuck], level)
-        if self.runaways is not None:
-            with np.errstate(all="ignore"):
-                drift = np.abs(forward(quantity(runaways)) - forward(estimate)).max(axis=0)
-            out[~(drift < 0.01 * margin), 1:] = np.nan
+        known = np.broadcast_to(self.determined(quantity, scale), stuck.shape)
+        if (stuck := stuck & known).any():
+            drawn = summarise(quantity(sampled)[:, stuck], estimate[stuck], level)
+            out[stuck, 1], out[stuck, 2] = drawn[:, :2].min(axis=1), drawn[:, ::2].max(axis=1)
+        out[~known, 1:] = np.nan
         return out
+
+
+def _moves(values: np.ndarray) -> np.ndarray:
+    """Half the difference between the values at some moves and at their opposites."""
+    up, down = np.split(values, 2)
+    return (up - down) / 2
 
 
 def _scale(name: str, link: str) -> tuple[Callable[..., np.ndarray], Callable[..., np.ndarray]]:
     """A transformation and its inverse."""
     if name == "probability":
         return partial(links.linear_predictor, link), partial(links.probability, link)
-    return (np.log, np.exp) if name == "ratio" else (np.asarray, np.asarray)
+    return np.asarray, np.asarray
 
 
 def summarise(values: np.ndarray, estimate: np.ndarray | None, level: float) -> np.ndarray:

@@ -21,12 +21,13 @@ from ..seeds import Seed
 from .fit import Fit
 from .ml_summary import ml_summary
 from .summary import Summary
+from .testing import Testing
 
 if TYPE_CHECKING:
     from ..model import Model
 
 
-class MLFit(Fit):
+class MLFit(Fit, Testing):
     """What `Model.fit` returns. Its attributes are named as in statsmodels."""
 
     def __init__(

@@ -1,0 +1,71 @@
+"""Intervals and p-values that hold for a family of comparisons at once."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy import special
+
+ADJUSTMENTS = ("tukey", "holm", "none")
+# Below this p-value Bonferroni's bound is tight, and the range's integral has lost its digits.
+_FAR_TAIL = 1e-9
+
+
+@cache
+def _tukey_level(level: float, means: int) -> float:
+    from scipy.stats import studentized_range
+
+    return float(special.erf(studentized_range.ppf(level, means, np.inf) / 2))
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """An adjustment for `size` comparisons, which are all the pairs of `means` means, if any.
+
+    Tukey's method is for pairs. Other families get Šidák's, which holds under any correlation.
+    """
+
+    name: str
+    size: int
+    means: int | None = None
+
+    @property
+    def method(self) -> str:
+        """What is done: "tukey", "sidak", "holm" or "none"."""
+        if self.size <= 1:
+            return "none"
+        return "sidak" if self.name == "tukey" and self.means is None else self.name
+
+    def level(self, joint: float) -> float:
+        """The level that each interval needs, if all are to hold with probability `joint`."""
+        if self.method == "tukey":
+            return _tukey_level(joint, self.means)
+        if self.method == "sidak":
+            return float(joint ** (1 / self.size))
+        return 1 - (1 - joint) / self.size if self.method == "holm" else joint
+
+    def p_values(self, z: np.ndarray) -> np.ndarray:
+        """Adjusted two-sided p-values of normal statistics. NaN stays NaN."""
+        p = 2 * special.ndtr(-np.abs(z))
+        if self.method == "sidak":
+            return -special.expm1(special.xlog1py(self.size, -p))
+        if self.method == "holm":
+            order = np.argsort(p)
+            p[order] = np.maximum.accumulate(p[order] * (self.size - np.arange(len(p)))).clip(0, 1)
+        if self.method == "tukey":
+            from scipy.stats import studentized_range
+
+            p *= self.size
+            near = p > _FAR_TAIL
+            p[near] = studentized_range.sf(np.sqrt(2) * np.abs(z[near]), self.means, np.inf)
+        return p
+
+    def note(self, tests: bool) -> str:
+        """What was done, as a sentence."""
+        if self.method == "none":
+            return "There is no adjustment for multiple comparisons." if self.size > 1 else ""
+        name = {"tukey": "Tukey's", "sidak": "Sidak's", "holm": "Bonferroni's"}[self.method]
+        if tests and self.method == "holm":
+            name += " and Holm's"
+        subject = "Intervals and p-values" if tests else "Intervals"
+        return f"{subject} are adjusted for {self.size} comparisons by {name} method."

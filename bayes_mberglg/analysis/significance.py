@@ -1,0 +1,192 @@
+"""Wald and likelihood-ratio tests of an ML fit's coefficients."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, special
+
+from ..core.family import Family
+from ..core.grouping import INTERCEPT
+from ..design.design import Design
+from ..errors import DataError, quoted, warn
+from ..inference.ml import Optimum, maximise
+from . import hypotheses
+from .draws import Draws
+from .noted import noted
+
+_TOLERANCE = 1e-8
+# A smaller model may seem this much better through the error of the integration alone.
+_LLF_SLACK = 0.1
+
+
+def _independent(columns: np.ndarray) -> list[int]:
+    """The positions of the columns that are not combinations of earlier ones."""
+    basis, kept = columns[:, :0], []
+    for k, column in enumerate(columns.T):
+        rest = column - basis @ (basis.T @ column)
+        rest -= basis @ (basis.T @ rest)
+        if (size := np.linalg.norm(rest)) > _TOLERANCE * np.linalg.norm(column):
+            basis = np.column_stack([basis, rest / size])
+            kept.append(k)
+    return kept
+
+
+def _wald(gaps: np.ndarray, moves: np.ndarray) -> float:
+    """The statistic for estimates with the covariance moves' moves, or NaN if it is singular."""
+    errors = np.linalg.norm(moves, axis=0)
+    if not len(gaps) or not (errors > 0).all():
+        return np.nan if len(gaps) else 0.0
+    _, values, vectors = np.linalg.svd(moves / errors, full_matrices=False)
+    if len(values) < len(gaps) or values.min() < 1e-7:
+        return np.nan
+    return float(np.square(vectors @ (gaps / errors) / values).sum())
+
+
+def _sizes(design: Design) -> np.ndarray:
+    """The size of each column, so that ranks do not depend on the covariates' units."""
+    return np.sqrt(design.shares @ np.square(design.X))
+
+
+def wald_test(
+    design: Design, draws: Draws, text: str | Sequence[str], errors: np.ndarray
+) -> pd.Series:
+    """The series behind `MLFit.wald_test`. `errors` are the parameters' standard errors."""
+    layout, p = draws.layout, len(design.terms)
+    L, values = hypotheses.parse(text, layout.names, design.aliased)
+    sizes = np.append(_sizes(design), np.ones(layout.size - p))
+    kept, gaps = _independent((L / sizes).T), L @ draws.centre[0] - values
+    if len(_independent(np.column_stack([L / sizes, values]).T)) > len(kept):
+        raise DataError(f"The hypotheses {text!r} contradict one another.")
+    implied = np.linalg.lstsq(L / sizes, values)[0] / sizes
+    for k in np.flatnonzero(L.any(axis=0)):
+        is_fixed = len(_independent(np.vstack([L / sizes, np.eye(layout.size)[k]]).T)) == len(kept)
+        low, high = layout.bounds[k]
+        if is_fixed and not low + _TOLERANCE < implied[k] < high - _TOLERANCE:
+            raise DataError(
+                f"{layout.names[k]} = {implied[k].round(6) + 0:g} is not inside that parameter's "
+                "range, so a Wald test is not valid. Fit the smaller model, and use compare()."
+            )
+    statistic = np.nan
+    runs = np.abs(draws.unbounded @ L.T) > 1e-6 * np.outer(
+        np.linalg.norm(draws.unbounded * sizes, axis=1), np.linalg.norm(L / sizes, axis=1)
+    )
+    if not runs.any() and np.isfinite(errors[p:][L[:, p:].any(axis=0)]).all():
+        statistic = _wald(gaps[kept], draws.root @ L[kept].T)
+    if np.isnan(statistic):
+        warn(f"{text!r} has no Wald test, since the fit gives it no valid standard error.")
+    record = {"df": len(kept), "statistic": statistic, "p": special.chdtrc(len(kept), statistic)}
+    return pd.Series(record, name="Wald test")
+
+
+@dataclass(frozen=True, eq=False)
+class _Terms:
+    """The model's terms. Column j of `spans` gives the design's column j, aliased or not, as a
+    combination of the fitted ones, each scaled to size 1."""
+
+    design: Design
+    spans: np.ndarray
+
+    @classmethod
+    def of(cls, design: Design) -> "_Terms":
+        """The terms of a design."""
+        if not design.aliased:
+            return cls(design, np.eye(len(design.terms)))
+        full, scaled = design.encode(design.frame).full_X, design.X / _sizes(design)
+        spans = np.linalg.lstsq(scaled, full)[0]
+        for k, column in enumerate(design.full_columns):
+            if column.name in design.terms:
+                spans[:, k] = np.equal(design.terms, column.name)
+        spans[:, np.abs(spans).max(axis=0, initial=0.0) < 1e-12] = 0.0  # mere rounding error
+        return cls(design, spans)
+
+    def submodels(self) -> dict[str, tuple[tuple[int, ...], tuple[int, ...]]]:
+        """For each term, the columns of the models without and with it, less what contains it."""
+        columns, models = self.design.full_columns, {}
+        for term, own in {c.term: set(c.variables) for c in columns if c.term != INTERCEPT}.items():
+            others = [k for k, c in enumerate(columns) if not own <= set(c.variables)]
+            larger = sorted(others + [k for k, c in enumerate(columns) if c.term == term])
+            models[term] = self._full_rank(others), self._full_rank(larger)
+        return models
+
+    def _full_rank(self, columns: list[int]) -> tuple[int, ...]:
+        if not self.design.aliased:
+            return tuple(columns)
+        return tuple(columns[k] for k in _independent(self.spans[:, columns]))
+
+
+_Statistic = Callable[[tuple[int, ...], tuple[int, ...]], float]
+
+
+def _wald_statistic(terms: _Terms, draws: Draws) -> _Statistic:
+    """The difference between the Wald statistics of the two submodels against the fit."""
+    sizes, p = _sizes(terms.design), len(terms.design.terms)
+    beta, root, unbounded = (
+        a[..., :p] * sizes for a in (draws.centre[0], draws.root, draws.unbounded)
+    )
+    unbounded /= np.linalg.norm(unbounded, axis=1, keepdims=True)
+
+    def restrictions(columns: tuple[int, ...]) -> np.ndarray:
+        spans = terms.spans[:, columns] / np.linalg.norm(terms.spans[:, columns], axis=0)
+        return linalg.null_space(np.vstack([spans.T, unbounded, np.zeros(p)]), 1e-6)
+
+    def statistic(smaller: tuple[int, ...], larger: tuple[int, ...]) -> float:
+        null, other = restrictions(smaller), restrictions(larger)
+        if null.shape[1] - other.shape[1] < len(larger) - len(smaller):
+            return np.nan
+        return _wald(beta @ null, root @ null) - _wald(beta @ other, root @ other)
+
+    return statistic
+
+
+def _ratio_statistic(terms: _Terms, family: Family, optimum: Optimum) -> _Statistic:
+    """Twice the difference between the two submodels' log-likelihoods, each refitted once."""
+    design, p = terms.design, len(terms.design.terms)
+
+    def trusted(found: Optimum) -> float:
+        names = {diagnosis.name for diagnosis in found.diagnoses}
+        return found.llf if found.converged or "separation" in names else np.nan
+
+    @cache
+    def llf(columns: tuple[int, ...]) -> float:
+        if len(columns) == p:
+            return trusted(optimum)
+        X = np.ascontiguousarray(design.X @ (terms.spans[:, columns] / _sizes(design)[:, None]))
+        names = tuple(design.full_columns[k].name for k in columns)
+        smaller, start = replace(design, X=X, terms=names, encoder=None), None
+        if optimum.converged and not optimum.diagnoses and family.random_effect != "glg":
+            beta = np.linalg.lstsq(X, design.X @ optimum.theta[:p])[0]
+            start = np.append(beta, optimum.estimate[p:])
+        return trusted(maximise(smaller, family, start=start))
+
+    def statistic(smaller: tuple[int, ...], larger: tuple[int, ...]) -> float:
+        gain = llf(larger) - llf(smaller)
+        return 2 * gain if gain > -_LLF_SLACK else np.nan
+
+    return statistic
+
+
+def anova(design: Design, draws: Draws, optimum: Optimum, test: str) -> pd.DataFrame:
+    """The table behind `MLFit.anova`."""
+    terms, records = _Terms.of(design), {}
+    if test == "wald":
+        statistic = _wald_statistic(terms, draws)
+    else:
+        statistic = _ratio_statistic(terms, draws.family, optimum)
+    for term, (smaller, larger) in terms.submodels().items():
+        df = len(larger) - len(smaller)
+        value = np.maximum(statistic(smaller, larger), 0.0) if df else np.nan
+        records[term] = df, value, special.chdtrc(df, value)
+    index = pd.Index(list(records), dtype=object, name="term")
+    table = pd.DataFrame(list(records.values()), index, ["df", "statistic", "p"])
+    if len(empty := index[table["df"] == 0]):
+        warn(f"{quoted(empty)} cannot be tested: other terms account for all of it (df = 0).")
+    if len(failed := index[(table["df"] > 0) & table["statistic"].isna()]):
+        cause = "the fit gives it no valid standard errors. Try test='lr'"
+        if test == "lr":
+            cause = "a model with or without it has no maximum that could be found"
+        warn(f"{quoted(failed)} cannot be tested: {cause}.")
+    name = "Wald" if test == "wald" else "likelihood-ratio"
+    return noted(table, f"Type II {name} tests: each term after all that do not contain it.")
