@@ -232,7 +232,7 @@ def test_a_minibatch_of_rows_is_refused_and_one_of_clusters_works():
     for options in {"groups": groups}, {"groups": GROUPS[:3]}, {}:
         with pm.Model(), pytest.raises(ValueError, match="would split the clusters"):
             mb.MBerGLG("y", eta=eta, lam=1, observed=y, total_size=6, **options)
-    eta, y = pm.Minibatch(np.tile(ETA, (10, 1)), np.tile(Y, (10, 1)), batch_size=4)
+    eta, y = pm.Minibatch(np.tile(ETA, (10, 1)), np.tile(Y * 1.0, (10, 1)), batch_size=4)
     with pm.Model() as model:
         mb.MBerGLG("y", eta=eta, lam=1, observed=y, total_size=10)
     expected = 10 * mb.logpmf(Y, eta=ETA, lam=1)

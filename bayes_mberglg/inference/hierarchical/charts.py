@@ -70,7 +70,7 @@ def build(
     moves, pushes = _follow_coefficients(density, centre, curvature)
     basis = _root(prior_precision - pushes[:p])
     # A variance adds to β's covariance through the gradient that moving β leaves in its effects.
-    adds = np.zeros((k, p, p))
+    adds, levels = np.zeros((k, p, p)), np.full(k, len(give))
     if density.layout.has_g:
         left = (np.sqrt(centre.restraint) * give)[:, None] * (by_cluster @ moves @ basis)
         adds[0] = left.T @ left
@@ -78,8 +78,8 @@ def build(
         slots = density.structure.slots[block.factor - k - 2 :][: block.q**2 : block.q + 1]
         for column in range(block.first, block.q):
             left = pushes[block.state][column :: block.q] @ basis * centre.spread[slots[column]]
-            adds[slots[column]] = left.T @ left
-    basis, variance = _scale_by_spread(basis, adds, centre.spread)
+            adds[slots[column]], levels[slots[column]] = left.T @ left, block.levels
+    basis, variance = _scale_by_spread(basis, adds, centre.spread, levels)
 
     kinds = np.array(density.layout.kinds[p:])
     widths = np.r_[np.where(kinds == "scale", 1.5 * centre.spread, 1.0), linalg.norm(basis, axis=1)]
@@ -123,10 +123,13 @@ def _root(precision: np.ndarray) -> np.ndarray:
 
 
 def _scale_by_spread(
-    basis: np.ndarray, adds: np.ndarray, spread: np.ndarray
+    basis: np.ndarray, adds: np.ndarray, spread: np.ndarray, levels: np.ndarray
 ) -> tuple[np.ndarray, maps.Rows]:
-    """Turn β's axes so that each has a variance of its own that is linear in the effects'."""
-    _, axes = linalg.eigh(np.tensordot(1.0 + np.arange(len(adds)), adds, 1))
+    """Turn β's axes so that each has a variance of its own that is linear in the effects'.
+
+    The axes suit best the variances that rest on the fewest levels, which move the most.
+    """
+    _, axes = linalg.eigh(np.tensordot(np.linspace(1, 2, len(adds)) / levels**2, adds, 1))
     shares = np.einsum("ia,kij,ja->ak", axes, adds, axes)
     shares /= np.maximum(shares.sum(axis=1) / (1 - _LEAST_OWN_SHARE), 1.0)[:, None]
     slopes = np.divide(shares, spread**2, out=np.zeros_like(shares), where=shares > 0)

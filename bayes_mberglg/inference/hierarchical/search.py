@@ -15,11 +15,12 @@ from . import charts, intercepts, maps
 from .density import Density, affine, constant
 
 _ROUNDS = 8
+_PAIRS = 4  # of opposite points
 _REACH = 5.0  # how far one round may move the spread, in fifths of each clip's width
 _SETTLED = 0.5
 _STEP = 0.5
 _LEAST_CURVATURE = 0.01
-_MOST_STRETCH = 0.15
+_MOST_STRETCH = 0.1
 
 
 class _Bound:
@@ -27,7 +28,7 @@ class _Bound:
 
     def __init__(self, density: Density, chart: maps.Chart) -> None:
         self.density, self.chart = density, chart
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (2, density.size))
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PAIRS, density.size))
         signs[:, : density.k] = 0.0
         self._probes = np.vstack([signs, -signs])
 
@@ -128,6 +129,7 @@ def _straighten(bound: _Bound, best: np.ndarray) -> maps.Chart:
     shear = (moved - origin)[:, k:].T / np.maximum(np.diag(others - spread), 1e-300)
     widths = np.array([bound.log_widths(shift) for shift in (origin, *moved)])
     stretch = ((widths[1:] - widths[0]).T / _STEP @ root).clip(-_MOST_STRETCH, _MOST_STRETCH)
+    stretch[: density.p] = 0.0  # β's widths follow the spread already, and are measured poorly
     scale = chart.spread.values
     return chart._replace(
         spread=affine(scale[:, None] * root, chart.spread.constant + scale * origin[:k]),
