@@ -102,7 +102,8 @@ class Folded(Transform):
 def add_coefficients(model: pm.Model, priors: Priors, pilot: Pilot, law: list[Tensor]) -> Tensor:
     """Register `beta` in the model, after the law's parameters."""
     matrix, shift, blocks = priors.matrix.copy(), priors.shift.copy(), list(priors.replaced)
-    p = len(shift)
+    if (p := len(shift)) == 0:
+        return model.register_rv(pm.Normal.dist(shape=0), "beta", dims=("term",))
     default = np.ones(p, dtype=bool)
     for block in blocks:
         default[block.positions] = False

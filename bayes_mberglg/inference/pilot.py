@@ -57,7 +57,8 @@ def approximate(design: Design, family: Family, priors: Priors) -> Pilot:
     with np.errstate(all="ignore"):
         x = optimize.minimize(loss, np.zeros(k), jac=True, method="BFGS", tol=1e-3).x
     slope = loss(x)[1]
-    rows = np.array([loss(x + step)[1] - slope for step in _STEP * np.eye(k)[:p]]) / _STEP
+    rows = np.array([loss(x + step)[1] - slope for step in _STEP * np.eye(k)[:p]])
+    rows = rows.reshape(p, k) / _STEP
     curvature, axes = np.linalg.eigh((rows[:, :p] + rows[:, :p].T) / 2)
     root = axes / np.sqrt(np.maximum(curvature, _LEAST_CURVATURE))
     theta, slopes = theta_at(x), -basis @ root @ root.T @ rows[:, p:]

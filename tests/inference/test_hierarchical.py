@@ -294,3 +294,15 @@ def test_pm_sample_on_the_pymc_model_agrees(crossed):
     assert_agree(crossed, other)
     ours, theirs = (compat.groups(fit.idata)["posterior"] for fit in (crossed, other))
     assert {k: v.dims for k, v in ours.items()} == {k: v.dims for k, v in theirs.items()}
+
+
+@SHORT
+@pytest.mark.parametrize(
+    "terms", ["(1 | id) + (1 | site)", pytest.param("(1 | id)", marks=pytest.mark.slow)]
+)
+def test_a_model_without_coefficients(terms):
+    model = mb.Model(f"y ~ 0 + {terms}", trial(30), trials="n", **LOGIT)
+    fit = model.sample(chains=1, draws=200, tune=100, **QUIET)
+    assert (np.abs(fit.params - model.fit().params) < 2 * fit.bse).all()
+    assert "sigma" in str(fit.summary())
+    assert "sigma" in model.to_pymc().named_vars

@@ -80,3 +80,21 @@ def test_arthritis_script_is_centred_near_the_estimate(arthritis, reference_fits
 def test_multicentre_script_recovers_the_truth():
     mean, sd, _, module = run("multicentre", ["beta", "lambda", "tau"])
     assert (np.abs(mean - np.hstack(list(module["TRUTH"].values()))) < 3 * sd).all()
+
+
+def test_the_slope_script_is_mberglg_given_the_slopes(toenail):
+    z, codes = np.linspace(-2, 2, 294), toenail["patient"].factorize(sort=True)[0]
+    point = {"beta": [1, 0, -6, 0], "lambda_log__": 1.0, "tau_log__": 2.0, "gamma": -0.1, "z": z}
+    eta = 1 - toenail["month"] / 2 + np.exp(2) * z[codes] * (toenail["month"] / 12 - 0.1)
+    expected = mb.logpmf(toenail["severe"], eta=eta, lam=np.e, groups=codes).sum()
+    assert observed_logp(script("toenail_slope")["build"](toenail), point) == pytest.approx(expected)
+
+
+def test_the_crossed_script_gives_each_item_its_effect():
+    data = mb.datasets.load("verbagg")
+    model, effect = script("verbagg_crossed")["build"](data), np.linspace(-1, 1, 24)
+    eta = data["item"].map(dict(zip(model.coords["item"], effect, strict=True))).astype(float)
+    eta += 0.3 * (data["gender"] == "M")
+    expected = mb.logpmf(data["response"] == "Y", eta=eta, lam=1, groups=data["person"]).sum()
+    point = {"beta": [0, 0.3], "effect": effect, "lambda_log__": 0.0}
+    assert observed_logp(model, point) == pytest.approx(expected)
