@@ -87,7 +87,9 @@ def test_the_slope_script_is_mberglg_given_the_slopes(toenail):
     point = {"beta": [1, 0, -6, 0], "lambda_log__": 1.0, "tau_log__": 2.0, "gamma": -0.1, "z": z}
     eta = 1 - toenail["month"] / 2 + np.exp(2) * z[codes] * (toenail["month"] / 12 - 0.1)
     expected = mb.logpmf(toenail["severe"], eta=eta, lam=np.e, groups=codes).sum()
-    assert observed_logp(script("toenail_slope")["build"](toenail), point) == pytest.approx(expected)
+    assert observed_logp(script("toenail_slope")["build"](toenail), point) == pytest.approx(
+        expected
+    )
 
 
 def test_the_crossed_script_gives_each_item_its_effect():
