@@ -42,7 +42,7 @@ def _counts(numbers: np.ndarray, unit: str) -> np.ndarray:
     if (np.abs(numbers[present]) >= 2**62).any():
         raise OverflowError("a value is too large to be a date or a time")
     counts = np.where(present, np.round(numbers), 0).astype(np.int64).astype(f"m8[{unit}]")
-    counts[~present] = np.timedelta64("NaT", unit)
+    counts[~present] = "NaT"
     return counts
 
 

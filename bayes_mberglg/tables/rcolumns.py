@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -98,7 +99,7 @@ def columns_of(frame: Node, options: Options, prefix: str = "") -> Iterator[Stor
     """List the columns. Those of a matrix or an inner data frame are named as R prints them."""
     for k, (name, node) in enumerate(zip(frame.strings("names"), frame.items(), strict=False), 1):
         name = prefix + (name or f"column_{k}")
-        shape = node.attributes["dim"].values() if "dim" in node.attributes else ()
+        shape = node.attributes["dim"].values().tolist() if "dim" in node.attributes else []
         if "data.frame" in node.classes:
             yield from columns_of(node, options, f"{name}.")
         elif len(shape) > 2 and np.prod(shape[1:]) != 1:
@@ -172,7 +173,7 @@ def _haven(name: str, node: Node, options: Options, kind: Kind) -> pd.Series:
 def _list(node: Node) -> pd.Series:
     """Read a list that holds one plain value, or none, in each row."""
     items = node.items()
-    cells = [() if item.type == "NILVALUE" else item.values() for item in items]
+    cells = [np.empty(0) if item.type == "NILVALUE" else item.values() for item in items]
     if any(len(cell) > 1 for cell in cells) or any(item.classes for item in items):
         raise Unreadable(f"it is a list with more than a plain value in a row. {_CONVERT}")
     return pd.Series([cell[0] if len(cell) else None for cell in cells], dtype=object)
@@ -211,8 +212,8 @@ def _clock_times(node: Node) -> pd.Series:
 
 def _known(zone: str) -> str:
     try:
-        pd.Timestamp(0, tz=zone)
-    except (KeyError, ValueError):
+        ZoneInfo(zone)
+    except (KeyError, OSError, ValueError):
         raise Unreadable(
             f"its time zone {zone!r} is not known. In R, give it one of OlsonNames()"
         ) from None
