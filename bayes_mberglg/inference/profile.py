@@ -99,23 +99,29 @@ class _PenaltyProfile(Profile):
         objective, index = self._objective, self._index
         margin = 1e-3 * self.step  # θ is not smooth on its boundary
         goal = float(np.clip(value, self._bounds[0] + margin, self._bounds[1] - margin))
-        u, target = off_the_boundary(objective, self._nearest(value)[1]), goal
-        stiffness = _STIFFNESS / self.step**2
+        u, stiffness = (
+            off_the_boundary(objective, self._nearest(value)[1]),
+            _STIFFNESS / self.step**2,
+        )
+        row = objective.jacobian(u)[index]
+        directions = inverse_root(self._hessian + stiffness * np.outer(row, row))
+        ridge = np.linalg.solve(self._hessian, row)
+        move = ridge * (goal - objective.theta(u)[index]) / max(ridge @ row, 1e-300)
+        u = off_the_boundary(objective, u + move / max(np.abs(move).max(), 1.0))
+        target = float(np.clip(goal + (goal - self.estimate) / _STIFFNESS, *self._bounds))
 
         def penalised(u: np.ndarray) -> tuple[float, np.ndarray]:
             (lowest, gradient), miss = objective(u), objective.theta(u)[index] - target
             pull = stiffness * miss * objective.jacobian(u)[index]
             return lowest + stiffness * miss**2 / 2, gradient + pull
 
-        row = objective.jacobian(u)[index]
-        directions = inverse_root(self._hessian + stiffness * np.outer(row, row))
         with one_blas_thread():
-            for attempt in range(6):
+            for _ in range(6):
                 objective.prepare(u)
-                u, lowest, directions = descend(penalised, u, directions, 5e-3, 80)
+                u, lowest, directions = descend(penalised, u, directions, 0.02, 80)
                 reached = objective.theta(u)[index]
                 miss = reached - target
-                if attempt and abs(reached - goal) < 0.02 * self.step:
+                if abs(reached - goal) < 0.03 * self.step:
                     break
                 target = float(np.clip(target + goal - reached, *self._bounds))
         self._solved[value] = u
@@ -123,7 +129,7 @@ class _PenaltyProfile(Profile):
 
     @property
     def _precision(self) -> float:
-        return 2e-3 * self.step
+        return 4e-3 * self.step
 
 
 def profile_of(design: Design, family: Family, optimum: Optimum, index: int) -> Profile:

@@ -14,7 +14,7 @@ from ..core.grouping import Grouping
 from ..design.design import Design
 from ..errors import Diagnosis
 
-_CLEARLY_BETTER = 3.0  # log-likelihood units, for a model with no more parameters
+_CLEARLY_BETTER = 1.5  # log-likelihood units, for a model with no more parameters
 
 
 def _candidates(design: Design) -> Iterator[tuple[Grouping, Grouping, Grouping]]:

@@ -102,7 +102,7 @@ def climb(objective: Objective, u: np.ndarray) -> Point:
         step = np.zeros(len(u))
         step[moving] = _newton(point.hessian[np.ix_(moving, moving)], gradient[moving])
         gain = -step @ gradient / 2
-        if gain > 0.05 and objective.likelihood.sharpen():
+        if gain > 0.05 and point.error < 1 and objective.likelihood.sharpen():
             u = off_the_boundary(objective, point.u)
             directions = inverse_root(point.hessian + np.eye(len(u)))
         elif gain > 0.5 or np.abs(step).max() > 0.5:  # too far for the quadratic to be trusted

@@ -20,7 +20,7 @@ from .gaussian import LinearModel, Precision
 from .proposal import Quadratic, Warp, approximate, standard_points
 
 _CELLS = 130_000  # rows times points that are held at once
-_SEARCH_CELLS, _VERDICT_CELLS = 250_000, 120_000_000
+_SEARCH_CELLS, _VERDICT_CELLS = 250_000, 80_000_000
 _SETS, _MOST_PAIRS = 8, 2048
 _TARGET = 0.01
 _STEP = 1e-6
@@ -214,9 +214,10 @@ class Sampled(Integrator):
             total = reduce(self._merged, sets)
             total = total._replace(log_mass=total.log_mass - np.log(_SETS))
             error = self._error(np.array([s.log_mass for s in sets]) - total.log_mass)
-            if not error > _TARGET or pairs >= most:
+            hopeless = error > 1 and pairs >= most // 8  # more points would gain next to nothing
+            if not error > _TARGET or pairs >= most or hopeless:
                 return Verdict(*self._total(total), error)
-            pairs = min(pairs * _power_of_two(2 * min(error / _TARGET, 64) ** 1.5), most)
+            pairs = min(pairs * _power_of_two(2 * min(error / _TARGET, 4) ** 1.5), most)
 
     def _error(self, gaps: np.ndarray) -> float:
         """Three standard errors plus the bias, from each set's (row's) gap to the pooled value."""
@@ -224,7 +225,7 @@ class Sampled(Integrator):
         variance = np.exp(gaps).var(axis=0, ddof=1) / _SETS
         # Pooling removed this much bias. Where that is much, as much or more is left.
         removed = -gaps.mean(axis=0)
-        bias = removed * (1 / (_SETS - 1) + 3 * np.minimum(removed, 1.0))
+        bias = removed * (1 / (_SETS - 1) + 4 * removed)
         return float(3 * np.sqrt(weights**2 @ variance) + weights @ bias)
 
     def by_block(self, free: np.ndarray) -> np.ndarray:
