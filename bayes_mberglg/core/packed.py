@@ -42,13 +42,15 @@ class Packed:
 
 def starts_of(sizes: np.ndarray) -> np.ndarray:
     """The boundaries of consecutive runs of these sizes."""
-    return np.concatenate(([0], np.cumsum(sizes))).astype(np.int64)
+    starts = np.zeros(len(sizes) + 1, dtype=np.int64)
+    starts[1:] = np.add.accumulate(sizes, dtype=np.int64)
+    return starts
 
 
 def ranges(firsts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Join `arange(first, first + size)` for each pair."""
     starts = starts_of(sizes)
-    return np.arange(starts[-1]) + np.repeat(firsts - starts[:-1], sizes)
+    return np.arange(starts[-1]) + (firsts - starts[:-1]).repeat(sizes)
 
 
 def distinct_rows(X: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -16,6 +16,7 @@ from .rules import Rule, highest_rung, rule
 _PROBE = 0.2  # standard deviations over which the search for the mode measures the curvature
 _ROUGH = 1e-3  # the tolerance of inner integrals during that search
 _ATTEMPTS = 24
+_PASS_CELLS = 2_500  # a pass over any integrals costs as much as this many rows times nodes
 
 
 class Heights(NamedTuple):
@@ -30,7 +31,9 @@ class Heights(NamedTuple):
 
 
 class Integrand(Protocol):
-    """A numbered set of log-concave functions."""
+    """A numbered set of log-concave functions. `costs` says what a node of each costs, in rows."""
+
+    costs: np.ndarray
 
     def heights(self, which: np.ndarray, points: np.ndarray, tolerance: np.ndarray) -> Heights:
         """Evaluate some of them at `points` (K, integrals, d), each value within its tolerance."""
@@ -61,7 +64,7 @@ class Placement:
 
 def _power(matrices: np.ndarray, power: float, low: float, high: float) -> np.ndarray:
     """A power of symmetric matrices, with their eigenvalues first held within bounds."""
-    matrices = np.nan_to_num(matrices, nan=1.0, posinf=high, neginf=low)
+    matrices = np.where(np.isfinite(matrices), matrices, 1.0)
     if matrices.shape[-1] == 1:
         return matrices.clip(low, high) ** power
     values, vectors = np.linalg.eigh(matrices)
@@ -125,11 +128,21 @@ def _apply(
     squares = (nodes[:, :, None] * nodes[:, None]).reshape(len(nodes), -1)
     spread = (weights.T @ squares).reshape(-1, d, d) - mean[:, :, None] * mean[:, None]
     stretch = _power(spread, 0.5, 0.1, 10.0)
-    placement.centre[part] += np.einsum("mij,mj->mi", root, np.nan_to_num(mean))
+    placement.centre[part] += np.einsum("mij,mj->mi", root, np.where(np.isnan(mean), 0.0, mean))
     placement.root[part] = root @ stretch
     moved = np.abs(mean).max(axis=1) + 2 * np.abs(stretch - np.eye(d)).max(axis=(1, 2))
     volume = np.abs(root[:, 0, 0] if d == 1 else np.linalg.det(root))
     return top + np.log(total * volume), residual, moved
+
+
+def _gathered(rungs: np.ndarray, rows: np.ndarray, d: int) -> np.ndarray:
+    """Raise small sets of integrals to the next rung in use, where that costs less than a pass."""
+    totals, raised = np.bincount(rungs, rows), np.arange(rungs.max() + 1)
+    above = int(rungs.max())
+    for rung in map(int, np.flatnonzero(totals)[::-1]):
+        extra = totals[rung] * (len(rule(d, above).nodes) - len(rule(d, rung).nodes))
+        raised[rung] = above = above if extra < _PASS_CELLS else rung
+    return raised[rungs]
 
 
 def integrate(integrand: Integrand, placement: Placement, tolerance: np.ndarray) -> np.ndarray:
@@ -142,16 +155,18 @@ def integrate(integrand: Integrand, placement: Placement, tolerance: np.ndarray)
         highest_rung(d),
     )
     for attempt in range(_ATTEMPTS):
-        for height in np.unique(rung[todo]):
+        heights = _gathered(rung[todo], integrand.costs[todo], d)
+        for height in np.unique(heights):
             used = rule(d, int(height))
 
             def work(part: np.ndarray, used: Rule = used) -> None:
                 results[:, part] = _apply(integrand, placement, part, used, tolerance[part])
 
-            integrand.in_parts(work, todo[rung[todo] == height], len(used.nodes))
+            integrand.in_parts(work, todo[heights == height], len(used.nodes))
         # Rounding sets a floor, and a value that is not finite will not become so.
         excess = results[1, todo] / (tolerance[todo] + 1e-12 * np.abs(results[0, todo]))
-        todo, excess = todo[excess > 1], excess[excess > 1]
+        todo, heights, excess = (values[excess > 1] for values in (todo, heights, excess))
+        rung[todo] = heights
         moved = results[2, todo]
         climbs = moved < (0.1 if attempt == 0 else 1.0 if attempt < 3 else np.inf)
         stuck = climbs & (rung[todo] == top)

@@ -94,6 +94,7 @@ class _Units:
         self._sizes = tier.starts[units + 1] - tier.starts[units]
         self._starts = starts_of(self._sizes)
         below = range(depth, len(tree.tiers))
+        self.costs = self._sizes * 20.0 ** (len(below) - 1)
         self._by_row = np.empty((1 + sum(len(tree.loadings[t]) for t in below), len(eta)))
         self._by_unit = np.empty((len(tree.law) + any(map(tree.is_skewed, below)), len(units)))
 
