@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from .core.mberglg import logpmf, moments, rvs
     from .distributions import GLG, MBerGLG
     from .model import Model
+    from .publishing import table
     from .results.bayes import BayesFit
     from .results.comparison import compare
     from .results.ml import MLFit
@@ -37,6 +38,7 @@ __all__ = [
     "read_table",
     "rvs",
     "simulation",
+    "table",
 ]
 
 # Names are imported on first use, so that an ML fit never pays for PyMC or matplotlib.
@@ -54,6 +56,7 @@ _HOMES = {
     "rvs": "core.mberglg",
     "person_period": "tables",
     "read_table": "tables",
+    "table": "publishing",
 }
 
 

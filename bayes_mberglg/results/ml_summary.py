@@ -72,7 +72,7 @@ def _fit_facts(fit: MLFit) -> dict[str, str]:
     facts = {
         "Fit": f"log-likelihood {fit.llf:.3f}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}, {verdict}"
     }
-    parts, error = [fit.optimum.method], fit.optimum.integration_error
+    parts, error = [fit.optimum.method], fit.integration_error
     if error > _VISIBLE_ERROR:
         parts.append(f"error in the log-likelihood about {error:.2g}")
     if any(parts):

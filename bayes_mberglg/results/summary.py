@@ -208,6 +208,8 @@ def data_facts(design: Design) -> dict[str, str]:
         "Event": f"{event} ({events:,} events, {events / max(design.nobs, 1):.1%})",
         "Data": size,
     }
+    if design.aliased:
+        facts["Aliased"] = f"{', '.join(design.aliased)} (dropped: other columns determine them)"
     return {key: visible(text) for key, text in facts.items()}
 
 
@@ -254,6 +256,7 @@ def _cluster_note(layout: Layout) -> str:
         return f"sigma is the standard deviation of {intercept}."
     if len(cluster.terms[0]) > 1:
         intercept = f"the part of {intercept} that is independent of its slopes"
+    meaning = f"lambda is the standard deviation of the frailty exp(b), where b is {intercept}."
     if law == "glg":
-        return f"sigma is the scale and lambda the shape of {intercept}."
-    return f"lambda is the standard deviation of the frailty exp(b), where b is {intercept}."
+        meaning = f"sigma is the scale and lambda the shape of {intercept}."
+    return f"{meaning} The random terms show the sd of the whole intercept."

@@ -1,7 +1,9 @@
+import numpy as np
 import pytest
 
 import bayes_mberglg as mb
 from tests.samples import simulated
+from tests.structures import structured_fit
 
 
 def test_the_ml_summary_states_the_model_and_its_estimates(toenail_ml):
@@ -35,6 +37,62 @@ def test_hazard_ratios_need_the_cloglog_link():
     assert "odds ratio" in fit.summary().table
     with pytest.raises(mb.DataError, match="is an odds ratio"):
         fit.hazard_ratios()
+
+
+def test_a_ratio_is_printed_with_its_own_limits(toenail_ml):
+    summary = toenail_ml.summary(level=0.9)
+    shown = "{:.3f} ({:.3f}, {:.3f})".format(*toenail_ml.hazard_ratios(level=0.9).loc["month"])
+    assert shown in str(summary) and "hazard ratio (90% CI)" in str(summary)
+    assert list(summary.table) == ["estimate", "std. error", "z", "p", "5%", "95%", "hazard ratio"]
+
+
+@pytest.mark.parametrize("character", ["\x1b", "\x9b", "\r", "\x08", "\u202e"])
+def test_control_characters_are_spelt_out(character):
+    odd = f"a{character}[2J"
+    data = simulated(1).assign(arm=lambda d: d.id.mod(2).map({0: "A", 1: odd}))
+    data = data.assign(y=data["y"].map({0: "no", 1: odd}))
+    model = mb.Model("y ~ arm + (1 | id)", data, event=odd)
+    fit = model.fit()
+    for text in repr(model), repr(fit), fit._repr_html_():
+        assert character not in text and ascii(odd)[1:-1] in text
+
+
+def test_a_covariate_named_phi_has_its_own_row():
+    fit = mb.Model("y ~ phi + (1 | id)", simulated(1).rename(columns={"x": "phi"})).fit()
+    table = fit.summary().table
+    assert table.index.is_unique
+    np.testing.assert_allclose(table["estimate"], [*fit.params, fit.params["lambda"] ** -2])
+
+
+def test_aliased_columns_are_named():
+    with pytest.warns(mb.FitWarning):
+        fit = mb.Model("y ~ x + I(2 * x) + (1 | id)", simulated(1)).fit()
+    assert fit.summary().facts["Aliased"].startswith("I(2 * x) ")
+
+
+def test_nested_terms_are_listed_with_their_levels():
+    fit = structured_fit("nested")
+    summary = fit.summary()
+    terms = summary.random_terms.set_index("grouping")
+    assert terms["levels"].to_dict() == {"id": 48, "site": 8}
+    assert terms.loc["site", "sd"] == pytest.approx(fit.params["sd(Intercept | site)"])
+    assert summary.table.index[-3:].tolist() == ["lambda", "phi", "sd(Intercept | site)"]
+    assert summary.table.loc["phi", "estimate"] == pytest.approx(fit.params["lambda"] ** -2)
+    text = str(summary)
+    assert "id (the cluster)" in text and fit.optimum.method in summary.facts["Method"]
+    assert "Likelihood-ratio" not in text
+
+
+def test_scales_and_correlations_have_no_wald_test():
+    fit = structured_fit("slope")
+    summary = fit.summary()
+    assert summary.table["p"].notna().tolist() == [True] * 3 + [False] * 3
+    assert f"{fit.params['cor(Intercept, t | id)']:.2f} with Intercept" in str(summary)
+
+
+def test_a_model_with_no_random_intercept_claims_none():
+    text = str(structured_fit("no intercept").summary())
+    assert "sd(t | id)" in text and "sigma" not in text and "random intercept" not in text
 
 
 def test_credible_intervals_hold_their_share_of_the_draws(toenail_bayes):

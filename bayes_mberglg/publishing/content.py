@@ -1,0 +1,162 @@
+"""What the table of one or several fits says."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..core.layout import Layout
+from ..errors import Diagnosis, check_choice, check_count, check_level
+from ..results.fit import Fit
+from ..results.ml import MLFit
+from ..results.naming import Words, column_label
+from ..results.side_by_side import Fits, all_rows, by_name, estimates
+from ..results.summary import RATIO_NAMES, level_counts
+from ..results.text import fixed, p_value, visible, with_interval
+from .formats import Row, Table
+from .notes import MARK, doubts, notes
+
+_SCALES = {"logit": "Log odds", "cloglog": "Log hazard", "probit": "Probit coefficient"}
+
+# The cells of one fit, by the section and the default label of their rows.
+_Cells = dict[tuple[str, str], str]
+
+
+def table(
+    fits: Fits,
+    *,
+    ratios: bool | None = None,
+    labels: Mapping[Any, str] | None = None,
+    level: float = 0.95,
+    method: str = "wald",
+    decimals: int = 2,
+    p_values: bool = False,
+    criteria: bool = True,
+    caption: str | None = None,
+) -> Table:
+    """Fits side by side, for a notebook, Markdown, LaTeX, HTML or Word.
+
+    Parameters
+    ----------
+    fits : a fit, a list of fits, or a dict of them by name
+        ML and Bayesian fits may be mixed.
+    ratios : bool, optional
+        Show odds or hazard ratios, and no intercept, in place of the coefficients. This is the
+        default unless a fit has the probit link.
+    labels : dict, optional
+        New text for a column of the data, a level, a pair `(column, level)`, a parameter's name
+        or a row's whole label.
+    level : float
+        The intervals' probability.
+    method : {"wald", "robust", "profile"}
+        How an ML fit's intervals are found, as in `conf_int`.
+    decimals : int
+        The number of decimals. More are shown where an estimate and its limits would look alike.
+    p_values : bool
+        Give each ML fit a column with the Wald tests of its coefficients.
+    criteria : bool
+        Show an ML fit's log-likelihood, AIC and BIC, and a Bayesian fit's `loo()`.
+    caption : str, optional
+        The table's title.
+
+    Returns
+    -------
+    Table
+        Print it, leave it as a notebook cell's last line, or call its `save`.
+    """
+    check_level(level)
+    check_choice("method", method, ("wald", "robust", "profile"))
+    check_count("decimals", decimals, 0)
+    named, words = by_name(fits), Words.of(labels)
+    if ratios is None:
+        ratios = all(fit.family.link in RATIO_NAMES for fit in named.values())
+    found = [estimates(fit, level, ratios, words, method) for fit in named.values()]
+    header, columns = [("", "")], []
+    for (name, fit), own in zip(named.items(), found, strict=True):
+        scale = RATIO_NAMES[fit.family.link].capitalize() if ratios else _SCALES[fit.family.link]
+        interval = f"{100 * level:g}% {'CI' if isinstance(fit, MLFit) else 'CrI'}"
+        mark = MARK * bool(doubts(fit))
+        title = f"{scale} ({interval})"
+        header.append((name + mark, title) if name else ("", title + mark))
+        cells = _parameters(fit, own, ratios, decimals) | _aliased(fit, words) | _sizes(fit, words)
+        columns.append(cells | (_criteria(fit) if criteria else {}))
+        if p_values and isinstance(fit, MLFit):
+            header.append(("", "p"))
+            columns.append(_tests(fit, own, method == "robust"))
+    rows = _rows(columns, all_rows(found)["label"], words)
+    words.check_all_used()
+    return Table(
+        tuple((visible(name), title) for name, title in header),
+        tuple(rows),
+        tuple(map(visible, notes(named, ratios, method, p_values, criteria))),
+        visible(caption or ""),
+    )
+
+
+def _parameters(fit: Fit, own: pd.DataFrame, ratios: bool, decimals: int) -> _Cells:
+    def named_by(diagnoses: Sequence[Diagnosis]) -> set[str]:
+        return {name for diagnosis in diagnoses for name in diagnosis.parameters}
+
+    marked = named_by(doubts(fit))
+    separated = named_by([d for d in doubts(fit) if d.name == "separation"])
+    cells = {}
+    for key, row in own.iterrows():
+        is_fixed, values = row["kind"] == "coefficient", row[["estimate", "lower", "upper"]]
+        text = with_interval(values.to_numpy(float), decimals, positive=ratios and is_fixed)
+        if row["name"] in separated and is_fixed:
+            limits = ", ".join(fixed(value, decimals) for value in values.iloc[1:])
+            text = "not finite" + f" ({limits})" * bool(values.notna().all())
+        cells["Fixed effects" if is_fixed else "Random effects", key] = text + MARK * (
+            row["name"] in marked
+        )
+    return cells
+
+
+def _aliased(fit: Fit, words: Words) -> _Cells:
+    design = fit.model.design
+    dropped = [column for column in design.full_columns if column.name in design.aliased]
+    return {("Fixed effects", column_label(design, c, words)): "aliased" for c in dropped}
+
+
+def _tests(fit: MLFit, own: pd.DataFrame, robust: bool) -> _Cells:
+    z = fit.params / (fit.robust_bse if robust else fit.bse)
+    names = own.loc[own["kind"] == "coefficient", "name"]
+    return {("Fixed effects", k): p_value(2 * special.ndtr(-abs(z[n]))) for k, n in names.items()}
+
+
+def _sizes(fit: Fit, words: Words) -> _Cells:
+    design = fit.model.design
+    counts = {"Observations": design.nobs, "Events": design.n_events}
+    if len(design.y) != design.nobs:
+        counts = {"Rows": len(design.y)} | counts
+    if Layout.of(design, fit.family).groupings:
+        counts |= {f"Groups ({words(name)})": n for name, n in level_counts(design).items()}
+    return {("Data", key): f"{count:,}" for key, count in counts.items()}
+
+
+def _criteria(fit: Any) -> _Cells:
+    if isinstance(fit, MLFit):
+        values = {"Log-likelihood": fit.llf, "AIC": fit.aic, "BIC": fit.bic}
+        return {("Fit", key): f"{value:.1f}" for key, value in values.items()}
+    from ..compat import loo_fields
+
+    loo = loo_fields(fit.loo())
+    mark = " (unreliable)" * bool(np.any(loo.pareto_k > loo.good_k))
+    return {("Fit", "ELPD by LOO (SE)"): f"{loo.elpd:.1f} ({loo.se:.1f}){mark}"}
+
+
+def _rows(columns: Sequence[_Cells], parameters: pd.Series, words: Words) -> list[Row]:
+    """Each section that has cells, under its heading. A row that a fit lacks is blank for it."""
+    rows = []
+    for section in "Fixed effects", "Random effects", "Data", "Fit":
+        present = [key for column in columns for own, key in column if own == section]
+        labels = {key: label for key, label in parameters.items() if key in present}
+        labels |= {key: words(key) for key in present if key not in labels}
+        if labels:
+            rows.append(Row(visible(words(section)), ("",) * len(columns), heading=True))
+        for key, label in labels.items():
+            cells = tuple(column.get((section, key), "") for column in columns)
+            rows.append(Row(visible(label), cells))
+    return rows

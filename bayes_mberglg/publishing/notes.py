@@ -1,0 +1,89 @@
+"""The notes under a table, which say what its numbers are and which are doubtful."""
+
+import re
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from ..core.layout import Layout
+from ..errors import Diagnosis
+from ..results.fit import Fit
+from ..results.ml import MLFit
+from ..results.summary import model_name, ratio_scope
+
+MARK = "†"
+_INTERVALS = {"wald": "Wald", "robust": "cluster-robust", "profile": "profile-likelihood"}
+
+
+def doubts(fit: Fit) -> list[Diagnosis]:
+    """The diagnoses of the fit itself, as against remarks on its data."""
+    return [d for d in fit.diagnoses if d not in fit.model.design.notes]
+
+
+def notes(
+    fits: Mapping[str, Fit], ratios: bool, method: str, p_values: bool, criteria: bool
+) -> list[str]:
+    """The paragraphs under the table."""
+    ml = [fit for fit in fits.values() if isinstance(fit, MLFit)]
+    reading = _for_each(fits, _outcome) + _for_each(fits, _model)
+    if ratios:
+        reading += _for_each(fits, _scope)
+    if ml:
+        reading.append(f"CI: {_INTERVALS[method]} confidence interval.")
+    if ml and p_values:
+        reading.append(f"p: {'cluster-robust ' * (method == 'robust')}Wald test.")
+    if len(ml) < len(fits):
+        centre = "medians for ratios, and otherwise means" if ratios else "means"
+        reading.append(f"CrI: equal-tailed credible interval, beside posterior {centre}.")
+    if criteria and (reason := _why_incomparable(list(fits.values()))):
+        reading.append(f"The measures of fit cannot be compared, since {reason}.")
+    return [" ".join(reading)] + [
+        f"{MARK} {name + ': ' * bool(name)}{' '.join(map(_first_sentence, doubts(fit)))}"
+        for name, fit in fits.items()
+        if doubts(fit)
+    ]
+
+
+def _for_each(fits: Mapping[str, Fit], say: Callable[[Fit], str]) -> list[str]:
+    """One sentence if it holds for all the fits, and otherwise each with the names of its fits."""
+    owners: dict[str, list[str]] = {}
+    for name, fit in fits.items():
+        owners.setdefault(say(fit), []).append(name)
+    if len(owners) == 1:
+        return [f"{text[0].upper()}{text[1:]}." for text in owners]
+    return [f"{', '.join(names)}: {text}." for text, names in owners.items()]
+
+
+def _outcome(fit: Fit) -> str:
+    design = fit.model.design
+    if design.event == "count":
+        return f"events are counted by {design.response_name}"
+    return f"the event is {design.response_name} = {design.event}"
+
+
+def _model(fit: Fit) -> str:
+    method = "maximum likelihood" if isinstance(fit, MLFit) else "NUTS"
+    laplace = " with Laplace's approximation" * (fit.family.integration == "laplace")
+    return f"{model_name(fit.model.design, fit.family)}, fitted by {method}{laplace}"
+
+
+def _scope(fit: Fit) -> str:
+    return f"ratios hold {ratio_scope(Layout.of(fit.model.design, fit.family))}"
+
+
+def _why_incomparable(fits: list[Fit]) -> str:
+    first, *others = (fit.model.design for fit in fits)
+    for design in others:
+        same_rows = len(design.y) == len(first.y) and design.index.isin(first.index).all()
+        if not (same_rows and np.array_equal(np.sort(design.y), np.sort(first.y))):
+            return "the fits are to different rows or outcomes"
+    if len({fit.family.integration for fit in fits}) > 1:
+        return "some use Laplace's approximation"
+    if len({fit.model.design.cluster_name for fit in fits if not isinstance(fit, MLFit)}) > 1:
+        return "LOO leaves out different clusters"
+    return ""
+
+
+def _first_sentence(diagnosis: Diagnosis) -> str:
+    """What went wrong, without the remedy that follows it."""
+    return re.split(r"(?<=\.) (?=[A-Z])", diagnosis.message)[0]

@@ -1,0 +1,127 @@
+"""Readable names for a fit's parameters, which tables and plots share."""
+
+import re
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..analysis.settings import label
+from ..core.grouping import INTERCEPT
+from ..core.layout import Layout
+from ..design.design import Design
+from ..design.records import Column, Part
+from ..errors import DataError, quoted
+
+_AS_FACTOR = r"(?:(?:C|factor|as\.factor|as_factor|ordered|relevel)\(\s*)+"
+_LAW_LABELS = {
+    "normal": ("SD of intercept",),
+    "loggamma": ("SD of frailty, λ",),
+    "glg": ("Scale of intercept, σ", "Shape of intercept, λ"),
+}
+
+
+@dataclass
+class Words:
+    """The user's replacements for names, columns and levels, and which of them were asked for."""
+
+    given: Mapping[Any, str] = field(default_factory=dict)
+    seen: dict[Hashable, None] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, labels: Mapping[Any, str] | None) -> "Words":
+        """From the argument `labels`."""
+        if labels is not None and not isinstance(labels, Mapping):
+            raise DataError("labels must be a dict, such as {'trt': 'Treatment'}.")
+        return cls(labels or {})
+
+    def __call__(self, default: object, *keys: Hashable) -> str:
+        """The replacement of the first of `keys` that has one, or that of `default`."""
+        keys = (*keys, str(default))
+        self.seen |= dict.fromkeys(keys)
+        return next((str(self.given[key]) for key in keys if key in self.given), str(default))
+
+    def level(self, column: str, level: Any) -> str:
+        """A level, which is replaced by `(column, level)` or else by its text."""
+        return self(label(level), (column, level), (column, label(level)))
+
+    def check_all_used(self) -> None:
+        """Refuse a replacement that replaced nothing, since it is probably misspelt."""
+        if unused := [key for key in self.given if key not in self.seen]:
+            known = [key for key in self.seen if isinstance(key, str)]
+            raise DataError(
+                f"labels has {quoted(unused)}, which names nothing here. Use {quoted(known, 30)}, "
+                "or a pair (column, level)."
+            )
+
+
+def _variable(design: Design, part: Part) -> str:
+    """The variable without what only makes it a factor or protects it in a formula."""
+    if len(part.reads) == 1:
+        column = part.reads[0]
+        written = f"`?{re.escape(column)}`?"
+        wrapped = re.match(rf"{_AS_FACTOR}{written}\s*[,)]", part.variable)
+        if re.fullmatch(written, part.variable) or (wrapped and column in design.levels):
+            return column
+    return re.sub(r"^I\((.*)\)$", r"\1", part.variable)
+
+
+def _part_label(design: Design, part: Part, words: Words) -> str:
+    variable = _variable(design, part)
+    if part.level is not None:
+        levels = [words.level(variable, x) for x in (part.level, part.reference) if x is not None]
+        return f"{words(variable)}: {' vs '.join(levels)}"
+    if part.is_factor or part.name != part.variable:  # a contrast, or one column of a basis
+        return words(part.name)
+    return words(variable)
+
+
+def column_label(design: Design, column: Column, words: Words) -> str:
+    """Such as `trt: drug vs placebo`, or `(trt: drug vs placebo) × week`."""
+    default, replaced = (_joined(design, column, own) for own in (Words(), words))
+    whole = words(default, column.name)
+    return replaced if whole == default else whole
+
+
+def _joined(design: Design, column: Column, words: Words) -> str:
+    labels = [_part_label(design, part, words) for part in column.parts]
+    if len(labels) < 2:
+        return labels[0] if labels else INTERCEPT
+    bare = [part.level is None and " " not in _variable(design, part) for part in column.parts]
+    return " × ".join(x if alone else f"({x})" for x, alone in zip(labels, bare, strict=True))
+
+
+def _random_labels(layout: Layout, effects: Mapping[str, str], words: Words) -> list[str]:
+    def effect(name: str) -> str:
+        return "intercept" if name == INTERCEPT else effects.get(name) or words(name)
+
+    labels = []
+    if layout.law_names:
+        cluster = words(layout.groupings[0].name)
+        labels = [f"{what} ({cluster})" for what in _LAW_LABELS[layout.family.random_effect]]
+    for g, i, j in layout.entries:
+        grouping = layout.groupings[g]
+        first, second = effect(grouping.columns[i]), effect(grouping.columns[j])
+        what = f"SD of {first}" if i == j else f"Correlation of {first} and {second}"
+        labels.append(f"{what} ({words(grouping.name)})")
+    return labels
+
+
+def parameter_labels(design: Design, layout: Layout, words: Words | None = None) -> list[str]:
+    """A label for each parameter. Without `words` they are distinct, and alike across fits."""
+    names, plain = layout.names, Words()
+    fixed = [column_label(design, column, words or plain) for column in design.columns]
+    random = _random_labels(layout, dict(zip(design.terms, fixed, strict=True)), words or plain)
+    if words is None:
+        return _distinct([*fixed, *random], names)
+    defaults = parameter_labels(design, layout)
+    wholes = [words(default, name) for default, name in zip(defaults, names, strict=True)]
+    if not words.given:
+        return defaults
+    rows = zip(defaults, wholes, [*fixed, *random], strict=True)
+    return [pieces if whole == default else whole for default, whole, pieces in rows]
+
+
+def _distinct(labels: list[str], names: Iterable[str]) -> list[str]:
+    counts = Counter(labels)
+    return [x if counts[x] == 1 else name for x, name in zip(labels, names, strict=True)]
