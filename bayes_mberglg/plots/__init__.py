@@ -1,8 +1,10 @@
 """Matplotlib plots of fits. Each takes `ax`, draws on it or on a new figure, and returns it."""
 
 from .diagnostics import envelope, influence, predictive, residuals
-from .estimates import coefficients, densities, effects, profile, random_effects, survival
+from .estimates import densities, profile, random_effects, survival
+from .forests import coefficients, effects
 from .observed import calibration, outcomes, rates, totals
+from .risks import predictions
 
 __all__ = [
     "calibration",
@@ -12,6 +14,7 @@ __all__ = [
     "envelope",
     "influence",
     "outcomes",
+    "predictions",
     "predictive",
     "profile",
     "random_effects",

@@ -3,17 +3,22 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from ..analysis.checks import simulated_p
 from ..analysis.discrepancies import BUILDERS, at_observed_controls
 from ..analysis.envelope import Envelope
-from ..analysis.replicates import average_risk
+from ..analysis.replicates import Replicator, average_risk
 from ..errors import DataError, check_choice, check_count
+from ..results.base import draws_of
 from ..results.fit import Fit
 from ..seeds import Seed
 from . import style
 from .style import BLUE, RED, text
+
+_MOST_ON_DIAGONAL = 200
+_LONGEST_ANNOTATION = 8
 
 
 def residuals(
@@ -41,7 +46,7 @@ def residuals(
     x: np.ndarray = np.arange(len(values))
     label = "Position of the " + ("cluster" if kind == "cluster" else "row")
     if against == "fitted":
-        x, label = average_risk(design, fit._draws), "Fitted probability"
+        x, label = average_risk(design, draws_of(fit)), "Fitted probability"
         if kind == "cluster":
             x = np.bincount(design.cluster, x * design.trials)
             x /= np.bincount(design.cluster, design.trials)
@@ -53,23 +58,37 @@ def residuals(
     return ax
 
 
-def envelope(result: Envelope, *, ax: Axes | None = None) -> Axes:
-    """The normal quantile plot of residuals, within the bands that a fit's `envelope` returns."""
+def envelope(result: Envelope, *, detrend: bool | None = None, ax: Axes | None = None) -> Axes:
+    """The normal quantile plot of residuals, within the bands that a fit's `envelope` returns.
+
+    Parameters
+    ----------
+    result : Envelope
+    detrend : bool, optional
+        Subtract the median of the simulations, which lays the bands flat. By default this is done
+        above 200 residuals, where the bands would be narrower than the points.
+    ax : Axes, optional
+    """
     if not isinstance(result, Envelope):
         raise DataError("This plot takes what fit.envelope() returns.")
-    ax = style.axes(ax, "Normal quantile", f"{result.kind.capitalize()} quantile residual")
     table, level = result.table, f"{100 * result.level:g}%"
-    x, y = table["quantile"], table["observed"]
+    x, what = table["quantile"], f"{result.kind.capitalize()} quantile residual"
+    if len(table) > _MOST_ON_DIAGONAL if detrend is None else detrend:
+        table, what = table.sub(table["median"], axis=0), f"{what}, less its simulated median"
+    ax, y = style.axes(ax, "Normal quantile", what), table["observed"]
     low, high = table["simultaneous_lower"], table["simultaneous_upper"]
-    outer = ax.fill_between(x, low, high, color="0.9", linewidth=0)
-    inner = ax.fill_between(x, table["lower"], table["upper"], color="0.74", linewidth=0)
-    ax.plot(x, table["median"], color="0.3", linewidth=0.8, linestyle="--")
-    entries = [
-        (inner, f"pointwise {level}"),
-        (outer, f"simultaneous {level}, p = {result.pvalue:.3f}"),
-    ]
     inside = y.between(low, high)
-    style.points(ax, x[inside], y[inside])
+    dots = style.points(ax, x[inside], y[inside])
+    dots.set_markersize(min(dots.get_markersize(), 3))
+    # The bands' edges lie over the points, which would hide a narrow band.
+    outer = ax.fill_between(x, low, high, color="0.9", linewidth=0)
+    inner = ax.fill_between(x, table["lower"], table["upper"], color="0.78", linewidth=0)
+    edge = ax.plot(x, low, x, high, color="0.1", linewidth=0.7, zorder=3)[0]
+    dashes = ax.plot(x, table[["lower", "upper"]], "--", color="0.3", linewidth=0.5, zorder=3)[0]
+    entries = [
+        ((inner, dashes), f"pointwise {level}"),
+        ((outer, edge), f"simultaneous {level}, p = {result.pvalue:.3f}"),
+    ]
     if not inside.all():
         entries.append((style.points(ax, x[~inside], y[~inside], RED, "D"), "outside"))
     failed = f"{result.failed} of {result.replications} refits failed" if result.failed else None
@@ -88,21 +107,27 @@ def influence(table: pd.DataFrame, *, labels: int = 3, ax: Axes | None = None) -
     ax : Axes, optional
     """
     style.need_columns(table, ("distance", "method"), "fit.influence()")
-    name = text(table.index.name or "row")
+    name = table.index.name or "row"
     ax = style.axes(ax, f"Position of {name}, in order of label", "Cook's distance")
     places, distance = pd.factorize(table.index, sort=True)[0], table["distance"].to_numpy()
     ax.vlines(places, 0, distance, color=BLUE, linewidth=0.8, rasterized=len(table) > 500)
     style.points(ax, places, distance)
     doubtful = table["method"].str.contains("failed|unreliable").to_numpy()
+    entries = []
     if doubtful.any():
         marks = ax.plot(places[doubtful], distance[doubtful], "D", color=RED)[0]
-        style.legend(ax, [(marks, "refit failed, or Pareto k is high")])
-    for k in np.argsort(-distance, kind="stable")[: check_count("labels", labels, 0)]:
-        place, label = (places[k], distance[k]), text(table.index[k])
+        entries.append((marks, "refit failed, or Pareto k is high"))
+    top = np.argsort(-distance, kind="stable")[: check_count("labels", labels, 0)]
+    long = any(len(str(label)) > _LONGEST_ANNOTATION for label in table.index[top])
+    for rank, k in enumerate(top, 1):  # long labels go into the legend, under their rank
+        place, label = (places[k], distance[k]), f"#{rank}" if long else text(table.index[k])
         ax.annotate(label, place, (0, 4), textcoords="offset points", ha="center", size="small")
+        entries += [(Line2D([], [], linestyle=""), f"#{rank}: {table.index[k]}")] * long
     ax.margins(y=0.1)
     ax.set_ylim(bottom=0)
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    if entries:
+        style.legend(ax, entries)
     return ax
 
 
@@ -128,7 +153,8 @@ def predictive(
     ax : Axes, optional
     """
     check_choice("check", check, BUILDERS)
-    source, rng = fit._replicator(order), np.random.default_rng(random_seed)
+    source = Replicator(fit.model.design, draws_of(fit), order)
+    rng = np.random.default_rng(random_seed)
     source.need_whole_clusters(f"a check of {check}", "plots.rates")
     found = BUILDERS[check](source, rng)
     if found is None:
@@ -145,6 +171,5 @@ def predictive(
     bars = ax.hist(values, list(edges), color=BLUE, alpha=0.55, edgecolor="white", linewidth=0.5)[2]
     p = simulated_p(observed[0], values, found.low is not None)
     line = ax.axvline(observed[0], color=RED, linewidth=2)
-    ax.margins(y=0.25)
     style.legend(ax, [(bars, "simulated from the fit"), (line, f"observed, p = {p:.3f}")])
     return ax

@@ -1,116 +1,71 @@
-"""Estimates with their intervals, profile likelihoods, and the effect's law."""
+"""Random effects, profile likelihoods, survival curves and the densities of an effect."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from scipy import special
 
 from ..analysis.draws import COLUMNS
 from ..core import glg
-from ..errors import DataError, check_choice, check_level, quoted
+from ..core.layout import Layout
+from ..errors import DataError, check_level, quoted
+from ..inference.resampling import named_grouping
+from ..results.base import draws_of
 from ..results.fit import Fit
 from ..results.ml import MLFit
-from . import style
-from .style import BLUE, RED, text
+from . import forests, style
+from .style import BLUE, RED
 
 _MOST_NAMED_CLUSTERS = 40
 
 
-def coefficients(
-    fits: Fit | Mapping[str, Fit],
+def random_effects(
+    fit: Fit,
     *,
-    parameters: Sequence[str] | None = None,
+    group: str | None = None,
+    term: str | None = None,
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """A forest plot of estimates with Wald or posterior intervals. One with none is hollow.
+    """A caterpillar plot: each level's effect with its interval, in order of size.
 
     Parameters
     ----------
-    fits : MLFit, BayesFit, or a dict of them by name
-    parameters : list of str, optional
-        Those to show, by default all.
+    fit : MLFit or BayesFit
+    group : str, optional
+        The grouping, by default the cluster.
+    term : str, optional
+        For a grouping with slopes, which effect to show. By default it is the first, and the
+        axis says that there are others.
     level : float
         The intervals' probability.
     ax : Axes, optional
     """
-    named = fits if isinstance(fits, Mapping) else {"": fits}
-    tables = [fit.conf_int(level=level).assign(estimate=fit.params) for fit in named.values()]
-    known = list(dict.fromkeys(name for table in tables for name in table.index))
-    names = [parameters] if isinstance(parameters, str) else list(parameters or known)
-    if unknown := [name for name in names if name not in known]:
-        raise DataError(f"There is no parameter {quoted(unknown)}. Use {quoted(known, 20)}.")
-    looks, entries = style.series(len(tables), "fits"), []
-    ax = style.axes(ax, f"Estimate and {100 * level:g}% interval", "Parameter", len(names))
-    for k, (name, table) in enumerate(zip(named, tables, strict=True)):
-        places = np.arange(len(names)) + 0.7 * ((k + 0.5) / len(tables) - 0.5)
-        entries.append(
-            (style.intervals(ax, places, table.reindex(names), *looks[k][:2]), text(name))
-        )
-    style.name_rows(ax, names)
-    style.reference(ax, x=[0])
-    if isinstance(fits, Mapping):
-        style.legend(ax, entries)
-    return ax
-
-
-def effects(
-    table: pd.DataFrame, measure: str = "risk difference", *, ax: Axes | None = None
-) -> Axes:
-    """A forest plot of one measure in the table from a fit's `effects`.
-
-    Parameters
-    ----------
-    table : DataFrame
-    measure : {"risk difference", "risk ratio", "odds ratio"}
-    ax : Axes, optional
-    """
-    own = ["variable", "contrast", "measure", *COLUMNS]
-    check_choice("measure", measure, ("risk difference", "risk ratio", "odds ratio"))
-    style.need_columns(table, own, "fit.effects()")
-    table = table[table["measure"] == measure]
-    if table.empty:
-        raise DataError(f"The table has no {measure}. The model needs a covariate to compare.")
-    labels = [
-        ", ".join(
-            [
-                f"{row['variable']} {row['contrast']}",
-                *(f"{k} = {v}" for k, v in row.drop(own).items()),
-            ]
-        )
-        for _, row in table.iterrows()
-    ]
-    ax = style.axes(ax, f"Population-average {measure}", "Contrast", len(table))
-    style.intervals(ax, np.arange(len(table)), table, BLUE, "o")
-    style.name_rows(ax, labels)
-    style.reference(ax, x=[float("ratio" in measure)])
-    if "ratio" in measure:
-        ax.set_xscale("log")
-        low, high = ax.get_xlim()
-        steps = (1,) if high > 300 * low else (1, 2, 5)
-        ax.xaxis.set_major_locator(LogLocator(subs=steps) if high > 8 * low else MaxNLocator(5))
-        ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        ax.xaxis.set_minor_formatter(NullFormatter())
-    else:
-        ax.xaxis.set_major_locator(MaxNLocator(5))
-    return ax
-
-
-def random_effects(fit: Fit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """A caterpillar plot: each cluster's effect with its interval, from lowest to highest."""
-    table, name = fit.random_effects(level=level), text(fit.model.design.cluster_name)
+    design = fit.model.design
+    table = fit.random_effects(group=group, level=level)
+    grouping = design.groupings[0] if group is None else named_grouping(design, group)
+    terms = grouping.columns
+    if term is not None and term not in terms:
+        raise DataError(f"{grouping.name!r} has no effect {term!r}. Use {quoted(terms, 20)}.")
+    shown = terms[0] if term is None else term
+    if table.index.nlevels > 1:
+        table = table.xs(shown, level=table.index.nlevels - 1)
+    what = "Random intercept" if shown == "Intercept" else f"Random slope of {shown}"
+    what += f" (1 of {len(terms)} effects)" * (term is None and len(terms) > 1)
+    what += f" and {100 * level:g}% interval"
     table, places = table.sort_values("estimate", kind="stable"), np.arange(len(table))
-    ax = style.axes(ax, f"{name}, by rank", f"Effect b and {100 * level:g}% interval")
-    few = len(table) <= _MOST_NAMED_CLUSTERS
-    lines = ax.vlines(places, table["lower"], table["upper"], BLUE, linewidth=1.2 if few else 0.8)
-    lines.set(alpha=0.6 if few else 0.3, rasterized=len(table) > 500)
+    if len(table) <= _MOST_NAMED_CLUSTERS:
+        ax = forests.named_rows(ax, list(table.index[::-1]), what, grouping.name)
+        forests.intervals(ax, places, table[::-1], BLUE, "o")
+        forests.scale(ax, ratios=False)
+        return ax
+    ax = style.axes(ax, f"{grouping.name}, by rank", what)
+    lines = ax.vlines(places, table["lower"], table["upper"], BLUE, linewidth=0.8)
+    lines.set(alpha=0.3, rasterized=len(table) > 500)
     style.points(ax, places, table["estimate"])
     style.reference(ax, y=[0])
-    if few:
-        ax.set_xticks(places, [text(label) for label in table.index], rotation=90, size="small")
     return ax
 
 
@@ -123,7 +78,7 @@ def profile(
     ----------
     fit : MLFit
     parameter : str, optional
-        By default the last: `lambda` or `sigma`, if the model has one.
+        By default the cluster's `lambda` or `sigma`, and without one the last parameter.
     level : float
         The interval at this level is where the curve lies above the horizontal line.
     ax : Axes, optional
@@ -131,18 +86,19 @@ def profile(
     if not isinstance(fit, MLFit):
         raise DataError("A profile likelihood needs an ML fit. For a posterior use ArviZ's plots.")
     check_level(level)
-    name = fit.params.index[-1] if parameter is None else parameter
-    fit._checked_draws()
+    layout = Layout.of(fit.model.design, fit.family)
+    name = (layout.law_names or layout.names)[-1] if parameter is None else parameter
+    draws_of(fit)  # warns of a doubtful fit
     curve = fit.profile(name) - fit.llf
-    ax = style.axes(ax, text(name), "Log-likelihood, less its maximum")
+    ax = style.axes(ax, name, "Log-likelihood, less its maximum")
     entries = [(ax.plot(curve.index, curve, color=BLUE)[0], "profile")]
     cut = -(special.ndtri((1 + level) / 2) ** 2) / 2
     if fit.bse[name] > 0:
         parabola = -(((curve.index - fit.params[name]) / fit.bse[name]) ** 2) / 2
         entries.append((ax.plot(curve.index, parabola, "--", color=RED)[0], "Wald"))
     line = ax.axhline(cut, color=style.GREY, linewidth=0.8, linestyle=":")
-    style.legend(ax, [*entries, (line, f"{100 * level:g}% limit")])
     ax.set_ylim(min(curve.min(), cut) * 1.1, 0.3)
+    style.legend(ax, [*entries, (line, f"{100 * level:g}% limit")])
     return ax
 
 
@@ -174,20 +130,21 @@ def survival(
     if len(names) != len(curves):
         raise ValueError(f"labels has {len(names)} names for {len(curves)} curves.")
     looks, entries = style.series(len(curves), "curves"), []
-    ax = style.axes(ax, text(period.name), "Probability of no event so far")
+    ax = style.axes(ax, period.name, "Probability of no event so far")
     numeric = period.dtype.kind in "iuf"
     times = period.to_numpy(float) if numeric else ranks[0]
     step = np.diff(np.unique(times))[:1].sum() or 1.0
     if not numeric:
         style.name_columns(ax, ranks[1])
+        ax.set_xlim(left=-1.1)
     for rows, name, (colour, _, dash) in zip(curves, names, looks, strict=True):
         x = np.append(times[rows[0]] - step, times[rows])
         estimate, low, high = np.vstack([np.ones(3), table[COLUMNS].iloc[rows]]).T
         ax.fill_between(x, low, high, step="post", color=colour, alpha=0.15, linewidth=0)
         line = ax.step(x, estimate, where="post", color=colour, linestyle=dash)[0]
-        entries.append((line, text(name)))
+        entries.append((line, name))
     if len(curves) > 1 or labels is not None:
-        style.legend(ax, entries, None if table.index.name is None else text(table.index.name))
+        style.legend(ax, entries, table.index.name)
     ax.set_ylim(0, 1.02)
     return ax
 

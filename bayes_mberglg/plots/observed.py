@@ -3,17 +3,52 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import ScaledTranslation
 
 from ..analysis.replicates import Groups, Replicator, groups
 from ..errors import check_level
+from ..inference.resampling import named_grouping
+from ..results.base import draws_of
 from ..results.fit import Fit
 from ..seeds import Seed
 from . import style
-from .style import BLUE, RED, text
+from .style import BLUE, GREY, RED
 
 _REPLICATIONS = 400
-_MOST_BARS = 30
+_MOST_BARS, _FEWEST_TO_COUNT = 30, 15
+_MOST_NAMED = 40
+
+
+def _replicator(fit: Fit) -> Replicator:
+    return Replicator(fit.model.design, draws_of(fit))
+
+
+def _range(level: float) -> str:
+    return f"{100 * level:g}% range of simulated data, not a CI"
+
+
+def _is_label(source: Replicator, name: str) -> bool:
+    """Whether a column names groups or levels, even if it holds numbers."""
+    design = source.design
+    ids = {part for grouping in design.groupings for part in grouping.name.split(":")}
+    return name in design.levels or name in ids - set(design.covariates)
+
+
+def _groups(source: Replicator, name: str) -> Groups:
+    column = source.column(name)
+    if not _is_label(source, name) or column.isna().any():
+        return groups(column)
+    codes, labels = pd.factorize(column, sort=True)
+    return Groups(codes, [str(label).removesuffix(".0") for label in labels])
+
+
+def _by_rate(source: Replicator, found: Groups) -> Groups:
+    """The groups in the order of their fitted rates, and for equal ones of their observed."""
+    rate, design = source.rates(found.codes), source.design
+    order = np.lexsort([rate(design.y), rate(design.trials * source.risk).round(9)])
+    return Groups(np.argsort(order)[found.codes], [found.labels[k] for k in order])
 
 
 def _limits(replicated: np.ndarray, level: float) -> np.ndarray:
@@ -39,101 +74,180 @@ def rates(
     random_seed: Seed = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """Observed rates (marks), fitted rates (lines), and the range that the fit predicts (bands).
+    """Observed rates (marks), fitted rates (lines), and the range of simulated rates (bars).
 
     Parameters
     ----------
     fit : MLFit or BayesFit
     x : str
-        A column such as time. A number with more than 12 values is cut into ranges.
+        A column such as time. A number with more than 12 values is cut into ranges, unless it is
+        a factor or a grouping. More than 40 levels are put in the order of their fitted rates.
     by : str, optional
         A column whose groups are drawn apart.
     level : float
-        The probability that an observed rate is in its band, if the model is right.
+        The probability that an observed rate is in its bar, if the model is right.
     random_seed : int or Generator, optional
-        Fixes the simulation behind the bands.
+        Fixes the simulation behind the bars.
     ax : Axes, optional
     """
-    source = fit._replicator()
-    column = source.column(x)
-    across = groups(column)
-    apart = Groups(0 * across.codes, [""]) if by is None else groups(source.column(by))
-    looks = style.series(len(apart.labels), f"groups of {by!r}")
+    source = _replicator(fit)
+    across = _groups(source, x)
+    if unnamed := len(across.labels) > _MOST_NAMED:
+        across = _by_rate(source, across)
+    apart = Groups(0 * across.codes, [""]) if by is None else _groups(source, by)
+    looks = style.series(len(apart.labels), f"groups of {by!r}", style.MOST_SERIES)
     cells, codes = np.unique(apart.codes * len(across.labels) + across.codes, return_inverse=True)
     owner, places = np.divmod(cells, len(across.labels))
     table = _rates(source, codes, level, random_seed)
-    what = "Hazard" if source.time_to_event else "Rate"
-    ax = style.axes(ax, text(x), f"{what} of {text(source.design.response_name)}")
-    numeric = column.dtype.kind in "iuf" and len(across.labels) > 2
-    numeric = numeric and np.isfinite(column.to_numpy(float, na_value=np.nan)).all()
-    if numeric:
-        places = source.rates(codes)(column.to_numpy(float) * source.design.trials)
-        ax.xaxis.set_major_locator(
-            MaxNLocator("auto", steps=[1, 2, 5, 10], integer=column.dtype.kind != "f")
-        )
-    else:
-        places = places + 0.4 * ((owner + 0.5) / len(looks) - 0.5)
+    what = f"{'Hazard' if source.time_to_event else 'Rate'} of {source.design.response_name}"
+    ax = style.axes(ax, x + ", in order of fitted rate" * unnamed, what)
+    measured = _measurement(source, x) if len(across.labels) > 2 else None
+    if measured is not None:
+        places = source.rates(codes)(measured * source.design.trials)
+        whole = bool((places == places.round()).all())
+        ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=whole))
+    elif not unnamed:
         style.name_columns(ax, across.labels)
-        ax.set_xlim(-0.5, len(across.labels) - 0.5)
-    entries: list[tuple[object, str]] = []
-    for k, (colour, marker, dash) in enumerate(looks):
-        at, (observed, fitted, low, high) = places[owner == k], table[:, owner == k]
-        if numeric and len(at) > 1:
-            ax.fill_between(at, low, high, color=colour, alpha=0.15, linewidth=0)
-            line = ax.plot(at, fitted, color=colour, linestyle=dash)[0]
-        else:
-            ax.vlines(at, low, high, color=colour, alpha=0.25, linewidth=10)
-            line = ax.plot(at, fitted, "_", color=colour, markersize=16)[0]
-        marks = ax.plot(at, observed, marker, color=colour)[0]
-        entries.append(((line, marks), text(apart.labels[k])))
-    if by is None:
-        entries = [(marks, "observed"), (line, f"fitted, with {100 * level:g}% range")]
-    style.legend(ax, entries, by and f"{text(by)} (marks observed, lines fitted)")
-    ax.update_datalim([(0, 0)], updatex=False)  # rates start at 0, and shared axes still rescale
-    ax.autoscale_view()
-    ax.yaxis.set_major_formatter(lambda rate, _: f"{100 * rate:.4g}%")
+    width = float(np.clip(0.55 * 72 * style.inches(ax)[0] / len(across.labels) / len(looks), 1, 7))
+    entries = []
+    for k, look in enumerate(looks):
+        own, shift = owner == k, 0 if unnamed else 1.15 * width * (k - (len(looks) - 1) / 2)
+        handle = _draw_rates(
+            ax, places[own], table[:, own], look, width, shift, measured is not None
+        )
+        entries.append((handle, f"{by} = {apart.labels[k]}" if len(looks) < 4 else apart.labels[k]))
+    style.percent(ax)
+    key = _key(BLUE if by is None else GREY, level)
+    style.legend(ax, key if by is None else [*entries, *key], by if len(looks) >= 4 else None)
     return ax
+
+
+def _measurement(source: Replicator, name: str) -> np.ndarray | None:
+    """A column's values, if distances between them have a meaning."""
+    column, design = source.column(name), source.design
+    ids = _is_label(source, name) and name not in design.levels
+    if column.dtype.kind not in "iuf" or ids or len(design.levels.get(name, ())) > 12:
+        return None
+    values = column.to_numpy(float, na_value=np.nan)
+    return values if np.isfinite(values).all() else None
+
+
+def _draw_rates(
+    ax: Axes,
+    at: np.ndarray,
+    table: np.ndarray,
+    look: tuple[str, str, str],
+    width: float,
+    shift: float,
+    joined: bool,
+) -> tuple[Line2D, Line2D]:
+    """One series, with bars `width` points wide, moved `shift` points to the right."""
+    (observed, fitted, low, high), (colour, marker, dash) = table, look
+    moved = ax.transData + ScaledTranslation(shift / 72, 0, ax.figure.dpi_scale_trans)
+    shared = {"color": colour, "transform": moved}
+    ax.update_datalim(np.column_stack([np.tile(at, len(table)), table.ravel()]))
+    ax.vlines(at, low, high, alpha=0.25, linewidth=width, **shared)
+    if joined and len(at) > 1:
+        line = ax.plot(at, fitted, linestyle=dash, linewidth=1.2, **shared)[0]
+    else:
+        line = ax.plot(at, fitted, "_", markersize=1.5 * width + 1, **shared)[0]
+    return line, ax.plot(at, observed, marker, markersize=min(width + 1, 5.5), **shared)[0]
+
+
+def _key(colour: str, level: float) -> list[tuple[Line2D, str]]:
+    return [
+        (Line2D([], [], color=colour, marker="o", markersize=5, linestyle=""), "observed"),
+        (Line2D([], [], color=colour), "fitted"),
+        (Line2D([], [], color=colour, alpha=0.25, linewidth=7), _range(level)),
+    ]
 
 
 def calibration(
     fit: Fit, *, level: float = 0.95, random_seed: Seed = 0, ax: Axes | None = None
 ) -> Axes:
     """Observed against fitted rates in groups of like risk. The options are those of `rates`."""
-    source = fit._replicator()
+    source = _replicator(fit)
     codes = groups(pd.Series(source.risk.round(12))).codes
     observed, fitted, low, high = _rates(source, codes, level, random_seed)
     ax = style.axes(ax, "Fitted probability", "Observed rate")
     bars = ax.vlines(fitted, low, high, color=BLUE, alpha=0.3, linewidth=4)
     ax.axline((fitted[0], fitted[0]), slope=1, color=style.GREY, linewidth=0.8, linestyle=":")
     marks = ax.plot(fitted, observed, "o", color=BLUE)[0]
-    style.legend(
-        ax, [(marks, "observed"), (bars, f"{100 * level:g}% range under the fit")]
-    ).set_loc("upper left")
+    style.legend(ax, [(marks, "observed"), (bars, _range(level))])
     return ax
 
 
-def totals(fit: Fit, *, level: float = 0.95, random_seed: Seed = 0, ax: Axes | None = None) -> Axes:
-    """How many clusters have each number of events. The options are those of `rates`."""
-    source = fit._replicator()
+def totals(
+    fit: Fit,
+    *,
+    group: str | None = None,
+    level: float = 0.95,
+    random_seed: Seed = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """How the events are spread over the clusters, in the data and under the fit.
+
+    Bars count the clusters with each number of events. For counts out of n, clusters of over 30
+    outcomes or fewer than 15 clusters, the plot ranks the clusters' shares of events instead.
+    `group` names another grouping than the cluster. The other options are those of `rates`.
+    """
+    source = _replicator(fit)
     source.need_whole_clusters("a plot of totals", "plots.rates")
-    most = int(min(source.sizes.max(), 1.5 * source.totals(source.design.y).max() + 2))
-    width = most // _MOST_BARS + 1
-    count = most // width + 1
+    design, rng = source.design, np.random.default_rng(random_seed)
+    codes = design.cluster if group is None else named_grouping(design, group).codes
+    name = group or design.cluster_name or "rows"
+    sizes = np.bincount(codes, design.trials)
+    if design.trials.max() > 1 or sizes.max() > _MOST_BARS or len(sizes) < _FEWEST_TO_COUNT:
+        return _ranked_shares(source, codes, name, level, rng, ax)
+    return _counted_totals(source, codes, name, level, rng, ax)
+
+
+def _ranked_shares(
+    source: Replicator,
+    codes: np.ndarray,
+    name: str,
+    level: float,
+    rng: np.random.Generator,
+    ax: Axes | None,
+) -> Axes:
+    rate = source.rates(codes)
+    observed = np.sort(rate(source.design.y))
+    replicated = source.statistics(lambda y: np.sort(rate(y)), _REPLICATIONS, rng)
+    table = np.vstack([observed, np.median(replicated, axis=0), _limits(replicated, level)])
+    ax = style.axes(ax, f"{name}, ranked by share of events", "Share of events")
+    width = float(np.clip(0.7 * 72 * style.inches(ax)[0] / len(observed), 1, 7))
+    _draw_rates(ax, 1 + np.arange(len(observed)), table, (BLUE, "o", "-"), width, 0, True)
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    style.percent(ax)
+    style.legend(ax, _key(BLUE, level))
+    return ax
+
+
+def _counted_totals(
+    source: Replicator,
+    codes: np.ndarray,
+    name: str,
+    level: float,
+    rng: np.random.Generator,
+    ax: Axes | None,
+) -> Axes:
+    design = source.design
+    largest = np.bincount(codes, design.trials).max()
+    last = int(min(largest, 1.5 * np.bincount(codes, design.y).max() + 2))
 
     def counts(y: np.ndarray) -> np.ndarray:
-        bins = np.minimum(source.totals(y) // width, count - 1).astype(np.int64)
-        return np.bincount(bins, minlength=count)
+        capped = np.minimum(np.bincount(codes, y), last).astype(np.int64)
+        return np.bincount(capped, minlength=last + 1)
 
-    replicated = source.statistics(counts, _REPLICATIONS, np.random.default_rng(random_seed))
-    limits, places = _limits(replicated, level), width * np.arange(count) + (width - 1) / 2
-    capped = f" (the last bar is {width * (count - 1)} or more)" * int(most < source.sizes.max())
-    ax = style.axes(ax, f"Events in a cluster{capped}", "Clusters")
-    bars = ax.bar(places, counts(source.design.y), 0.8 * width, color=BLUE, alpha=0.55)
-    ax.vlines(places, *limits, color=RED)
+    replicated, places = source.statistics(counts, _REPLICATIONS, rng), np.arange(last + 1)
+    remark = f" (the last bar is {last} or more)" * int(last < largest)
+    ax = style.axes(ax, f"Events per {name}{remark}", "Number of groups")
+    bars = ax.bar(places, counts(design.y), 0.8, color=BLUE, alpha=0.55)
+    lines = ax.vlines(places, *_limits(replicated, level), color=RED)
     marks = ax.plot(places, replicated.mean(axis=0), "D", color=RED, markersize=4)[0]
-    style.legend(ax, [(bars, "observed"), (marks, f"fitted, with {100 * level:g}% range")])
     for axis in ax.xaxis, ax.yaxis:
-        axis.set_major_locator(MaxNLocator(integer=True))
+        axis.set_major_locator(MaxNLocator("auto", integer=True))
+    style.legend(ax, [(bars, "observed"), (marks, "fitted"), (lines, _range(level))])
     return ax
 
 
@@ -141,7 +255,7 @@ def outcomes(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """A bar each for the non-events and the events, counting trials and weights."""
     design = fit.model.design
     counts = design.nobs - design.n_events, design.n_events
-    ax = style.axes(ax, text(design.response_name), "Outcomes")
+    ax = style.axes(ax, design.response_name, "Outcomes")
     bars = ax.bar([0, 1], counts, 0.6, color=[BLUE, RED])
     ax.bar_label(bars, [f"{count:,} ({count / design.nobs:.0%})" for count in counts])
     event = "event" if design.event == "count" else f"event ({design.event})"

@@ -1,63 +1,137 @@
 """The colours, labels and axes that every plot shares."""
 
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.legend import Legend
+from matplotlib.transforms import Bbox, ScaledTranslation
 
 from ..errors import DataError
+from ..results.text import visible
 
 # Okabe and Ito's palette. Series also differ in marker and dash, so colour is never the only cue.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#777777")
 BLUE, RED, GREY = COLOURS[0], COLOURS[1], COLOURS[-1]
 _MARKERS = "os^DvPX*"
 _DASHES = ("-", "--", "-.", ":")
-_LONGEST_LABEL = 48
+MOST_SERIES = 3 * len(COLOURS)
 _MOST_VECTOR_POINTS = 500
+_OWN = "mberglg"  # marks axes whose figure a plot may resize
+_SIZE = 6.0, 4.0
+CHARACTER, LINE = 0.078, 0.165  # about how wide and high text of 10 points is, in inches
 
 
-def text(label: object) -> str:
-    """A user's label, such that matplotlib shows it as written."""
-    shown = "".join(c if c.isprintable() else " " for c in str(label))
-    if len(shown) > _LONGEST_LABEL:
-        shown = f"{shown[: _LONGEST_LABEL // 2]}…{shown[1 - _LONGEST_LABEL // 2 :]}"
-    return shown.replace("$", r"\$")
+def text(label: object, width: float = 60) -> str:
+    """A user's label, folded into lines of `width` characters and otherwise shown as written."""
+    lines = textwrap.wrap(visible(label), max(int(width), 8))
+    return "\n".join(lines).replace("$", r"\$")
 
 
-def axes(ax: Axes | None, xlabel: str, ylabel: str, rows: int = 0) -> Axes:
-    """The given axes or new ones, labelled. `rows` is the number of lines in a forest plot."""
-    if ax is None:
+def extent(labels: Iterable[str]) -> tuple[int, int]:
+    """The longest line and the most lines among folded labels."""
+    split = [label.split("\n") for label in labels]
+    return max(len(line) for lines in split for line in lines), max(map(len, split))
+
+
+def blank(figure: Figure | None = None) -> Axes:
+    """Axes that fill a figure, by default a new one of pyplot's, and may resize it."""
+    if figure is None:
         from matplotlib import pyplot
 
-        ax = pyplot.subplots(figsize=figure_size(rows), layout="constrained")[1]
+        figure = pyplot.figure()
+    figure.set(size_inches=_SIZE, layout_engine="constrained")
+    return figure.add_subplot(gid=_OWN)
+
+
+def inches(ax: Axes) -> np.ndarray:
+    """The width and height of the axes."""
+    return ax.bbox.size / ax.figure.dpi
+
+
+def resize(ax: Axes, width: float = 0.0, height: float = 0.0) -> bool:
+    """Add inches to the figure, if it is not the user's. Returns whether that was so."""
+    if ax.get_gid() == _OWN and isinstance(ax.figure, Figure):
+        ax.figure.set_size_inches(ax.figure.get_size_inches() + np.array([width, height]))
+        return True
+    return False
+
+
+def axes(ax: Axes | None, xlabel: object, ylabel: object) -> Axes:
+    """The given axes or new ones, with titles that are folded to fit."""
+    ax = blank() if ax is None else ax
     ax.spines[["top", "right"]].set_visible(False)
-    ax.set(xlabel=xlabel, ylabel=ylabel)
+    width, height = inches(ax) / CHARACTER
+    ax.set(xlabel=text(xlabel, max(width, 30)), ylabel=text(ylabel, max(height, 24)))
     return ax
 
 
-def figure_size(rows: int = 0) -> tuple[float, float]:
-    """Inches for an ordinary plot, or for a forest plot with this many lines."""
-    return 6.0, min(1.2 + 0.32 * rows, 30.0) if rows else 4.0
+def series(count: int, what: str, most: int = len(COLOURS)) -> list[tuple[str, str, str]]:
+    """The colour, marker and dash of each of `count` series. No two share a colour and another."""
+    if count > most:
+        raise DataError(f"A plot can tell {most} {what} apart, not {count}. Choose fewer.")
+    places = (divmod(k, len(COLOURS)) for k in range(count))
+    return [
+        (COLOURS[k], _MARKERS[(k + lap) % len(_MARKERS)], _DASHES[(k + lap) % len(_DASHES)])
+        for lap, k in places
+    ]
 
 
-def series(count: int, what: str) -> list[tuple[str, str, str]]:
-    """The colour, marker and dash of each of `count` series."""
-    if count > len(COLOURS):
-        raise DataError(f"A plot can tell {len(COLOURS)} {what} apart, not {count}. Choose fewer.")
-    return [(COLOURS[k], _MARKERS[k], _DASHES[k % len(_DASHES)]) for k in range(count)]
-
-
-def legend(ax: Axes, entries: Sequence[tuple[Any, str]], title: str | None = None) -> Legend:
-    """A legend of artists and labels. Matplotlib alone would drop a label that starts with _."""
-    handles = [handle for handle, _ in entries]
-    box = ax.legend(handles, ["-"] * len(handles), title=title, fontsize="small", edgecolor="none")
-    box.get_title().set_fontsize("small")
-    for slot, (_, label) in zip(box.get_texts(), entries, strict=True):
+def legend(ax: Axes, entries: Sequence[tuple[Any, object]], title: object = None) -> Legend:
+    """A legend under the axes, where it covers neither data nor a title. Call it last."""
+    left, below = _margins(ax)
+    room = max((inches(ax)[0] + min(1.1 - left, 0.4)) / (0.85 * CHARACTER), 40)
+    labels = [text(label, room - 8) for _, label in entries]
+    columns = _legend_columns(labels, room)
+    again = ax.get_legend() is not None
+    box = ax.legend(
+        [handle for handle, _ in entries],
+        ["-"] * len(entries),  # matplotlib would drop a label that starts with _
+        title=None if title is None else text(title, room),
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=ax.transAxes + ScaledTranslation(0, -below, ax.figure.dpi_scale_trans),
+        ncols=columns,
+        fontsize="small",
+        title_fontsize="small",
+        frameon=False,
+        borderaxespad=0.2,
+        columnspacing=1.2,
+    )
+    for slot, label in zip(box.get_texts(), labels, strict=True):
         slot.set_text(label)
+    height = box.get_window_extent().height / ax.figure.dpi
+    if not again and not resize(ax, height=height):
+        _give_way(ax, height)
     return box
+
+
+def _legend_columns(labels: Sequence[str], room: float) -> int:
+    """The most columns that fit into this many characters."""
+    for count in range(min(len(labels), 6), 1, -1):
+        parts = np.array_split(np.array(labels, dtype=object), count)
+        if sum(extent(part)[0] + 7 for part in parts) <= room:
+            return count
+    return 1
+
+
+def _margins(ax: Axes) -> np.ndarray:
+    """The inches that the labels take to the left and below, with slack for other resolutions."""
+    boxes = [ax.bbox, *filter(None, (ax.xaxis.get_tightbbox(), ax.yaxis.get_tightbbox()))]
+    return 1.08 * (ax.bbox.p0 - Bbox.union(boxes).p0) / ax.figure.dpi
+
+
+def _give_way(ax: Axes, height: float) -> None:
+    """Without a layout engine, take the legend's inches from the axes, as a colour bar does."""
+    if ax.figure.figure.get_layout_engine() is None:
+        x, y, width, whole = ax.get_position().bounds
+        taken = whole * min((height + 0.1) / inches(ax)[1], 0.5)
+        ax.set_position((x, y + taken, width, whole - taken))
+        ax.set_in_layout(True)
 
 
 def points(ax: Axes, x: Any, y: Any, colour: str = BLUE, marker: str = "o") -> Any:
@@ -74,27 +148,35 @@ def reference(ax: Axes, *, x: Iterable[float] = (), y: Iterable[float] = ()) -> 
             line(value, color=GREY, linewidth=0.8, linestyle=":", zorder=1)
 
 
-def intervals(ax: Axes, places: np.ndarray, table: pd.DataFrame, colour: str, marker: str) -> Any:
-    """Lines of a forest plot. An estimate with no interval is hollow."""
-    ax.hlines(places, table["lower"], table["upper"], color=colour, linewidth=1.5)
-    bare = table["lower"].isna().to_numpy()
-    ax.plot(table["estimate"][bare], places[bare], marker, color=colour, markerfacecolor="none")
-    return ax.plot(table["estimate"][~bare], places[~bare], marker, color=colour)[0]
+def percent(ax: Axes) -> None:
+    """Show the vertical axis in per cent, from 0 up."""
+    ax.update_datalim([(0, 0)], updatex=False)  # in this way shared axes still rescale
+    ax.autoscale_view()
+    ax.yaxis.set_major_formatter(as_percent)
 
 
-def name_rows(ax: Axes, labels: Sequence[object]) -> None:
-    """Label a forest plot's lines from the top down."""
-    ax.set_yticks(range(len(labels)), [text(label) for label in labels])
-    ax.set_ylim(len(labels) - 0.4, -0.6)
+def as_percent(rate: float, _: object = None) -> str:
+    """The label of a tick, which is empty in the margins beyond 0 and 100%."""
+    return f"{100 * rate:.4g}%" if 0 <= rate < 1.0001 else ""
 
 
 def name_columns(ax: Axes, labels: Sequence[object]) -> None:
-    """Label the positions 0, 1, ... of the horizontal axis."""
-    shown = [text(label) for label in labels]
-    ax.set_xticks(range(len(shown)), shown)
-    if len(shown) * max(map(len, shown)) > 45:
-        for tick in ax.get_xticklabels():
-            tick.set(rotation=40, horizontalalignment="right", rotation_mode="anchor")
+    """Label the positions 0, 1, ... of the horizontal axis: level if they fit, or else upright."""
+    count, longest = len(labels), max(len(visible(label)) for label in labels)
+    word = max(len(part) for label in labels for part in visible(label).split(" "))
+    each = inches(ax)[0] / count / CHARACTER - 1
+    ax.set_xlim(-0.5, count - 0.5)
+    if word <= each and longest <= 5 * each:
+        shown = [text(label, each) for label in labels]
+        resize(ax, height=LINE * (extent(shown)[1] - 1))
+        ax.set_xticks(range(count), shown)
+        return
+    shown = [text(label, max(32, longest / 3 + 6)) for label in labels]
+    length, lines = extent(shown)
+    needed = count * (0.85 * LINE * lines + 0.04)
+    resize(ax, max(needed - inches(ax)[0], 0.0), 0.85 * CHARACTER * length)
+    size = float(np.clip(8.5 * inches(ax)[0] / needed, 4.5, 8.5))
+    ax.set_xticks(range(count), shown, rotation=90, size=size, multialignment="right")
 
 
 def need_columns(table: Any, columns: Sequence[str], source: str) -> None:

@@ -45,7 +45,7 @@ def accuracy(table: pd.DataFrame, scenarios: Sequence[str], level: float) -> Fig
             for parameter, line in rows.groupby("parameter", sort=False):
                 margin = 1.96 * line[f"{measure}_se"]
                 ax.errorbar(line["clusters"], line[measure], margin, lw=1.2, **looks[parameter])
-            style.axes(ax, "", style.text(name) if ax is axes[0] else "")
+            style.axes(ax, "", name if ax is axes[0] else "")
             style.reference(ax, y=[level if "coverage" in measure else 0.0])
             if "coverage" in measure:
                 ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))

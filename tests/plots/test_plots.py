@@ -22,6 +22,7 @@ CALLS = {
     "influence": lambda fit, ax: plots.influence(fit.influence(refits=1), ax=ax),
     "outcomes": lambda fit, ax: plots.outcomes(fit, ax=ax),
     "predictive": lambda fit, ax: plots.predictive(fit, "all-one clusters", replications=50, ax=ax),
+    "predictions": lambda fit, ax: plots.predictions(fit, "month", "treatment", ax=ax),
     "random_effects": lambda fit, ax: plots.random_effects(fit, ax=ax),
     "rates": lambda fit, ax: plots.rates(fit, "month", by="treatment", ax=ax),
     "residuals": lambda fit, ax: plots.residuals(fit, "cluster", against="fitted", ax=ax),
@@ -97,6 +98,58 @@ def test_forest_of_two_fits(toenail_ml, toenail_bayes, ax):
     assert drawn(ax, "s")[1][0, 0] == pytest.approx(toenail_bayes.params["month"])
 
 
+def test_ratios_are_on_a_log_axis_with_a_tick_at_one(toenail_ml, ax):
+    plots.coefficients(toenail_ml, ratios=True, labels={"month": "Month"}, ax=ax)
+    np.testing.assert_allclose(drawn(ax, "o")[1][:, 0], toenail_ml.hazard_ratios()["estimate"])
+    assert ax.get_xscale() == "log" and 1 in ax.get_xticks()
+    assert "within a cluster" in ax.get_xlabel().replace("\n", " ")
+    assert ax.get_yticklabels()[2].get_text() == "treatment × Month"
+
+
+def test_a_far_intercept_is_written_and_does_not_flatten_the_slopes(toenail, ax):
+    fit = mb.Model("severe ~ I(month + 200) + (1 | patient)", toenail).fit()
+    plots.coefficients(fit, ax=ax)
+    assert np.ptp(ax.get_xlim()) < 1
+    assert ax.texts[0].get_text().startswith(f"{fit.params['Intercept']:.2f} (")
+
+
+def test_predictions_are_the_average_predicted_risks(toenail_ml, toenail, ax):
+    plots.predictions(toenail_ml, "month", by="treatment", level=0.8, ax=ax)
+    month, risk = ax.lines[1].get_data()
+    expected = toenail_ml.predict(pd.DataFrame({"month": month, "treatment": 1}), level=0.8)
+    assert (month[0], month[-1]) == (toenail["month"].min(), toenail["month"].max())
+    np.testing.assert_allclose(risk, expected["estimate"], rtol=1e-6)
+    band = ax.collections[1].get_paths()[0].vertices[:, 1]
+    np.testing.assert_allclose(np.unique(band), np.unique(expected[["lower", "upper"]]), rtol=1e-4)
+
+
+def test_ids_are_not_binned_and_the_legend_says_what_the_bars_are(toenail_ml, toenail):
+    first, second = Figure().subplots(2)
+    rates = drawn(plots.rates(toenail_ml, "patient", ax=first), "o")[0][:, 1]
+    np.testing.assert_allclose(np.sort(rates), np.sort(toenail.groupby("patient")["severe"].mean()))
+    legend = plots.rates(toenail_ml, "month", by="treatment", ax=second).get_legend()
+    assert "not a CI" in legend.get_texts()[-1].get_text()
+
+
+def test_totals_of_counts_are_ranked_shares(ax):
+    data = mb.datasets.load("cbpp")
+    fit = mb.Model("incidence ~ 1 + (1 | herd)", data, trials="size").fit()
+    sums = data.groupby("herd")[["incidence", "size"]].sum()
+    shares = drawn(plots.totals(fit, ax=ax), "o")[0][:, 1]
+    np.testing.assert_allclose(shares, np.sort(sums["incidence"] / sums["size"]))
+
+
+def test_a_long_envelope_is_laid_flat_with_its_edges_over_the_points(toenail_ml):
+    result = toenail_ml.envelope("cluster", replications=19, n_jobs=1, random_seed=1)
+    flat, plain = Figure().subplots(2)
+    dots, *edges = plots.envelope(result, ax=flat).lines[:5]
+    gaps = result.table["simultaneous_lower"] - result.table["median"]
+    np.testing.assert_allclose(edges[0].get_ydata(), gaps)
+    assert all(edge.zorder > dots.zorder for edge in edges)
+    edge = plots.envelope(result, detrend=False, ax=plain).lines[1]
+    np.testing.assert_allclose(edge.get_ydata(), result.table["simultaneous_lower"])
+
+
 def test_profile_crosses_its_line_at_the_interval(toenail_ml, ax):
     x, y = plots.profile(toenail_ml, ax=ax).lines[0].get_data()
     limits = toenail_ml.conf_int("profile").loc["lambda"]
@@ -127,6 +180,7 @@ def test_labels_with_markup_stay_text(toenail):
     for draw in (
         lambda ax: plots.rates(fit, "$t_$", by="arm", ax=ax),
         lambda ax: plots.rates(fit, "arm", ax=ax),
+        lambda ax: plots.predictions(fit, "$t_$", by="arm", ax=ax),
         lambda ax: plots.coefficients(fit, ax=ax),
         lambda ax: plots.effects(fit.effects(), ax=ax),
         lambda ax: plots.random_effects(fit, ax=ax),
@@ -134,7 +188,7 @@ def test_labels_with_markup_stay_text(toenail):
     ):
         svg = io.StringIO()
         with matplotlib.rc_context({"svg.fonttype": "none"}):
-            draw(Figure().subplots()).figure.savefig(svg, format="svg")
+            draw(Figure((16, 8)).subplots()).figure.savefig(svg, format="svg")
         assert r"_$\nope{$ &lt;b&gt;" in svg.getvalue()
 
 
@@ -147,6 +201,12 @@ def test_labels_with_markup_stay_text(toenail):
         (lambda fit: plots.rates(fit, "nope"), "not a column"),
         (lambda fit: plots.coefficients(fit, parameters=["nope"]), "no parameter 'nope'"),
         (lambda fit: plots.predictive(fit, "nope"), "check must be"),
+        (lambda fit: plots.coefficients(fit, labels={"mnth": "Month"}), "names nothing"),
+        (lambda fit: plots.predictions(fit, "visit"), "not a covariate"),
+        (lambda fit: plots.predictions(fit, "month", "month"), "both 'month'"),
+        (lambda fit: plots.predictions(fit, "month", at={"treatment": [0, 1]}), "by='treatment'"),
+        (lambda fit: plots.random_effects(fit, term="month"), "no effect 'month'"),
+        (lambda fit: plots.totals(fit, group="centre"), "not a grouping"),
         (lambda fit: plots.densities(sigma=0), "sigma positive"),
         (lambda fit: plots.densities(range(9)), "8 densities"),
     ],

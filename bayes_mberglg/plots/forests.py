@@ -1,0 +1,220 @@
+"""Forest plots: a named row for each estimate, with its interval."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import NullLocator
+
+from ..analysis.draws import COLUMNS
+from ..core.grouping import INTERCEPT
+from ..core.layout import Layout
+from ..errors import DataError, check_choice, quoted
+from ..results.naming import Words
+from ..results.side_by_side import Fits, all_rows, by_name, estimates
+from ..results.summary import RATIO_NAMES, ratio_scope
+from ..results.text import visible, with_interval
+from . import style, ticks
+from .style import BLUE, CHARACTER, LINE
+
+_MOST_STRETCH = 2.5  # how much other parameters may widen the axis that the slopes need
+_TALLEST = 60.0  # inches
+_FARTHEST = 1e30
+
+
+def coefficients(
+    fits: Fits,
+    *,
+    parameters: Sequence[str] | None = None,
+    level: float = 0.95,
+    ratios: bool = False,
+    labels: Mapping[Any, str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A forest plot of estimates with Wald or posterior intervals. One with none is hollow.
+
+    Parameters
+    ----------
+    fits : a fit, a list of fits, or a dict of them by name
+    parameters : list of str, optional
+        Those to show. By default all are, and one that would flatten the slopes, as a far
+        intercept does, is written at the edge instead of drawn.
+    level : float
+        The intervals' probability.
+    ratios : bool
+        Show the slopes as odds or hazard ratios, on a logarithmic axis.
+    labels : dict, optional
+        New text for columns, levels or parameters, as in `table`.
+    ax : Axes, optional
+    """
+    named, words = by_name(fits), Words.of(labels)
+    tables = [estimates(fit, level, ratios, words) for fit in named.values()]
+    words.check_all_used()
+    if ratios:
+        tables = [table[table["kind"] == "coefficient"] for table in tables]
+    tables = _chosen(tables, parameters)
+    rows = all_rows(tables) if parameters is None else _in_order(tables, parameters)
+    if rows.empty:
+        raise DataError("The model has no slope, and so no ratio to show. Use ratios=False.")
+    looks, what = style.series(len(tables), "fits"), f"Estimate and {100 * level:g}% interval"
+    if ratios:
+        names = dict.fromkeys(RATIO_NAMES[fit.family.link] for fit in named.values())
+        scopes = {ratio_scope(Layout.of(f.model.design, f.family)) for f in named.values()}
+        scope = scopes.pop().split(",")[0] if len(scopes) == 1 else "given any random effects"
+        what = f"{' or '.join(names).capitalize()} {scope}, and {100 * level:g}% interval"
+    ax = named_rows(ax, list(rows["label"]), what, "Parameter", len(tables))
+    limits = _limits(pd.concat(tables), ratios, parameters is None)
+    entries = []
+    for k, (name, table, (colour, marker, _)) in enumerate(zip(named, tables, looks, strict=True)):
+        places = rows.index.get_indexer(table.index) + 0.8 * ((k + 0.5) / len(tables) - 0.5)
+        drawn = _within(table, limits)
+        entries.append((intervals(ax, places[drawn], table[drawn], colour, marker), name))
+        _write_at_edge(ax, places[~drawn], table[~drawn], colour, limits)
+    scale(ax, ratios)
+    if any(named):
+        style.legend(ax, entries)
+    return ax
+
+
+def _chosen(tables: list[pd.DataFrame], parameters: Sequence[str] | None) -> list[pd.DataFrame]:
+    if parameters is None:
+        return tables
+    names = [parameters] if isinstance(parameters, str) else list(parameters)
+    known = list(dict.fromkeys(name for table in tables for name in table["name"]))
+    if unknown := [name for name in names if name not in known]:
+        raise DataError(f"There is no parameter {quoted(unknown)}. Use {quoted(known, 20)}.")
+    return [table[table["name"].isin(names)] for table in tables] if names else tables
+
+
+def _in_order(tables: list[pd.DataFrame], parameters: Sequence[str]) -> pd.DataFrame:
+    ranks = {name: k for k, name in enumerate(parameters)}
+    return all_rows(tables).sort_values("name", key=lambda names: names.map(ranks), kind="stable")
+
+
+def _limits(rows: pd.DataFrame, ratios: bool, favour_slopes: bool) -> tuple[float, float]:
+    """The range in which rows are drawn. An estimate without an interval may be anywhere."""
+    trusted = rows[np.isfinite(rows[COLUMNS]).all(axis=1)]
+    slopes = trusted[(trusted["kind"] == "coefficient") & (trusted["name"] != INTERCEPT)]
+    leading = slopes if favour_slopes and len(slopes) else trusted
+    if leading.empty:
+        return (1 / _FARTHEST, _FARTHEST) if ratios else (-_FARTHEST, _FARTHEST)
+    values = leading[COLUMNS].to_numpy()
+    values = np.log(values.clip(1 / _FARTHEST, _FARTHEST)) if ratios else values
+    low, high = min(values.min(), 0.0), max(values.max(), 0.0)
+    slack = (_MOST_STRETCH - 1) * (high - low)
+    low, high = low - slack, high + slack
+    return (np.exp(low), np.exp(high)) if ratios else (low, high)
+
+
+def _within(table: pd.DataFrame, limits: tuple[float, float]) -> np.ndarray:
+    values = table[COLUMNS].to_numpy()
+    return ~((values < limits[0]) | (values > limits[1])).any(axis=1)
+
+
+def _write_at_edge(
+    ax: Axes, places: np.ndarray, table: pd.DataFrame, colour: str, limits: tuple[float, float]
+) -> None:
+    for place, values in zip(places, table[COLUMNS].to_numpy(), strict=True):
+        right, shown = np.nanmax(values) > limits[1], with_interval(values, 2).replace("-", "−")
+        ax.annotate(
+            f"{shown} →" if right else f"← {shown}",
+            (0.99 if right else 0.01, place),
+            xycoords=("axes fraction", "data"),
+            ha="right" if right else "left",
+            va="center",
+            size="small",
+            color=colour,
+            bbox={"facecolor": ax.get_facecolor(), "linewidth": 0, "pad": 0.5},
+        )
+
+
+def effects(
+    table: pd.DataFrame,
+    measure: str = "risk difference",
+    *,
+    labels: Mapping[Any, str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A forest plot of one measure in the table from a fit's `effects`.
+
+    Parameters
+    ----------
+    table : DataFrame
+    measure : {"risk difference", "risk ratio", "odds ratio"}
+    labels : dict, optional
+        New text for columns or levels, as in `table`.
+    ax : Axes, optional
+    """
+    own = ["variable", "contrast", "measure", *COLUMNS]
+    check_choice("measure", measure, ("risk difference", "risk ratio", "odds ratio"))
+    style.need_columns(table, own, "fit.effects()")
+    table, words = table[table["measure"] == measure], Words.of(labels)
+    if table.empty:
+        raise DataError(f"The table has no {measure}. The model needs a covariate to compare.")
+    held = table.columns[table.columns.get_loc("contrast") + 1 : table.columns.get_loc("measure")]
+    names = []
+    for _, row in table.iterrows():
+        sides = [words.level(row["variable"], side) for side in row["contrast"].split(" vs ")]
+        given = "".join(f", {words(k)} = {words.level(k, row[k])}" for k in held)
+        names.append(f"{words(row['variable'])}: {' vs '.join(sides)}{given}")
+    words.check_all_used()
+    ax = named_rows(ax, names, f"Population-average {measure}", "Contrast")
+    intervals(ax, np.arange(len(table)), table, BLUE, "o")
+    scale(ax, "ratio" in measure)
+    return ax
+
+
+def named_rows(
+    ax: Axes | None, labels: Sequence[object], xlabel: str, ylabel: str, series: int = 1
+) -> Axes:
+    """Axes with a folded label for each row, from the top down, and room for `series` lines."""
+    ax = style.blank() if ax is None else ax
+    longest = max(len(visible(label)) for label in labels)
+    resizable = style.resize(ax)
+    fold = max(36, longest / 3 + 6) if resizable else 0.45 * style.inches(ax)[0] / CHARACTER
+    shown = [style.text(label, max(fold, longest / 4 + 4, 22)) for label in labels]
+    length, lines = style.extent(shown)
+    needed = len(shown) * (max(LINE * lines, 0.15 * series) + 0.09)
+    if resizable:
+        height = min(max(needed, 1.2), _TALLEST) + 0.9
+        style.resize(
+            ax, max(CHARACTER * length - 1.6, 0), height - ax.figure.bbox.height / ax.figure.dpi
+        )
+    size = None if resizable and needed < _TALLEST else _size(ax, len(shown) * LINE * lines)
+    style.axes(ax, "", ylabel)
+    room = (style.inches(ax)[0] + 0.8) / CHARACTER - length
+    ax.set_xlabel(style.text(xlabel, max(room, 20)))
+    ax.set_yticks(range(len(shown)), shown, size=size)
+    ax.set_ylim(len(shown) - 0.4, -0.6)
+    return ax
+
+
+def _size(ax: Axes, needed: float) -> float | None:
+    """A smaller font, if labels of this total height would overlap."""
+    share = style.inches(ax)[1] / needed
+    return None if share >= 1 else max(10 * share, 4.0)
+
+
+def intervals(
+    ax: Axes, places: np.ndarray, table: pd.DataFrame, colour: str, marker: str
+) -> Line2D:
+    """Lines of a forest plot. An estimate with no interval is hollow."""
+    ax.hlines(places, table["lower"], table["upper"], color=colour, linewidth=1.5)
+    bare = table["lower"].isna().to_numpy()
+    ax.plot(table["estimate"][bare], places[bare], marker, color=colour, markerfacecolor="none")
+    return ax.plot(table["estimate"][~bare], places[~bare], marker, color=colour)[0]
+
+
+def scale(ax: Axes, ratios: bool) -> None:
+    """Mark the value of no effect, and choose ticks that include it."""
+    if ratios:
+        ax.set_xscale("log")
+        ax.xaxis.set_major_formatter(ticks.ratio_label)
+        ax.xaxis.set_minor_locator(NullLocator())
+    ax.xaxis.set_major_locator(ticks.Ratios() if ratios else ticks.Differences())
+    style.reference(ax, x=[float(ratios)])
+    ax.update_datalim([(float(ratios), 0)], updatey=False)
+    ax.autoscale_view(scaley=False)

@@ -1,0 +1,79 @@
+"""Long labels, many levels and few clusters leave every plot legible."""
+
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+import bayes_mberglg as mb
+from bayes_mberglg import plots
+from bayes_mberglg.plots import forests
+
+ARM = "Standard care with a weekly call {:02d} from a nurse of the clinic"
+CALLS = {
+    "coefficients": lambda fit: plots.coefficients({ARM: fit, "other": fit}, ratios=True),
+    "effects": lambda fit: plots.effects(fit.effects("arm"), "odds ratio"),
+    "influence": lambda fit: plots.influence(fit.influence(refits=0)),
+    "predictions": lambda fit: plots.predictions(fit, "arm"),
+    "random_effects": plots.random_effects,
+    "rates": lambda fit: plots.rates(fit, "arm", by="centre"),
+    "totals": plots.totals,
+}
+
+
+@pytest.fixture(scope="module")
+def awkward():
+    rng, (centre, arm) = np.random.default_rng(0), np.divmod(np.arange(80), 20)
+    data = pd.DataFrame({"centre": map(ARM.format, centre), "arm": map(ARM.format, arm), "n": 40})
+    data["events"] = rng.binomial(40, 0.15 + 0.1 * centre + 0.01 * arm)
+    options = {"trials": "n", "link": "logit", "random_effect": "normal"}
+    return mb.Model("events ~ arm + (1 | centre)", data, **options).fit()
+
+
+def shown_ticks(axis):
+    low, high = sorted(axis.get_view_interval())
+    pairs = zip(axis.get_majorticklocs(), axis.get_ticklabels(), strict=True)
+    return [label for place, label in pairs if low <= place <= high and label.get_text()]
+
+
+def assert_apart(labels):
+    boxes = [label.get_window_extent() for label in labels]
+    assert not any(a.overlaps(b) for a, b in pairwise(boxes))
+    assert len({label.get_text() for label in labels}) == len(labels) > 1
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_nothing_is_cut_overprinted_or_covered(name, awkward):
+    ax = CALLS[name](awkward)
+    figure = ax.figure
+    figure.draw_without_rendering()
+    for axis in ax.xaxis, ax.yaxis:
+        assert_apart(shown_ticks(axis))
+    parts = [ax.xaxis.label, ax.yaxis.label, *shown_ticks(ax.xaxis), *shown_ticks(ax.yaxis)]
+    if legend := ax.get_legend():
+        assert legend.get_window_extent().y1 <= ax.xaxis.label.get_window_extent().y0
+        parts.append(legend)
+    for part in parts:
+        assert figure.bbox.padded(1).count_contains(part.get_window_extent().corners()) == 4
+    assert min(ax.bbox.size / figure.dpi) > 1
+    pyplot.close(figure)
+
+
+def test_a_legend_stays_on_a_figure_that_has_no_layout_engine(toenail_ml):
+    figure = Figure()
+    legend = plots.rates(toenail_ml, "month", by="treatment", ax=figure.subplots()).get_legend()
+    assert legend.get_window_extent().y0 >= 0
+
+
+@pytest.mark.parametrize("width", [2.0, 8.0])
+@pytest.mark.parametrize("limits", [(0.9991, 1.0002), (0.55, 1.1), (0.9, 14), (1e-9, 3e4)])
+def test_ratio_ticks_include_one_and_never_touch(limits, width):
+    ax = Figure((width, 1)).subplots()
+    ax.plot(limits, [0, 1])
+    forests.scale(ax, ratios=True)
+    ax.figure.draw_without_rendering()
+    assert "1" in [label.get_text() for label in shown_ticks(ax.xaxis)]
+    assert_apart(shown_ticks(ax.xaxis))
