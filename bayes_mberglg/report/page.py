@@ -11,9 +11,11 @@ from pathlib import Path
 import jinja2
 
 from .. import __version__
+from ..atomic import write_file
 from ..errors import DataError, FitWarning
 from ..results.fit import Fit
 from ..results.ml import MLFit
+from ..results.text import visible
 from ..seeds import Seed, root_seed
 from .blocks import Picture, Table
 from .sections import SECTIONS
@@ -29,6 +31,9 @@ class _Section:
     tables: list[Table] = field(default_factory=list)
     pictures: list[Picture] = field(default_factory=list)
     omission: str = ""
+
+    def __bool__(self) -> bool:
+        return bool(self.texts or self.tables or self.pictures or self.omission)
 
 
 def _gather(title: str, fit: Fit, seed: int) -> _Section:
@@ -48,6 +53,7 @@ def _gather(title: str, fit: Fit, seed: int) -> _Section:
 
 
 def _target(path: str | PathLike[str]) -> Path:
+    """Refuse a path that cannot be written, before the long work."""
     target = Path(path).expanduser()
     if not target.parent.is_dir():
         raise DataError(f"Cannot write {str(path)!r}: its folder does not exist.")
@@ -78,13 +84,17 @@ def write(fit: Fit, path: str | PathLike[str], random_seed: Seed = 0) -> None:
     versions |= {name: metadata.version(name) for name in libraries}
     source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        autoescape=True,
+        finalize=visible,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     page = environment.from_string(source).render(
         summary=summary,
         warnings=list(dict.fromkeys(messages)),
-        sections=sections,
+        sections=list(filter(None, sections)),
         versions=versions,
         seed=seed,
     )
-    target.write_text(page, encoding="utf-8", errors="replace")
+    write_file(target, page)

@@ -1,32 +1,24 @@
-"""What a report says. Each function yields the text, tables and figures of one section."""
+"""The sections of a report that describe the data and judge the fit, and the order of all."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from .. import plots
+from ..analysis.replicates import Replicator
+from ..core.layout import Layout
 from ..errors import DataError
-from ..inference.resampling import never_repeats
+from ..results.base import draws_of
 from ..results.fit import Fit
-from ..results.ml import MLFit
-from ..results.summary import formatted
-from .blocks import Picture, Table, picture, table
-
-Blocks = Iterator[str | Table | Picture]
+from . import findings
+from .blocks import Blocks, need_estimate, picture, quick_to_refit, table
 
 _MOST_COLUMNS = 4
 _MOST_LEVELS = 12
-_MOST_LINES = 40
-_MOST_EFFECTS = 20
-_MOST_REFITTED_ROWS = 20_000
 _TOP = 10
-
-
-def _need_estimate(fit: Fit, what: str) -> None:
-    if isinstance(fit, MLFit) and not fit.converged:
-        raise DataError(f"The fit found no maximum, so {what} would rest on arbitrary values.")
+_IN_BARS = "If the model is right, about 19 marks in 20 lie within their bars."
 
 
 def _columns(fit: Fit) -> list[str]:
@@ -44,7 +36,7 @@ def _describe(column: pd.Series, shares: np.ndarray, factor: bool) -> str:
     codes, levels = pd.factorize(column, sort=True, use_na_sentinel=False)
     parts = zip(levels[:_MOST_LEVELS], np.bincount(codes, shares), strict=False)
     rest = f", and {len(levels) - _MOST_LEVELS:,} more" * (len(levels) > _MOST_LEVELS)
-    return ", ".join(f"{level} ({100 * share:.3g}%)" for level, share in parts) + rest
+    return ", ".join(f"{level} ({share:.1%})" for level, share in parts) + rest
 
 
 def data(fit: Fit, seed: int) -> Blocks:
@@ -57,45 +49,8 @@ def data(fit: Fit, seed: int) -> Blocks:
         yield table("Means and shares are over the outcomes.", frame)
 
 
-def estimates(fit: Fit, seed: int) -> Blocks:
-    summary = fit.summary()
-    cells = formatted(summary).rename_axis("parameter").reset_index()
-    yield table(" ".join(summary.notes), cells, list(cells["parameter"].str.endswith("(!)")), 1)
-    _need_estimate(fit, "plots of the estimates")
-    names = list(fit.params.index[-_MOST_LINES:])
-    shown = "Estimates" if len(names) == len(fit.params) else f"The last {len(names)} estimates"
-    draw = partial(plots.coefficients, fit, parameters=names)
-    yield picture(f"{shown}. A hollow mark has no Wald interval.", draw, len(names))
-    if isinstance(fit, MLFit) and fit.family.law_names:
-        name = fit.family.law_names[0]
-        yield picture(f"The profile likelihood of {name}.", partial(plots.profile, fit, name))
-
-
-def effects(fit: Fit, seed: int) -> Blocks:
-    _need_estimate(fit, "effects")
-    design, chosen = fit.model.design, None
-    usable = [c for c in design.covariates if len(design.levels.get(c, ())) <= _MOST_LINES]
-    if len(usable[:_MOST_EFFECTS]) < len(design.covariates):
-        chosen = usable[:_MOST_EFFECTS]
-        yield (
-            f"Only the first {_MOST_EFFECTS} covariates of at most {_MOST_LINES} levels are "
-            "compared. effects() gives the others."
-        )
-    found = fit.effects(chosen)
-    if found.empty:
-        raise DataError("There is no covariate to compare.")
-    caption = (
-        "Averages over the fitted rows, with 95% intervals. Numbers are set to their quartiles."
-    )
-    if never_repeats(design):
-        caption += " Risks are for a single period; survival() gives those over time."
-    yield table(caption, found)
-    if lines := int((found["measure"] == "risk difference").sum()):
-        yield picture("Risk differences.", partial(plots.effects, found), lines)
-
-
 def checks(fit: Fit, seed: int) -> Blocks:
-    _need_estimate(fit, "checks")
+    need_estimate(fit, "checks")
     found = fit.check(by=_columns(fit), random_seed=seed).reset_index()
     flagged = found.pop("flagged")
     yield (
@@ -104,38 +59,56 @@ def checks(fit: Fit, seed: int) -> Blocks:
     )
     caption = "The data against data simulated from the fit. Rows are taken in the data's order."
     yield table(caption, found.rename(columns={"p_adjusted": "p adjusted"}), list(flagged))
-    bands = "Bands hold an observed rate 95% of the time under the fit."
+    yield from _pictures_of_checks(fit, set(found["check"]), seed)
+
+
+def _pictures_of_checks(fit: Fit, made: set[str], seed: int) -> Blocks:
     for column in _columns(fit):
         draw = partial(plots.rates, fit, column, random_seed=seed)
-        yield picture(f"Rates by {column}. {bands}", draw)
-    yield picture("Calibration.", partial(plots.calibration, fit, random_seed=seed))
-    if "spread of totals" in set(found["check"]):
-        yield picture("The clusters' totals.", partial(plots.totals, fit, random_seed=seed))
-    if "switches" in set(found["check"]):
-        draw = partial(plots.predictive, fit, "switches", random_seed=seed)
-        yield picture("How often consecutive rows differ, given the clusters' totals.", draw)
+        yield picture(f"Observed and fitted rates by {column}. {_IN_BARS}", draw)
+    yield picture(
+        "Observed against fitted rates, in groups of rows with like risk. In a good fit the marks "
+        "follow the dotted diagonal and stay within their bars.",
+        partial(plots.calibration, fit, random_seed=seed),
+    )
+    if any(name.startswith("spread of totals") for name in made):
+        design = fit.model.design
+        joining = [g.name for g in design.groupings if len(g.labels) < len(design.y)]
+        for group in joining or [None]:
+            yield picture(
+                f"How the events are spread over {group or 'the rows'}. In a good fit the observed "
+                "values stay within the simulated ranges, at both ends too.",
+                partial(plots.totals, fit, group=group, random_seed=seed),
+            )
+    if "switches" in made:
+        yield picture(
+            "How often consecutive rows differ, given the clusters' totals. In a good fit the line "
+            "is among the bars. A line far to the left means that outcomes come in runs.",
+            partial(plots.predictive, fit, "switches", random_seed=seed),
+        )
 
 
 def residuals(fit: Fit, seed: int) -> Blocks:
-    _need_estimate(fit, "residuals")
-    source = fit._replicator()
-    kind = "cluster" if source.sizes.max() > 1 and not source.time_to_event else "conditional"
-    draw = partial(plots.residuals, fit, "conditional", random_seed=seed)
+    need_estimate(fit, "residuals")
+    source = Replicator(fit.model.design, draws_of(fit))
     yield picture(
-        "Each row given its cluster's earlier rows: standard normal under the model.", draw
+        "Each row given its cluster's earlier rows. A good fit gives an even cloud around 0, with "
+        "about 1 point in 20 beyond ±2 and 3 in 1,000 beyond ±3.",
+        partial(plots.residuals, fit, "conditional", random_seed=seed),
     )
-    if len(source.design.y) > _MOST_REFITTED_ROWS and not source.time_to_event:
-        raise DataError(
-            f"An envelope needs 99 refits, too slow above {_MOST_REFITTED_ROWS:,} rows. "
-            "envelope() computes it."
-        )
+    if not quick_to_refit(fit) and not source.time_to_event:
+        raise DataError("An envelope needs 99 refits, which are slow here. envelope() computes it.")
+    kind = "cluster" if source.sizes.max() > 1 and not source.time_to_event else "conditional"
     found = fit.envelope(kind, replications=99, random_seed=seed)
-    yield picture(repr(found), partial(plots.envelope, found))
+    yield picture(
+        f"In a good fit every point lies between the solid lines. {found!r}",
+        partial(plots.envelope, found),
+    )
 
 
 def clusters(fit: Fit, seed: int) -> Blocks:
-    _need_estimate(fit, "influence and the clusters' effects")
-    found = fit.influence(refits=_TOP)
+    need_estimate(fit, "influence and the clusters' effects")
+    found = fit.influence(refits=_TOP if quick_to_refit(fit) else 0)
     top = found.loc[:, :"shift"].head(_TOP).rename(columns=lambda name: name.replace("_", " "))
     top.insert(0, found.index.name or "row", list(map(str, top.index)), allow_duplicates=True)
     yield table(
@@ -143,17 +116,32 @@ def clusters(fit: Fit, seed: int) -> Blocks:
         "standard errors.",
         top,
     )
-    yield picture("The influence of each.", partial(plots.influence, found))
-    if "boundary" in {diagnosis.name for diagnosis in fit.diagnoses}:
+    yield picture(
+        "How far the estimates move without each. In a good fit none towers over the rest.",
+        partial(plots.influence, found),
+    )
+    layout = Layout.of(fit.model.design, fit.family)
+    if not layout.entries and "boundary" in {diagnosis.name for diagnosis in fit.diagnoses}:
         raise DataError("The clusters' effects are all 0, since their scale is estimated at 0.")
-    yield picture("Each cluster's effect, given its outcomes.", partial(plots.random_effects, fit))
+    for grouping in layout.groupings:
+        for term in grouping.columns:
+            what = "intercept" if term == "Intercept" else f"slope of {term}"
+            yield picture(
+                f"The {what} for each {grouping.name}, given the outcomes. In a good fit they "
+                "change gradually, with no wide gap and none far from the rest.",
+                partial(plots.random_effects, fit, group=grouping.name, term=term),
+            )
 
 
 SECTIONS: dict[str, Callable[[Fit, int], Blocks]] = {
-    "Data": data,
-    "Estimates": estimates,
-    "Effects": effects,
+    "Ratios": findings.ratios,
+    "Tests": findings.tests,
+    "Predicted risks": findings.predictions,
+    "Effects": findings.effects,
+    "Heterogeneity": findings.heterogeneity,
+    "Estimates": findings.parameters,
     "Checks": checks,
     "Residuals": residuals,
     "Clusters": clusters,
+    "Data": data,
 }

@@ -1,4 +1,5 @@
 import base64
+import re
 import warnings
 from html.parser import HTMLParser
 from xml.etree import ElementTree
@@ -9,9 +10,11 @@ import pytest
 
 import bayes_mberglg as mb
 from bayes_mberglg import compat
+from tests.structures import STRUCTURES, structured_fit
 
 MARKUP = "<i>a & {{ 1 }} $\\x$ 病"
-HEADINGS = ["Data", "Estimates", "Effects", "Checks", "Residuals", "Clusters", "Versions"]
+HEADINGS = ["Ratios", "Tests", "Predicted risks", "Effects", "Heterogeneity", "Estimates"]
+HEADINGS += ["Checks", "Residuals", "Clusters", "Data", "Versions"]
 
 
 class Page(HTMLParser):
@@ -47,15 +50,18 @@ def small(toenail):
 
 
 def test_a_whole_page_is_self_contained_and_keeps_text_as_text(small, tmp_path):
-    data = small.assign(arm=np.where(small["treatment"] == 1, MARKUP, "z"))
+    data = small.assign(arm=np.where(small["treatment"] == 1, MARKUP, "z\x1b[2J"))
     data = data.assign(month=data["month"].mask(data.index == 3))
     fit = quiet_fit("severe ~ arm + month + (1 | patient)", data)
     page = Page(fit, tmp_path)
-    assert all(f">{heading}</h2>" in page.source for heading in HEADINGS)
+    assert re.findall(">([^<]*)</h2>", page.source) == HEADINGS
+    assert "\x1b" not in page.source and r"\x1b[2J" in page.text
+    assert all(len(caption) > 70 for caption in re.findall("<figcaption>(.*?)<", page.source))
+    assert "{:.3f} ({:.3f}, {:.3f})".format(*fit.hazard_ratios().loc["month"]) in page.text
     assert all(link.startswith(("data:", "#")) for link in page.links)
     assert not {"script", "link", "i"} & set(page.tags)
     assert MARKUP in page.text and any(MARKUP in figure for figure in page.figures)
-    assert len(page.figures) == 12 and "eft out." not in page.text
+    assert len(page.figures) == 14 and "eft out." not in page.text
     for part in f"{fit.params['month']:.3f}", fit.diagnoses[0].message, "switches", mb.__version__:
         assert part in page.text
 
@@ -63,10 +69,12 @@ def test_a_whole_page_is_self_contained_and_keeps_text_as_text(small, tmp_path):
 def test_separated_and_failed_fits_say_what_is_left_out(small, tmp_path):
     separated = quiet_fit("severe ~ x + (1 | patient)", small.assign(x=small.index == 0))
     constant = quiet_fit("severe ~ month + (1 | patient)", small.assign(severe=0))
-    for fit, cause in (separated, "Separation"), (constant, "Constant outcome"):
-        page = Page(fit, tmp_path)
-        assert cause in page.text and page.text.count("found no maximum") == 5
-        assert not page.figures
+    page = Page(constant, tmp_path)
+    assert "Constant outcome" in page.text and "found no maximum" in page.text
+    assert not page.figures
+    page = Page(separated, tmp_path)
+    assert "Separation" in page.text and "no finite estimate" in page.text
+    assert "so checks would rest on arbitrary values" in page.text
 
 
 def test_boundary_fit(tmp_path):
@@ -79,7 +87,7 @@ def test_boundary_fit(tmp_path):
 def test_time_to_event_rows_without_a_random_effect(tmp_path):
     rows = mb.person_period(mb.datasets.load("veteran"), "days", "died", width=60)
     page = Page(quiet_fit("died ~ karno + (1 | patient)", rows, random_effect="none"), tmp_path)
-    for part in "not checked", "rate at karno", "independent normals", "have no effects":
+    for part in "not checked", "rate at karno", "independent normals", "single period":
         assert part in page.text
 
 
@@ -104,6 +112,16 @@ def test_a_bayesian_page_leaves_idata_alone(toenail_bayes, tmp_path):
     page = Page(toenail_bayes, tmp_path)
     assert all(part in page.text for part in ("LOO-PIT", "pareto k", "r_hat", "pymc"))
     assert {k: list(group) for k, group in compat.groups(toenail_bayes.idata).items()} == before
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", STRUCTURES)
+def test_a_page_shows_every_random_term(name, tmp_path):
+    fit = structured_fit(name)
+    page = Page(fit, tmp_path)
+    assert page.text.count("eft out.") == 1 and "99 refits" in page.text
+    effects = sum(len(grouping.columns) for grouping in fit.model.design.groupings)
+    assert page.source.count(", given the outcomes.") == 2 * effects  # as a caption and as alt
 
 
 def test_bad_paths(toenail_ml, tmp_path):

@@ -1,0 +1,163 @@
+"""The sections of a report that say what was found. Each yields text, tables and figures."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from .. import plots
+from ..core.layout import Layout
+from ..design.design import Design
+from ..errors import DataError
+from ..inference.resampling import never_repeats
+from ..results.fit import Fit
+from ..results.ml import MLFit
+from ..results.naming import Words
+from ..results.side_by_side import estimates
+from ..results.summary import RATIO_NAMES, formatted, formatted_terms, ratio_scope
+from ..results.text import with_interval
+from .blocks import Blocks, need_estimate, picture, quick_to_refit, table
+
+_MOST_LINES = 40
+_MOST_EFFECTS = 20
+_MOST_PREDICTIONS = 4
+_MOST_SERIES = 4
+
+
+def _intervals(found: pd.DataFrame, title: str, decimals: int = 3) -> pd.DataFrame:
+    """The table with its estimate and limits joined into one last column."""
+    own = ["estimate", "lower", "upper"]
+    cells = [with_interval(row, decimals) for row in found[own].to_numpy(float)]
+    return found.drop(columns=own).assign(**{f"{title} (95% interval)": cells})
+
+
+def ratios(fit: Fit, seed: int) -> Blocks:
+    need_estimate(fit, "ratios", despite_separation=True)
+    name = RATIO_NAMES.get(fit.family.link)
+    if name is None:
+        yield "Under the probit link a coefficient gives no ratio. Effects, below, has risk ratios."
+        return
+    found = estimates(fit, 0.95, True, Words()).query("kind == 'coefficient'")
+    if found.empty:
+        raise DataError("The model has no covariate to compare.")
+    scope = ratio_scope(Layout.of(fit.model.design, fit.family))
+    caption = f"Each {name} holds {scope}. For a number it is the ratio for a rise of 1."
+    if any(len(column.parts) > 1 for column in fit.model.design.columns):
+        caption += (
+            " A row with × is a ratio of ratios, and the rows of its parts hold where the other "
+            "parts are 0 or at their reference level."
+        )
+    if not isinstance(fit, MLFit):
+        caption += " The estimates are posterior medians."
+    cells = _intervals(found[["label", "estimate", "lower", "upper"]], name)
+    cells.iloc[found["lower"].isna().to_numpy(), -1] = "no finite estimate"
+    yield table(caption, cells.rename(columns={"label": "comparison"}), labels=1)
+    names = list(found["name"][:_MOST_LINES])
+    shown = "The ratios" if len(names) == len(found) else f"The first {len(names)} ratios"
+    yield picture(
+        f"{shown}. A clear effect has an interval that stays to one side of the dotted line at 1.",
+        partial(plots.coefficients, fit, parameters=names, ratios=True),
+    )
+
+
+def tests(fit: Fit, seed: int) -> Blocks:
+    if not isinstance(fit, MLFit) or not any(column.parts for column in fit.model.design.columns):
+        return
+    need_estimate(fit, "tests", despite_separation=True)
+    quick = quick_to_refit(fit)
+    found = fit.anova("lr" if quick else "wald")
+    caption = f"{found.attrs['note']} A small p says that the term is needed."
+    caption += " anova() gives likelihood-ratio tests, which take longer." * (not quick)
+    yield table(caption, found.rename_axis("term").reset_index())
+
+
+def _partner(design: Design, x: str) -> str | None:
+    """A covariate with few values that shares an interaction with `x`."""
+    for column in design.columns:
+        reads = [name for part in column.parts for name in part.reads]
+        for name in reads if x in reads else ():
+            if name != x and design.frame[name].nunique() <= _MOST_SERIES:
+                return name
+    return None
+
+
+def predictions(fit: Fit, seed: int) -> Blocks:
+    need_estimate(fit, "predicted risks", despite_separation=True)
+    design = fit.model.design
+    usable = [c for c in design.covariates if len(design.levels.get(c, ())) <= _MOST_LINES]
+    if not usable:
+        raise DataError(f"The model has no covariate of at most {_MOST_LINES} levels to vary.")
+    if len(usable[:_MOST_PREDICTIONS]) < len(design.covariates):
+        yield "Only the first few covariates are shown. plots.predictions() draws the others."
+    if never_repeats(design):
+        yield "Risks are for a single period. survival() gives those over time."
+    for x in usable[:_MOST_PREDICTIONS]:
+        by = _partner(design, x)
+        yield picture(
+            f"The risk if everyone had each value of {x}{f' and {by}' if by else ''}, averaged "
+            "over the population. The narrower the 95% intervals, the better it is known.",
+            partial(plots.predictions, fit, x, by),
+        )
+
+
+def effects(fit: Fit, seed: int) -> Blocks:
+    need_estimate(fit, "effects", despite_separation=True)
+    design, chosen = fit.model.design, None
+    usable = [c for c in design.covariates if len(design.levels.get(c, ())) <= _MOST_LINES]
+    if len(usable[:_MOST_EFFECTS]) < len(design.covariates):
+        chosen = usable[:_MOST_EFFECTS]
+        yield (
+            f"Only the first {_MOST_EFFECTS} covariates of at most {_MOST_LINES} levels are "
+            "compared. effects() gives the others."
+        )
+    found = fit.effects(chosen)
+    if found.empty:
+        raise DataError("There is no covariate to compare.")
+    caption = "These hold in the population: they compare risks averaged over the fitted rows."
+    if never_repeats(design):
+        caption += " Risks are for a single period; survival() gives those over time."
+    yield table(caption, _intervals(found, "estimate"), labels=3)
+    if (found["measure"] == "risk difference").any():
+        yield picture(
+            "The risk differences. A clear effect has an interval that stays to one side of 0.",
+            partial(plots.effects, found),
+        )
+
+
+def heterogeneity(fit: Fit, seed: int) -> Blocks:
+    if not Layout.of(fit.model.design, fit.family).groupings:
+        return
+    terms = fit.summary().random_terms
+    if terms is not None:
+        cells = formatted_terms(terms).rename_axis(index="grouping", columns=None).reset_index()
+        shown = table("The random terms, with each grouping's number of levels.", cells)
+        yield shown._replace(numeric=[name in ("levels", "sd") for name in cells])
+    need_estimate(fit, "measures of heterogeneity")
+    found = fit.heterogeneity()
+    yield table(found.attrs["note"], _intervals(found, "estimate"), labels=2)
+    marginal, conditional = fit.r2()
+    if np.isfinite(marginal):
+        yield (
+            f"On the latent scale the covariates explain {marginal:.1%} of the variance, and with "
+            f"the random effects {conditional:.1%} (Nakagawa's R²)."
+        )
+
+
+def parameters(fit: Fit, seed: int) -> Blocks:
+    summary = fit.summary()
+    cells = formatted(summary).rename_axis("parameter").reset_index()
+    yield table(" ".join(summary.notes), cells, list(cells["parameter"].str.endswith("(!)")), 1)
+    need_estimate(fit, "plots of the estimates")
+    if fit.family.link not in RATIO_NAMES and len(fit.params) <= _MOST_LINES:
+        yield picture(
+            "The estimates. A clear effect has an interval that stays to one side of 0, and a "
+            "hollow mark has no Wald interval.",
+            partial(plots.coefficients, fit),
+        )
+    names = Layout.of(fit.model.design, fit.family).law_names
+    if isinstance(fit, MLFit) and names and quick_to_refit(fit):
+        yield picture(
+            f"The profile likelihood of {names[0]}. If it follows the dashed parabola down to the "
+            "dotted line, the Wald interval is good. If not, use conf_int('profile').",
+            partial(plots.profile, fit, names[0]),
+        )
