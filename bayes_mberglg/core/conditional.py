@@ -14,6 +14,7 @@ from . import vecmath as vm
 from .jit import compiled, internal
 from .lanes import LANES, add_up, load, store, zero
 from .quadrature import MASS, NODES, START, UNIT_NODES, UNIT_WEIGHTS, WIDTH, integrate, workspace
+from .rows import Rows
 
 _VANDERMONDE = legendre.legvander(2 * UNIT_NODES - 1, NODES)
 _COEFFICIENTS = np.linalg.inv(_VANDERMONDE[:, :-1])
@@ -85,8 +86,8 @@ def effects(
     (work, panels), d_eta, running = workspace(starts), np.empty(len(eta)), np.empty((1, NODES))
     for c in range(len(out)):
         a, b = starts[c], starts[c + 1]
-        cluster = eta[a:b], ones[a:b], zeros[a:b]
-        used = integrate(link, *cluster, sigma, lam, d_eta[a:b], work, panels)[3]
+        cluster = Rows(eta[a:b], ones[a:b], zeros[a:b])
+        used = integrate(link, cluster, sigma, lam, d_eta[a:b], work, panels)[3]
         mode, total, first, second = panels[0, START], 1e-300, 0.0, 0.0
         for at in range(used):
             for i in range(NODES):
@@ -117,7 +118,7 @@ def next_event(
     """
     n, out = len(eta), np.empty(len(new_eta))
     (work, panels), d_eta = workspace(np.arange(2) * n), np.empty(n + 1)
-    base, _, _, used = integrate(link, eta, ones, zeros, sigma, lam, d_eta[:n], work, panels)
+    base, _, _, used = integrate(link, Rows(eta, ones, zeros), sigma, lam, d_eta[:n], work, panels)
     spare, more = np.empty(panels.shape), np.zeros((3, n + 1))
     for j in range(n):
         more[0, j], more[1, j], more[2, j] = eta[j], ones[j], zeros[j]
@@ -134,7 +135,9 @@ def next_event(
             out[k] = min(hit / total, 1.0)
         else:
             more[0, n], more[1, n] = new_eta[k], 1.0
-            joint = integrate(link, more[0], more[1], more[2], sigma, lam, d_eta, work, spare)[0]
+            joint = integrate(
+                link, Rows(more[0], more[1], more[2]), sigma, lam, d_eta, work, spare
+            )[0]
             out[k] = math.exp(min(joint - base, 0.0))
     return out
 
@@ -150,21 +153,21 @@ def marginal_on_lattice(
     """
     out, cell = np.empty(eta.shape), np.zeros((4, 1))
     work, panels = workspace(np.arange(2))
-    at, one, none, slope = cell[0], cell[1], cell[2], cell[3]
-    one[0] = 1.0
+    event, slope = Rows(cell[0], cell[1], cell[2]), cell[3]
+    event.ones[0] = 1.0
     for s in range(len(eta)):
         law = sigma[s], lam[s]
         for j in range(eta.shape[1]):
             place = eta[s, j] / LATTICE_STEP + LATTICE_HALF
             if not 0.0 <= place < 2 * LATTICE_HALF:
-                at[0] = eta[s, j]
-                out[s, j] = math.exp(integrate(link, at, one, none, *law, slope, work, panels)[0])
+                event.eta[0] = eta[s, j]
+                out[s, j] = math.exp(integrate(link, event, *law, slope, work, panels)[0])
                 continue
             k = int(place)
             for node in range(k, k + 2):
                 if math.isnan(lattice[s, node, 0]):
-                    at[0] = (node - LATTICE_HALF) * LATTICE_STEP
-                    value = integrate(link, at, one, none, *law, slope, work, panels)[0]
+                    event.eta[0] = (node - LATTICE_HALF) * LATTICE_STEP
+                    value = integrate(link, event, *law, slope, work, panels)[0]
                     lattice[s, node, 1], lattice[s, node, 0] = slope[0] * LATTICE_STEP, value
             t, rise = place - k, lattice[s, k + 1, 0] - lattice[s, k, 0]
             bow = (1 - t) * (lattice[s, k, 1] - rise) - t * (lattice[s, k + 1, 1] - rise)

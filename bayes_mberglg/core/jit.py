@@ -7,18 +7,28 @@ import sys
 import threading
 from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numba
-from numba.core import caching, event, registry, runtime
+from numba.core import caching, codegen, compiler, event, registry, runtime
+from numba.extending import register_jitable
 
 # Numba's cache watches only a function's own file, so callers of these files carry their hash.
-_SHARED = ("jit", "lanes", "vecmath", "glg", "terms", "rows", "quadrature", "frailty", "lattice")
+_SHARED = ("jit", "lanes", "vecmath", "glg", "terms", "rows", "quadrature", "lattice")
+_SHARED += ("frailty", "frailty_events")
 SOURCE_HASH = hashlib.sha256(
     b"".join(Path(__file__).with_name(f"{name}.py").read_bytes() for name in _SHARED)
 ).hexdigest()[:12]
 
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "fastmath": {"contract"}}
+# An option left unsaid would be inherited from whichever caller happened to compile first.
+_OPTIONS = {
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "fastmath": {"contract"},
+    "forceinline": False,
+    "_nrt": True,
+}
 
 
 class _QuickCache(caching.FunctionCache):
@@ -34,6 +44,34 @@ class _QuickCache(caching.FunctionCache):
         runtime.rtsys.initialize(context)
         with self._guard_against_spurious_io_errors():
             return self._load_overload(signature, context)
+
+
+class _Part(codegen.JITCodeLibrary):
+    """The code of a function that only other compiled functions call, left as it was emitted.
+
+    Numba would optimise it and generate machine code that nothing runs, and do so again for each
+    level of callers. That is nearly half the time of compiling. Skipping it relies on numba's
+    internals, so other releases of numba do as they always do.
+    """
+
+    usable = (0, 65) <= numba.version_info.short <= (0, 68)
+    codegen = SimpleNamespace(set_env=lambda name, environment: None)
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        """The caller's library optimises everything at once."""
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _PartCompiler(compiler.Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        if _Part.usable:
+            self.state.library = _Part(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
 
 
 class _Interruptible(registry.CPUDispatcher):
@@ -76,13 +114,12 @@ class _Interruptible(registry.CPUDispatcher):
                 raise caught[0] from None
 
 
-def compiled(function: Callable[..., Any]) -> Any:
-    """Compile a function on first use, and keep the machine code wherever a cache is writable."""
+def _entry(function: Callable[..., Any], options: dict[str, Any]) -> Any:
     function.__qualname__ += f"_{SOURCE_HASH}"
     try:
-        dispatcher = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+        dispatcher = numba.njit(cache=True, nogil=True, **options)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
-        dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+        dispatcher = numba.njit(nogil=True, **options)(function)
     else:
         if _QuickCache.usable:
             dispatcher._cache = _QuickCache(function)
@@ -92,17 +129,34 @@ def compiled(function: Callable[..., Any]) -> Any:
     return dispatcher
 
 
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile a function on first use, and keep the machine code wherever a cache is writable."""
+    return _entry(function, _OPTIONS)
+
+
+def compiled_loop(function: Callable[..., Any]) -> Any:
+    """As `compiled`, for a function that neither allocates nor returns arrays.
+
+    It keeps no reference counts, so slicing its arrays and passing them on costs nothing.
+    """
+    return _entry(function, {**_OPTIONS, "_nrt": False})
+
+
 def internal(function: Callable[..., Any]) -> Any:
     """Compile a function that only compiled code calls."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(no_cpython_wrapper=True, pipeline_class=_PartCompiler, **_OPTIONS)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """Compile a step of an inner loop into its callers. It may not allocate or return arrays.
+    """Compile a step of an inner loop into its callers, which keep no reference counts either."""
+    options = {**_OPTIONS, "forceinline": True, "_nrt": False}
+    return numba.njit(no_cpython_wrapper=True, pipeline_class=_PartCompiler, **options)(function)
 
-    It keeps no reference counts, so a tuple of arrays is passed to it at no cost.
-    """
-    return numba.njit(no_cpython_wrapper=True, forceinline=True, _nrt=False, **_OPTIONS)(function)
+
+def forwarding(function: Callable[..., Any]) -> Any:
+    """Let Python and compiled code share a wrapper. From Python it compiles nothing itself."""
+    register_jitable(inline="always")(function)
+    return function
 
 
 class Notice(event.Listener):

@@ -10,7 +10,8 @@ import numpy as np
 
 from . import terms
 from .jit import compiled
-from .quadrature import find_mode
+from .quadrature import mode_of
+from .rows import Rows
 
 
 @compiled
@@ -28,7 +29,8 @@ def loglik(
     bends, d_informations = np.empty(len(eta)), np.empty(len(eta))
     for c in range(n):
         a, b = starts[c], starts[c + 1]
-        z, peak, curvature = find_mode(link, eta[a:b], ones[a:b], zeros[a:b], sigma, 0.0, 1e-24)
+        rows = Rows(eta[a:b], ones[a:b], zeros[a:b])
+        z, peak, curvature = mode_of(link, rows, sigma, 0.0, 1e-24)
         slope = bend = information = d_information = 0.0
         for j in range(a, b):
             _, up, d_up = terms.outcome(link, eta[j] + sigma * z, np.bool_(True))

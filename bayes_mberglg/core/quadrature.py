@@ -16,11 +16,12 @@ from . import vecmath as vm
 from .family import CLOGLOG, PROBIT
 from .jit import compiled, internal
 from .lanes import LANES, add_up, load, store, traced, where, zero
+from .rows import MAX_ETA, Rows
 
 NODES = 32
 MAX_PANELS = 512
 START, WIDTH, MASS = NODES, NODES + 1, NODES + 2  # columns of a panel after its integrand values
-MAX_ETA, MAX_SCALE = 1e8, 1e30  # absurd inputs saturate here
+MAX_SCALE = 1e30  # absurd scales saturate here
 _TOLERANCE, _TAIL = 1e-10, 1e-13
 
 _LAST = legendre.Legendre.basis(NODES - 1)
@@ -59,16 +60,11 @@ def row_terms(link: int, s: float, ones: float, zeros: float) -> tuple[float, fl
 
 
 @internal
-def find_mode(
-    link: int,
-    eta: np.ndarray,
-    ones: np.ndarray,
-    zeros: np.ndarray,
-    sigma: float,
-    lam: float,
-    tolerance: float,
+def mode_of(
+    link: int, rows: Rows, sigma: float, lam: float, tolerance: float
 ) -> tuple[float, float, float]:
     """Return z near the mode, with the log integrand (without C) and its curvature there."""
+    eta, ones, zeros = rows
     low, high, z = -math.inf, math.inf, 0.0
     previous = 2.0 / max(abs(sigma), abs(lam), 0.5)
     value = curvature = 0.0
@@ -97,6 +93,20 @@ def find_mode(
     return z, value, curvature
 
 
+@internal
+def find_mode(
+    link: int,
+    eta: np.ndarray,
+    ones: np.ndarray,
+    zeros: np.ndarray,
+    sigma: float,
+    lam: float,
+    tolerance: float,
+) -> tuple[float, float, float]:
+    """`mode_of` for loose arrays."""
+    return mode_of(link, Rows(eta, ones, zeros), sigma, lam, tolerance)
+
+
 @traced()
 def _height(log_ratio: Any) -> Any:
     return where(log_ratio > -200.0, vm.exp(vm.clip(log_ratio, -200.0, 600.0)), 0.0)
@@ -108,10 +118,9 @@ def _weighted(weight: Any, value: Any) -> Any:
 
 
 @internal
-def _add_rows(
-    link: int, eta: np.ndarray, ones: np.ndarray, zeros: np.ndarray, sigma: float, work: np.ndarray
-) -> None:
+def _add_rows(link: int, rows: Rows, sigma: float, work: np.ndarray) -> None:
     """Add the rows to the log integrand, and keep their slopes, at every node."""
+    eta, ones, zeros = rows
     for j in range(len(eta)):
         centre = vm.clip(eta[j], -MAX_ETA, MAX_ETA)
         for i in range(0, NODES, LANES):
@@ -132,9 +141,7 @@ def _add_rows(
 @internal
 def integrate(
     link: int,
-    eta: np.ndarray,
-    ones: np.ndarray,
-    zeros: np.ndarray,
+    rows: Rows,
     sigma: float,
     lam: float,
     d_eta: np.ndarray,
@@ -146,9 +153,10 @@ def integrate(
     Returns the log-likelihood, its derivatives in σ and λ, and the number of panels. With no
     panel the conditional distribution of z is a point, which is `panels[0, START]`.
     """
+    eta, ones, zeros = rows
     sigma, lam = vm.clip(sigma, -MAX_SCALE, MAX_SCALE), vm.clip(lam, -MAX_SCALE, MAX_SCALE)
     constant, d_constant = terms.glg_constant(lam)
-    mode, peak, curvature = find_mode(link, eta, ones, zeros, sigma, lam, 0.05)
+    mode, peak, curvature = mode_of(link, rows, sigma, lam, 0.05)
     if sigma == 0.0 or not abs(peak) < 1e12:  # no effect, or a width that is lost in rounding
         d_sigma = 0.0
         for j in range(len(eta)):
@@ -175,7 +183,7 @@ def integrate(
                 store(work, _Z, i, z)
                 store(work, _LOG, i, density)
                 store(work, _SCORE, i, score)
-            _add_rows(link, eta, ones, zeros, sigma, work)
+            _add_rows(link, rows, sigma, work)
             for i in range(0, NODES, LANES):
                 store(panels, used, i, _height(load(work, _LOG, i) - peak))
 
@@ -236,6 +244,6 @@ def loglik(
     for c in range(n):
         a, b = starts[c], starts[c + 1]
         logp[c], d_sigma[c], d_lam[c], _ = integrate(
-            link, eta[a:b], ones[a:b], zeros[a:b], sigma, lam, d_eta[a:b], work, panels
+            link, Rows(eta[a:b], ones[a:b], zeros[a:b]), sigma, lam, d_eta[a:b], work, panels
         )
     return logp, d_eta, d_sigma, d_lam

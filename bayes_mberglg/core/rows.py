@@ -7,7 +7,7 @@ import numpy as np
 from . import terms
 from . import vecmath as vm
 from .family import CLOGLOG, PROBIT
-from .jit import compiled, inlined, internal
+from .jit import compiled_loop, inlined, internal
 from .lanes import LANES, load, store
 
 MAX_ETA = 1e8  # absurd linear predictors saturate here
@@ -44,7 +44,7 @@ def _add_outcomes(link: int, event: bool, block: np.ndarray) -> None:
     store(block, 5, 0, load(block, 5, 0) + count * bend)
 
 
-@compiled
+@compiled_loop
 def _independent(
     link: int, rows: Rows, starts: np.ndarray, block: np.ndarray, out: np.ndarray, logp: np.ndarray
 ) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import special
 
-from .jit import internal
+from .jit import inlined
 from .lanes import LANES, add_up, load, traced, where, zero
 
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
@@ -107,7 +107,7 @@ def erfcx(x: Any) -> Any:
     return polynomial(_ERFCX, (x - 3.75) / (x + 3.75)) / (1.0 + 2.0 * x)
 
 
-@internal
+@inlined
 def dot(a: np.ndarray, i: int, b: np.ndarray, j: int, n: int) -> float:
     """The product of the first n entries of rows a[i] and b[j], for n a multiple of LANES."""
     total = zero()
