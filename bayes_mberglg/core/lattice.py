@@ -35,11 +35,11 @@ _COARSEST, _FINEST = 14, 33
 _CELLS, _COEFFICIENTS, _WIDTH = 4, 6, 840
 _NOWHERE = -(2**40)
 
-LOG, WEIGHT, WEIGHT_Z = range(3)  # the rows of `Work.nodes`
+LOG, WEIGHT, WEIGHT_Z, SLOPE = range(4)  # the rows of `Work.nodes`
 
 # The events or the non-events of one row. `fall` non-events are folded into a logit row's events.
 _FACTOR = np.dtype(
-    [(name, float) for name in ("eta", "count", "fall", "rest")]
+    [(name, float) for name in ("eta", "count", "fall", "rest", "slope")]
     + [(name, np.int64) for name in ("row", "event", "table", "column")]
 )
 
@@ -90,7 +90,7 @@ def _tables(link: int) -> np.ndarray:
 def workspace(link: int, starts: np.ndarray) -> Work:
     """Allocate what `weigh` needs for the largest cluster."""
     factors = np.empty(2 * (starts[1:] - starts[:-1]).max(initial=0), _FACTOR)
-    return Work(link, _tables(link), factors, np.empty((3, 2 * _REACH + LANES)))
+    return Work(link, _tables(link), factors, np.empty((4, 2 * _REACH + LANES)))
 
 
 @inlined
@@ -151,7 +151,7 @@ def factor_at(work: Work, factor: Any, node: int, step: float) -> tuple[Any, Any
 
 @inlined
 def _scan(
-    work: Work, factors: int, level: int, sigma: float, lam: float, depth: float
+    work: Work, factors: int, level: int, sigma: float, lam: float | None, depth: float
 ) -> tuple[int, int, int, float]:
     """Lay out the log integrand. Return a window's `origin`, `first`, `last` and `peak`.
 
@@ -165,7 +165,7 @@ def _scan(
     while 0 <= at <= 2 * _REACH and stride < 2**30:
         node = origin + at + ramp()
         z = node * unit
-        total = -0.5 * z * z if lam == 0.0 else terms.glg_kernel(z, lam)[0]
+        total = -0.5 * z * z if lam is None else terms.glg_kernel(z, lam)[0]
         total += folded + tilt * step * node
         for f in range(np.uint64(factors)):
             factor = work.factors[f]
@@ -210,23 +210,29 @@ def _resolving(link: int, events: float, total: float, prior: float, curvature: 
 
 
 @inlined
-def weigh(work: Work, rows: Rows, a: int, b: int, law: tuple[float, float], depth: float) -> Window:
-    """Weigh the effects of the cluster in rows a:b, for `law` = (σ, λ) with σ > 0.
+def weigh(
+    work: Work, rows: Rows, a: int, b: int, sigma: float, lam: float | None, depth: float
+) -> Window:
+    """Weigh the effects of the cluster in rows a:b, under GLG(0, σ, λ) with σ > 0.
+
+    A λ of None is the normal law, and compiles to less code than 0.
 
     The step rests on a guess of the curvature, and is refined if the weights belie it.
     """
-    (sigma, lam), (factors, events, misses) = law, _gather(work, rows, a, b)
+    factors, events, misses = _gather(work, rows, a, b)
     total, prior = events + misses, 1.0 / (sigma * sigma)
     rare, tried = min(events, misses) + 1.5, 0.0
     if work.link == CLOGLOG:
         rare = events + 1.5
     elif work.link != LOGIT:
         rare *= 1.4 * vm.binary_digits(total / rare + 1.0)
-    curvature, wall = prior + rare, _WALL * lam * lam * prior
+    curvature = prior + rare
     window = Window(factors, 0.0, 0, 0, 0, 0.0, math.nan)
     while True:
         needed = _resolving(work.link, events, total, prior, curvature)
-        level = _level(max(needed, wall + 2 * DEPTH * curvature) if lam != 0.0 else needed)
+        if lam is not None:
+            needed = max(needed, _WALL * lam * lam * prior + 2 * DEPTH * curvature)
+        level = _level(needed)
         if level <= tried:
             return window
         if not level < len(_STEPS):

@@ -4,33 +4,44 @@ Large data are cut into chunks of a fixed size, which fit in the processor's cac
 in a fixed order. The result therefore does not depend on the number of threads.
 """
 
+from dataclasses import replace
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
 
 from . import frailty, laplace, normal, quadrature
 from .family import Family
-from .jit import compiled
-from .packed import Packed
+from .frailty_events import MAX_ONES
+from .jit import compiled_loop, forwarding
+from .packed import Packed, ranges, starts_of
 from .rows import Rows, independent
 from .threads import map_threads
 
 _CHUNK_ROWS = 16_384
+_STEP = 1e-5  # of the differences that stand in for second derivatives
+
+_Values = tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]
 
 
-@compiled
+@compiled_loop
+def _predict(X: np.ndarray, theta: np.ndarray, offset: np.ndarray, eta: np.ndarray) -> None:
+    for j in range(np.uint64(len(eta))):
+        total = offset[j]
+        for k in range(np.uint64(X.shape[1])):
+            total += X[j, k] * theta[k]
+        eta[j] = total
+
+
+@forwarding
 def predictor(X: np.ndarray, theta: np.ndarray, offset: np.ndarray) -> np.ndarray:
     """Xβ + offset. BLAS would start threads of its own and round by their number."""
     eta = np.empty(len(offset))
-    for j in range(len(eta)):
-        total = offset[j]
-        for k in range(X.shape[1]):
-            total += X[j, k] * theta[k]
-        eta[j] = total
+    _predict(X, theta, offset, eta)
     return eta
 
 
-@compiled
+@compiled_loop
 def _add_scores(
     X: np.ndarray, d_eta: np.ndarray, starts: np.ndarray, weights: np.ndarray, out: np.ndarray
 ) -> None:
@@ -50,7 +61,7 @@ def evaluate(
     zeros: np.ndarray,
     starts: np.ndarray,
     law: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
+) -> _Values:
     """Return each cluster's log-likelihood, its derivative by row, and those in `law`."""
     if family.is_mberglg:
         lams = np.full(len(starts) - 1, law[0])
@@ -87,6 +98,23 @@ def chunks(packed: Packed, rows: int = _CHUNK_ROWS) -> list[Packed]:
     return parts
 
 
+def _total(part: Packed, values: _Values) -> np.ndarray:
+    """The weighted gradient, and after it the log-likelihood."""
+    (logp, d_eta, d_law), p = values, part.X.shape[1]
+    out = np.zeros((1, p + len(d_law) + 1))
+    _add_scores(part.X, d_eta, part.starts, part.weights, out)
+    for k, each in enumerate((*d_law, logp), p):
+        out[0, k] = np.add.reduce(each * part.weights)
+    return out[0]
+
+
+def _subset(part: Packed, clusters: np.ndarray) -> Packed:
+    sizes = np.diff(part.starts)[clusters]
+    at = ranges(part.starts[clusters], sizes)
+    rows = {name: getattr(part, name)[at] for name in ("X", "offset", "ones", "zeros")}
+    return replace(part, starts=starts_of(sizes), weights=part.weights[clusters], **rows)
+
+
 class Likelihood:
     """A family's log-likelihood on one data set. θ is β, then the family's `law_names`."""
 
@@ -94,27 +122,85 @@ class Likelihood:
         self.family, self.packed = family, packed
         self._chunks = chunks(packed)
 
-    def _evaluate(
-        self, part: Packed, theta: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
+    def _evaluate(self, part: Packed, theta: np.ndarray) -> _Values:
         theta = np.array(theta, dtype=float)
         eta, law = predictor(part.X, theta, part.offset), theta[part.X.shape[1] :]
         return evaluate(self.family, eta, part.ones, part.zeros, part.starts, law)
 
     def value_and_grad(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         """The weighted log-likelihood and its gradient."""
-
-        def one(part: Packed) -> np.ndarray:
-            logp, d_eta, d_law = self._evaluate(part, theta)
-            out = np.zeros((1, len(theta) + 1))
-            _add_scores(part.X, d_eta, part.starts, part.weights, out)
-            for k, values in enumerate((*d_law, logp), part.X.shape[1]):
-                out[0, k] = np.add.reduce(values * part.weights)
-            return out[0]
-
-        first, *rest = map_threads(one, self._chunks)
+        first, *rest = map_threads(lambda c: _total(c, self._evaluate(c, theta)), self._chunks)
         total = sum(rest, first)
         return float(total[-1]), total[:-1]
+
+    @cached_property
+    def has_hessian(self) -> bool:
+        """Whether `hessian` gives one. This does not depend on θ."""
+        family, packed = self.family, self.packed
+        if family.is_mberglg:  # clusters with many events have no analytic one
+            many = np.add.reduceat(packed.ones, packed.starts[:-1]) > MAX_ONES
+            return bool(np.diff(packed.starts)[many].sum() <= 0.1 * len(packed.ones))
+        return family.integration == "exact" and family.random_effect in ("normal", "none")
+
+    def hessian(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray] | None:
+        """The weighted log-likelihood, its gradient and its Hessian, or None if there is none."""
+        if not self.has_hessian:
+            return None
+        theta = np.array(theta, dtype=float)
+        totals, matrices = zip(
+            *map_threads(partial(self._hessian, theta), self._chunks), strict=True
+        )
+        total, matrix = sum(totals[1:], totals[0]), sum(matrices[1:], matrices[0])
+        return float(total[-1]), total[:-1], (matrix + matrix.T) / 2
+
+    def _hessian(self, theta: np.ndarray, part: Packed) -> tuple[np.ndarray, np.ndarray]:
+        """One chunk's `_total` and Hessian."""
+        link, X, starts, weights = self.family.link_code, part.X, part.starts, part.weights
+        rows = Rows(predictor(X, theta, part.offset), part.ones, part.zeros)
+        if self.family.random_effect == "none":
+            logp, d_eta, bends = independent(link, rows, starts)
+            matrix = (X.T * (bends * np.repeat(weights, np.diff(starts)))) @ X
+            return _total(part, (logp, d_eta, ())), matrix
+        if self.family.is_mberglg:
+            return self._mberglg_hessian(theta, part, rows)
+        (logp, d_eta, d_sigma), matrix, left = normal.hessian(
+            link, rows, starts, theta[-1], X, weights
+        )
+        matrix += self._differences(theta, part, left)
+        return _total(part, (logp, d_eta, (d_sigma,))), matrix
+
+    def _mberglg_hessian(
+        self, theta: np.ndarray, part: Packed, rows: Rows
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """β's block is analytic. λ's row is a difference, which is one-sided on large data."""
+        X, starts, weights, lam = part.X, part.starts, part.weights, theta[-1]
+        out = frailty.derivatives(rows, starts, np.full(len(weights), lam), X)
+        total = _total(part, (out.logp, out.d_eta, (out.d_lam,)))
+        if (weights != 1).any():
+            out.moved[:] *= np.repeat(weights, np.diff(starts))[:, None]
+        matrix = self._differences(theta, part, np.flatnonzero(out.rare))
+        matrix[:-1, :-1] += X.T @ out.moved
+
+        def gradient(at: float) -> np.ndarray:
+            return _total(part, evaluate(self.family, *rows, starts, np.array([at])))[:-1]
+
+        if len(self._chunks) > 1:
+            matrix[-1] = (gradient(lam + _STEP / 100) - total[:-1]) / (_STEP / 100)
+        else:
+            matrix[-1] = (gradient(lam + _STEP) - gradient(lam - _STEP)) / (2 * _STEP)
+        matrix[:, -1] = matrix[-1]
+        return total, matrix
+
+    def _differences(self, theta: np.ndarray, part: Packed, clusters: np.ndarray) -> np.ndarray:
+        """The Hessian of a few clusters, by central differences of their gradient."""
+        matrix = np.zeros((len(theta), len(theta)))
+        if len(clusters):
+            part = _subset(part, clusters)
+            sizes = np.append(np.abs(part.X).max(axis=0), 1.0)
+            for k, move in enumerate(np.diag(_STEP / np.where(sizes > 0, sizes, 1.0))):
+                up, down = (_total(part, self._evaluate(part, theta + m)) for m in (move, -move))
+                matrix[k] = (up - down)[:-1] / (2 * move[k])
+        return matrix
 
     def scores(self, theta: np.ndarray) -> np.ndarray:
         """The gradient for each distinct cluster, unweighted."""
