@@ -5,7 +5,7 @@ Run `python benchmarks/check_rates.py {ml,bayes,envelope} [--runs N]`. It prints
 
 import argparse
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -30,8 +30,15 @@ class Scenario:
     serial: float = 0.0  # the lag-1 correlation of the normal scores behind the outcomes
     planted: str | None = None
     time_to_event: bool = False
+    effects: tuple[str, ...] = ()  # further normal effects, from `further_effects`
+    terms: str = "(1 | id)"  # those of the fitted model
 
 
+LOGIT = Scenario(clusters=80, rows=8, scale=1.0, link="logit", law="normal")
+NESTED = replace(LOGIT, effects=("centre",), terms="(1 | id) + (1 | centre)")
+CROSSED = replace(LOGIT, clusters=40, rows=12, effects=("item",), terms="(1 | id) + (1 | item)")
+SLOPE = replace(LOGIT, effects=("slope",), terms="(1 + time | id)")
+COUNTS = replace(LOGIT, clusters=20, rows=4, trials=15, effects=("row",))
 SCENARIOS = {
     "true MBerGLG": Scenario(),
     "true, 30 clusters of 4": Scenario(clusters=30, rows=4),
@@ -48,7 +55,32 @@ SCENARIOS = {
     "outlier: 20 events in 20 rows": Scenario("outlying total", rows=20, planted="total"),
     "outlier: reversed trend in 10 rows": Scenario("outlying pattern", planted="pattern"),
     "outlier: reversed trend in 20 rows": Scenario("outlying pattern", rows=20, planted="pattern"),
+    "terms: right, nested": NESTED,
+    "terms: right, crossed": CROSSED,
+    "terms: right, slope": SLOPE,
+    "terms: right, effect per row": replace(COUNTS, terms="(1 | id) + (1 | row)"),
+    "terms: no slope by cluster": replace(SLOPE, target="switches", terms="(1 | id)"),
+    "terms: no effect per row": replace(COUNTS, target="overdispersion"),
+    "terms: no slope by centre": replace(
+        NESTED, target="slopes of time by centre", effects=("centre", "centre's slope")
+    ),
+    "terms: nested, ρ = 0.4": replace(NESTED, target="switches", serial=0.4),
 }
+
+
+def further_effects(s: Scenario, rng: np.random.Generator) -> np.ndarray | float:
+    """Intercepts with sd 0.7, and slopes about the middle of time with sd 4, or 2 for centres."""
+    cluster, visit = np.indices((s.clusters, s.rows))
+    centre, slope = cluster // 5, 4 * (visit / (s.rows - 1) - 0.5)
+    kinds = {
+        "centre": (centre, 0.7),
+        "item": (visit, 0.7),
+        "row": (cluster * s.rows + visit, 0.7),
+        "slope": (cluster, slope),
+        "centre's slope": (centre, slope / 2),
+    }
+    chosen = [kinds[name] for name in s.effects]
+    return sum(size * rng.standard_normal(codes.max() + 1)[codes] for codes, size in chosen)
 
 
 def simulate(scenario: Scenario, rng: np.random.Generator) -> mb.Model:
@@ -57,7 +89,7 @@ def simulate(scenario: Scenario, rng: np.random.Generator) -> mb.Model:
     cluster, visit = np.indices(shape)
     group, time = cluster % 2, visit / (s.rows - 1)
     b = glg.rvs(rng, 0.0, s.scale, s.scale * (s.law == "loggamma"), (s.clusters, 1))
-    p = links.probability(s.link, -0.7 + 0.5 * group - 2 * time + b)
+    p = links.probability(s.link, -0.7 + 0.5 * group - 2 * time + b + further_effects(s, rng))
     z = rng.standard_normal(shape)
     for j in range(1, s.rows):
         z[:, j] = s.serial * z[:, j - 1] + np.sqrt(1 - s.serial**2) * z[:, j]
@@ -65,12 +97,13 @@ def simulate(scenario: Scenario, rng: np.random.Generator) -> mb.Model:
     if s.planted:
         y[0] = 1 if s.planted == "total" else visit[0] >= s.rows // 2
     columns = {"y": y, "id": cluster, "group": group, "time": time}
+    columns |= {"centre": cluster // 5, "item": visit, "row": cluster * s.rows + visit}
     data = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
     if s.time_to_event:
         data = data[(y.cumsum(axis=1) == y).ravel()]
     options = {"link": s.link, "random_effect": s.fitted_law or s.law}
     trials = None if s.trials == 1 else "n"
-    formula = "y ~ group + time + (1 | id)"
+    formula = f"y ~ group + time + {s.terms}"
     return mb.Model(formula, data.assign(n=s.trials), trials=trials, **options)
 
 
@@ -92,7 +125,8 @@ def rates(scenario: Scenario, method: str, runs: int, seed: int = 2024) -> tuple
                 band = fit.envelope(kind, replications=19, random_seed=rng, n_jobs=1)
                 found[run] = band.pvalue <= 0.05
             else:
-                flagged = fit.check(by="group", replications=399, random_seed=rng)["flagged"]
+                count = 399 if len(model.design.groupings) == 1 else 599
+                flagged = fit.check(by="group", replications=count, random_seed=rng)["flagged"]
                 found[run] = flagged.any(), flagged.get(scenario.target, False)
     return tuple(found.mean(axis=0))
 

@@ -1,22 +1,26 @@
 """One table that sets the data beside what the fitted model would produce."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
-from ..core.likelihood import Likelihood
-from ..errors import check_count
-from .discrepancies import BUILDERS, Discrepancy, at_observed_controls
+from ..errors import DataError, check_count, quoted, warn
+from . import discrepancies, totals, within
+from .discrepancies import Discrepancy, at_observed_controls
 from .replicates import Replicator, groups
-from .residuals import locate
 
-# Many rows make a narrow posterior, which fewer draws describe well enough.
-_LOO_DRAWS, _FEWEST_LOO_DRAWS, _LOO_CELLS = 250, 50, 2_500_000
 _MOST_DEFAULT_COLUMNS = 6
 _FINE = "as expected"
+_CLUSTER_CHECKS = (
+    "spread of totals",
+    "all-zero clusters",
+    "all-one clusters",
+    "switches",
+    "outlying pattern",
+)
 
 
 class _Row(NamedTuple):
@@ -46,113 +50,168 @@ def simulated_p(observed: float, replicated: np.ndarray, two_sided: bool = True)
     return min(float(2 * min(above, below) if two_sided else above) / (len(replicated) + 1), 1.0)
 
 
-def _named(source: Replicator, cluster: int | None) -> str:
+def _spread_remedy(source: Replicator) -> str:
+    """What to try when the clusters differ too much."""
     design = source.design
-    if cluster is None:
+    if source.draws.layout.groupings:
         return ""
-    if design.cluster_name is None:
-        return f" (row {design.index[source.starts[cluster]]})"
-    return f" ({design.cluster_name} {design.cluster_labels[cluster]})"
+    if len(design.y) == len(source.sizes):
+        return f" (overdispersion); {within.ROW_EFFECT}"
+    return f"; try (1 | {design.cluster_name}) with a random_effect other than 'none'"
 
 
-def _locate_totals(source: Replicator) -> tuple[np.ndarray, int]:
-    """P(T < total) and P(T = total) by cluster, and the number with too high a Pareto k.
-
-    For a posterior each cluster is left out of its own prediction.
-    """
-    design, family = source.design, source.family
-    draws = source.draws.thinned(
-        min(max(_LOO_CELLS // len(design.y), _FEWEST_LOO_DRAWS), _LOO_DRAWS)
-    )
-    thetas = draws.centre
-    if source.draws.point is not None:
-        return locate(design, family, thetas[0], "cluster"), 0
-    from ..compat import psis_log_weights
-
-    inverse, distinct = design.packed.inverse, design.packed.examples
-    weights = Likelihood(family, design.packed).by_cluster(thetas)[:, distinct]
-    k = np.empty(len(distinct))
-    for block in draws.blocks(len(distinct)):
-        weights[:, block], k[block] = psis_log_weights(weights[:, block])
-    located, weights = np.zeros((2, len(inverse))), np.exp(weights)
-    for theta, own in zip(thetas, weights, strict=True):
-        located += own[inverse] * locate(design, family, theta, "cluster")
-    # From so few draws k is noisy, so it counts only where the weights are uneven too.
-    unreliable = (k > 0.7) & (np.sum(weights**2, axis=0) > 2 / len(thetas))
-    return located, int(unreliable[inverse].sum())
-
-
-def _reachable_tails(source: Replicator, probability: float) -> int:
-    """How many of the clusters' lower and upper tails could be about as small as this.
-
-    The others cannot give a false alarm (Tarone's argument). The margin of 10 covers the
-    difference between the estimate and a posterior.
-    """
-    trials, log_probability = source.design.trials, source.log_probability
-    ends = np.concatenate([log_probability(0 * trials), log_probability(trials)])
-    return max(int(np.sum(np.exp(ends) <= max(10 * probability, 1e-12))), 1)
+def _builders(source: Replicator) -> dict[str, Callable[[], Discrepancy | None]]:
+    """What makes each check of whole groups, by name. It gives None if the data are too few."""
+    design, found = source.design, {}
+    if _has_totals(source):
+        remedy = _spread_remedy(source)
+        found = {
+            "spread of totals": partial(
+                discrepancies.spread, source, design.cluster, "clusters", remedy
+            ),
+            "all-zero clusters": partial(discrepancies.share, source, 0, "with no event"),
+            "all-one clusters": partial(
+                discrepancies.share, source, source.sizes, "with only events"
+            ),
+            "switches": partial(within.switches, source),
+            "outlying pattern": partial(discrepancies.pattern, source),
+            "overdispersion": partial(within.dispersion, source),
+        }
+    elif not source.time_to_event:
+        found = {"switches": partial(within.switches, source)}
+    if design.tallied:  # rows that are grouped by outcome have no order and no binomial counts
+        found = {k: v for k, v in found.items() if k not in ("switches", "overdispersion")}
+    for g in () if source.time_to_event else design.groupings[1:]:
+        what = f"levels of {g.name}"
+        found[f"spread of totals by {g.name}"] = partial(
+            discrepancies.spread, source, g.codes, what, ""
+        )
+        found[f"outlying total by {g.name}"] = partial(discrepancies.outlying_level, source, g)
+    return found
 
 
-def _exact_rows(source: Replicator, rng: np.random.Generator) -> list[_Row]:
-    """The checks that use the exact distribution of each cluster's total."""
-    design, ((below, equal), unreliable) = source.design, _locate_totals(source)
-    count, tail = len(below), np.minimum(below + equal, np.maximum(1 - below, equal))
+def _has_totals(source: Replicator) -> bool:
+    """Whether the clusters are more than single outcomes, and new ones can be simulated."""
+    design = source.design
+    grouped_by_outcome = design.tallied and not design.groupings
+    return not source.time_to_event and not grouped_by_outcome and source.sizes.max() > 1
+
+
+def _slope_checks(source: Replicator) -> dict[str, Discrepancy]:
+    groupings = source.design.groupings
+    return {
+        f"slopes of {term} by {grouping.name}": found
+        for grouping in (groupings if len(groupings) > 1 and not source.time_to_event else ())
+        for term, found in discrepancies.slopes(source, grouping).items()
+    }
+
+
+def _built(source: Replicator) -> dict[str, Discrepancy]:
+    found = {name: own for name, build in _builders(source).items() if (own := build())}
+    return found | _slope_checks(source)
+
+
+def replicated_check(
+    source: Replicator, name: str, replications: int, rng: np.random.Generator
+) -> tuple[float, np.ndarray, float]:
+    """One simulated check of whole groups: its observed value, those in replicates, and its p."""
+    source.need_whole_clusters(f"a check of {name}", "plots.rates")
+    builders = _builders(source)
+    found = builders[name]() if name in builders else _slope_checks(source).get(name)
+    if found is None:
+        if name in _CLUSTER_CHECKS:
+            raise DataError(f"The clusters are too small or too few for a check of {name}.")
+        raise DataError(f"check must be one of {quoted(_built(source), 20)}, not {name!r}.")
+    observed = found.statistic(source.design.y)
+    table = source.statistics(found.statistic, check_count("replications", replications), rng)
+    values = at_observed_controls(observed, table)
+    return observed[0], values, simulated_p(observed[0], values, found.low is not None)
+
+
+def _discrepancy_row(name: str, own: Discrepancy, observed: np.ndarray, table: np.ndarray) -> _Row:
+    values = at_observed_controls(observed, table)
+    p, mean = simulated_p(observed[0], values, own.low is not None), values.mean()
+    reading = own.low if own.low and observed[0] < mean else own.high
+    return _Row(name, observed[0], mean, p, reading, own.detail)
+
+
+def _total_rows(source: Replicator, curves: np.ndarray) -> list[_Row]:
+    """The checks from each total's own distribution. `curves` are the replicates' PITs."""
+    design, ((below, equal), unreliable) = source.design, totals.located(source)
+    tail = np.minimum(below + equal, np.maximum(1 - below, equal))
     worst = int(tail.argmin())
     total = source.totals(design.y)[worst]
     expected = source.totals(design.trials * source.risk)[worst]
     reading = f"too {'many' if total > expected else 'few'} events"
-    p = min(_reachable_tails(source, tail[worst]) * tail[worst], 1.0)  # Bonferroni's bound
-    test = stats.kstest(below + rng.random(count) * equal, "uniform")
+    p = min(totals.reachable_tails(source, tail[worst]) * tail[worst], 1.0)  # Bonferroni's bound
+    distance = np.abs(totals.pit_curve(below, equal) - totals.PLACES).max()
+    distances = np.abs(curves - curves.mean(axis=0)).max(axis=1)
     return [
-        _Row("outlying total", total, expected, p, reading, _named(source, worst)),
+        _Row("outlying total", total, expected, p, reading, discrepancies.named(source, worst)),
         _Row(
-            "LOO-PIT of totals" if source.draws.point is None else "PIT of totals",
-            test.statistic,
-            stats.kstwobign.mean() / np.sqrt(count) - 1 / (6 * count),
-            test.pvalue,
+            "LOO-PIT of totals" if totals.leaves_out(source) else "PIT of totals",
+            distance,
+            distances.mean(),
+            simulated_p(distance, distances, two_sided=False),
             "totals have the wrong distribution",
             f" ({unreliable} with Pareto k > 0.7)" if unreliable else "",
         ),
     ]
 
 
-def _simulated_rows(
-    source: Replicator,
-    discrepancies: dict[str, Discrepancy],
-    columns: Sequence[str],
-    replications: int | None,
-    alpha: float,
-    rng: np.random.Generator,
-) -> list[_Row]:
-    y, functions = source.design.y, [d.statistic for d in discrepancies.values()]
-    names, expected = [], []
+def _rates(
+    source: Replicator, columns: Sequence[str], overall: bool
+) -> tuple[list[str], Callable[[np.ndarray], np.ndarray]]:
+    """The names of the rates by these columns or overall, and the function that gives them."""
+    names, functions = [], []
     for column in columns:
         found = groups(source.column(column))
         functions.append(source.rates(found.codes))
         names += [f"rate at {column} = {label}" for label in found.labels]
-        expected += list(functions[-1](source.design.trials * source.risk))
-    if not functions:
-        functions, names = [source.rates(np.zeros(len(y), dtype=np.int64))], ["overall rate"]
-        expected = list(functions[0](source.design.trials * source.risk))
+    if overall:
+        names, functions = ["overall rate"], [source.rates(0 * source.design.cluster)]
+    return names, lambda y: np.concatenate([y[:0], *(function(y) for function in functions)])
 
-    # The smallest possible p-value must survive the adjustment, or no check could fail.
-    least = int(np.ceil(2 * (len(discrepancies) + len(names) + 2) / alpha))
-    replications = max(999, 2 * least) if replications is None else replications
-    check_count(f"For these checks at alpha={alpha}, replications", replications, least)
-    parts = [function(y) for function in functions]
-    table = source.statistics(
-        lambda y: np.concatenate([f(y) for f in functions]), replications, rng
-    )
 
-    rows, at = [], 0
-    for (name, own), observed in zip(discrepancies.items(), parts, strict=False):
-        values = at_observed_controls(observed, table[:, at : at + len(observed)])
-        p, mean = simulated_p(observed[0], values, own.low is not None), values.mean()
-        reading = own.low if own.low and observed[0] < mean else own.high
-        rows.append(_Row(name, observed[0], mean, p, reading, _named(source, own.worst)))
-        at += len(observed)
-    rates = zip(names, np.concatenate(parts)[at:], expected, table.T[at:], strict=True)
-    for name, rate, mean, values in rates:
+def _replications(asked: int | None, built: Sequence[str], rates: int, alpha: float) -> int:
+    """The smallest possible p-value must survive the adjustment, or no check could fail."""
+    basic = sum(name in _CLUSTER_CHECKS for name in built)
+    least, enough = (int(np.ceil(2 * (k + rates + 2) / alpha)) for k in (basic, len(built)))
+    if asked is None:
+        return max(999, 2 * enough)
+    if check_count(f"For these checks at alpha={alpha}, replications", asked, least) < enough - 1:
+        warn(
+            f"With fewer than {enough - 1} replications, some of these checks cannot be flagged alone."
+        )
+    return asked
+
+
+def _rows(
+    source: Replicator,
+    by: str | Sequence[str] | None,
+    replications: int | None,
+    alpha: float,
+    rng: np.random.Generator,
+) -> list[_Row]:
+    design, built = source.design, _built(source)
+    if by is None:
+        by = () if built else design.covariates[:_MOST_DEFAULT_COLUMNS]
+    columns = list(dict.fromkeys(by if pd.api.types.is_list_like(by) else [str(by)]))
+    names, rates = _rates(source, columns, overall=not built and not columns)
+    count = _replications(replications, list(built), len(names), alpha)
+    functions = [*(own.statistic for own in built.values()), rates]
+    if _has_totals(source):
+        functions.append(totals.replicated_pit(source))
+    observed = [function(design.y) for function in functions]
+    joined = source.statistics(lambda y: np.concatenate([f(y) for f in functions]), count, rng)
+    tables = np.split(joined, np.cumsum([len(part) for part in observed])[:-1], axis=1)
+
+    rows = list(map(_discrepancy_row, built, built.values(), observed, tables))
+    if _has_totals(source):
+        at = sum(name in _CLUSTER_CHECKS for name in built)
+        rows[at:at] = _total_rows(source, tables[-1])
+    found = observed[len(built)], rates(design.trials * source.risk), tables[len(built)].T
+    for name, rate, mean, values in zip(names, *found, strict=True):
         reading = f"{'more' if rate > mean else 'fewer'} events than the model says"
         rows.append(_Row(name, rate, mean, simulated_p(rate, values), reading))
     return rows
@@ -168,15 +227,7 @@ def check(
     """The table behind `Fit.check`."""
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
-    clustered = not source.time_to_event and source.sizes.max() > 1
-    if by is None:
-        by = () if clustered else source.design.covariates[:_MOST_DEFAULT_COLUMNS]
-    columns = list(dict.fromkeys(by if pd.api.types.is_list_like(by) else [str(by)]))
-    built = {name: build(source, rng) for name, build in BUILDERS.items()} if clustered else {}
-    discrepancies = {name: found for name, found in built.items() if found is not None}
-    rows = _simulated_rows(source, discrepancies, columns, replications, alpha, rng)
-    if clustered:
-        rows[len(discrepancies) : len(discrepancies)] = _exact_rows(source, rng)
+    rows = _rows(source, by, replications, alpha, rng)
     if source.time_to_event:
         reading = "not checked: invalid on time-to-event rows"
         rows.append(_Row("totals, switches and outliers", np.nan, np.nan, np.nan, reading))

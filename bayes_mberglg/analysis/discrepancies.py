@@ -1,4 +1,4 @@
-"""Statistics of whole clusters, in the data and in replicates."""
+"""Statistics of whole groups, in the data and in replicates."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special
 
+from ..core.grouping import Grouping
 from .replicates import Replicator
 
-_PILOT = 100
+_FEWEST_LEVELS, _MOST_SLOPES = 5, 3
 
 Statistic = Callable[[np.ndarray], np.ndarray]
 
@@ -18,13 +19,13 @@ class Discrepancy:
     """A statistic, and what too small and too large a value mean.
 
     `statistic` returns the value, followed by any controls: replicates are compared at the data's
-    values of these. With no `low`, only large values count. `worst` is the cluster behind it.
+    values of these. With no `low`, only large values count. `detail` names the group behind it.
     """
 
     statistic: Statistic
     low: str | None
     high: str
-    worst: int | None = None
+    detail: str = ""
 
 
 def at_observed_controls(observed: np.ndarray, replicated: np.ndarray) -> np.ndarray:
@@ -36,88 +37,126 @@ def at_observed_controls(observed: np.ndarray, replicated: np.ndarray) -> np.nda
     return values - (controls - observed[1:]) @ slopes
 
 
-def _spread(source: Replicator) -> Discrepancy | None:
-    """The standard deviation of the totals about their expected values, for a mean cluster size.
+def named(source: Replicator, level: int, grouping: Grouping | None = None) -> str:
+    """A level of a grouping, by default the cluster, in brackets."""
+    design = source.design
+    if not design.groupings:
+        return f" (row {design.index[level]})"
+    grouping = grouping or design.groupings[0]
+    return f" ({grouping.name} {grouping.labels[level]})"
+
+
+def _deviation(source: Replicator, codes: np.ndarray, weights: np.ndarray) -> Statistic | None:
+    """The standard deviation over groups of Σ weights × (events − expected events).
 
     What a change of the coefficients could explain is projected out, since the fit has already
     removed it from the data and not from the replicates.
     """
     design, risk = source.design, source.risk
-    scale = np.sqrt(source.sizes / source.sizes.mean())
-    slopes = source.totals(design.X * (design.trials * risk * (1 - risk))[:, None]) / scale[:, None]
+    moves = weights * design.trials * risk * (1 - risk)
+    slopes = np.array([np.bincount(codes, moves * x) for x in design.X.T]).T
+    slopes = slopes.reshape(codes.max() + 1, -1)
     basis = linalg.orth(slopes / np.maximum(np.linalg.norm(slopes, axis=0), 1e-300))
-    expected, free = source.totals(design.trials * risk), len(scale) - basis.shape[1]
+    free = np.count_nonzero(np.bincount(codes, np.abs(weights))) - basis.shape[1]
 
     def statistic(y: np.ndarray) -> np.ndarray:
-        gaps = (source.totals(y) - expected) / scale
+        gaps = np.bincount(codes, weights * (y - design.trials * risk))
         squares = np.sum(gaps**2) - np.sum(np.einsum("i,ij->j", gaps, basis) ** 2)
         return np.sqrt([max(squares, 0.0) / free])
 
-    readings = (
-        "clusters differ less than the model says",
-        "clusters differ more than the model says",
-    )
-    return Discrepancy(statistic, *readings) if free else None
+    return statistic if free > 0 else None
 
 
-def _share(source: Replicator, target: np.ndarray | int, what: str) -> Discrepancy:
+def spread(source: Replicator, codes: np.ndarray, what: str, remedy: str) -> Discrepancy | None:
+    """The standard deviation of the totals about their expected values, for a mean group size."""
+    sizes = np.bincount(codes, source.design.trials)
+    statistic = _deviation(source, codes, np.sqrt(sizes.mean() / sizes)[codes])
+    readings = f"{what} differ less than the model says", f"{what} differ more than the model says"
+    return statistic and Discrepancy(statistic, readings[0], readings[1] + remedy)
+
+
+def share(source: Replicator, target: np.ndarray | int, what: str) -> Discrepancy:
+    """The share of clusters whose total is the target."""
+
     def statistic(y: np.ndarray) -> np.ndarray:
         return np.array([np.mean(source.totals(y) == target)])
 
     return Discrepancy(statistic, f"too few clusters {what}", f"too many clusters {what}")
 
 
-def _switches(source: Replicator) -> Discrepancy | None:
-    """How often consecutive rows differ, given the clusters' totals and the trend within them.
-
-    For counts it is the chance that a trial from one row differs from a trial from the next.
-    """
-    design, sizes, rows = source.design, source.sizes, np.diff(source.starts)
-    if rows.max() < 3:
-        return None
-    joined = design.cluster[1:] == design.cluster[:-1]
-    pairs = 2 * (rows - 1) / np.maximum(sizes * (sizes - 1), 1)
-    level = source.totals(design.trials * source.risk) / sizes
-    trend = np.round(source.risk - level[design.cluster], 12)
-
-    def statistic(y: np.ndarray) -> np.ndarray:
-        rate, totals = y / design.trials, source.totals(y)
-        differ = rate[1:] + rate[:-1] - 2 * rate[1:] * rate[:-1]
-        if_shuffled = np.sum(pairs * totals * (sizes - totals))
-        return np.array([np.sum(differ * joined), if_shuffled, np.sum(y * trend)])
-
-    return Discrepancy(
-        statistic, "too few: outcomes persist from row to row", "too many: outcomes alternate"
-    )
-
-
-def _pattern(source: Replicator, rng: np.random.Generator) -> Discrepancy | None:
+def pattern(source: Replicator) -> Discrepancy | None:
     """The largest surprise, −log P(a cluster's outcomes), in standard deviations above its mean."""
-    design, counted = source.design, (source.design.trials > 1).any()
+    design = source.design
+    counted = design.trials.max() > 1 and not design.tallied
     if len(design.y) == len(source.sizes):
         return None
 
     def surprise(y: np.ndarray) -> np.ndarray:
-        logp = source.log_probability(y)
+        logp = source.log_score(y)
         if counted:  # the binomial coefficients, up to a constant
             logp -= source.totals(special.gammaln(y + 1) + special.gammaln(design.trials - y + 1))
         return -logp
 
-    pilot = source.statistics(surprise, _PILOT, rng)
+    pilot = source.pilot(surprise)
     # Without the floor, any event in a cluster that nearly never has one would outweigh the rest.
     mean, deviation = pilot.mean(axis=0), np.maximum(pilot.std(axis=0), 1.0)
 
     def scores(y: np.ndarray) -> np.ndarray:
         return (surprise(y) - mean) / deviation
 
-    worst = int(scores(design.y).argmax())
+    worst = named(source, int(scores(design.y).argmax()))
     return Discrepancy(lambda y: scores(y).max(keepdims=True), None, "unlikely outcomes", worst)
 
 
-BUILDERS: dict[str, Callable[[Replicator, np.random.Generator], Discrepancy | None]] = {
-    "spread of totals": lambda source, _: _spread(source),
-    "all-zero clusters": lambda source, _: _share(source, 0, "with no event"),
-    "all-one clusters": lambda source, _: _share(source, source.sizes, "with only events"),
-    "switches": lambda source, _: _switches(source),
-    "outlying pattern": _pattern,
-}
+def outlying_level(source: Replicator, grouping: Grouping) -> Discrepancy:
+    """The level whose empirical logit is the most standard deviations from its mean."""
+    sizes = np.bincount(grouping.codes, source.design.trials)
+
+    def logits(y: np.ndarray) -> np.ndarray:
+        return special.logit((np.bincount(grouping.codes, y) + 0.5) / (sizes + 1))
+
+    pilot = source.pilot(logits)
+    mean, deviation = pilot.mean(axis=0), np.maximum(pilot.std(axis=0), 1 / np.sqrt(sizes))
+    scores = (logits(source.design.y) - mean) / deviation
+    worst = int(np.abs(scores).argmax())
+    return Discrepancy(
+        lambda y: np.abs((logits(y) - mean) / deviation).max(keepdims=True),
+        None,
+        f"too {'many' if scores[worst] > 0 else 'few'} events",
+        named(source, worst, grouping),
+    )
+
+
+def slopes(source: Replicator, grouping: Grouping) -> dict[str, Discrepancy]:
+    """By term: how much its effect varies over the levels, for a few that have no random slope.
+
+    The statistic is the standard deviation of the levels' standardised scores for that slope.
+    """
+    design, codes, found = source.design, grouping.codes, {}
+    variance = np.maximum(design.trials * source.risk * (1 - source.risk), 1e-12)
+    for column, x in zip(design.columns, design.X.T, strict=True):
+        taken = column.name in grouping.columns or column.term in found
+        if len(column.variables) != 1 or taken or len(found) == _MOST_SLOPES:
+            continue
+        centred = x - (np.bincount(codes, variance * x) / np.bincount(codes, variance))[codes]
+        centred[np.abs(centred) <= 1e-9 * np.abs(x).max()] = 0.0
+        scale = np.sqrt(np.bincount(codes, variance * centred**2))
+        if np.count_nonzero(scale) < _FEWEST_LEVELS:
+            continue
+        if statistic := _deviation(source, codes, centred / np.maximum(scale, 1e-300)[codes]):
+            reading = f"the effect varies: try (1 + {column.term} | {grouping.name})"
+            found[column.term] = Discrepancy(statistic, None, reading)
+    return found
+
+
+def _cluster_check(name: str) -> Callable[[Replicator, np.random.Generator], Discrepancy | None]:
+    def build(source: Replicator, _: np.random.Generator) -> Discrepancy | None:
+        from .checks import _builders
+
+        return _builders(source).get(name, lambda: None)()
+
+    return build
+
+
+_NAMES = "spread of totals", "all-zero clusters", "all-one clusters", "switches", "outlying pattern"
+BUILDERS = {name: _cluster_check(name) for name in _NAMES}

@@ -9,13 +9,14 @@ import pandas as pd
 from scipy import special
 
 from ..core.family import Family
+from ..core.layout import Layout
 from ..design.design import Design
-from ..errors import DataError, check_choice, check_count, check_level, warn
+from ..errors import DataError, check_count, check_level, warn
 from ..inference.ml import maximise
 from ..inference.resampling import draw_outcomes
 from ..parallel import replicate
 from .replicates import Replicator
-from .residuals import KINDS, locate, quantile_residuals
+from .residuals import check_kind, locate, quantile_residuals
 
 _MOST_POINTS = 2_000
 _TOLERATED_FAILURES = 0.05
@@ -91,7 +92,8 @@ def _replicate(
     design = design.with_response(draw_outcomes(rng, design, family, theta))
     if not refit:
         return _curve(design, family, thetas.mean(axis=0), kind, rng)
-    optimum = maximise(design, family)
+    layout = Layout.of(design, family)
+    optimum = maximise(design, family, start=layout.to_free(layout.unpack(theta)))
     return _curve(design, family, optimum.theta, kind, rng) if optimum.converged else None
 
 
@@ -130,12 +132,17 @@ def envelope(
     progressbar: bool,
 ) -> Envelope:
     """What `Fit.envelope` returns. `converged` is the fit's own verdict."""
-    check_choice("kind", kind, KINDS)
+    check_kind(source.design, source.family, kind)
     check_level(level)
     least = int(np.ceil(1 / (1 - level) - 1e-9)) - 1
     check_count(f"At level={level}, replications", replications, least)
     if kind != "conditional":
         source.need_whole_clusters(f"an envelope of {kind} residuals", "kind='conditional'")
+    if kind != "cluster" and source.design.tallied:
+        raise DataError(
+            "Rows with frequencies= are grouped by their outcome, so simulated rows would not "
+            "resemble them. Use kind='cluster', or repeat each row as often as its frequency says."
+        )
     design = replace(source.design, encoder=None, frame=source.design.frame[[]])  # light to send
     family, thetas = source.family, source.draws.centre
     count, theta = len(source.sizes if kind == "cluster" else design.y), thetas.mean(axis=0)

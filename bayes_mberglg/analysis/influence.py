@@ -1,21 +1,56 @@
-"""How far the estimates move when one cluster is left out."""
+"""How far the estimates move when one cluster, or one level of another grouping, is left out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.family import Family
+from ..core.layout import Layout
 from ..design.design import Design
 from ..errors import DataError
 from ..inference.ml import Optimum, maximise
-from ..inference.sandwich import block_pulls
+from ..inference.resampling import named_grouping
+from . import deletion
 from .draws import Draws
+
+_SLOW_DRAWS = 1_000  # for a grouping other than the cluster
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """What is left out in turn. `kinds` is the same for levels whose data are the same."""
+
+    codes: np.ndarray
+    labels: pd.Index
+    kinds: np.ndarray
+    are_clusters: bool
+
+    @classmethod
+    def of(cls, design: Design, family: Family, group: str | None) -> "Levels":
+        """The levels of the grouping named, by default the cluster."""
+        grouping = None if group is None else named_grouping(design, group)
+        if grouping is not None and grouping is not design.groupings[0]:
+            labels = grouping.labels.rename(grouping.name)
+            return cls(grouping.codes, labels, np.arange(len(labels)), False)
+        labels = (
+            design.cluster_labels.rename(design.cluster_name) if design.groupings else design.index
+        )
+        plain = not Layout.of(design, family).entries
+        return cls(
+            design.cluster, labels, design.packed.inverse if plain else np.arange(len(labels)), True
+        )
+
+    @property
+    def examples(self) -> np.ndarray:
+        """One level of each kind."""
+        return np.unique(self.kinds, return_index=True)[1]
 
 
 @dataclass(frozen=True, eq=False)
 class _Moves:
-    """The change in θ for each distinct cluster. `exact` is NaN where it was not found."""
+    """The change in θ for each kind of level. `exact` is NaN where it was not found."""
 
     cov: np.ndarray
     one_step: np.ndarray
@@ -33,58 +68,62 @@ def _distance(changes: np.ndarray, cov: np.ndarray) -> np.ndarray:
     return np.sum(scaled @ inverse * scaled, axis=1) / valid.sum()
 
 
-def _without(design: Design, cluster: int) -> Design:
-    """The data with that cluster's weight lowered by one."""
-    weights = design.weights - (np.arange(len(design.weights)) == cluster)
-    rows = weights[design.cluster] > 0
-    arrays = design.X[rows], design.y[rows], design.cluster[rows], design.terms
-    extras = {"offset": design.offset[rows], "trials": design.trials[rows]}
-    return Design.from_arrays(*arrays, **extras, weights=weights[weights > 0])
+def _without(design: Design, levels: Levels, level: int) -> Design:
+    """The data without that level, or with a cluster's weight lowered by one."""
+    if levels.are_clusters and design.weights[level] > 1:
+        return replace(design, weights=design.weights - (np.arange(len(design.weights)) == level))
+    return design.take(levels.codes != level)
 
 
-def of_estimate(design: Design, family: Family, optimum: Optimum, refits: int) -> pd.DataFrame:
-    """One Newton step for every cluster, and a refit for the `refits` kinds that it ranks first."""
+def of_estimate(
+    design: Design, family: Family, optimum: Optimum, levels: Levels, refits: int
+) -> pd.DataFrame:
+    """One Newton step for every level, and a refit for the `refits` kinds that it ranks first."""
     if not optimum.converged:
         raise DataError(
             "This fit found no maximum, so no cluster's influence on it is defined. See its "
             "summary(), then simplify the model or use sample()."
         )
-    examples = design.packed.examples
-    one_step = -block_pulls(design, family, optimum).theta[examples]
+    design, examples = replace(design, frame=design.frame[[]]), levels.examples
+    one_step = deletion.one_step(design, family, optimum, levels.codes)[examples]
     exact, method = np.full(one_step.shape, np.nan), np.full(len(examples), "one-step", object)
     ranked = np.argsort(-_distance(one_step, optimum.cov), kind="stable")
-    for kind in ranked[: refits if design.n_clusters > 1 else 0]:
-        refit = maximise(_without(design, examples[kind]), family)
+    others = len(levels.labels) > 1 or (levels.are_clusters and design.n_clusters > 1)
+    for kind in ranked[: refits if others else 0]:
+        refit = maximise(_without(design, levels, examples[kind]), family, start=optimum.estimate)
         if refit.converged:
             exact[kind], method[kind] = refit.theta - optimum.theta, "refit"
         else:
             method[kind] = f"refit failed: {refit.diagnoses[-1].name}"
-    return _table(design, family, _Moves(optimum.cov, one_step, exact, method))
+    return _table(design, family, levels, _Moves(optimum.cov, one_step, exact, method))
 
 
-def of_posterior(design: Design, draws: Draws, log_likelihood: np.ndarray) -> pd.DataFrame:
+def of_posterior(design: Design, draws: Draws, levels: Levels, pointwise: Any) -> pd.DataFrame:
     """The change in the posterior mean: to first order, and by importance sampling.
 
-    `log_likelihood` has a row per draw and a column per cluster.
+    `pointwise` is the fit's log-likelihood by chain, draw and cluster, which may be lazy.
     """
     from ..compat import psis_log_weights
 
-    examples, centred = design.packed.examples, draws.thetas - draws.thetas.mean(axis=0)
+    if not levels.are_clusters:
+        draws = draws.thinned(_SLOW_DRAWS)
+        pointwise = deletion.level_loglik(design, draws, levels.codes)[None]
+    examples, centred = levels.examples, draws.thetas - draws.thetas.mean(axis=0)
     one_step, exact = np.empty((2, len(examples), centred.shape[1]))
     k = np.empty(len(examples))
     for block in draws.blocks(len(examples)):
-        own = log_likelihood[:, examples[block]]
+        own = np.asarray(pointwise[..., examples[block]]).reshape(len(centred), -1)
         log_weights, k[block] = psis_log_weights(own)
         one_step[block] = -own.T @ centred / len(centred)
         exact[block] = np.exp(log_weights).T @ centred
     reliable = k <= min(1 - 1 / np.log10(len(centred)), 0.7)
     method = np.where(reliable, "PSIS", "PSIS, unreliable")
     cov = centred.T @ centred / len(centred)
-    return _table(design, draws.family, _Moves(cov, one_step, exact, method, k))
+    return _table(design, draws.family, levels, _Moves(cov, one_step, exact, method, k))
 
 
-def _table(design: Design, family: Family, moves: _Moves) -> pd.DataFrame:
-    names = np.array([*design.terms, *family.law_names], dtype=object)
+def _table(design: Design, family: Family, levels: Levels, moves: _Moves) -> pd.DataFrame:
+    names = np.array(Layout.of(design, family).names, dtype=object)
     changes = np.where(np.isnan(moves.exact), moves.one_step, moves.exact)
     shifts = np.nan_to_num(changes / np.sqrt(np.diag(moves.cov)))
     most = np.abs(shifts).argmax(axis=1)
@@ -97,10 +136,7 @@ def _table(design: Design, family: Family, moves: _Moves) -> pd.DataFrame:
         "shift": shifts[np.arange(len(most)), most],
         **{f"change in {name}": values for name, values in zip(names, changes.T, strict=True)},
     }
-    table = pd.DataFrame(columns).iloc[design.packed.inverse]
-    table.index = design.cluster_labels.rename(design.cluster_name)
-    if design.cluster_name is None:
-        table.index = design.index[np.argsort(design.cluster)]
+    table = pd.DataFrame(columns).iloc[levels.kinds].set_axis(levels.labels)
     for name, values in ("events", design.y), ("outcomes", design.trials):
-        table.insert(0, name, np.bincount(design.cluster, values).astype(np.int64))
+        table.insert(0, name, np.bincount(levels.codes, values).astype(np.int64))
     return table.sort_values("distance", ascending=False, kind="stable")

@@ -1,4 +1,4 @@
-"""Posterior predictive draws, in the groups and under the names that ArviZ looks for."""
+"""Posterior predictive draws and residuals, under the names that ArviZ looks for."""
 
 from typing import Any
 
@@ -8,12 +8,40 @@ import xarray as xr
 from .. import compat
 from ..design.design import Design
 from ..errors import warn
-from ..inference.pymc_model import observed_name
+from ..inference.posterior import observed_name, parameter_variables
 from ..inference.resampling import draw_outcomes, unweighted
 from .draws import Draws
 from .replicates import Replicator
+from .residuals import locate, quantile_residuals
 
 _MOST_CELLS = 2**26  # 256 MB
+_RESIDUAL_DRAWS, _SLOW_RESIDUAL_DRAWS = 200, 40  # with one intercept, and with several terms
+
+
+def add_residuals(
+    idata: Any, design: Design, draws: Draws, kind: str, order: str | None, uniforms: np.ndarray
+) -> np.ndarray:
+    """Keep the residuals of some draws in `idata`, and return the posterior predictive ones."""
+    groups = compat.groups(idata)
+    posterior, most = (
+        groups["posterior"],
+        _SLOW_RESIDUAL_DRAWS if draws.layout.entries else _RESIDUAL_DRAWS,
+    )
+    chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
+    step = -(-length // max(most // chains, 1))
+    thetas = draws.thetas.reshape(chains, length, -1)[:, ::step]
+    values, total = np.empty((*thetas.shape[:2], len(uniforms)), np.float32), np.zeros((2, 1))
+    for draw in np.ndindex(thetas.shape[:2]):
+        located = locate(design, draws.family, thetas[draw], kind, order)
+        values[draw], total = quantile_residuals(located, uniforms), total + located
+    group, dimension = (
+        ("log_likelihood", "cluster") if kind == "cluster" else ("observed_data", "row")
+    )
+    coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values[::step]}
+    array = xr.DataArray(values, {**coords, dimension: groups[group][dimension].values})
+    stored = groups.get("residuals", xr.Dataset()).assign({f"{kind}_residual": array})
+    compat.set_group(idata, "residuals", stored)
+    return quantile_residuals(total / np.prod(thetas.shape[:2]), uniforms)
 
 
 def add_predictive(
@@ -64,7 +92,7 @@ def add_predictive(
         "posterior_predictive": replicated,
     }
     if whole is not design:
-        posterior = groups["posterior"][["beta", *draws.family.law_names]]
+        posterior = groups["posterior"][parameter_variables(draws.layout)]
         return compat.from_groups({"posterior": posterior, **new})
     for group, dataset in new.items():
         compat.set_group(idata, group, dataset)

@@ -7,16 +7,27 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ..core import glg
+from ..core.family import Family
 from ..core.likelihood import evaluate
 from ..core.packed import distinct_rows, starts_of
+from ..core.parameters import Parameters
 from ..core.threads import map_threads
 from ..design.design import Design
 from ..errors import DataError, quoted, warn
-from ..inference.resampling import draw_outcomes, never_repeats, stops_at_first_event, unweighted
+from ..inference.resampling import (
+    draw_outcomes,
+    never_repeats,
+    repeated_grouping,
+    stops_at_first_event,
+    unweighted,
+)
+from ..seeds import generator
 from .draws import Draws
 from .residuals import UNSORTED, locate, row_order
 
 _BATCH = 25
+_PILOT, _SMALLEST_PILOT, _PILOT_CELLS = 300, 100, 1_000_000
 _THREADED_ROWS = 10_000
 _MOST_VALUES, _BINS, _MOST_LEVELS = 12, 8, 60
 
@@ -40,7 +51,11 @@ class Replicator:
 
     def __init__(self, design: Design, draws: Draws, order: str | None = None) -> None:
         whole = unweighted(design)
-        self.design = whole.take(row_order(whole, order))
+        rows, unit = row_order(whole, order), repeated_grouping(whole)
+        self.design, self.order = whole.take(rows), order
+        # The grouping whose rows follow one another, and all the rows in that sequence.
+        self.unit = repeated_grouping(self.design)
+        self.sequence = np.argsort(rows)[row_order(whole, order, unit and unit.codes)]
         self.draws, self.family = draws, draws.family
         self.starts = starts_of(np.bincount(self.design.cluster))
         self.sizes = self.totals(self.design.trials)
@@ -71,14 +86,40 @@ class Replicator:
         return average_risk(design, self.draws)
 
     @cached_property
-    def _at_estimate(self) -> tuple[np.ndarray, np.ndarray]:
-        beta, law = np.split(self.draws.centre.mean(axis=0), [len(self.design.terms)])
-        return self.design.X @ beta + self.design.offset, law
+    def _estimate(self) -> Parameters:
+        return self.draws.layout.unpack(self.draws.centre.mean(axis=0))
 
-    def log_probability(self, y: np.ndarray) -> np.ndarray:
-        """Each cluster's log-likelihood for these outcomes, at the estimate or posterior mean."""
-        eta, law = self._at_estimate
-        return evaluate(self.family, eta, np.array(y), self.design.trials - y, self.starts, law)[0]
+    @cached_property
+    def predictor(self) -> np.ndarray:
+        """Each row's linear predictor without random effects, at the estimate or posterior mean."""
+        return self._estimate.predictor(self.design.X, self.design.offset)
+
+    @cached_property
+    def _one_intercept(self) -> tuple[Family, np.ndarray, np.ndarray]:
+        layout, at = self.draws.layout, self._estimate
+        if not layout.entries:
+            return (
+                self.family,
+                self.predictor,
+                np.array([at.sigma, at.lam])[: len(layout.law_names)],
+            )
+        variance = glg.var(0.0, at.sigma, at.lam) + at.variance(self.design.Z).mean()
+        eta = self.predictor + glg.mean(0.0, at.sigma, at.lam)
+        return Family(self.family.link, "normal"), eta, np.sqrt([variance])
+
+    def log_score(self, y: np.ndarray) -> np.ndarray:
+        """Each cluster's log-likelihood for these outcomes, at the estimate or posterior mean.
+
+        Several random terms are replaced by one normal intercept with their mean variance. That
+        is quick, and serves for a statistic whose distribution comes from the whole model.
+        """
+        family, eta, law = self._one_intercept
+        return evaluate(family, eta, np.array(y), self.design.trials - y, self.starts, law)[0]
+
+    def pilot(self, statistic: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """`statistics` on fixed replicates, so that what is scaled by them depends on no seed."""
+        count = min(max(_PILOT_CELLS // len(self.design.y), _SMALLEST_PILOT), _PILOT)
+        return self.statistics(statistic, count, generator(0, 0))
 
     def statistics(
         self, statistic: Callable[[np.ndarray], np.ndarray], count: int, rng: np.random.Generator

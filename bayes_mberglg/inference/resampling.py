@@ -1,8 +1,10 @@
 """New outcomes from a model, for simulation, the bootstrap and the checks."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from ..core import glg, links
@@ -11,7 +13,7 @@ from ..core.grouping import Grouping
 from ..core.layout import Layout
 from ..core.packed import ranges, starts_of
 from ..design.design import Design
-from ..errors import DataError, quoted
+from ..errors import DataError, quoted, warn
 from ..limits import MAX_DESIGN_CELLS
 
 
@@ -29,6 +31,26 @@ def draw_outcomes(
     return rng.binomial(design.trials.astype(np.int64), p).astype(float)
 
 
+def new_rows(design: Design, data: pd.DataFrame) -> Design:
+    """A design for the complete rows of another table, with their own groups and no events."""
+    rows, trials = design.encode(data), design.new_trials(data)
+    usable = rows.estimable & (trials[rows.kept] >= 0)
+    kept = rows.kept.copy()
+    kept[kept] = usable
+    for name in (name for grouping in design.groupings for name in grouping.name.split(":")):
+        if name in design.frame and (name not in data or data[name].isna().any()):
+            raise DataError(f"simulate() needs the column {name!r}, with no missing label.")
+    if not rows.estimable.all():
+        warn(
+            f"The fit cannot estimate the risk in {np.sum(~rows.estimable)} of these rows, because "
+            f"it dropped {quoted(design.aliased)}. They get no outcomes."
+        )
+    arrays = rows.X[usable], np.zeros(kept.sum()), None, design.terms
+    extras = {"offset": rows.offset[usable], "trials": trials[kept]}
+    new = Design.from_arrays(*arrays, **extras, groupings=design.new_groupings(data, kept))
+    return replace(new, kept=kept, full_index=data.index)
+
+
 def named_grouping(design: Design, name: str) -> Grouping:
     """The grouping that an argument `group=` names."""
     for grouping in design.groupings:
@@ -44,6 +66,22 @@ def repeated_grouping(design: Design) -> Grouping | None:
     if not joining or joining[0] is design.groupings[0]:
         return design.groupings[0] if design.groupings else None
     return max(joining, key=lambda grouping: len(grouping.labels))
+
+
+def stacked(design: Design, rows: np.ndarray, copy: np.ndarray, inner: Sequence[bool]) -> Design:
+    """These rows, which may repeat, without weights. `copy` numbers the part that each is in.
+
+    The groupings that are `inner` get new levels in each part, and the others keep theirs.
+    """
+    groupings = []
+    for old, renewed in zip(design.groupings, inner, strict=True):
+        levels, codes = np.unique(renewed * copy * len(old.labels) + old.codes[rows], False, True)
+        groupings.append(
+            replace(old, codes=codes, labels=pd.RangeIndex(len(levels)), Z=old.Z[rows])
+        )
+    arrays = design.X[rows], design.y[rows], None, design.terms
+    extras = {"offset": design.offset[rows], "trials": design.trials[rows]}
+    return Design.from_arrays(*arrays, **extras, groupings=groupings)
 
 
 def unweighted(design: Design) -> Design:

@@ -59,9 +59,6 @@ class Estimates(ABC):
     @abstractmethod
     def _ratios(self, level: float, robust: bool = False) -> np.ndarray: ...
 
-    @abstractmethod
-    def _residuals(self, kind: str, order: str | None, rng: np.random.Generator) -> np.ndarray: ...
-
     @cached_property
     def _layout(self) -> Layout:
         return Layout.of(self.model.design, self.family)

@@ -12,7 +12,6 @@ import pandas as pd
 import xarray as xr
 
 from .. import compat
-from ..analysis import residuals
 from ..analysis.draws import Draws, summarise
 from ..errors import Diagnosis, quoted, warn
 from ..inference import pointwise
@@ -24,7 +23,6 @@ from .text import visible
 if TYPE_CHECKING:
     from ..model import Model
 
-_RESIDUAL_DRAWS = 200
 _SAMPLER_PROBLEMS = ("divergences", "r_hat", "ess")
 
 
@@ -94,25 +92,6 @@ class BayesFit(Fit):
         beta = self._draws.thetas[:, : len(self.model.design.terms)]
         with np.errstate(over="ignore"):
             return np.exp(summarise(beta, np.median(beta, axis=0), level))
-
-    def _residuals(self, kind: str, order: str | None, rng: np.random.Generator) -> np.ndarray:
-        design, posterior = self.model.design, self._posterior
-        chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
-        step = -(-length // max(_RESIDUAL_DRAWS // chains, 1))
-        thetas = self._draws.thetas.reshape(chains, length, -1)[:, ::step]
-        dimension = "cluster" if kind == "cluster" else "row"
-        uniforms = rng.random(len(design.weights if kind == "cluster" else design.y))
-        values, total = np.empty((*thetas.shape[:2], len(uniforms)), np.float32), np.zeros((2, 1))
-        for draw in np.ndindex(thetas.shape[:2]):
-            located = residuals.locate(design, self.family, thetas[draw], kind, order)
-            values[draw], total = residuals.quantile_residuals(located, uniforms), total + located
-        groups = compat.groups(self.idata)
-        source = groups["log_likelihood" if kind == "cluster" else "observed_data"]
-        coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values[::step]}
-        array = xr.DataArray(values, {**coords, dimension: source[dimension].values})
-        stored = groups.get("residuals", xr.Dataset()).assign({f"{kind}_residual": array})
-        compat.set_group(self.idata, "residuals", stored)
-        return residuals.quantile_residuals(total / np.prod(thetas.shape[:2]), uniforms)
 
     @cached_property
     def _loo(self) -> Any:

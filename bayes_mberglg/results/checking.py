@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,8 +11,8 @@ import pandas as pd
 from ..analysis import influence, residuals
 from ..analysis.draws import on_index
 from ..analysis.replicates import Replicator
-from ..errors import DataError, check_choice, check_count
-from ..inference.resampling import draw_outcomes
+from ..errors import DataError, check_count
+from ..inference.resampling import draw_outcomes, new_rows
 from ..seeds import Seed
 from ..tables.frames import as_pandas
 from .base import Estimates
@@ -30,14 +29,15 @@ class Checking(Estimates):
     ) -> pd.Series:
         """Randomized quantile residuals, which are standard normal if the model is right.
 
-        A Bayesian fit returns posterior predictive residuals, and keeps those of up to 200 draws
-        in the group `residuals` of its `idata`.
+        Every random effect is integrated out. Clusters that share a level of another grouping
+        therefore have correlated residuals, of any kind. A Bayesian fit returns posterior
+        predictive residuals, and keeps those of up to 200 draws in `idata.residuals`.
 
         Parameters
         ----------
         kind : {"marginal", "conditional", "cluster"}
             Each row alone, which leaves them correlated within a cluster; each row given its
-            cluster's earlier rows, which makes them independent; or each cluster's total.
+            cluster's earlier rows, which makes them independent within it; or each cluster's total.
         random_seed : int or Generator, optional
             Fixes the randomization.
         order : str, optional
@@ -48,11 +48,18 @@ class Checking(Estimates):
         Series
             On the data's index, or for `kind="cluster"` on the cluster labels.
         """
-        check_choice("kind", kind, residuals.KINDS)
-        design = self.model.design
-        self._checked_draws()
+        design, draws = self.model.design, self._checked_draws()
+        residuals.check_kind(design, self.family, kind)
         residuals.warn_if_invalid(design, self.family, kind, order)
-        values = self._residuals(kind, order, np.random.default_rng(random_seed))
+        count = len(design.weights if kind == "cluster" else design.y)
+        uniforms = np.random.default_rng(random_seed).random(count)
+        if draws.point is None:
+            from ..analysis.predictive import add_residuals
+
+            values = add_residuals(self.idata, design, draws, kind, order, uniforms)
+        else:
+            located = residuals.locate(design, self.family, draws.point, kind, order)
+            values = residuals.quantile_residuals(located, uniforms)
         if kind == "cluster":
             return pd.Series(values, design.cluster_labels.rename(design.cluster_name), name=kind)
         return on_index(values[:, None], design.kept, design.full_index)[0].rename(kind)
@@ -60,14 +67,15 @@ class Checking(Estimates):
     def simulate(
         self, size: int = 1, *, data: Any = None, random_seed: Seed = None
     ) -> pd.DataFrame:
-        """New outcomes, with a new effect shared by the rows of each cluster.
+        """New outcomes, with new random effects for every level of every grouping.
 
         Parameters
         ----------
         size : int
             The number of replicates. Each uses the ML estimate, or one posterior draw.
         data : DataFrame, optional
-            Other rows, with covariates and cluster labels. Each gets a single trial.
+            Other rows, with covariates and the labels of each grouping. A row has one trial,
+            unless the table has the model's columns of trials, counts or frequencies.
         random_seed : int or Generator, optional
             Fixes the draws.
 
@@ -79,13 +87,7 @@ class Checking(Estimates):
         check_count("size", size)
         design, centre = self.model.design, self._checked_draws().centre
         if data is not None:
-            data = as_pandas(data)
-            rows, name = design.encode(data), design.cluster_name
-            if name is not None and (name not in data or data[name].isna().any()):
-                raise DataError(f"simulate() needs the column {name!r}, with no missing label.")
-            labels = pd.factorize(data[name])[0] if name else np.arange(len(data))
-            new = design.from_arrays(rows.X, 0 * rows.offset, labels[rows.kept], design.terms)
-            design = replace(new, offset=rows.offset, kept=rows.kept, full_index=data.index)
+            design = new_rows(design, as_pandas(data))
         rng, out = np.random.default_rng(random_seed), np.empty((len(design.y), size), np.int64)
         for k, s in enumerate(rng.integers(len(centre), size=size)):
             out[:, k] = draw_outcomes(rng, design, self.family, centre[s])
@@ -107,7 +109,9 @@ class Checking(Estimates):
 
         The checks are the spread of the clusters' totals, the shares of all-zero and all-one
         clusters, switches between consecutive rows, the most unusual cluster, the distribution of
-        the totals, and rates. Time-to-event rows and single outcomes get only the rates.
+        the totals, overdispersion of counts, and rates. With several groupings, each is checked
+        for its spread, an outlying level and missing slopes. Where a random term would help, the
+        `reading` names it. Time-to-event rows and single outcomes get only the rates.
 
         Parameters
         ----------
@@ -122,7 +126,7 @@ class Checking(Estimates):
         alpha : float
             The level for the whole table: about the most often that a true model is flagged.
         random_seed : int or Generator, optional
-            Fixes the simulation.
+            Fixes the simulation behind `expected` and `p`. The `observed` column needs no seed.
 
         Returns
         -------
@@ -173,7 +177,7 @@ class Checking(Estimates):
         converged = source.draws.point is None or self.optimum.converged
         return envelope(source, converged, kind, replications, level, rng, n_jobs, progressbar)
 
-    def influence(self, *, refits: int | str = 10) -> pd.DataFrame:
+    def influence(self, *, refits: int | str = 10, group: str | None = None) -> pd.DataFrame:
         """How far the estimates move without each cluster, the most influential first.
 
         Of a cluster with a weight, one copy is left out.
@@ -183,31 +187,32 @@ class Checking(Estimates):
         refits : int or "all"
             For an ML fit: how many distinct clusters, from the top of the one-step ranking, are
             left out and refitted exactly. A Bayesian fit reweights its draws for every cluster.
+        group : str, optional
+            The grouping whose levels are left out in turn, by default the cluster.
 
         Returns
         -------
         DataFrame
-            On the cluster labels: `outcomes`, `events`, Cook's `distance` by the given `method`,
+            On the levels' labels: `outcomes`, `events`, Cook's `distance` by the given `method`,
             its `one_step` approximation, `pareto_k` for a Bayesian fit, the `most_moved` parameter
             with its `shift` in standard errors, and the change in each estimate.
         """
         design, draws = self.model.design, self._checked_draws()
-        asked = len(design.weights) if refits == "all" else refits
+        levels = influence.Levels.of(design, draws.family, group)
+        asked = len(levels.labels) if refits == "all" else refits
         count = check_count("refits, unless it is 'all',", asked, 0)
         if draws.point is not None:
-            return influence.of_estimate(design, draws.family, self.optimum, count)
+            return influence.of_estimate(design, draws.family, self.optimum, levels, count)
         from .. import compat
 
         (pointwise,) = compat.groups(self.idata)["log_likelihood"].data_vars.values()
-        return influence.of_posterior(
-            design, draws, pointwise.values.reshape(len(draws.thetas), -1)
-        )
+        return influence.of_posterior(design, draws, levels, pointwise)
 
     def posterior_predictive(self, *, rows: bool | None = None, random_seed: Seed = None) -> Any:
         """Add a replicate of the data for each draw to a Bayesian fit's `idata`, for ArviZ.
 
         For a response `y`, the groups `posterior_predictive` and `observed_data` get `y` by row
-        and `y_total` by cluster. Every replicate has new cluster effects. The log-likelihood is
+        and `y_total` by cluster. Every replicate has new random effects. The log-likelihood is
         renamed `y_total`, so that ArviZ's LOO-PIT finds it.
 
         Parameters

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..analysis import residuals
 from ..analysis.draws import Draws, normal_draws
 from ..core.family import Family
 from ..errors import DataError, check_choice, check_level, quoted, warn
@@ -216,10 +215,6 @@ class MLFit(Fit, Testing):
         table = np.column_stack([self.params, limits])
         with np.errstate(over="ignore"):
             return np.exp(table[: len(self.model.design.terms)])
-
-    def _residuals(self, kind: str, order: str | None, rng: np.random.Generator) -> np.ndarray:
-        located = residuals.locate(self.model.design, self.family, self.optimum.theta, kind, order)
-        return residuals.quantile_residuals(located, rng.random(located.shape[1:]))
 
     @cached_property
     def _independence_test(self) -> str:

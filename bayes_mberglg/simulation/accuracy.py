@@ -155,13 +155,17 @@ def _measures(cell: Cell, records: list[Record], truth: pd.Series, level: float)
     finite = [record.status in ("regular", "boundary") for record in records]
     values = np.array([(r.estimate, r.error, r.statistic) for r in records])[finite]
     deviation, z = values[:, 0] - truth.to_numpy(), special.ndtri((1 + level) / 2)
+    distance = np.abs(deviation)
+    own = truth.index.str.startswith("cor(")  # their intervals are on Fisher's scale
+    r, rho = (np.clip(v, -1 + 1e-12, 1 - 1e-12) for v in (values[:, 0, own], truth.to_numpy()[own]))
+    distance[:, own] = np.abs(np.arctanh(r) - np.arctanh(rho)) * (1 - r**2)
     square, square_se = _mean(deviation**2)
     rmse = np.sqrt(square)
     measures = {
         "bias": _mean(deviation),
         "rmse": (rmse, square_se / np.where(rmse > 0, 2 * rmse, 1.0)),
         # A scale on the boundary has no standard error, so its interval is the point 0.
-        "coverage": _mean(np.abs(deviation) <= z * np.nan_to_num(values[:, 1])),
+        "coverage": _mean(distance <= z * np.nan_to_num(values[:, 1])),
     }
     if cell.tested:
         measures["profile_coverage"] = _mean(values[:, 2] <= z**2)

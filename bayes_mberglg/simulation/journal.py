@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from ..atomic import write_file
 from ..errors import DataError
 
 _SETTINGS, _LINES = "settings.json", "replications.log"
@@ -40,12 +41,7 @@ class Journal:
         text = json.dumps(settings, indent=1)
         if self.settings is None:
             self._folder.mkdir(parents=True, exist_ok=True)
-            draft = self._folder / f"{_SETTINGS}.part"
-            with draft.open("w") as file:
-                file.write(text)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self._folder / _SETTINGS)
+            write_file(self._folder / _SETTINGS, text)
         elif changed := [k for k, v in json.loads(text).items() if self.settings.get(k) != v]:
             raise DataError(
                 f"{self._folder} holds a study with other settings (it differs in: "

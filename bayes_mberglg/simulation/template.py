@@ -3,14 +3,18 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from ..core.family import Family
-from ..core.grouping import Grouping
 from ..core.packed import ranges, starts_of
 from ..design.design import Design
 from ..errors import DataError, quoted, warn
-from ..inference.resampling import draw_outcomes, named_grouping, never_repeats, repeated_grouping
+from ..inference.resampling import (
+    draw_outcomes,
+    named_grouping,
+    never_repeats,
+    repeated_grouping,
+    stacked,
+)
 from ..results.fit import Fit
 from .scenario import check_size
 
@@ -39,26 +43,8 @@ class Template:
         lengths = self.lengths[chosen]
         copy, visit = np.repeat(np.arange(clusters), lengths), ranges(0 * lengths, lengths)
         rows = starts_of(self.sizes)[chosen[copy]] + visit % self.sizes[chosen[copy]]
-        groupings = [
-            _copied(grouping, rows, copy) if inner else grouping.take(rows)
-            for grouping, inner in zip(old.groupings, self.inner, strict=True)
-        ]
-        design = Design.from_arrays(
-            old.X[rows],
-            np.zeros(len(rows)),
-            copy,
-            old.terms,
-            offset=old.offset[rows],
-            trials=old.trials[rows],
-            groupings=groupings or None,
-        )
+        design = stacked(old, rows, copy, self.inner)
         return design.with_response(draw_outcomes(rng, design, self.family, self.theta))
-
-
-def _copied(grouping: Grouping, rows: np.ndarray, copy: np.ndarray) -> Grouping:
-    """The grouping of these rows, with levels of its own in each copy."""
-    levels, codes = np.unique(copy * len(grouping.labels) + grouping.codes[rows], False, True)
-    return replace(grouping, codes=codes, labels=pd.RangeIndex(len(levels)), Z=grouping.Z[rows])
 
 
 def check_fit(fit: Fit) -> None:

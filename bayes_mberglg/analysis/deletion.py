@@ -1,0 +1,107 @@
+"""What the likelihood loses with one level of a grouping, when other effects join the levels."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.family import Family
+from ..core.layout import Layout
+from ..core.likelihood import Likelihood
+from ..design.design import Design
+from ..inference.ml import Optimum
+from ..inference.resampling import stacked
+from ..inference.sandwich import block_pulls
+from ..integration import blocks_of, cluster_loglik, integrator, one_blas_thread
+from ..progress import progress
+from .draws import Draws
+
+_STACKED_ROWS = 10_000
+
+
+def _members(codes: np.ndarray) -> list[np.ndarray]:
+    """The rows of each level."""
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+
+
+def one_step(design: Design, family: Family, optimum: Optimum, codes: np.ndarray) -> np.ndarray:
+    """The change in θ without each level, from one Newton step on the exact score without it.
+
+    Only the level's own block of rows has to be integrated again.
+    """
+    layout, levels = Layout.of(design, family), _members(codes)
+    block = blocks_of(design.groupings) if design.groupings else design.cluster
+    owners = block[[rows[0] for rows in levels]]
+    if len(levels) == block.max() + 1:
+        return -block_pulls(design, family, optimum).theta[owners]
+    blocks = _members(block)
+    rests = (blocks[b][codes[blocks[b]] != level] for level, b in enumerate(owners))
+    lost = -_scores(design, family, optimum, [*blocks])[owners]
+    with progress("Influence", len(levels), True) as report:
+        done = 0
+        for batch in _batches(rests):
+            lost[done : done + len(batch)] += _scores(design, family, optimum, batch)
+            done += len(batch)
+            report(done)
+    cov = optimum.cov if optimum.free_cov is None else optimum.free_cov
+    moved = layout.pack(layout.from_free(optimum.estimate + lost @ np.nan_to_num(cov)))
+    return np.where(np.isfinite(np.diag(optimum.cov)), moved - optimum.theta, np.nan)
+
+
+def _batches(parts: Iterator[np.ndarray]) -> Iterator[list[np.ndarray]]:
+    batch: list[np.ndarray] = []
+    size = 0
+    for rows in parts:
+        if batch and size + len(rows) > _STACKED_ROWS:
+            yield batch
+            batch, size = [], 0
+        batch.append(rows)
+        size += len(rows)
+    yield batch
+
+
+def _scores(
+    design: Design, family: Family, optimum: Optimum, parts: list[np.ndarray]
+) -> np.ndarray:
+    """The gradient in the free vector for each set of rows, taken as a data set of its own."""
+    out, rows = np.zeros((len(parts), len(optimum.theta))), np.concatenate(parts)
+    if not len(rows):
+        return out
+    part = np.repeat(np.arange(len(parts)), [len(own) for own in parts])
+    data = stacked(design, rows, part, [True] * len(design.groupings))
+    layout, free = Layout.of(data, family), optimum.estimate
+    if layout.entries:
+        likelihood = integrator(data, layout)
+        with one_blas_thread():
+            likelihood.prepare(free, rough=False)
+            units, scores = blocks_of(data.groupings), likelihood.scores(free)
+    else:
+        units, scores = data.cluster, Likelihood(family, data.packed).scores(free)
+        scores = scores[data.packed.inverse]
+    np.add.at(out, part[np.unique(units, return_index=True)[1]], scores)
+    return out
+
+
+def level_loglik(design: Design, draws: Draws, codes: np.ndarray) -> np.ndarray:
+    """At each draw (rows), the log-likelihood of each level's outcomes given all the others.
+
+    The clusters' effects are integrated out, and the other effects are the sampled ones.
+    """
+    whole = cluster_loglik(design, draws.family, draws.thetas, draws.effects)
+    out = np.empty((len(whole), codes.max() + 1))
+    with progress("Influence", out.shape[1], True) as report:
+        for level, rows in enumerate(_members(codes)):
+            clusters = np.unique(design.cluster[rows])
+            out[:, level] = whole[:, clusters].sum(axis=1)
+            rest = np.isin(design.cluster, clusters) & (codes != level)
+            if rest.any():
+                out[:, level] -= _loglik_of(design, draws, rest).sum(axis=1)
+            report(level + 1)
+    return out
+
+
+def _loglik_of(design: Design, draws: Draws, rows: np.ndarray) -> np.ndarray:
+    pairs = zip(design.groupings, draws.effects or (), strict=False)
+    effects = tuple(values[:, np.unique(g.codes[rows])] for g, values in pairs)
+    light = replace(design, frame=design.frame[[]])
+    return cluster_loglik(light.take(rows), draws.family, draws.thetas, effects or None)
