@@ -4,11 +4,15 @@ import argparse
 import json
 import math
 import sys
+import textwrap
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..errors import DataError
 from .console import at_least, check_output, working
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _READING = (
     "sheet", "encoding", "sep", "decimal", "header_line", "skip_lines", "na_values",
@@ -40,6 +44,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print one JSON object instead of the summary")
     add("--save", type=_path, metavar="PATH", help="write the fit, with its data, as netCDF")
     add("--report", type=_path, metavar="PATH", help="write a self-contained HTML report")
+    add("--table", type=_path, metavar="FILE", help="write a table: .docx, .tex, .html, .md, .txt")
+    add(
+        "--anova",
+        nargs="?",
+        const="lr",
+        choices=("lr", "wald"),
+        help="also test each term, by likelihood ratio (default) or by Wald's test",
+    )
 
     add = parser.add_argument_group("model").add_argument
     add("--link", choices=LINKS, help="default: cloglog")
@@ -94,15 +106,35 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Read the file, fit, print the result and write the files that were asked for."""
-    if args.bayes and (unused := _given(args, _ML)):
+    _check(args)
+    fit, tests = _fit(args), None
+    # The files come first, so that a closed pipe cannot lose them; a failed one still prints.
+    try:
+        _write(fit, args)
+        if args.anova:
+            with working("Testing the terms"):
+                tests = fit.anova(args.anova)
+    finally:
+        print(_as_json(fit, tests, args.bayes) if args.json else _as_text(fit, tests))
+
+
+def _check(args: argparse.Namespace) -> None:
+    """Refuse options that conflict and paths that cannot be written, before any long work."""
+    if args.bayes and (unused := _given(args, (*_ML, "anova"))):
         raise DataError(f"{next(iter(unused))}= is for maximum likelihood, not for --bayes.")
     if not args.bayes and (unused := _given(args, _BAYES)):
         raise DataError(f"{next(iter(unused))}= is for sampling. Add --bayes.")
     taken = [args.file]
-    for path in filter(None, (args.save, args.report)):
+    for path in filter(None, (args.save, args.report, args.table)):
         check_output(path, taken)
         taken.append(path)
+    if args.table:
+        from ..publishing.formats import check_suffix
 
+        check_suffix(args.table)
+
+
+def _fit(args: argparse.Namespace) -> Any:
     from ..model import Model
     from .data import read_data
 
@@ -110,31 +142,42 @@ def run(args: argparse.Namespace) -> None:
     with working(f"Reading {args.file}"):
         data = read_data(args.file, args.formula, counts, _given(args, _READING))
     model = Model(args.formula, data, **_given(args, _MODEL))
-    fit: Any
     if args.bayes:
         with working("Compiling the model and sampling by NUTS"):
-            fit = model.sample(progressbar=sys.stderr.isatty(), **_given(args, _BAYES))
-    else:
-        with working("Fitting"):
-            fit = model.fit(**_given(args, _ML))
+            return model.sample(progressbar=sys.stderr.isatty(), **_given(args, _BAYES))
+    with working("Fitting"):
+        return model.fit(**_given(args, _ML))
 
-    # The files come first, so that a closed pipe cannot lose them; a failed one still prints.
-    try:
-        if args.save:
-            with working(f"Saving {args.save}"):
-                fit.save(args.save)
-        if args.report:
-            with working(f"Running the checks for {args.report}"):
-                fit.report(args.report)
-    finally:
-        print(_as_json(fit, args.bayes) if args.json else fit.summary())
+
+def _write(fit: Any, args: argparse.Namespace) -> None:
+    if args.save:
+        with working(f"Saving {args.save}"):
+            fit.save(args.save)
+    if args.table:
+        from ..publishing import table
+
+        with working(f"Writing {args.table}"):
+            table(fit).save(args.table)
+    if args.report:
+        with working(f"Running the checks for {args.report}"):
+            fit.report(args.report)
+
+
+def _as_text(fit: Any, tests: "pd.DataFrame | None") -> str:
+    from ..results.text import p_value
+
+    if tests is None:
+        return str(fit.summary())
+    formats = {"statistic": "{:.2f}".format, "p": p_value}
+    rows = tests.rename_axis(None).to_string(formatters=formats, na_rep="-", col_space=9)
+    return f"{fit.summary()}\n\n{textwrap.fill(tests.attrs['note'], 100)}\n{rows}"
 
 
 def _given(args: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(args, name)) is not None}
 
 
-def _as_json(fit: Any, bayes: bool) -> str:
+def _as_json(fit: Any, tests: "pd.DataFrame | None", bayes: bool) -> str:
     def number(value: float) -> float | None:
         return float(value) if math.isfinite(value) else None
 
@@ -158,6 +201,11 @@ def _as_json(fit: Any, bayes: bool) -> str:
             for d in fit.diagnoses
         ],
     }
+    if tests is not None:
+        result["anova"] = {
+            term: {"df": int(row.df), "statistic": number(row.statistic), "p": number(row.p)}
+            for term, row in tests.iterrows()
+        }
     return json.dumps(result, indent=2, allow_nan=False)
 
 

@@ -101,6 +101,8 @@ def test_an_error_names_the_flag_that_settles_it(fit, toenail):
         (FORMULA, ["--seed", "0"], "Add --bayes"),
         (FORMULA, ["--bayes", "--engine", "pymc"], "--engine is for maximum likelihood"),
         (FORMULA, ["--date-format", "Excel"], "--date-format 'visit=Excel'"),
+        (FORMULA, ["--bayes", "--anova"], "--anova is for maximum likelihood"),
+        (FORMULA, ["--table", "fit.pdf"], ".docx"),
         (FORMULA, ["--sep", ";;"], "one character"),
     ],
 )
@@ -117,6 +119,7 @@ def test_a_user_error_is_one_line(fit, formula, options, message):
         (["--save", "./data.csv"], "would overwrite data.csv"),
         (["--report", "link.html"], "would overwrite data.csv"),
         (["--save", "a", "--report", "a"], "would overwrite a"),
+        (["--table", "data.csv"], "would overwrite data.csv"),
         (["--save", "absent/fit.nc"], "no folder absent"),
         (["--report", "."], "is a folder"),
     ],
@@ -124,7 +127,7 @@ def test_a_user_error_is_one_line(fit, formula, options, message):
 def test_output_paths_are_checked_before_the_file_is_read(fit, monkeypatch, options, message):
     open("data.csv", "w").close()
     os.link("data.csv", "link.html")
-    monkeypatch.setattr("bayes_mberglg.tables.read_table", lambda *a, **k: pytest.fail("read"))
+    monkeypatch.setattr("bayes_mberglg.cli.data.read_table", lambda *a, **k: pytest.fail("read"))
     status, _, err = fit(*options)
     assert status == 1
     assert message in err
@@ -187,6 +190,21 @@ def test_frequencies(fit, toenail):
     formula, tallied = "severe ~ late + (1 | patient)", rows.value_counts().reset_index()
     result = strict_json(fit("--json", "--frequencies", "count", data=tallied, formula=formula)[1])
     assert result["params"] == pytest.approx(mb.Model(formula, rows).fit().params.to_dict())
+
+
+def test_anova_gives_the_test_that_was_asked_for(fit, toenail, toenail_ml):
+    term, additive = "treatment:month", mb.Model(FORMULA.replace("*", "+"), toenail).fit()
+    ratio = 2 * (toenail_ml.llf - additive.llf)
+    row = fit("--anova")[1].splitlines()[-1].split()
+    assert row[:3] == [term, "1", f"{ratio:.2f}"]
+    wald = strict_json(fit("--json", "--anova", "wald")[1])["anova"][term]
+    assert wald["statistic"] == pytest.approx((toenail_ml.params / toenail_ml.bse)[term] ** 2)
+
+
+def test_table(fit, toenail_ml, tmp_path):
+    assert fit("--table", "fit.md")[0] == 0
+    written = (tmp_path / "fit.md").read_text(encoding="utf-8")
+    assert written.strip() == mb.table(toenail_ml).to_markdown().strip()
 
 
 def test_long_work_is_announced_and_cannot_print_on_stdout(monkeypatch, capsys):
