@@ -168,8 +168,8 @@ def test_two_groupings_that_are_one_partition(schools):
     assert fit.bse[2:].isna().all()
 
 
-def test_labels_that_restart_in_every_parent(schools):
-    _, diagnosis = diagnosed("reused_labels", schools, "y ~ x + (1 | a) + (1 | within)", **LOGIT)
+def test_labels_that_restart_in_every_parent():
+    _, diagnosis = diagnosed("reused_labels", nested(4), "y ~ x + (1 | a) + (1 | within)", **LOGIT)
     assert "write (1 | a/within)" in diagnosis.message
     assert not fitted(NESTED, crossed(2, repeats=3)).diagnoses
 
