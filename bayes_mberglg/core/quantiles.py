@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from . import conditional, lattice
+from . import conditional, lattice, terms
 from . import vecmath as vm
+from .family import CLOGLOG, LOGIT
 from .jit import compiled_loop, inlined
 from .lanes import LANES, add_up, load, ramp, store, zero
 from .lattice import LOG, SLOPE, WEIGHT, WEIGHT_Z, Window, Work
@@ -131,3 +132,36 @@ def effects(
         left = (field[at] for field in rows)
         out[failed] = conditional.effects(link, *left, starts_of(sizes), *law, probabilities)
     return out
+
+
+@compiled_loop
+def _fill_risks(
+    link: int, eta: np.ndarray, effects: np.ndarray, owner: np.ndarray, out: np.ndarray
+) -> None:
+    scenes, each, _ = effects.shape
+    for j in range(len(owner)):
+        at, c = np.uint64(0), np.uint64(owner[j])
+        for s in range(np.uint64(scenes)):
+            for k in range(np.uint64(each)):
+                out[j, at], at = eta[s, j] + effects[s, k, c], at + np.uint64(1)
+        for i in range(0, scenes * each, LANES):
+            x = load(out, j, i)
+            if link == CLOGLOG:
+                store(out, j, i, 0.0 - vm.expm1(0.0 - vm.exp(x)))
+            elif link == LOGIT:
+                store(out, j, i, 1.0 / (1.0 + vm.exp(0.0 - x)))
+            else:
+                store(out, j, i, vm.exp(terms.probit_one(x)[0]))
+
+
+def risks(link: int, eta: np.ndarray, effects: np.ndarray, owner: np.ndarray) -> np.ndarray:
+    """The probability at `eta[scene, row] + effects[scene, sample, owner[row]]`.
+
+    The shape is (scenes, samples, rows), and each row's values lie together in memory.
+    """
+    scenes, each, _ = effects.shape
+    out = np.zeros((len(owner), scenes * each + LANES))
+    low, high = owner.min(initial=effects.shape[2]), owner.max(initial=0) + 1
+    arrays = eta, effects[:, :, low:high], owner - low
+    _fill_risks(link, *(np.array(a, order="C") for a in arrays), out)
+    return out[:, : scenes * each].T.reshape(scenes, each, len(owner))
