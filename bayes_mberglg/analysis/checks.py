@@ -180,9 +180,7 @@ def _replications(asked: int | None, built: Sequence[str], rates: int, alpha: fl
     if asked is None:
         return max(999, 2 * enough)
     if check_count(f"For these checks at alpha={alpha}, replications", asked, least) < enough - 1:
-        warn(
-            f"With fewer than {enough - 1} replications, some of these checks cannot be flagged alone."
-        )
+        warn(f"With fewer than {enough - 1} replications, some checks cannot be flagged alone.")
     return asked
 
 

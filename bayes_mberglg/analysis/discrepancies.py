@@ -46,25 +46,40 @@ def named(source: Replicator, level: int, grouping: Grouping | None = None) -> s
     return f" ({grouping.name} {grouping.labels[level]})"
 
 
-def _deviation(source: Replicator, codes: np.ndarray, weights: np.ndarray) -> Statistic | None:
+def _deviation(
+    source: Replicator, codes: np.ndarray, weights: np.ndarray, adjust: Statistic = np.asarray
+) -> Statistic | None:
     """The standard deviation over groups of Σ weights × (events − expected events).
 
     What a change of the coefficients could explain is projected out, since the fit has already
-    removed it from the data and not from the replicates.
+    removed it from the data and not from the replicates. `adjust` projects out more.
     """
     design, risk = source.design, source.risk
     moves = weights * design.trials * risk * (1 - risk)
-    slopes = np.array([np.bincount(codes, moves * x) for x in design.X.T]).T
-    slopes = slopes.reshape(codes.max() + 1, -1)
-    basis = linalg.orth(slopes / np.maximum(np.linalg.norm(slopes, axis=0), 1e-300))
+    slopes = np.zeros((codes.max() + 1, max(design.X.shape[1], 1)))
+    for j, x in enumerate(design.X.T):
+        own = np.bincount(codes, moves * x)
+        slopes[:, j] = adjust(own / max(float(np.linalg.norm(own)), 1e-300))
+    basis = linalg.orth(slopes)
     free = np.count_nonzero(np.bincount(codes, np.abs(weights))) - basis.shape[1]
 
     def statistic(y: np.ndarray) -> np.ndarray:
-        gaps = np.bincount(codes, weights * (y - design.trials * risk))
+        gaps = adjust(np.bincount(codes, weights * (y - design.trials * risk)))
         squares = np.sum(gaps**2) - np.sum(np.einsum("i,ij->j", gaps, basis) ** 2)
         return np.sqrt([max(squares, 0.0) / free])
 
     return statistic if free > 0 else None
+
+
+def _within_parents(source: Replicator, grouping: Grouping, scale: np.ndarray) -> Statistic:
+    """Remove from the levels' scores what a slope of the grouping around them would explain."""
+    outer = [g for g in source.design.groupings if g is not grouping and grouping.is_within(g)]
+    if not outer:
+        return np.asarray
+    parent = np.empty(len(grouping.labels), dtype=np.int64)
+    parent[grouping.codes] = max(outer, key=lambda g: len(g.labels)).codes
+    unit = scale / np.sqrt(np.maximum(np.bincount(parent, scale**2), 1e-300))[parent]
+    return lambda scores: scores - unit * np.bincount(parent, unit * scores)[parent]
 
 
 def spread(source: Replicator, codes: np.ndarray, what: str, remedy: str) -> Discrepancy | None:
@@ -143,7 +158,10 @@ def slopes(source: Replicator, grouping: Grouping) -> dict[str, Discrepancy]:
         scale = np.sqrt(np.bincount(codes, variance * centred**2))
         if np.count_nonzero(scale) < _FEWEST_LEVELS:
             continue
-        if statistic := _deviation(source, codes, centred / np.maximum(scale, 1e-300)[codes]):
+        weights = centred / np.maximum(scale, 1e-300)[codes]
+        if statistic := _deviation(
+            source, codes, weights, _within_parents(source, grouping, scale)
+        ):
             reading = f"the effect varies: try (1 + {column.term} | {grouping.name})"
             found[column.term] = Discrepancy(statistic, None, reading)
     return found

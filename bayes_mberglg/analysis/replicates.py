@@ -16,7 +16,7 @@ from ..core.threads import map_threads
 from ..design.design import Design
 from ..errors import DataError, quoted, warn
 from ..inference.resampling import (
-    draw_outcomes,
+    draw_at,
     never_repeats,
     repeated_grouping,
     stops_at_first_event,
@@ -125,12 +125,15 @@ class Replicator:
         self, statistic: Callable[[np.ndarray], np.ndarray], count: int, rng: np.random.Generator
     ) -> np.ndarray:
         """A function of the outcomes, with a row for each of `count` replicates."""
-        centre, hazard = self.draws.centre, self.risk if self.time_to_event else None
+        hazard = self.risk if self.time_to_event else None
+        centre = self.draws.layout.unpack(self.draws.centre)
 
         def outcomes(own: np.random.Generator) -> np.ndarray:
             if hazard is not None:
                 return (own.random(len(hazard)) < hazard).astype(float)
-            return draw_outcomes(own, self.design, self.family, centre[own.integers(len(centre))])
+            return draw_at(
+                own, self.design, self.family.link, centre[own.integers(len(centre.beta))]
+            )
 
         def run(batch: tuple[int, int]) -> np.ndarray:
             own = np.random.default_rng(batch[1])

@@ -12,6 +12,7 @@ from ..core.family import Family
 from ..core.grouping import Grouping
 from ..core.layout import Layout
 from ..core.packed import ranges, starts_of
+from ..core.parameters import Parameters
 from ..design.design import Design
 from ..errors import DataError, quoted, warn
 from ..limits import MAX_DESIGN_CELLS
@@ -21,11 +22,17 @@ def draw_outcomes(
     rng: np.random.Generator, design: Design, family: Family, theta: np.ndarray
 ) -> np.ndarray:
     """Each row's number of events at θ, with new effects for every level of every grouping."""
-    parameters = Layout.of(design, family).unpack(theta)
+    return draw_at(rng, design, family.link, Layout.of(design, family).unpack(theta))
+
+
+def draw_at(
+    rng: np.random.Generator, design: Design, link: str, parameters: Parameters
+) -> np.ndarray:
+    """`draw_outcomes` at parameters that are already unpacked."""
     if not parameters.factors:  # a seed gives the same data as with a scale of 0
         glg.rvs(rng, 0.0, 0.0, 0.0, len(design.weights))
     eta = parameters.predictor(design.X, design.offset) + parameters.draw(rng, design.groupings)
-    p = links.probability(family.link, eta)
+    p = links.probability(link, eta)
     if (design.trials == 1).all():
         return (rng.random(len(p)) < p).astype(float)
     return rng.binomial(design.trials.astype(np.int64), p).astype(float)

@@ -125,7 +125,9 @@ def test_a_missing_slope_is_named(toenail_ml):
     params = {**BASE, "sd(Intercept | centre)": 0.7, "sd(x | centre)": 1.0}
     options = {"groups": {"centre": 15}, "fit_without": "sd(x | centre)", **LOGIT}
     fit = Scenario(params, {"x": "normal"}, **options).model(150, random_seed=0).fit()
-    row = fit.check(random_seed=0).loc["slopes of x by centre"]
+    table = fit.check(random_seed=0)
+    row = table.loc["slopes of x by centre"]
+    assert not table.loc["slopes of x by cluster", "flagged"]
     assert row["flagged"] and row["reading"].endswith("try (1 + x | centre)")
 
 
