@@ -165,16 +165,3 @@ def slopes(source: Replicator, grouping: Grouping) -> dict[str, Discrepancy]:
             reading = f"the effect varies: try (1 + {column.term} | {grouping.name})"
             found[column.term] = Discrepancy(statistic, None, reading)
     return found
-
-
-def _cluster_check(name: str) -> Callable[[Replicator, np.random.Generator], Discrepancy | None]:
-    def build(source: Replicator, _: np.random.Generator) -> Discrepancy | None:
-        from .checks import _builders
-
-        return _builders(source).get(name, lambda: None)()
-
-    return build
-
-
-_NAMES = "spread of totals", "all-zero clusters", "all-one clusters", "switches", "outlying pattern"
-BUILDERS = {name: _cluster_check(name) for name in _NAMES}

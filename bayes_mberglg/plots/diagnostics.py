@@ -6,8 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from ..analysis.checks import simulated_p
-from ..analysis.discrepancies import BUILDERS, at_observed_controls
+from ..analysis.checks import replicated_check
 from ..analysis.envelope import Envelope
 from ..analysis.replicates import Replicator, average_risk
 from ..errors import DataError, check_choice, check_count
@@ -146,30 +145,23 @@ def predictive(
     ----------
     fit : MLFit or BayesFit
     check : str
-        `"switches"`, `"spread of totals"`, `"all-zero clusters"`, `"all-one clusters"` or
-        `"outlying pattern"`.
+        A row of `check()` that is judged by simulation: `"switches"`, `"spread of totals"`,
+        `"all-zero clusters"`, `"all-one clusters"`, `"outlying pattern"`, `"overdispersion"`,
+        or one that names a grouping, such as `"spread of totals by centre"`.
     order, replications, random_seed
         As in the fit's `check`.
     ax : Axes, optional
     """
-    check_choice("check", check, BUILDERS)
     source = Replicator(fit.model.design, draws_of(fit), order)
     rng = np.random.default_rng(random_seed)
-    source.need_whole_clusters(f"a check of {check}", "plots.rates")
-    found = BUILDERS[check](source, rng)
-    if found is None:
-        raise DataError(f"The clusters are too small or too few for a check of {check}.")
-    observed = found.statistic(source.design.y)
-    table = source.statistics(found.statistic, check_count("replications", replications), rng)
-    values = at_observed_controls(observed, table)
+    observed, values, p = replicated_check(source, check, replications, rng)
     distinct = np.unique(values.round(9))
     step = np.diff(distinct).min(initial=1.0)  # bars of a discrete statistic span whole steps
     width = step * max(np.ceil(np.ptp(distinct) / step / 25), 1)
     edges = np.arange(distinct[0] - step / 2, distinct[-1] + width, width)
-    label = f"Share of {check}" if check.startswith("all-") else check.capitalize()
+    label = f"Share of {check}" if check.startswith("all-") else check[0].upper() + check[1:]
     ax = style.axes(ax, label, "Replicates")
     bars = ax.hist(values, list(edges), color=BLUE, alpha=0.55, edgecolor="white", linewidth=0.5)[2]
-    p = simulated_p(observed[0], values, found.low is not None)
-    line = ax.axvline(observed[0], color=RED, linewidth=2)
+    line = ax.axvline(observed, color=RED, linewidth=2)
     style.legend(ax, [(bars, "simulated from the fit"), (line, f"observed, p = {p:.3f}")])
     return ax

@@ -52,7 +52,6 @@ def coefficients(
     """
     named, words = by_name(fits), Words.of(labels)
     tables = [estimates(fit, level, ratios, words) for fit in named.values()]
-    words.check_all_used()
     if ratios:
         tables = [table[table["kind"] == "coefficient"] for table in tables]
     tables = _chosen(tables, parameters)
@@ -160,7 +159,6 @@ def effects(
         sides = [words.level(row["variable"], side) for side in row["contrast"].split(" vs ")]
         given = "".join(f", {words(k)} = {words.level(k, row[k])}" for k in held)
         names.append(f"{words(row['variable'])}: {' vs '.join(sides)}{given}")
-    words.check_all_used()
     ax = named_rows(ax, names, f"Population-average {measure}", "Contrast")
     intervals(ax, np.arange(len(table)), table, BLUE, "o")
     scale(ax, "ratio" in measure)

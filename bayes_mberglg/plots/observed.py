@@ -41,7 +41,7 @@ def _groups(source: Replicator, name: str) -> Groups:
     if not _is_label(source, name) or column.isna().any():
         return groups(column)
     codes, labels = pd.factorize(column, sort=True)
-    return Groups(codes, [str(label).removesuffix(".0") for label in labels])
+    return Groups(codes, [f"{x:.15g}" if isinstance(x, float) else str(x) for x in labels])
 
 
 def _by_rate(source: Replicator, found: Groups) -> Groups:

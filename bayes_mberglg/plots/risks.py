@@ -62,14 +62,14 @@ def predictions(
     size = len(values[x])  # x changes fastest in the table
     parts = [table[COLUMNS].iloc[k : k + size] for k in range(0, len(table), size)]
     names = [words.level(by, value) for value in values[by]] if by else []
-    interval = f"{100 * level:g}% {'CI' if isinstance(fit, MLFit) else 'CrI'}"
-    what = f"{'Average' if average == 'rows' else 'Typical'} risk of {words(design.response_name)}"
+    interval = f"{100 * level:g}%\N{NO-BREAK SPACE}{'CI' if isinstance(fit, MLFit) else 'CrI'}"
     held = [f"{words(k)} = {words.level(k, v[0])}" for k, v in values.items() if k not in (x, by)]
+    held += ["zero random effects"] * (average == "grid" and bool(design.groupings))
+    what = f"Probability of {words(design.response_name)}"
     what += f" at {', '.join(held)}" * bool(held) + f" ({interval})"
     curve = settings.is_measured(design, x) and len(values[x]) > 2
     levels = [] if curve else [words.level(x, value) for value in values[x]]
     title, xlabel = words(by) if by else None, words(x)
-    words.check_all_used()
     if curve:
         ax = style.axes(ax, xlabel, what)
         handles = _curves(ax, values[x], parts, looks)

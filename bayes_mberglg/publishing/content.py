@@ -86,7 +86,7 @@ def table(
             header.append(("", "p"))
             columns.append(_tests(fit, own, method == "robust"))
     rows = _rows(columns, all_rows(found)["label"], words)
-    words.check_all_used()
+    words.check_all_used({name for fit in named.values() for name in fit.model.design.frame})
     return Table(
         tuple((visible(name), title) for name, title in header),
         tuple(rows),

@@ -25,7 +25,7 @@ _STYLES = {
     "caption": "caption-side: top; text-align: left; font-weight: bold; padding-bottom: .4em",
     "thead": _RULE.format("bottom"),
     "th, td": "padding: .15em .7em; text-align: center; vertical-align: bottom",
-    "td": "white-space: nowrap",
+    "td": "white-space: nowrap; vertical-align: top",
     "td.col0": "text-align: left; white-space: normal; padding-left: 1.7em",
 }
 

@@ -66,7 +66,13 @@ def latex_table(
         parts += [*head, r"\endfirsthead", *head, r"\endhead", *lines, r"\end{longtable}}", *under]
     else:
         parts = [r"% Needs \usepackage{booktabs}", r"\begin{table}[htbp]", r"\centering", *title]
-        parts += [size, rf"\begin{{tabular}}{{{columns}}}", *head, *lines, r"\end{tabular}"]
+        parts += [
+            r"\smallskip" + size,
+            rf"\begin{{tabular}}{{{columns}}}",
+            *head,
+            *lines,
+            r"\end{tabular}",
+        ]
         parts += [r"\par\smallskip", *under, r"\end{table}"]
     return "\n".join(parts) + "\n"
 

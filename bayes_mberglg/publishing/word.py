@@ -65,6 +65,7 @@ def _widths(page: Any, rows: Sequence[tuple[str, Sequence[str], bool]]) -> list[
 
 def _add_row(grid: Any, texts: Sequence[str], bold: bool) -> Any:
     row = grid.add_row()
+    row._tr.get_or_add_trPr().append(OxmlElement("w:cantSplit"))
     for k, (cell, text) in enumerate(zip(row.cells, texts, strict=True)):
         paragraph = cell.paragraphs[0]
         paragraph.add_run(text).bold = bold

@@ -91,11 +91,17 @@ def _pictures_of_checks(fit: Fit, made: set[str], seed: int) -> Blocks:
 def residuals(fit: Fit, seed: int) -> Blocks:
     need_estimate(fit, "residuals")
     source = Replicator(fit.model.design, draws_of(fit))
-    yield picture(
-        "Each row given its cluster's earlier rows. A good fit gives an even cloud around 0, with "
-        "about 1 point in 20 beyond ±2 and 3 in 1,000 beyond ±3.",
-        partial(plots.residuals, fit, "conditional", random_seed=seed),
+    cloud = (
+        "A good fit gives an even cloud around 0, with about 1 point in 20 beyond ±2 and 3 in "
+        "1,000 beyond ±3."
     )
+    draw = partial(plots.residuals, fit, random_seed=seed)
+    try:
+        yield picture(
+            f"Each row given its cluster's earlier rows. {cloud}", partial(draw, "conditional")
+        )
+    except DataError:  # the rows have no order, or share too many effects
+        yield picture(f"Each row alone. {cloud} Rows of one group may move together.", draw)
     if not quick_to_refit(fit) and not source.time_to_event:
         raise DataError("An envelope needs 99 refits, which are slow here. envelope() computes it.")
     kind = "cluster" if source.sizes.max() > 1 and not source.time_to_event else "conditional"

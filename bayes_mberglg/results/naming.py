@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -45,9 +45,9 @@ class Words:
         """A level, which is replaced by `(column, level)` or else by its text."""
         return self(label(level), (column, level), (column, label(level)))
 
-    def check_all_used(self) -> None:
-        """Refuse a replacement that replaced nothing, since it is probably misspelt."""
-        if unused := [key for key in self.given if key not in self.seen]:
+    def check_all_used(self, columns: Collection[Hashable]) -> None:
+        """Refuse a key that replaced nothing and names no column, since it is probably misspelt."""
+        if unused := [key for key in self.given if key not in self.seen and key not in columns]:
             known = [key for key in self.seen if isinstance(key, str)]
             raise DataError(
                 f"labels has {quoted(unused)}, which names nothing here. Use {quoted(known, 30)}, "

@@ -217,7 +217,7 @@ def ratio_scope(layout: Layout) -> str:
     """For whom exp(coefficient) holds, as the end of a sentence."""
     if not layout.groupings:
         return "in the population, with rows taken to be independent"
-    return "at fixed random effects" if layout.entries else "within a cluster"
+    return "given the random effects" if layout.entries else "within a cluster"
 
 
 def add_ratios(table: pd.DataFrame, design: Design, family: Family, ratios: np.ndarray) -> str:
@@ -233,10 +233,10 @@ def add_ratios(table: pd.DataFrame, design: Design, family: Family, ratios: np.n
     return note + " effects() gives population averages." * bool(layout.groupings)
 
 
-def law_note(family: Family, design: Design | None = None) -> str:
+def law_note(family: Family, design: Design) -> str:
     """What the parameters of the cluster's distribution mean."""
-    layout = Layout.of(design, family) if design else None
-    if layout and layout.entries:
+    layout = Layout.of(design, family)
+    if layout.entries:
         return _cluster_note(layout)
     return {
         "loggamma": "lambda is the standard deviation of the frailty exp(b), and phi = 1/lambda^2.",

@@ -201,7 +201,6 @@ def test_labels_with_markup_stay_text(toenail):
         (lambda fit: plots.rates(fit, "nope"), "not a column"),
         (lambda fit: plots.coefficients(fit, parameters=["nope"]), "no parameter 'nope'"),
         (lambda fit: plots.predictive(fit, "nope"), "check must be"),
-        (lambda fit: plots.coefficients(fit, labels={"mnth": "Month"}), "names nothing"),
         (lambda fit: plots.predictions(fit, "visit"), "not a covariate"),
         (lambda fit: plots.predictions(fit, "month", "month"), "both 'month'"),
         (lambda fit: plots.predictions(fit, "month", at={"treatment": [0, 1]}), "by='treatment'"),
