@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from .results.bayes import BayesFit
     from .results.comparison import compare
     from .results.ml import MLFit
-    from .results.storage import load
+    from .storage import load
     from .tables import person_period, read_table
 
 __version__ = "0.1.0"
@@ -50,7 +50,7 @@ _HOMES = {
     "MLFit": "results.ml",
     "Model": "model",
     "compare": "results.comparison",
-    "load": "results.storage",
+    "load": "storage",
     "logpmf": "core.mberglg",
     "moments": "core.mberglg",
     "rvs": "core.mberglg",

@@ -120,7 +120,7 @@ class Fit(Reporting, Checking):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit, with its data, to one netCDF file that `load` reads."""
-        from .storage import save
+        from ..storage import save
 
         save(cast("MLFit | BayesFit", self), path)
 

@@ -6,17 +6,17 @@ import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from ..core.family import Family
-from ..core.layout import Layout
-from ..errors import DataError
-from ..inference.ml import Optimum
-from ..model import Model
-from .archive import designs, netcdf, scalars
-from .archive.tables import Spec
-from .ml import MLFit
+from .core.family import Family
+from .core.layout import Layout
+from .errors import DataError
+from .inference.ml import Optimum
+from .model import Model
+from .results.archive import designs, netcdf, scalars
+from .results.archive.tables import Spec
+from .results.ml import MLFit
 
 if TYPE_CHECKING:
-    from .bayes import BayesFit
+    from .results.bayes import BayesFit
 
 __all__ = ["load", "save"]
 
@@ -131,8 +131,8 @@ def _read_format_2(reader: netcdf.Reader, spec: Spec, size: int) -> dict[str, An
 
 
 def _write_bayes(writer: netcdf.Writer, fit: BayesFit) -> Spec:
-    from .. import compat
-    from .archive import draws
+    from . import compat
+    from .results.archive import draws
 
     return {
         "latent": bool(fit.latent),
@@ -143,9 +143,9 @@ def _write_bayes(writer: netcdf.Writer, fit: BayesFit) -> Spec:
 
 
 def _read_bayes(reader: netcdf.Reader, spec: Spec, model: Model) -> BayesFit:
-    from .. import compat
-    from .archive import draws
-    from .bayes import BayesFit
+    from . import compat
+    from .results.archive import draws
+    from .results.bayes import BayesFit
 
     idata = compat.from_groups(draws.read_groups(reader, spec["groups"]))
     priors, diagnoses = scalars.decode(spec["priors"]), designs.read_diagnoses(spec["diagnoses"])
