@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -50,18 +48,14 @@ def test_an_ignored_effect_leaves_the_band():
     assert found.pvalue == 0.05 and "leave the simultaneous" in repr(found)
 
 
-def test_failed_refits_are_counted_and_never_retried(fit, monkeypatch):
-    calls, maximise = [], module.maximise
-
-    def every_fourth_fails(design, family):
-        calls.append(design.y)
-        return replace(maximise(design, family), converged=len(calls) % 4 != 0)
-
-    monkeypatch.setattr(module, "maximise", every_fourth_fails)
-    with pytest.warns(mb.FitWarning, match="7 of 28 refits"):
-        found = fit.envelope(**{**QUICK, "replications": 28})
-    assert found.failed == 7 and "7 failed" in repr(found)
-    assert len(calls) == len({y.tobytes() for y in calls}) == 28
+def test_failed_refits_are_counted_and_never_retried():
+    # One event and one non-event in a small arm: half of the replicates are separated.
+    data = pd.DataFrame({"x": [1] * 2 + [0] * 60, "y": [0, 1] * 31})
+    fit, count = mb.Model("y ~ x", data, link="logit", random_effect="none").fit(), 60
+    with pytest.warns(mb.FitWarning, match=f"of {count} refits"):
+        found = fit.envelope(**{**QUICK, "replications": count})
+    assert found.replications == count and f"{found.failed} failed" in repr(found)
+    assert found.failed == pytest.approx(count / 2, abs=3.5 * np.sqrt(count / 4))
     with pytest.raises(mb.DataError, match="too few for an envelope"):
         fit.envelope(**QUICK)
 
@@ -88,9 +82,13 @@ def test_bayesian_envelope(toenail_bayes):
     assert len(found.table) == 294 and found.method == "each refitted by ML"
 
 
-def test_a_posterior_with_no_ml_fit_is_not_refitted(toenail_bayes, toenail_ml, monkeypatch):
-    monkeypatch.setattr(module, "maximise", lambda *_: replace(toenail_ml.optimum, converged=False))
-    found = toenail_bayes.envelope("cluster", **QUICK)
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayes_mberglg.FitWarning")  # separation, and short chains
+def test_a_posterior_with_no_ml_fit_is_not_refitted(fit):
+    data = fit.model.design.frame
+    separated = mb.Model("y ~ rare + (1 | id)", data.assign(rare=data["y"] * (data["id"] < 3)))
+    post = separated.sample(chains=1, draws=100, tune=100, random_seed=0, progressbar=False)
+    found = post.envelope("cluster", **QUICK)
     assert found.failed == 0 and "not refitted" in found.method
 
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import bayes_mberglg as mb
-from bayes_mberglg.simulation import Scenario, runner, study
+from bayes_mberglg.simulation import Scenario, study
 
 SCENARIO = Scenario({"Intercept": 1, "x": -1, "lambda": 0.4}, {"x": "uniform"}, visits=[2, 5])
 
@@ -65,15 +65,12 @@ def test_fits_without_an_estimate_are_counted():
     assert row["bias"] == pytest.approx(np.log(rest / (1 - rest)).mean() + 1, abs=1e-5)
 
 
-def test_a_numerical_error_is_a_failed_fit(monkeypatch):
-    def broken(*_):
-        raise np.linalg.LinAlgError("singular")
-
-    monkeypatch.setattr(runner, "maximise", broken)
+def test_data_that_cannot_be_fitted_are_a_failed_fit():
+    constant = replace(SCENARIO, covariates={"x": lambda _, cluster, __: 0 * cluster})
     with pytest.warns(mb.FitWarning, match="3 of 3"):
-        result = study(SCENARIO, 30, replications=3, n_jobs=1)
+        result = study(constant, 30, replications=3, n_jobs=1)
     assert result.table["bias"].isna().all()
-    assert result.fits["cause"].str.contains("singular").all()
+    assert (result.fits["status"] == "failed").all() and (result.fits["cause"] != "").all()
 
 
 def test_rival_fits_share_data_and_leave_other_rows_alone(small):

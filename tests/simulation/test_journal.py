@@ -1,3 +1,4 @@
+import json
 import signal
 import subprocess
 import sys
@@ -24,22 +25,32 @@ def fitted(monkeypatch):
     return calls
 
 
-def test_a_killed_process_resumes_to_the_same_table(tmp_path, fitted):
+@pytest.mark.parametrize("name", ["SIGKILL", "SIGINT"])
+def test_a_stopped_process_resumes_to_the_same_table(tmp_path, fitted, name):
     code = f"""
 import itertools, os, signal, sys
 from bayes_mberglg.simulation import Scenario, runner, study
 
 real, calls = runner.maximise, itertools.count()
-runner.maximise = lambda *a: real(*a) if next(calls) < 120 else os.kill(os.getpid(), signal.SIGKILL)
-study({SCENARIO!r}, [30, 40], replications=100, random_seed=1, n_jobs=1, folder=sys.argv[1])
+runner.maximise = lambda *a: (next(calls) == 24 and os.kill(os.getpid(), signal.{name})) or real(*a)
+study({SCENARIO!r}, [60, 80], replications=20, random_seed=1, n_jobs=1, folder=sys.argv[1])
 """
     command = [sys.executable, "-c", code, tmp_path]
-    assert subprocess.run(command, cwd=Path(mb.__file__).parents[1]).returncode == -signal.SIGKILL
-    resumed = run(tmp_path, replications=100)
-    assert len(fitted) == 200 - 120
-    unbroken = run(None, replications=100)
+    ended = subprocess.run(command, cwd=Path(mb.__file__).parents[1], capture_output=True)
+    assert ended.returncode == -getattr(signal, name)
+    resumed = run(tmp_path, clusters=[60, 80], replications=20)
+    assert len(fitted) == 40 - 24
+    unbroken = run(None, clusters=[60, 80], replications=20)
     assert resumed.table.equals(unbroken.table)
     assert resumed.fits.equals(unbroken.fits)
+
+
+def test_the_settings_of_a_released_study_are_unchanged(tmp_path):
+    plain = Scenario({"Intercept": 0, "x": -1}, {"x": "cluster_binary"}, random_effect="none")
+    run(tmp_path, scenarios={"a": SCENARIO, "b": plain}, clusters=60, replications=1)
+    released = Path(__file__).with_name("released-settings.json")
+    now, then = (json.loads(path.read_text()) for path in (tmp_path / "settings.json", released))
+    assert {**now, "version": then["version"]} == then
 
 
 def test_cut_and_altered_lines_run_again(tmp_path, fitted):

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import bayes_mberglg as mb
-from bayes_mberglg.simulation import Scenario, power
+from bayes_mberglg.simulation import Scenario, power, study
 from bayes_mberglg.simulation.template import template
 
 NORMAL = {"link": "probit", "random_effect": "normal"}
@@ -97,3 +97,21 @@ def test_a_pilot_gives_more_patients_or_more_centres():
         template(*arguments, "ward")
     with pytest.raises(mb.DataError, match="is for a fit"):
         power(CENTRES, "drug", group="centre")
+
+
+def test_a_study_fits_the_data_that_it_gives_back():
+    result = study(CENTRES, 90, replications=2, profile=True, random_seed=1, n_jobs=1)
+    assert dict(result.table[["parameter", "truth"]].to_numpy()) == CENTRES.params
+    fit = mb.Model(CENTRES.formula, result.data("scenario", 90, 1), **NORMAL).fit()
+    np.testing.assert_allclose(result.fits.query("replication == 1")["estimate"], fit.params)
+
+
+@pytest.mark.slow
+def test_power_of_a_trial_that_randomises_centres():
+    trial, count = replace(CENTRES, covariates={"drug": "centre_arm"}), 60
+    found = power(trial, "drug", clusters=180, replications=count, random_seed=1, n_jobs=1)
+    fit = trial.model(3600, random_seed=0).fit()
+    expected = stats.norm.cdf(0.5 / (fit.bse["drug"] * np.sqrt(20)) - 1.96)
+    assert found.table["power"][0] == pytest.approx(expected, abs=3.5 * 0.5 / np.sqrt(count))
+    pilot = power(fit, "drug", effect=2, group="centre", clusters=20, replications=5, random_seed=1)
+    assert pilot.table.loc[0, ["visits", "power"]].tolist() == [24, 1]
