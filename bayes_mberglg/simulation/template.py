@@ -3,8 +3,10 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from ..core.family import Family
+from ..core.grouping import Grouping
 from ..core.packed import ranges, starts_of
 from ..design.design import Design
 from ..errors import DataError, quoted, warn
@@ -44,6 +46,9 @@ class Template:
         copy, visit = np.repeat(np.arange(clusters), lengths), ranges(0 * lengths, lengths)
         rows = starts_of(self.sizes)[chosen[copy]] + visit % self.sizes[chosen[copy]]
         design = stacked(old, rows, copy, self.inner)
+        if not design.groupings:  # the copies of a row are then its cluster
+            units = Grouping.intercepts("cluster", copy, pd.RangeIndex(clusters))
+            design = replace(design, groupings=(units,), weights=np.ones(clusters))
         return design.with_response(draw_outcomes(rng, design, self.family, self.theta))
 
 
