@@ -6,7 +6,8 @@ import numpy as np
 from scipy import linalg
 
 from .objective import Objective
-from .staged import FLAT
+
+_FLAT = 2e-3  # a curvature below this means a standard error above 20 on the scale of η
 
 
 class Inverse(NamedTuple):
@@ -42,6 +43,6 @@ def invert(
     hessian[at_zero], hessian[:, at_zero] = 0.0, 0.0
     hessian[at_zero, at_zero] = own
     values, vectors = np.linalg.eigh(basis.T @ hessian @ basis)
-    curved, vectors = values > FLAT, basis @ vectors
+    curved, vectors = values > _FLAT, basis @ vectors
     kept = vectors[:, curved]
     return Inverse(kept / values[curved] @ kept.T, vectors[:, ~curved])

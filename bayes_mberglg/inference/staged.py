@@ -12,7 +12,6 @@ import numpy as np
 from .objective import Objective, inverse_root
 from .search import Point, descend
 
-FLAT = 2e-3  # a curvature below this means a standard error above 20 on the scale of η
 _ROUNDS = 6
 
 
@@ -46,29 +45,32 @@ def _approach(objective: Objective, u: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return u, directions
 
 
-def _newton(hessian: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    """Newton's step along the directions in which the likelihood is curved."""
+def _newton(objective: Objective, hessian: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """Newton's step, cut short along directions whose curvature is lost in the error."""
     values, vectors = np.linalg.eigh(hessian)
-    curved = vectors[:, values > FLAT]
-    return -curved @ (gradient @ curved / values[values > FLAT])
+    return -vectors @ (gradient @ vectors / np.maximum(values, _noise(objective)))
+
+
+def _noise(objective: Objective) -> float:
+    return 0.02 if objective.likelihood.follows_parameters else 0.4
 
 
 def _refine(objective: Objective, u: np.ndarray, directions: np.ndarray) -> Point:
     """Find the maximum with accurate integration, and take the Hessian there."""
     exact = objective.likelihood.follows_parameters
-    gain = 1e-5 if exact else 2e-3
+    gain, reach = (1e-5, 0.05) if exact else (5e-3, 0.15)
     for attempt in range(_ROUNDS):
         objective.prepare(u)
         before, tolerance = u, (1e-3 if exact else 0.03) / 2**attempt
-        u, value, directions = descend(objective, u, directions, tolerance, 60)
+        u, value, directions = descend(objective, u, directions, tolerance, 40 + 4 * len(u))
         if not exact and np.linalg.norm(np.linalg.solve(directions, u - before)) > 1.5:
             objective.prepare(u)
         (value, gradient), hessian = objective(u), objective.hessian(u)
         if not np.isfinite(hessian).all():
             break
         values, vectors = np.linalg.eigh(hessian)
-        step, saddle = _newton(hessian, gradient), values[0] < -20 * FLAT * (1 if exact else 10)
-        if not saddle and -step @ gradient < gain and np.abs(step).max() < 0.05:
+        step, saddle = _newton(objective, hessian, gradient), values[0] < -_noise(objective)
+        if not saddle and -step @ gradient < gain and np.abs(step).max() < reach:
             return Point(u + step, value + step @ gradient / 2, hessian, True)
         if attempt + 1 < _ROUNDS:
             directions = inverse_root(hessian + 0.1 * np.eye(len(u)))
@@ -100,7 +102,7 @@ def climb(objective: Objective, u: np.ndarray) -> Point:
             return point
         gradient, moving = -verdict.gradient @ objective.inner, point.u != 0
         step = np.zeros(len(u))
-        step[moving] = _newton(point.hessian[np.ix_(moving, moving)], gradient[moving])
+        step[moving] = _newton(objective, point.hessian[np.ix_(moving, moving)], gradient[moving])
         gain = -step @ gradient / 2
         if gain > 0.05 and point.error < 1 and objective.likelihood.sharpen():
             u = off_the_boundary(objective, point.u)

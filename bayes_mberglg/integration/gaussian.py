@@ -98,7 +98,9 @@ class LinearModel:
 
 
 def compact(information: Any) -> Any:
-    """A sparse matrix in the form in which it is quicker to factorise."""
+    """A matrix in the form in which it is quicker to factorise."""
+    if isinstance(information, np.ndarray):
+        return information
     size = information.shape[0]
     full = size <= _ALWAYS_DENSE or information.nnz > _DENSE_SHARE * size**2
     return information.toarray() if full else information

@@ -1,43 +1,17 @@
-"""A distribution that is close to that of the outer coordinates given the data.
+"""A normal distribution that is close to that of the outer coordinates given the data.
 
-With the inner intercept integrated out, the log-likelihood is nearly quadratic in the rest.
-That quadratic, taken at the mode, gives a normal distribution for any parameters nearby. A `Warp`
-then corrects each coordinate's mean, spread and skewness.
+At the mode, each row's likelihood is replaced by a normal one. That makes a linear mixed model,
+whose posterior is known for any parameters, and is close to the true one for those nearby.
 """
 
-from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
-from ..core import glg
 from ..core.likelihood import predictor
 from .arrangement import Arrangement
 from .gaussian import LinearModel, Precision, compact
-
-_BITS, _MOST_DIMENSIONS = 30, 4096
-_KNEE = 3.0  # beyond this many standard deviations the correction for skewness is linear
-
-
-@dataclass(frozen=True, eq=False)
-class Quadratic:
-    """The log-likelihood's gradient in the effects u, near the parameters `origin`.
-
-    It is `pull + drift @ (free - origin) - information @ u`.
-    """
-
-    origin: np.ndarray
-    pull: np.ndarray
-    drift: np.ndarray
-    information: Any
-
-    def normal(self, free: np.ndarray, loading: Any) -> tuple[np.ndarray, Precision]:
-        """The coordinates' mean and precision at these parameters."""
-        precision = Precision(self.information, loading)
-        pull = self.pull + self.drift @ (free - self.origin)
-        return precision.solve(loading.T @ pull), precision
 
 
 class _Expansion(NamedTuple):
@@ -56,22 +30,81 @@ def _expand(data: Arrangement, eta: np.ndarray, law: np.ndarray) -> _Expansion:
     return _Expansion(np.add.reduceat(logp[0], data.block_clusters[:-1]), d_eta[0], bends)
 
 
-def _curvature(data: Arrangement, found: _Expansion, law: np.ndarray) -> tuple[np.ndarray, Any]:
-    """The curvature in η as diag(d) − V'V, where V has a row for each cluster.
+class Quadratic:
+    """The linear mixed model that has the true slopes and bends at `origin` and `effects`.
 
-    This form is exact if the inner intercept is normal given the data, and in any case for a shift
-    of a whole cluster.
+    In it the log-likelihood's gradient in the effects u is `pull − information @ u`.
     """
-    starts = data.packed.starts
-    sigma, lam = data.inner_family.law_matrix @ law if len(law) else (0.0, 0.0)
-    # By parts, the intercept's own density has the mean curvature 1 / softness.
-    tilt = 1 + lam * sigma * np.add.reduceat(found.slopes, starts[:-1])
-    total = np.add.reduceat(found.bends, starts[:-1])
-    softness = np.minimum(sigma**2 / np.maximum(tilt, 1e-9), (1 - 1e-7) / np.maximum(total, 1e-99))
-    left, sizes = 1 - softness * total, np.diff(starts)
-    values = found.bends * np.repeat(np.sqrt(softness / left), sizes)
-    V = sparse.csr_array((values, np.arange(len(values)), starts))
-    return found.bends / np.repeat(left, sizes), V
+
+    def __init__(
+        self,
+        data: Arrangement,
+        model: LinearModel,
+        origin: np.ndarray,
+        effects: np.ndarray,
+        found: _Expansion,
+    ) -> None:
+        self._data, self._origin, self._effects = data, origin.copy(), effects
+        X, starts = data.packed.X, data.packed.starts
+        sigma, lam = self._law(origin)
+        slope, bend = (np.add.reduceat(by_row, starts[:-1]) for by_row in found[1:])
+        # By parts, the inner intercept's own density has the mean curvature tilt / σ².
+        self._tilt = np.maximum(1 + lam * sigma * slope, 1e-9 + sigma**2 * bend * (1 + 1e-7))
+        variance, sizes = sigma**2 / self._tilt, np.diff(starts)
+        weights = found.bends / np.repeat(1 - variance * bend, sizes)
+        residuals = found.slopes + weights * (
+            np.repeat(variance * slope, sizes) + model.Z @ effects
+        )
+        by_cluster = sparse.csr_array((weights, np.arange(len(weights)), starts))
+        self._totals = np.add.reduceat(weights, starts[:-1])
+        self._links = by_cluster @ model.Z
+        self._crossed = model.crossed(weights)
+        if self._links.nnz > 0.03 * np.prod(self._links.shape) and len(effects) < 1_500:
+            self._links, self._crossed = self._links.toarray(), self._crossed.toarray()
+        # Each has a column for the origin, then one for each coefficient's move from it.
+        self._by_effect = np.column_stack(
+            [model.Zt @ residuals, -(model.Zt @ (weights[:, None] * X))]
+        )
+        self._by_cluster = np.column_stack(
+            [np.add.reduceat(residuals, starts[:-1]), -(by_cluster @ X)]
+        )
+        self._drift = np.zeros((len(effects), len(origin)))
+        self._known: dict[float, tuple[np.ndarray, Any]] = {}
+
+    def _law(self, free: np.ndarray) -> np.ndarray:
+        law = free[self._data.law_positions]
+        return self._data.inner_family.law_matrix @ law if len(law) else np.zeros(2)
+
+    def _given(self, free: np.ndarray) -> tuple[np.ndarray, Any]:
+        """The columns of the pull, and the information, with the inner intercept integrated out."""
+        variance = float(self._law(free)[0]) ** 2
+        if variance not in self._known:
+            left = (variance / (self._tilt + variance * self._totals))[:, None]
+            scaled = self._links * np.sqrt(left)
+            information = self._crossed - scaled.T @ scaled
+            pulls = self._by_effect - self._links.T @ (left * self._by_cluster)
+            self._known = dict(list(self._known.items())[-1:])
+            self._known[variance] = pulls, compact(information)
+        return self._known[variance]
+
+    def _pull(self, free: np.ndarray) -> np.ndarray:
+        pulls, move = self._given(free)[0], free - self._origin
+        return pulls @ np.r_[1.0, move[: pulls.shape[1] - 1]] + self._drift @ move
+
+    def match(self, position: int, step: float, gradient: np.ndarray) -> None:
+        """Agree with the true gradient in the effects when one parameter has moved by a step."""
+        moved = self._origin + step * (np.arange(len(self._origin)) == position)
+        own = self._pull(moved) - self._given(moved)[1] @ self._effects
+        self._drift[:, position] = (gradient - own) / step
+
+    def normal(self, free: np.ndarray, loading: Any) -> tuple[np.ndarray, Precision]:
+        """The coordinates' mean and precision at these parameters."""
+        precision = Precision(self._given(free)[1], loading)
+        return precision.solve(loading.T @ self._pull(free)), precision
+
+    def pull_by_coefficient(self, free: np.ndarray) -> np.ndarray:
+        """The pull's derivatives in the coefficients, a column each."""
+        return self._given(free)[0][:, 1:]
 
 
 def approximate(
@@ -83,86 +116,22 @@ def approximate(
     best, step = np.full(len(data.block_weights), -np.inf), start
     for attempt in range(200):
         effects = loading @ point
-        found = _expand(data, base + model.Z @ effects, law)
+        eta = base + model.Z @ effects
+        found = _expand(data, eta, law)
         value = found.value - 0.5 * (model.by_block @ point**2)
         worse = ~(value > best - 1e-6)
         if worse.any() and 0 < attempt < 199:
             step = np.where(worse[model.block], step / 2, step)
             point = point - worse[model.block] * step
             continue
-        diagonal, V = _curvature(data, found, law)
-        VZ, pull = V @ model.Z, model.Zt @ found.slopes
-        information = compact(model.crossed(diagonal) - VZ.T @ VZ)
-        gradient = loading.T @ pull - point
-        step, best = Precision(information, loading).solve(gradient), value
+        quadratic = Quadratic(data, model, free, effects, found)
+        gradient = loading.T @ (model.Zt @ found.slopes) - point
+        step, best = quadratic.normal(free, loading)[0] - point, value
         point = point + step
         if not (model.by_block @ (step * gradient)).max() > tolerance:
             break
-
-    drift = np.zeros((len(effects), len(free)))
-    drift[:, : packed.X.shape[1]] = VZ.T @ (V @ packed.X) - model.Zt @ (
-        diagonal[:, None] * packed.X
-    )
-    rows = (base + model.Z @ effects)[None], packed.ones, packed.zeros, np.diff(packed.starts)
+    rows = eta[None], packed.ones, packed.zeros, np.diff(packed.starts)
     for k, position in enumerate(data.law_positions):
-        moved = data.kernel(*rows, law + 1e-4 * (np.arange(len(law)) == k))[1][0]
-        drift[:, position] = model.Zt @ (moved - found.slopes) / 1e-4
-    return Quadratic(free.copy(), pull + information @ effects, drift, information), point
-
-
-@lru_cache(maxsize=8)
-def _sobol(dimensions: int, count: int) -> np.ndarray:
-    from scipy.stats import qmc
-
-    points = qmc.Sobol(dimensions, scramble=False, bits=_BITS).random(count)
-    return (points.T * 2**_BITS).astype(np.int32)
-
-
-def standard_points(model: LinearModel, pairs: int, seed: int, run: slice) -> np.ndarray:
-    """A run of one set of antithetic Sobol points, as standard normal columns.
-
-    The seed shifts each coordinate's digits at random, so every point is exactly normal.
-    """
-    rank = np.empty(len(model.block), dtype=np.int64)
-    sizes = np.diff(model.by_block.indptr)
-    rank[model.by_block.indices] = np.arange(len(rank)) - np.repeat(
-        model.by_block.indptr[:-1], sizes
-    )
-    digits = _sobol(min(int(sizes.max()), _MOST_DIMENSIONS), pairs)[rank % _MOST_DIMENSIONS, run]
-    shifts = np.random.default_rng(seed).integers(2**_BITS, size=(len(rank), 1))
-    half = special.ndtri(((digits ^ shifts) + 0.5) / 2**_BITS)
-    return np.hstack([half, -half])
-
-
-@dataclass(frozen=True, eq=False)
-class Warp:
-    """An increasing map of each standard coordinate. Every field is a column, or one number."""
-
-    shift: Any = 0.0
-    scale: Any = 1.0
-    skew: Any = 0.0
-    tails: Any = 0.0
-
-    @classmethod
-    def fitted(cls, model: LinearModel, points: np.ndarray, gradients: np.ndarray) -> "Warp":
-        """Match the log density's gradients at antithetic standard points, to third order."""
-        excess = np.clip(np.nan_to_num(gradients + points), -10.0, 10.0)
-        squares = points**2 - np.mean(points**2, axis=1, keepdims=True)
-        slope, bend = (
-            np.sum(excess * x, axis=1, keepdims=True) / np.sum(x * x, axis=1, keepdims=True)
-            for x in (points, squares)
-        )
-        scale = np.clip(1 - slope, 0.4, 2.5) ** -0.5
-        shift = np.clip(excess.mean(axis=1, keepdims=True) * scale**2, -1.5, 1.5)
-        # Wider tails guard against huge weights, at a cost that grows with a block's dimension.
-        tails = 0.03 / np.diff(model.by_block.indptr)[model.block, None]
-        return cls(shift, scale, np.clip(0.4 * bend * scale**3, -0.14, 0.14), tails)
-
-    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mapped points, and each coordinate's log density there."""
-        root = np.sqrt(1 + (points / _KNEE) ** 2)
-        bent = 2 * _KNEE**2 * (root - 1) - 0.93  # about He₂, with a bounded slope
-        mapped = points + self.skew * bent + self.tails * points**3
-        slope = 1 + 2 * self.skew * points / root + 3 * self.tails * points**2
-        log_density = -0.5 * points**2 - glg.LOG_SQRT_2PI - np.log(self.scale * slope)
-        return self.shift + self.scale * mapped, log_density
+        slopes = data.kernel(*rows, law + 1e-4 * (np.arange(len(law)) == k))[1][0]
+        quadratic.match(position, 1e-4, model.Zt @ slopes)
+    return quadratic, point

@@ -17,7 +17,8 @@ from ..core.threads import map_threads
 from .arrangement import Arrangement
 from .base import Integrator, Verdict
 from .gaussian import LinearModel, Precision
-from .proposal import Quadratic, Warp, approximate, standard_points
+from .points import Warp, standard_points
+from .proposal import Quadratic, approximate
 
 _CELLS = 130_000  # rows times points that are held at once
 _SEARCH_CELLS, _VERDICT_CELLS = 250_000, 80_000_000
@@ -68,13 +69,23 @@ class _Sampler:
 
     @cached_property
     def motion(self) -> tuple[np.ndarray, list[tuple[np.ndarray, Precision]]]:
-        """The mean's derivative through the drift, and the proposal a step along each entry."""
-        data, free, moved = self.data, self.free, []
-        for entry in data.outer_entries:
-            position = data.layout.position(entry)
-            nudged = free + _STEP * (np.arange(len(free)) == position)
-            moved.append(self.quadratic.normal(free, self.model.loading(data.factors(nudged))))
-        return self.precision.solve(self.loading.T @ self.quadratic.drift), moved
+        """The mean's derivatives in the coefficients, and the proposal a step along the others."""
+        data, free, quadratic = self.data, self.free, self.quadratic
+        drifts = self.precision.solve(self.loading.T @ quadratic.pull_by_coefficient(free))
+        nudged = (free + _STEP * np.eye(len(free)))[drifts.shape[1] :]
+        return drifts, [quadratic.normal(at, self.model.loading(data.factors(at))) for at in nudged]
+
+    def _through_points(
+        self, standard: np.ndarray, coordinates: np.ndarray, gradients: np.ndarray
+    ) -> np.ndarray:
+        """By coordinate, what the proposal's movement adds to the derivative in each parameter."""
+        drifts, moved = self.motion
+        columns = [gradients.sum(axis=1)[:, None] * drifts]
+        for mean, precision in moved:
+            shift = mean[:, None] + precision.spread(standard) - coordinates
+            shrink = precision.log_diagonal - self.precision.log_diagonal
+            columns.append((np.einsum("ik,ik->i", gradients, shift) - shrink) / _STEP)
+        return np.column_stack(columns)
 
     def average(self, standard: np.ndarray, log_density: np.ndarray) -> _Average:
         """Weigh points, and average the derivatives of their log weights."""
@@ -88,14 +99,9 @@ class _Sampler:
         pulls, shares = model.Zt @ d_eta.T, weights[model.block]
         gradients = shares * (self.loading.T @ pulls - coordinates)
 
-        drifts, moved = self.motion
-        by_coordinate = gradients.sum(axis=1)[:, None] * drifts
-        for entry, (mean, precision) in zip(data.outer_entries, moved, strict=True):
-            change = mean[:, None] + precision.spread(standard) - coordinates
-            change = (gradients * change).sum(axis=1)
-            change -= precision.log_diagonal - self.precision.log_diagonal
+        by_coordinate = self._through_points(standard, coordinates, gradients)
+        for entry in data.outer_entries:
             column = by_coordinate[:, data.layout.position(entry)]
-            column += change / _STEP
             part = next(p for p in model.parts if p.grouping == entry.grouping)
             q, first = data.Z[entry.grouping].shape[1], data.outer(entry.grouping).start
             own = slice(entry.column - first, None, q - first)
