@@ -96,7 +96,7 @@ class OverRows:
     @property
     def note(self) -> str:
         """What the risks are, as a sentence."""
-        return "Risks hold in the population, and are averaged over the fitted rows."
+        return "The results hold in the population: risks are averaged over the fitted rows."
 
     def values(self, variable: str) -> np.ndarray:
         """The covariate in each fitted row."""
@@ -132,28 +132,15 @@ class OverGrid:
     @property
     def note(self) -> str:
         """What the risks are, as a sentence."""
-        where = "hold within a cluster whose random effects are 0, with"
-        return (
-            f"Risks {where if self.draws.layout.groupings else 'have'} other numbers at their "
-            "means and other factors weighted equally."
+        scope = "The results hold within a cluster whose random effects are 0. "
+        return scope * bool(self.draws.layout.groupings) + (
+            "Other numbers are at their means, and other factors are weighted equally."
         )
 
     @cached_property
     def _grid(self) -> settings.Values:
-        design, grid = self.design, {}
-        for name in dict.fromkeys((*design.covariates, *design.offset_columns)):
-            distinct, shares, _ = settings.distribution(design, name)
-            is_binary = len(distinct) <= 2 and name in design.covariates
-            if name in design.levels:
-                grid[name] = list(design.levels[name])
-            elif is_binary or not settings.is_measured(design, name):
-                grid[name] = distinct.tolist()
-            elif distinct.dtype.kind in "mM":
-                span = distinct[-1] - distinct[0]
-                grid[name] = [distinct[0] + span * (shares @ ((distinct - distinct[0]) / span))]
-            else:
-                grid[name] = [float(shares @ distinct.to_numpy(float))]
-        return grid
+        names = (*self.design.covariates, *self.design.offset_columns)
+        return {name: settings.grid_values(self.design, name) for name in names}
 
     def values(self, variable: str) -> np.ndarray:
         """The covariate's mean."""

@@ -132,7 +132,7 @@ class Draws:
         a curved ridge in the likelihood. Draws take over where the quantity is at the end of its
         range.
         """
-        sampled, centre = self._marginals[:2]
+        sampled, centre, probes, _ = self._marginals
         if self.point is None:
             values = quantity(sampled)
             return summarise(values, np.median(values, axis=0) if median else None, level)
@@ -141,10 +141,14 @@ class Draws:
         if self.probes is None:
             return out
         forward, back = _scale(scale, self.family.link)
-        margin = special.ndtri((1 + level) / 2) * self.errors(quantity, scale)
         with np.errstate(all="ignore"):
+            up, down = np.split(forward(quantity(probes)), 2)
+            move = np.linalg.norm(up - down, axis=0) / 2
+            margin = special.ndtri((1 + level) / 2) * move / _PROBE
             out[:, 1:] = back(forward(estimate)[:, None] + np.outer(margin, [-1, 1]))
-        stuck = ~np.isfinite(margin) | (margin < 1e-9)
+            # At a standard deviation of 0, opposite moves change a quantity in the same direction.
+            folded = np.ptp(up + down, axis=0) > move
+        stuck = ~np.isfinite(margin) | (margin < 1e-9) | folded
         stuck |= (scale == "probability") & (estimate > 1 - 1e-9)
         known = np.broadcast_to(self.determined(quantity, scale), stuck.shape)
         if (stuck := stuck & known).any():

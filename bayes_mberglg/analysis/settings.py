@@ -60,9 +60,13 @@ def label(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float | np.floating) else str(value)
 
 
-def is_measured(design: Design, variable: str) -> bool:
-    """Whether a column holds numbers, dates or durations, and is not used as a factor."""
-    return variable not in design.levels and column(design, variable).dtype.kind in "iufmM"
+def _is_measured(design: Design, variable: str) -> bool:
+    return column(design, variable).dtype.kind in "iufmM"
+
+
+def _only_in_factors(design: Design, variable: str) -> bool:
+    uses = [p.is_factor for c in design.full_columns for p in c.parts if variable in p.reads]
+    return bool(uses) and all(uses)
 
 
 def column(design: Design, variable: str) -> pd.Series:
@@ -110,7 +114,7 @@ def _encodings(design: Design, variable: str, values: Sequence[Any]) -> np.ndarr
 def _told_apart(design: Design, variable: str, quartiles: np.ndarray) -> list[Any] | None:
     """Values that differ in the design, or None if the quartiles will do."""
     distinct, shares, places = distribution(design, variable)
-    measured, tried = is_measured(design, variable), np.arange(len(distinct))
+    measured, tried = _is_measured(design, variable), np.arange(len(distinct))
     if measured and len(distinct) > _MOST_CANDIDATES:
         spread = _quantiles(shares, np.linspace(0, 1, _MOST_CANDIDATES))
         tried = np.setdiff1d([*spread, *quartiles, *places[_witnesses(design).ravel()]], [-1])
@@ -129,7 +133,7 @@ def _told_apart(design: Design, variable: str, quartiles: np.ndarray) -> list[An
         return values[low if among[low] else high if among[high] else middle]
 
     two_valued = (encodings == encodings.min(axis=0)) | (encodings == encodings.max(axis=0))
-    if two_valued.all() and kinds.max() < _MOST_STEPS:
+    if (two_valued.all() and kinds.max() < _MOST_STEPS) or _only_in_factors(design, variable):
         return [typical(kinds == kind) for kind in range(kinds.max() + 1)]
     if kinds[low] != kinds[high]:
         return None
@@ -155,3 +159,20 @@ def default_values(design: Design, variable: str) -> list[Any]:
         except DataError:  # some value is impossible beside other rows' covariates
             pass
     return distinct[quartiles].tolist()
+
+
+def grid_values(design: Design, variable: str) -> list[Any]:
+    """All the values of a factor or of a number with only two, and otherwise the mean."""
+    if variable in design.levels:
+        return list(design.levels[variable])
+    distinct, shares, _ = distribution(design, variable)
+    if not _is_measured(design, variable) or (len(distinct) <= 2 and variable in design.covariates):
+        return distinct.tolist()
+    if _only_in_factors(design, variable) and len(default_values(design, variable)) == len(
+        distinct
+    ):
+        return distinct.tolist()
+    if distinct.dtype.kind in "mM":
+        span = distinct[-1] - distinct[0]
+        return [distinct[0] + span * (shares @ ((distinct - distinct[0]) / span))]
+    return [float(shares @ distinct.to_numpy(float))]

@@ -48,8 +48,8 @@ def _read_table(table: np.ndarray, eta: np.ndarray, variance: np.ndarray) -> np.
         a, b, c, d = _cubic(place - j) if place >= 0 else (1 - place, place, 0.0, 0.0)
         total = 0.0
         for k in range(4):
-            row = table[i + k]
-            total += across[k] * (a * row[j] + b * row[j + 1] + c * row[j + 2] + d * row[j + 3])
+            left = a * table[i + k, j] + b * table[i + k, j + 1]
+            total += across[k] * (left + c * table[i + k, j + 2] + d * table[i + k, j + 3])
         out[n] = min(total, 0.0)
     return out
 

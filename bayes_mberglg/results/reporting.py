@@ -38,14 +38,12 @@ class Reporting(Estimates):
         separated = [n for d in self.diagnoses if d.name == "separation" for n in d.parameters]
         if draws.point is not None:
             table.loc[table.index.isin(separated)] = np.nan
-        scope = "in the population, since the model has no random effect."
+        scope = "in the population, since the model has no random effect"
         if draws.layout.groupings:
-            scope = (
-                "within a cluster, that is, at the same random effects. effects() averages them."
-            )
+            scope = "within a cluster, between rows that have the same random effects"
         summary = "Estimates are posterior medians." * (draws.point is None)
         table = table.drop(index="Intercept", errors="ignore")
-        return noted(table, f"These {name}s hold {scope}", summary)
+        return noted(table, f"These {name}s hold {scope}.", summary)
 
     def odds_ratios(self, *, level: float = 0.95, robust: bool = False) -> pd.DataFrame:
         """exp(β) with its interval: under the logit link, the odds ratio within a cluster.
