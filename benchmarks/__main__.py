@@ -1,23 +1,49 @@
-"""Print the benchmarks as a Markdown table: `python -m benchmarks [group ...]`."""
+"""Print benchmarks as a Markdown table: `python -m benchmarks [NAME ...]`."""
 
+import argparse
 import os
 import platform
-import sys
-from importlib import import_module
 from importlib.metadata import version
 
-GROUPS = ("likelihood", "fits", "sampling", "scaling", "startup", "analyses")
+from . import analyses, fits, likelihood, sampling, scaling, startup
+
+USUAL = {
+    "intercept": fits.one_intercept,
+    "nested": fits.nested,
+    "slope": fits.slope,
+    "slopes": fits.two_slopes,
+    "crossed": fits.crossed,
+    "crossed-slopes": fits.crossed_slopes,
+    "crossed-large": fits.crossed_large,
+    "million": fits.million,
+    "nuts-nested": sampling.nested,
+    "nuts-crossed": sampling.crossed,
+    "scaling": scaling.rows,
+    "first-run": startup.first_runs,
+    "no-avx512": startup.without_avx512,
+}
+EXTRA = {
+    "likelihood": likelihood.rows,
+    "glmer": fits.beside_glmer,
+    "nuts-intercept": sampling.one_intercept,
+    "startup": startup.command_line,
+    "analyses": analyses.rows,
+}
 
 
 def main() -> None:
-    chosen = sys.argv[1:] or GROUPS
-    if unknown := set(chosen) - set(GROUPS):
-        sys.exit(f"Unknown groups {sorted(unknown)}. Choose from {GROUPS}.")
+    parser = argparse.ArgumentParser("python -m benchmarks", description="Time the package.")
+    usage = f"By default: {', '.join(USUAL)}. Also: {', '.join(EXTRA)}, or all."
+    parser.add_argument("names", nargs="*", metavar="NAME", help=usage)
+    names, every = parser.parse_args().names or USUAL, USUAL | EXTRA
+    if unknown := set(names) - {*every, "all"}:
+        parser.error(f"no benchmark is named {', '.join(sorted(unknown))}. {usage}")
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numba", "pymc", "nutpie"))
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {libraries}\n")
-    print("| Work | Ours | Beside | Ratio | Target |\n|---|---|---|---|---|")
-    for group in chosen:
-        for row in import_module(f"benchmarks.{group}").rows():
+    print("| Work | Ours | Beside | Ratio | Target | Log-likelihood: ours, the peer's |")
+    print("|---|---|---|---|---|---|")
+    for name in every if "all" in names else names:
+        for row in every[name]():
             print("| " + " | ".join(row) + " |", flush=True)
 
 

@@ -44,4 +44,5 @@ def rows() -> Iterator[Row]:
     for name, work in WORKS.items():
         work(tiny)
         (before, beside), (after, ours) = measure(work, small), measure(work, large)
-        yield f"{name}, 100,000 rows", ours, f"10,000 rows, {beside}", *at_most(after / before, 12)
+        growth = at_most(after / before, 12)
+        yield Row(f"{name}, 100,000 rows", ours, f"10,000 rows, {beside}", *growth)

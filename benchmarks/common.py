@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,16 @@ COVARIATES = [f"x{k}" for k in range(10)]
 FORMULA = "y ~ " + " + ".join(COVARIATES) + " + (1 | id)"
 TRUTH = np.array([-0.5, *np.linspace(-0.5, 0.5, 10), 1.0])
 
-Row = tuple[str, str, str, str, str]
+
+class Row(NamedTuple):
+    """The cells of one line of the table."""
+
+    work: str
+    ours: str
+    beside: str = ""
+    ratio: str = ""
+    target: str = ""
+    llf: str = ""
 
 
 def simulated(rows: int, size: int = 5) -> pd.DataFrame:
@@ -25,15 +34,17 @@ def simulated(rows: int, size: int = 5) -> pd.DataFrame:
     return pd.DataFrame(X, columns=COVARIATES).assign(id=cluster, y=y)
 
 
-def timed(*works: Callable[[], Any], rounds: int = 5, calls: int = 1) -> list[float]:
-    """The median seconds per call of each work, taken in turns after one warm-up."""
-    times = np.empty((rounds + 1, len(works)))
+def timed(
+    *works: Callable[[], Any], rounds: int = 5, calls: int = 1, warm: bool = True
+) -> list[float]:
+    """The median seconds per call of each work, taken in turns after a warm-up if `warm`."""
+    times = np.empty((rounds + warm, len(works)))
     for turn, k in np.ndindex(times.shape):
         start = time.perf_counter()
         for _ in range(calls):
             works[k]()
         times[turn, k] = (time.perf_counter() - start) / calls
-    return list(np.median(times[1:], axis=0))
+    return list(np.median(times[-rounds:], axis=0))
 
 
 def duration(seconds: float) -> str:
@@ -49,9 +60,10 @@ def at_most(ratio: float, target: float) -> tuple[str, str]:
     )
 
 
-def at_least(ratio: float, target: float) -> tuple[str, str]:
+def at_least(ratio: float, target: float | None) -> tuple[str, str]:
     """The ratio and target cells for a gain."""
-    return f"{ratio:.3g}× faster", _verdict("≥", target, ratio >= target)
+    gain = f"{ratio:.3g}× faster" if ratio >= 1 else f"{1 / ratio:.3g}× slower"
+    return gain, "" if target is None else _verdict("≥", target, ratio >= target)
 
 
 def _verdict(sign: str, target: float, met: bool) -> str:
@@ -60,4 +72,4 @@ def _verdict(sign: str, target: float, met: bool) -> str:
 
 def skipped(work: str, peer: str) -> Row:
     """The row for a peer that is not installed."""
-    return work, "", f"{peer} is not installed", "", ""
+    return Row(work, "", f"{peer}: not installed")

@@ -47,4 +47,6 @@ def rows() -> Iterator[Row]:
         with mock.patch.dict(os.environ, OMP_NUM_THREADS="1"):
             ours, peer = timed(partial(evaluate, theta), floor, rounds=15, calls=calls)
         work = f"Log-likelihood and gradient, {name}, one thread"
-        yield work, duration(ours), f"plain GLM, {duration(peer)}", *at_most(ours / peer, target)
+        yield Row(
+            work, duration(ours), f"plain GLM, {duration(peer)}", *at_most(ours / peer, target)
+        )

@@ -1,0 +1,84 @@
+"""The models that are timed, as formulas that this package and its peers all read."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+import bayes_mberglg as mb
+
+from .common import COVARIATES, TOENAIL, TRUTH
+
+_VERBAGG = "response ~ anger + gender + btype + situ + "
+_SIMULATED_TERMS = {
+    "intercept": "(1 | id)",
+    "nested": "(1 | id) + (1 | site)",
+    "slope": "(1 + x0 | id)",
+    "crossed": "(1 | person) + (1 | item)",
+}
+
+
+class Case(NamedTuple):
+    """A formula and its data, whose outcome is 0 or 1."""
+
+    name: str
+    formula: str
+    data: pd.DataFrame
+
+    def model(self, link: str = "logit") -> mb.Model:
+        """The model with normal effects."""
+        return mb.Model(self.formula, self.data, link=link, random_effect="normal")
+
+    def fit(self, link: str = "logit") -> Any:
+        """The whole ML fit, from the formula to the standard errors."""
+        return self.model(link).fit()
+
+
+def toenail(terms: str = "(1 | patient)") -> Case:
+    formula = TOENAIL.replace("(1 | patient)", terms)
+    return Case(f"Toenail, {_code(terms)}", formula, mb.datasets.load("toenail"))
+
+
+def verbagg(terms: str) -> Case:
+    data = mb.datasets.load("verbagg")
+    data["response"] = (data["response"] == "Y").astype(int)
+    return Case(f"Verbagg, {_code(terms)}", _VERBAGG + terms, data)
+
+
+def immunisation() -> Case:
+    data, terms = mb.datasets.load("immunisation"), "(1 | comm) + (1 | mom)"
+    data["immun"] = (data["immun"] == "Y").astype(int)
+    fixed = "kid2p + mom25p + ord + ethn + momEd + husEd + momWork + rural + pcInd81"
+    return Case(f"Immunisation, {_code(terms)}", f"immun ~ {fixed} + {terms}", data)
+
+
+def logistic(rows: int, structure: str) -> Case:
+    """Data from a logit model with ten continuous covariates and normal effects.
+
+    Clusters have five rows, and sites twenty clusters. Crossed rows fall at random among 2,000
+    persons and 500 items.
+    """
+    rng = np.random.default_rng(1)
+    X, cluster = rng.normal(size=(rows, len(COVARIATES))), np.arange(rows) // 5
+    groups = {"id": cluster}
+    if structure == "nested":
+        groups["site"] = cluster // 20
+    elif structure == "crossed":
+        groups = {"person": rng.integers(2_000, size=rows), "item": rng.integers(500, size=rows)}
+    eta = TRUTH[0] + X @ TRUTH[1:-1]
+    for codes, sd in zip(groups.values(), (1.0, 0.5), strict=False):
+        eta += rng.normal(0, sd, codes.max() + 1)[codes]
+    if structure == "slope":
+        eta += X[:, 0] * rng.normal(0, 0.5, cluster.max() + 1)[cluster]
+    y = rng.binomial(1, special.expit(eta))
+    data, terms = (
+        pd.DataFrame(X, columns=COVARIATES).assign(y=y, **groups),
+        _SIMULATED_TERMS[structure],
+    )
+    return Case(f"{rows:,} rows, {_code(terms)}", f"y ~ {' + '.join([*COVARIATES, terms])}", data)
+
+
+def _code(terms: str) -> str:
+    """Random terms as code in a cell of a Markdown table."""
+    return "`" + terms.replace("|", r"\|") + "`"
