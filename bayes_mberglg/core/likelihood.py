@@ -19,7 +19,7 @@ from .rows import Rows, independent
 from .threads import map_threads
 
 _CHUNK_ROWS = 16_384
-_STEP = 1e-5  # of the differences that stand in for second derivatives
+_STEP = 1e-4  # of the differences that stand in for second derivatives
 
 _Values = tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]
 
@@ -61,8 +61,13 @@ def evaluate(
     zeros: np.ndarray,
     starts: np.ndarray,
     law: np.ndarray,
+    *,
+    products: bool = True,
 ) -> _Values:
-    """Return each cluster's log-likelihood, its derivative by row, and those in `law`."""
+    """Return each cluster's log-likelihood, its derivative by row, and those in `law`.
+
+    `products` is as in `normal.loglik`.
+    """
     if family.is_mberglg:
         lams = np.full(len(starts) - 1, law[0])
         logp, d_eta, d_lam = frailty.loglik(eta, ones, zeros, starts, lams)
@@ -74,7 +79,9 @@ def evaluate(
         return *independent(family.link_code, Rows(eta, ones, zeros), starts)[:2], ()
     if family.random_effect == "normal":
         rows = Rows(eta, ones, zeros)
-        logp, d_eta, d_sigma = normal.loglik(family.link_code, rows, starts, float(law[0]))
+        logp, d_eta, d_sigma = normal.loglik(
+            family.link_code, rows, starts, float(law[0]), products=products
+        )
         return logp, d_eta, (d_sigma,)
     sigma, lam = family.law_matrix @ law
     logp, d_eta, d_sigma, d_lam = quadrature.loglik(
@@ -125,7 +132,8 @@ class Likelihood:
     def _evaluate(self, part: Packed, theta: np.ndarray) -> _Values:
         theta = np.array(theta, dtype=float)
         eta, law = predictor(part.X, theta, part.offset), theta[part.X.shape[1] :]
-        return evaluate(self.family, eta, part.ones, part.zeros, part.starts, law)
+        # `hessian` has no kernel of products, and a fit should compile only one kernel.
+        return evaluate(self.family, eta, part.ones, part.zeros, part.starts, law, products=False)
 
     def value_and_grad(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         """The weighted log-likelihood and its gradient."""

@@ -1,12 +1,14 @@
 """The likelihood under a normal intercept: on the lattice, and by panels where that fails."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from . import lattice, quadrature
+from . import lattice, logit, quadrature
 from . import vecmath as vm
+from .family import LOGIT
 from .glg import LOG_SQRT_2PI
 from .jit import compiled_loop, inlined
 from .lanes import LANES, add_up, load, ramp, store, zero
@@ -17,6 +19,8 @@ from .threads import map_threads
 
 _ROWS_PER_TASK = 32_768
 _BATCH = 192  # nodes whose scores are multiplied together, so that the loops are long
+
+_Results = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class _Information(NamedTuple):
@@ -106,7 +110,7 @@ def _on_lattice(
     rows: Rows,
     starts: np.ndarray,
     sigma: float,
-    out: tuple[np.ndarray, np.ndarray, np.ndarray],
+    out: _Results,
     information: _Information,
 ) -> int:
     """Add `loglik`'s results to `out`. Return how many clusters failed, whose value is NaN."""
@@ -141,44 +145,56 @@ def _on_lattice(
     return failed
 
 
-def _by_panels(
-    link: int, rows: Rows, starts: np.ndarray, sigma: float, out: tuple[np.ndarray, ...]
+def _by_panels(link: int, rows: Rows, starts: np.ndarray, sigma: float) -> _Results:
+    return quadrature.loglik(link, *rows, starts, sigma, 0.0)[:3]
+
+
+def _fill_failures(
+    method: Callable[..., _Results],
+    link: int,
+    rows: Rows,
+    starts: np.ndarray,
+    sigma: float,
+    out: _Results,
 ) -> np.ndarray:
-    """Fill in the clusters that the lattice left, and return their indices."""
+    """Integrate by another method the clusters whose value is NaN, and return their indices."""
     logp, d_eta, d_sigma = out
     failed = np.flatnonzero(np.isnan(logp))
     sizes = starts[failed + 1] - starts[failed]
     at = ranges(starts[failed], sizes)
-    logp[failed], d_eta[at], d_sigma[failed], _ = quadrature.loglik(
-        link, rows.eta[at], rows.ones[at], rows.zeros[at], starts_of(sizes), sigma, 0.0
-    )
+    left = Rows(*(field[at] for field in rows))
+    logp[failed], d_eta[at], d_sigma[failed] = method(link, left, starts_of(sizes), sigma)
     return failed
 
 
 def loglik(
-    link: int, rows: Rows, starts: np.ndarray, sigma: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each cluster's log-likelihood, and its derivatives in η (by row) and σ."""
-    n = len(starts) - 1
+    link: int, rows: Rows, starts: np.ndarray, sigma: float, *, products: bool = False
+) -> _Results:
+    """Return each cluster's log-likelihood, and its derivatives in η (by row) and σ.
+
+    With `products`, the logit link tries its own quicker kernel first, which is more to compile.
+    """
+    n, products = len(starts) - 1, products and link == LOGIT
     if abs(sigma) < lattice.LEAST_SCALE:
         return *independent(link, rows, starts)[:2], np.zeros(n)
-    logp, d_eta, d_sigma = np.empty(n), np.zeros(len(rows.eta)), np.empty(n)
-    stride = max(n // (1 + len(d_eta) // _ROWS_PER_TASK), 1)
+    out = logp, d_eta, d_sigma = np.empty(n), np.zeros(len(rows.eta)), np.empty(n)
+    stride = max(-(-n // (1 + len(d_eta) // _ROWS_PER_TASK)), 1)
 
     def fill(first: int) -> int:
         own, run = starts[first : first + stride + 1], slice(first, first + stride)
-        out = logp[run], d_eta, d_sigma[run]
-        work = lattice.workspace(link, own)
-        return int(_on_lattice(work, rows, own, sigma, out, _NO_INFORMATION))
+        task = rows, own, sigma, (logp[run], d_eta, d_sigma[run])
+        if products:
+            return int(logit.by_products(logit.workspace(own), *task))
+        return int(_on_lattice(lattice.workspace(link, own), *task, _NO_INFORMATION))
 
     if sum(map_threads(fill, range(0, n, stride))):
-        _by_panels(link, rows, starts, sigma, (logp, d_eta, d_sigma))
-    return logp, d_eta, d_sigma
+        _fill_failures(loglik if products else _by_panels, link, rows, starts, sigma, out)
+    return out
 
 
 def hessian(
     link: int, rows: Rows, starts: np.ndarray, sigma: float, X: np.ndarray, weights: np.ndarray
-) -> tuple[tuple[np.ndarray, np.ndarray, np.ndarray], np.ndarray, np.ndarray]:
+) -> tuple[_Results, np.ndarray, np.ndarray]:
     """Return `loglik`'s results, the weighted Hessian in (β, σ), and the clusters it leaves out."""
     (size, p), n, work = X.shape, len(weights), lattice.workspace(link, starts)
     sigma = math.copysign(max(abs(sigma), lattice.LEAST_SCALE), sigma)
@@ -190,4 +206,5 @@ def hessian(
     variance[p, :p] += np.einsum("j,jk->k", bends[1], X)
     variance[p, p] += bends[2].sum()
     matrix = np.where(np.tri(p + 1, dtype=bool), variance[:, : p + 1], variance[:, : p + 1].T)
-    return out, matrix, _by_panels(link, rows, starts, sigma, out) if failed else starts[:0]
+    left = _fill_failures(_by_panels, link, rows, starts, sigma, out) if failed else starts[:0]
+    return out, matrix, left

@@ -26,5 +26,8 @@ def map_threads(function: Callable[[_Item], _Result], items: Sequence[_Item]) ->
     workers = min(thread_count(), len(items)) if len(items) > 1 else 1
     if workers == 1:
         return [function(item) for item in items]
-    with ThreadPoolExecutor(workers) as pool:
+    pool = ThreadPoolExecutor(workers)
+    try:
         return list(pool.map(function, items))
+    finally:
+        pool.shutdown(cancel_futures=True)  # an interrupt waits only for the running items
