@@ -67,3 +67,24 @@ def test_an_install_with_nowhere_to_cache_works(tmp_path):
     value, origin = run(SCRIPT, tmp_path, **places).stdout.split()
     assert Path(origin).parent == copy
     assert float(value) == pytest.approx(-35.2175, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("link", "law", "expected"),
+    [
+        ("logit", "normal", {"normal._on_lattice", "rows._independent"}),
+        ("cloglog", "loggamma", {"frailty._usual_regimes"}),
+    ],
+)
+def test_a_fit_needs_only_its_own_kernel(toenail_model, link, law, expected):
+    script = (
+        "import gc, numba, bayes_mberglg as mb\n"
+        f"mb.Model({toenail_model.formula!r}, mb.datasets.load('toenail'),"
+        f" link={link!r}, random_effect={law!r}).fit()\n"
+        "for f in gc.get_objects():\n"
+        "    if issubclass(type(f), numba.core.dispatcher.Dispatcher) and f.overloads:\n"
+        "        if f.targetoptions.get('nogil'):\n"
+        "            print(f.__module__.split('.')[-1] + '.' + f.__name__)"
+    )
+    used = set(run(script).stdout.split())
+    assert used == {*expected, "likelihood._predict", "likelihood._add_scores"}

@@ -158,3 +158,18 @@ def test_large_clusters_agree_with_the_adaptive_integrator():
         assert error(got[1], d_eta) < 1e-8
         # Both sum terms of the order of the cluster's size, whose rounding shows in this one.
         assert error(got[2], d_sigma + d_lam) < 1e-8 + 1e-10 * n * trials
+
+
+def test_a_handful_of_events_is_accurate_on_both_sides_of_the_subset_sum():
+    """The sum gives way to quadrature as the rates fall, at a point that depends on the events."""
+    rng = np.random.default_rng(5)
+    for events, lam in product(range(2, 7), [0.04, 0.06, 0.5, 2.0, 30.0]):
+        levels = np.linspace(-10, 4, 57)
+        eta = (levels[:, None] + rng.normal(size=events + 1)).ravel()
+        ones = np.tile(np.arange(events + 1) > 0, len(levels)) * 1.0
+        data = eta, ones, 1 - ones, np.arange(len(levels) + 1) * (events + 1)
+        logp, d_eta, d_sigma, d_lam = quadrature.loglik(0, *data, lam, lam)
+        got = frailty.loglik(*data, np.full(len(levels), lam))
+        assert error(got[0], logp) < 1e-11
+        assert error(got[1], d_eta) < 1e-10
+        assert error(got[2], d_sigma + d_lam) < 1e-9
