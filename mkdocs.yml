@@ -32,27 +32,34 @@ plugins:
             heading_level: 3
 nav:
   - index.md
-  - Modelling:
+  - Fit:
       - model.md
-      - choosing.md
       - data.md
+      - random-terms.md
+      - time-to-event.md
       - priors.md
+      - files.md
+      - migrating.md
+  - Choose:
+      - choosing.md
+  - Check:
       - checking.md
+  - Report:
+      - reporting.md
       - prediction.md
       - plots.md
-      - pymc.md
-      - migrating.md
-  - Files:
-      - files.md
+      - publishing.md
       - saving.md
-      - command-line.md
-  - Simulation:
+  - Go further:
       - simulation.md
+      - pymc.md
+      - command-line.md
+  - Background:
+      - paper.md
       - study.md
       - calibration.md
-  - Background:
       - numerics.md
-      - paper.md
+      - integration.md
       - performance.md
       - contributing.md
   - reference.md
