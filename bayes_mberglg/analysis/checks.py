@@ -62,7 +62,8 @@ def _spread_remedy(source: Replicator) -> str:
 
 def _builders(source: Replicator) -> dict[str, Callable[[], Discrepancy | None]]:
     """What makes each check of whole groups, by name. It gives None if the data are too few."""
-    design, found = source.design, {}
+    design = source.design
+    found: dict[str, Callable[[], Discrepancy | None]] = {}
     if _has_totals(source):
         remedy = _spread_remedy(source)
         found = {
@@ -234,6 +235,8 @@ def check(
     reading, detail = table.pop("reading"), table.pop("detail")
     table["p_adjusted"] = holm(table["p"].to_numpy())
     table["flagged"] = table["p_adjusted"] <= alpha
-    passed = np.where(table["p"] <= alpha, "borderline: worth a look", _FINE)
+    # Counts are overdispersed so often that a borderline result deserves its remedy too.
+    hint = (" for " + reading).where(table.index == "overdispersion", "")
+    passed = np.where(table["p"] <= alpha, "borderline: worth a look" + hint, _FINE)
     table["reading"] = np.where(table["flagged"] | table["p"].isna(), reading, passed) + detail
     return table

@@ -147,7 +147,8 @@ def slopes(source: Replicator, grouping: Grouping) -> dict[str, Discrepancy]:
 
     The statistic is the standard deviation of the levels' standardised scores for that slope.
     """
-    design, codes, found = source.design, grouping.codes, {}
+    design, codes = source.design, grouping.codes
+    found: dict[str, Discrepancy] = {}
     variance = np.maximum(design.trials * source.risk * (1 - source.risk), 1e-12)
     for column, x in zip(design.columns, design.X.T, strict=True):
         taken = column.name in grouping.columns or column.term in found

@@ -55,7 +55,7 @@ class Replicator:
         self.design, self.order = whole.take(rows), order
         # The grouping whose rows follow one another, and all the rows in that sequence.
         self.unit = repeated_grouping(self.design)
-        self.sequence = np.argsort(rows)[row_order(whole, order, unit and unit.codes)]
+        self.sequence = np.argsort(rows)[row_order(whole, order, unit.codes if unit else None)]
         self.draws, self.family = draws, draws.family
         self.starts = starts_of(np.bincount(self.design.cluster))
         self.sizes = self.totals(self.design.trials)

@@ -70,7 +70,9 @@ def check_kind(design: Design, family: Family, kind: str) -> None:
     if design.tallied:
         raise DataError(
             "Rows with frequencies= are grouped by their outcome, so none is earlier than "
-            "another and there are no conditional residuals. Use kind='cluster'."
+            "another and there are no conditional residuals. Use kind='marginal'"
+            + " or kind='cluster'" * bool(design.groupings)
+            + "."
         )
     layout = Layout.of(design, family)
     if not layout.entries:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from io import StringIO
+from typing import Any
 
 import pandas as pd
 
@@ -24,7 +25,7 @@ ASSUMPTIONS = (
     "uniform x, and scenarios 4 and 5 fit the same cloglog data by the exact likelihood."
 )
 
-_DESIGNS: dict[int, tuple[str, dict[str, str]]] = {
+_DESIGNS: dict[int, tuple[str, dict[str, Any]]] = {
     1: ("uniform", {}),
     2: ("binary", {}),
     3: ("uniform", {"random_effect": "normal", "fit_random_effect": "loggamma"}),

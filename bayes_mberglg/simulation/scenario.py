@@ -215,7 +215,7 @@ class Scenario:
         """θ, or what each fitted parameter is compared with. A scale gets the true scale."""
         layout = Layout.of(self._outline(fitted), self._fitted if fitted else self._family)
         law = self._family.law_matrix @ [self.params[name] for name in self._family.law_names]
-        spreads = {**dict.fromkeys(map(Spread.parse, layout.names), 0.0), **self._spreads}
+        spreads = dict.fromkeys(map(Spread.parse, layout.names), 0.0) | self._spreads
         values = [
             *(self.params[term] for term in self._terms),
             *law[: len(layout.law_names)],

@@ -119,6 +119,14 @@ def test_overdispersion_is_named_and_its_remedy_works():
     assert "overdispersion" in alone.check(random_seed=0).loc["spread of totals", "reading"]
 
 
+def test_borderline_overdispersion_gets_its_remedy_too():
+    cbpp = mb.datasets.load("cbpp")
+    fit = mb.Model("incidence ~ period + (1 | herd)", cbpp, trials="size", **LOGIT).fit()
+    readings = fit.check(random_seed=0)["reading"]
+    assert "overdispersion: try a row-level effect" in readings["overdispersion"]
+    assert readings["switches"] == "as expected"
+
+
 def test_a_missing_slope_is_named(toenail_ml):
     reading = toenail_ml.check(order="visit", random_seed=0).loc["switches", "reading"]
     assert reading.endswith("try (1 + month | patient)")
