@@ -55,6 +55,7 @@ class Objective:
         self.inner[: self.terms, : self.terms] = inner
         self.to_free[: self.terms, : self.terms] = basis
         self.on_evaluation: Callable[[], None] = lambda: None
+        self._last: tuple[bytes, float, np.ndarray] | None = None
 
     def from_free(self, free: np.ndarray) -> np.ndarray:
         """The u that gives a free vector."""
@@ -77,14 +78,16 @@ class Objective:
 
     def prepare(self, u: np.ndarray, *, rough: bool = False) -> None:
         """Get the likelihood ready to be evaluated near u."""
+        self._last = None
         if self.layout.entries:
             self.likelihood.prepare(self.inner @ u, rough=rough)
 
     def __call__(self, u: np.ndarray) -> tuple[float, np.ndarray]:
         """The value and gradient."""
-        self.on_evaluation()
-        value, gradient = self.likelihood.value_and_grad(self.inner @ u)
-        return -value, -(gradient @ self.inner)
+        if self._last is None or self._last[0] != u.tobytes():
+            self.on_evaluation()
+            self._last = u.tobytes(), *self.likelihood.value_and_grad(self.inner @ u)
+        return -self._last[1], -(self._last[2] @ self.inner)
 
     def scores(self, u: np.ndarray) -> np.ndarray:
         """Each distinct independent block's gradient of the log-likelihood."""

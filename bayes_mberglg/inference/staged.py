@@ -35,6 +35,11 @@ def _approach(objective: Objective, u: np.ndarray) -> tuple[np.ndarray, np.ndarr
     curvature = objective.outer_product(u) if many else objective.hessian(u)
     directions = inverse_root(np.nan_to_num(curvature, nan=0.0) + np.eye(len(u)))
     if objective.likelihood.follows_parameters:
+        for _ in range(6 * many):  # far from the start, BFGS is slow to unlearn its curvature
+            before, u = u, descend(objective, u, directions, 0.5, 4).u
+            if np.abs(u - before).max() < 1:
+                break
+            directions = inverse_root(objective.outer_product(u))
         return descend(objective, u, directions, 0.02)[::2]
     for _ in range(15):
         before, (u, _, learnt) = u, descend(objective, u, directions, 0.3, 12)

@@ -16,7 +16,7 @@ from .nested import Nested
 from .sampled import Sampled
 
 _MOST_DIMENSIONS = 3  # of quadrature, beyond the inner intercept
-_EXACT, _PRACTICAL = 1e-6, 1e-3
+_EXACT, _PRACTICAL = 2e-6, 1e-3
 _MOST_PRACTICAL_ROWS = {2: 200_000, 3: 3_000}  # for quadrature with slopes, by its dimensions
 
 

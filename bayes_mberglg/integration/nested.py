@@ -85,6 +85,11 @@ class _Tree:
         return _Result(logp.reshape(tolerance.shape), by_row.reshape(-1, *eta.shape), by_unit)
 
 
+def _first_rungs(tolerance: np.ndarray) -> np.ndarray:
+    """The rungs that nearly normal integrands need."""
+    return np.digitize(-tolerance, [-1e-2, -1e-4, -1e-6])
+
+
 class _Units:
     """Some units of one tier, which may repeat, as integrands."""
 
@@ -99,11 +104,10 @@ class _Units:
         self._by_unit = np.empty((len(tree.law) + any(map(tree.is_skewed, below)), len(units)))
 
     def located(self, tolerance: np.ndarray) -> Placement:
-        """A placement at the modes, with the rungs that near-normal integrands would need."""
+        """A placement at the modes."""
         placement = Placement.standard(len(self._units), len(self._tree.loadings[self._depth]))
         adaptive.find_modes(self, placement, np.arange(len(self._units)))
-        placement.rung[:] = np.digitize(-tolerance, [-1e-2, -1e-4, -1e-7])
-        return placement
+        return replace(placement, rung=_first_rungs(tolerance))
 
     def integrate(self, placement: Placement, tolerance: np.ndarray) -> _Result:
         """Integrate every unit."""
@@ -178,15 +182,18 @@ class Nested(Integrator):
             _Tier(g, starts[t], np.searchsorted(starts[t + 1], starts[t]))
             for t, g in enumerate(order)
         )
-        # A residual overstates the error about twentyfold.
-        each = 20 * tolerance / (len(data.block_weights) * data.block_weights)
+        # A residual overstates its block's error, which is of either sign, about fiftyfold.
+        each = 50 * tolerance / (len(data.block_weights) * data.block_weights)
         self._fine = self._tolerance = np.clip(each, _SMALLEST_TOLERANCE, 1e-3)
         self._placement: Placement | None = None
+        self._rough = False
 
     def prepare(self, free: np.ndarray, *, rough: bool) -> None:
         """Set the tolerance, and forget the rungs that earlier parameters needed."""
-        self._tolerance = np.clip(3e3 * self._fine, 1e-5, 3e-3) if rough else self._fine
-        self._placement = None
+        self._tolerance = np.clip(1e3 * self._fine, 1e-5, 3e-3) if rough else self._fine
+        self._rough = rough
+        if self._placement is not None:
+            self._placement = replace(self._placement, rung=_first_rungs(self._tolerance))
 
     def _integrate(self, free: np.ndarray, tolerance: np.ndarray) -> _Result:
         data, free = self.data, np.array(free, dtype=float)
@@ -201,7 +208,8 @@ class Nested(Integrator):
         result = blocks.integrate(placement, tolerance)
         if np.isfinite(result.logp).all():
             # A wild trial step must not leave every later evaluation on a high rung.
-            self._placement = replace(placement, rung=np.minimum(placement.rung, before.rung + 2))
+            highest = before.rung + (2 if self._rough else 12)
+            self._placement = replace(placement, rung=np.minimum(placement.rung, highest))
         return result
 
     def _scores(self, result: _Result) -> np.ndarray:
