@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from .core.family import Family
-from .design.build import build
 from .design.design import Design
+from .design.followup import EMPTY_PERIODS
+from .design.timed import build_any
 from .errors import DataError, check_choice, warn
 from .inference.identification import diagnose_data
 from .inference.ml import maximise
 from .results.ml import MLFit
 from .results.summary import data_facts, model_name
+from .tables.survival import Cut
 
 if TYPE_CHECKING:
     from .results.bayes import BayesFit
@@ -28,7 +30,8 @@ class Model:
     formula : str
         Such as `"severe ~ treatment * month + (1 | patient)"`. It takes lme4's random terms,
         such as `(1 + x | g)` and `(1 | a/b)`, and any `offset(...)`. Put backticks around unusual
-        column names.
+        column names. For times to an event, the response is `Surv(time, event)`, the data have
+        one row per subject, and the terms may use `period`.
     data : pandas or polars DataFrame
         One row per outcome, in any order. It is copied, never changed.
     link : {"cloglog", "probit", "logit"}
@@ -52,6 +55,14 @@ class Model:
         default it is the grouping with an intercept that has most levels.
     frequencies : str or array, optional
         How many identical rows each row stands for, within its groups.
+    breaks, width, partial : optional
+        For time-to-event data: the ends of the periods, or their common length, and whether a
+        period cut short by censoring is kept. They are as in `person_period`.
+    subject : str or list of str, optional
+        Declares that the rows are already one per subject and period at risk, and names the
+        column that tells subjects apart. Its labels may repeat from cluster to cluster.
+    period : str, optional
+        The column that holds those rows' periods, or that `Surv` makes. By default `"period"`.
 
     Examples
     --------
@@ -78,11 +89,19 @@ class Model:
         functions: Mapping[str, Callable[..., Any]] | None = None,
         cluster: str | None = None,
         frequencies: Any = None,
+        breaks: Sequence[float] | None = None,
+        width: float | None = None,
+        partial: str = "keep",
+        subject: str | Sequence[str] | None = None,
+        period: str | None = None,
     ) -> None:
         family = Family(link, random_effect)
-        design = build(
+        design = build_any(
             formula,
             data,
+            Cut(width, breaks, partial),
+            subject,
+            period,
             event=event,
             trials=trials,
             weights=weights,
@@ -151,7 +170,8 @@ class Model:
             estimate = find_estimate(self.design, family)
         optimum = maximise(self.design, family, estimate, progressbar=True)
         for diagnosis in optimum.diagnoses:
-            warn(diagnosis.message)
+            if diagnosis.name != EMPTY_PERIODS:
+                warn(diagnosis.message)
         return MLFit(self, optimum, engine, family)
 
     def sample(self, latent: bool = False, priors: Any = None, **arguments: Any) -> BayesFit:

@@ -10,14 +10,15 @@ from ..core import links
 from ..core.packed import distinct_rows
 from ..core.threads import map_threads
 from ..design.design import Design, Rows
+from ..design.timed import at_risk_rows
 from ..errors import check_choice, check_level, quoted, warn
 from ..tables.frames import as_pandas
-from . import evidence
+from . import evidence, hazards
 from .draws import COLUMNS, Draws, on_index
 from .individual import NewRows, given_outcomes
 from .marginal import Marginal
 
-KINDS = ("marginal", "cluster", "zero")
+KINDS = ("marginal", "cluster", "zero", "hazard")
 
 
 def _population(draws: Draws, rows: NewRows, kind: str, level: float) -> np.ndarray:
@@ -48,6 +49,9 @@ def predict(
     if history is not None and kind != "cluster":
         raise ValueError("A history is used only by kind='cluster'.")
     data = None if data is None else as_pandas(data)
+    if kind == "hazard":
+        return hazards.predict(design, draws, data, level)
+    history = None if history is None else at_risk_rows(design, history)
     source, index = (
         (design, design.full_index) if data is None else (design.encode(data), data.index)
     )

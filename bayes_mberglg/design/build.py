@@ -22,6 +22,10 @@ from .predictors import Predictors
 from .variables import Table, Variable, names_in
 
 _HINTS = {
+    "Surv": "It belongs on the left of the ~, alone.",
+    "strata": "For a baseline hazard in each stratum, write C(period) * C(stratum).",
+    "frailty": "For a shared frailty, write (1 | id).",
+    "cluster": "Write (1 | id). With random_effect='none', robust=True then gives robust errors.",
     "cbind": "It belongs on the left of the ~. On the right, add the columns with +.",
     "if_else": "Write ifelse(condition, a, b).",
     "rcs": "For a natural spline, write ns(x, df=3).",
@@ -173,7 +177,8 @@ def used_functions(formula: Formula, functions: Mapping[str, Any] | None) -> dic
     functions = {} if functions is None else functions
     if not isinstance(functions, Mapping):
         raise DataError("functions= must be a dict from names to functions, such as {'f': f}.")
-    calls = [call for e in formula.expressions for call in e.calls if call[0] != "."]
+    expressions = (*formula.surv, *formula.expressions)
+    calls = [call for e in expressions for call in e.calls if call[0] != "."]
     for call in calls:
         if call not in functions and call not in vocabulary.FUNCTIONS:
             remedy = _HINTS.get(
@@ -182,7 +187,7 @@ def used_functions(formula: Formula, functions: Mapping[str, Any] | None) -> dic
             raise DataError(
                 f"The formula calls {call}(), which is not allowed by default. {remedy}"
             )
-    names = {*calls, *(name for e in formula.expressions for name in e.names)}
+    names = {*calls, *(name for e in expressions for name in e.names)}
     return {name: value for name, value in functions.items() if name in names}
 
 

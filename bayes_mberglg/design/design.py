@@ -15,6 +15,7 @@ from ..core.grouping import INTERCEPT, Grouping
 from ..core.packed import Packed, pack
 from ..errors import DataError, Diagnosis
 from .encoder import Encoder, Rows
+from .followup import FollowUp
 from .records import Column, Part
 
 
@@ -47,6 +48,8 @@ class Design:
     tallied : bool
         Whether `frequencies=` was given. A row's outcomes were then grouped by their values, so
         its events are no binomial count.
+    follow_up : FollowUp or None
+        For time-to-event data, each row's subject and period. Nothing else says that they are.
     """
 
     X: np.ndarray
@@ -65,6 +68,7 @@ class Design:
     notes: tuple[Diagnosis, ...] = ()
     encoder: Encoder | None = None
     tallied: bool = False
+    follow_up: FollowUp | None = None
 
     def __repr__(self) -> str:
         rows, columns = self.X.shape
@@ -113,8 +117,8 @@ class Design:
         )
 
     def with_response(self, y: np.ndarray) -> Design:
-        """The same design with other events. `frame` keeps the observed response."""
-        return replace(self, y=_floats(y, 0.0, len(self.y)))
+        """The same design with other events, which end no follow-up. `frame` is unchanged."""
+        return replace(self, y=_floats(y, 0.0, len(self.y)), follow_up=None)
 
     def take(self, rows: np.ndarray) -> Design:
         """The design of some kept rows, by position or mask, without the levels that they lack.
@@ -131,6 +135,7 @@ class Design:
             frame=frame,
             full_index=frame.index,
             kept=np.ones(len(frame), dtype=bool),
+            follow_up=self.follow_up and self.follow_up.take(rows),
         )
 
     @cached_property

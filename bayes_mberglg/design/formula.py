@@ -13,13 +13,14 @@ from .. import limits
 from ..errors import DataError
 from . import algebra, marginality, vocabulary
 from .expression import Expression, dotted
+from .followup import DELAYED_ENTRY
 from .syntax import ADVICE, QUOTED
 
 _TOKEN = re.compile(rf"{QUOTED}|(?:\w+::)?[\w.\u0300-\u036f]+|\*\*|\|\||%in%|\S")
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 _OPERATORS = ("+", "-", "*", ":", "/", "**", "^", "%in%", "(", ")")
 _AS_LABELS = ("C", "factor", "as.factor", "ordered", "as.character")
-_CALLS = {*vocabulary.FUNCTIONS, "cbind", "offset"}
+_CALLS = {*vocabulary.FUNCTIONS, "cbind", "offset", "Surv"}
 
 _Read = Callable[[str], Expression]
 
@@ -45,7 +46,8 @@ class RandomTerm:
 class Formula:
     """A parsed formula. `failures` is the second argument of `cbind(events, failures)`.
 
-    A `legacy` formula has the meaning that release 0.1.0 gave it.
+    `surv` holds the arguments of `Surv(time, event)`. The response is then a column of the rows
+    that the model makes. A `legacy` formula has the meaning that release 0.1.0 gave it.
     """
 
     text: str
@@ -55,6 +57,7 @@ class Formula:
     offsets: tuple[Expression, ...]
     random: tuple[RandomTerm, ...]
     legacy: bool
+    surv: tuple[Expression, ...] = ()
 
     @property
     def inputs(self) -> tuple[Expression, ...]:
@@ -80,7 +83,8 @@ def columns_used(formula: str, columns: Collection[Any] | None = None) -> tuple[
     A table's `columns` settle the names that have two readings, such as `T` or `birth.year`.
     """
     names: dict[str, None] = {}
-    for expression in parse(formula, columns or ()).expressions:
+    parsed = parse(formula, columns or ())
+    for expression in (*parsed.surv, *parsed.expressions[bool(parsed.surv) :]):
         constants = set() if isinstance(expression.tree, ast.Name) else set(vocabulary.NAMED)
         constants -= _short_operands(expression) if columns is None else set(columns)
         names |= dict.fromkeys(name for name in expression.names if name not in constants)
@@ -125,6 +129,8 @@ def _parse(text: str, columns: frozenset[str], legacy: bool) -> Formula:
         raise DataError("it needs a response, one ~ and terms, as in 'y ~ x + (1 | id)'")
     split = tokens.index("~")
     response, failures = _response(tokens[:split], text[: found[split][1]], read)
+    if surv := () if legacy else _surv(response):
+        response = Expression.column(surv[1].label if surv[1:] else response.label)
     random, offsets, fixed = [], [], []
     for sign, term in _summands(tokens[split + 1 :]):
         if "|" in term or "||" in term:
@@ -134,7 +140,7 @@ def _parse(text: str, columns: frozenset[str], legacy: bool) -> Formula:
         else:
             fixed += [*sign, *term]
     terms = _terms(fixed or ["1"], read, legacy)
-    return Formula(text, response, failures, terms, tuple(offsets), tuple(random), legacy)
+    return Formula(text, response, failures, terms, tuple(offsets), tuple(random), legacy, surv)
 
 
 def _terms(tokens: list[str], read: _Read, legacy: bool = False) -> Terms:
@@ -244,6 +250,32 @@ def _response(tokens: list[str], text: str, read: _Read) -> tuple[Expression, Ex
         events, failures = response.arguments()
         return events, failures
     return response, None
+
+
+def _surv(response: Expression) -> tuple[Expression, ...]:
+    """The time and any event of a response `Surv(...)`, whose arguments are matched as in R."""
+    call = response.tree
+    if not (isinstance(call, ast.Call) and dotted(call.func) == "Surv"):
+        return ()
+    named = {word.arg: word.value for word in call.keywords}
+    kind = getattr(named.pop("type", ast.Constant("right")), "value", None)
+    free = [name for name in ("time", "time2", "event") if name not in named]
+    given = dict(zip(free, call.args, strict=False)) | named
+    if kind not in ("right", "counting"):
+        raise DataError(f"Surv takes only right-censored times, not type={kind!r}")
+    if kind == "counting" or given.keys() >= {"time", "time2", "event"}:
+        raise DataError(
+            f"Surv(start, stop, event) allows delayed entry, which is not supported. "
+            f"{DELAYED_ENTRY}. If everyone starts at 0 and covariates change, make a row per "
+            "period with person_period(), and declare them with subject="
+        )
+    if "time" not in given or given.keys() - {"time", "time2", "event"}:
+        raise DataError("Surv takes a time and an event, as in Surv(days, status == 2)")
+    trees = [given[name] for name in ("time", "time2", "event") if name in given]
+    return tuple(
+        Expression.from_tree(tree, tree.id if isinstance(tree, ast.Name) else ast.unparse(tree))
+        for tree in trees
+    )
 
 
 def _is_offset(token: str) -> bool:

@@ -77,6 +77,10 @@ class Coding:
         other = others[0] if others else (1 - key if is_standard else None)
         return cls(spellings.get(key, 1 if event is None else event), other)
 
+    def marks(self, value: Any) -> bool:
+        """Whether this value is the event, in any spelling."""
+        return bool(_key(value) == _key(self.event))
+
     def apply(self, values: pd.Series, label: str) -> np.ndarray:
         """1 for an event and 0 otherwise."""
         codes, distinct = columns.factorize(values)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..errors import DataError, Diagnosis, quoted
 from . import columns
+from .expression import Expression
 from .formula import Formula
 from .values import ColumnType
 from .variables import Table, Variable, names_in
@@ -86,10 +87,12 @@ def complete_rows(
     functions: Mapping[str, Any],
     given: Mapping[str, pd.Series],
     missing: str,
+    expressions: Sequence[Expression] | None = None,
 ) -> tuple[np.ndarray, list[Diagnosis]]:
-    """The mask of the rows that lack nothing, and a note on the others."""
-    names = names_in(formula.expressions, frame, functions)
-    variables = [Variable(expression, functions) for expression in formula.expressions]
+    """The mask of the rows that lack nothing that `expressions` read, and a note on the others."""
+    expressions = formula.expressions if expressions is None else expressions
+    names = names_in(expressions, frame, functions)
+    variables = [Variable(expression, functions) for expression in expressions]
     masks = missing_by_column(frame, variables, names, formula.text)
     for values in given.values():
         if (mask := columns.is_missing(values)).any():

@@ -8,11 +8,13 @@ import numpy as np
 from ..core.family import Family
 from ..core.layout import Layout
 from ..design.design import Design
+from ..design.followup import EMPTY_PERIODS
 from ..errors import DataError, check_count, warn
 from ..parallel import replicate
 from ..seeds import Seed
+from .event_times import Schedule, schedule
 from .ml import Optimum, maximise
-from .resampling import draw_outcomes, never_repeats, unweighted
+from .resampling import draw_outcomes, unweighted
 
 
 def status(optimum: Optimum) -> str:
@@ -24,11 +26,14 @@ def status(optimum: Optimum) -> str:
 
 
 def _refit(
-    design: Design, family: Family, fitted: Optimum, rng: np.random.Generator
+    source: Design | Schedule, family: Family, fitted: Optimum, rng: np.random.Generator
 ) -> tuple[np.ndarray, str]:
     """One replicate's estimate, infinite where it diverges and NaN where it is undetermined."""
-    replica = design.with_response(draw_outcomes(rng, design, family, fitted.theta))
-    optimum, layout = maximise(replica, family, start=fitted.estimate), Layout.of(design, family)
+    if isinstance(source, Schedule):
+        design = source.replicate(rng, family, fitted.theta)
+    else:
+        design = source.with_response(draw_outcomes(rng, source, family, fitted.theta))
+    optimum, layout = maximise(design, family, start=fitted.estimate), Layout.of(design, family)
     ending = status(optimum)
     named = {diagnosis.name: diagnosis.parameters for diagnosis in optimum.diagnoses}
     known = np.isfinite(np.diag(optimum.cov))
@@ -36,9 +41,9 @@ def _refit(
         # A scale of 0 and a correlation of ±1 are estimates, but a shape then has no meaning.
         known |= (np.abs(optimum.theta[:, None] - layout.bounds) < 1e-3).any(axis=1)
     estimate = np.where(known, optimum.theta, np.nan)
-    for term in named.get("separation", ()):
+    for term in (*named.get("separation", ()), *named.get(EMPTY_PERIODS, ())):
         j = design.terms.index(term)
-        estimate[j] = np.copysign(np.inf, optimum.theta[j])
+        estimate[j] = np.copysign(np.inf, optimum.theta[j]) if design.X[:, j].any() else np.nan
     return estimate, ending
 
 
@@ -69,13 +74,13 @@ def percentile_intervals(
             "The fit did not converge, so there is no estimate to simulate from. See its "
             "summary(). Under separation, conf_int(method='profile') still gives intervals."
         )
-    if never_repeats(design):
-        raise DataError(
-            "No cluster goes past its first event, so new outcomes on the same rows would not "
-            "resemble the data. Use conf_int(method='profile')."
-        )
+    source: Design | Schedule
+    if design.follow_up is None:
+        source = unweighted(design)
+    else:
+        source = schedule(design, "The bootstrap", "Use conf_int(method='profile').").light()
     refits = replicate(
-        partial(_refit, unweighted(design), family, optimum),
+        partial(_refit, source, family, optimum),
         replications,
         random_seed=random_seed,
         n_jobs=n_jobs,
@@ -88,7 +93,9 @@ def percentile_intervals(
     upper = np.sort(np.where(unknown, np.inf, estimates), axis=0)[-rank]
     bounds = Layout.of(design, family).bounds
 
-    if not np.isfinite(estimates).all():
+    # A free baseline is infinite wherever a replicate has an empty period, which is no failure.
+    baseline = design.follow_up.timeline.baseline if design.follow_up else ()
+    if not np.isfinite(estimates[:, ~np.isin(Layout.of(design, family).names, baseline)]).all():
         counts = Counter(ending for _, ending in refits)
         warn(
             f"Of {replications} bootstrap refits, {counts['failed']} failed, "

@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
-from ..analysis import cluster_effects, prediction, survival
+from ..analysis import cluster_effects, prediction
 from ..seeds import Seed
 from .checking import Checking
 from .reporting import Reporting
+from .survival import Survival
 
 if TYPE_CHECKING:
     from .bayes import BayesFit
     from .ml import MLFit
 
 
-class Fit(Reporting, Checking):
+class Fit(Reporting, Checking, Survival):
     """The methods that `MLFit` and `BayesFit` share.
 
     Intervals carry the uncertainty of every parameter. They are quantiles over the posterior,
@@ -47,9 +47,11 @@ class Fit(Reporting, Checking):
         ----------
         data : DataFrame, optional
             The rows to predict, by default those of the fit.
-        kind : {"marginal", "cluster", "zero"}
+        kind : {"marginal", "cluster", "zero", "hazard"}
             The population average; the probability given the outcomes so far, in which the effects
             of any new or absent label are integrated out; or that with every effect at 0.
+            For time-to-event data, `"hazard"` is the risk in the row's period among those who
+            have survived so far, who are less frail than those who began.
         history : DataFrame, optional
             For `kind="cluster"`: outcomes so far, with their covariates and group labels. For
             a cluster that was in the fit, they take the place of its fitted outcomes.
@@ -65,42 +67,6 @@ class Fit(Reporting, Checking):
         """
         draws = self._checked_draws(robust)
         return prediction.predict(self.model.design, draws, data, kind, history, level)
-
-    def survival(
-        self,
-        data: Any,
-        *,
-        period: str = "period",
-        periods: Sequence[Any] | None = None,
-        kind: str = "marginal",
-        level: float = 0.95,
-        robust: bool = False,
-    ) -> pd.DataFrame:
-        """The probability of no event up to the end of each period.
-
-        Parameters
-        ----------
-        data : DataFrame
-            One row per subject, which is followed over `periods`. Or, for covariates that change
-            with time, a row per subject and period, with the period and cluster columns.
-        period : str
-            The column that counts periods.
-        periods : list, optional
-            The periods from the first on, by default all those of the fit.
-        kind : {"marginal", "zero"}
-            The population average, or the curve at an effect of 0.
-        level : float
-            The probability of the pointwise intervals.
-        robust : bool
-            For an ML fit, base the intervals on the cluster-robust covariance.
-
-        Returns
-        -------
-        DataFrame
-            The period, `estimate`, `lower` and `upper`, indexed by the input's row labels.
-        """
-        draws = self._checked_draws(robust)
-        return survival.survival(self.model.design, draws, data, period, periods, kind, level)
 
     def random_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Each level's effects given the outcomes: `estimate` (the mean), `sd` and an interval.

@@ -1,6 +1,7 @@
 """Expand times to an event into one yes/no row for each period at risk."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -13,6 +14,60 @@ from .frames import as_pandas, require_columns
 
 # 0.3 / 0.1 must count as three whole periods although it is not 3 in binary.
 _ROUNDING = 1e-12
+MARK = "person_period"  # the key in a result's `attrs` under which a model finds the real times
+
+
+@dataclass(frozen=True)
+class Cut:
+    """How time is cut into periods. The fields are the arguments of `person_period`."""
+
+    width: float | None = None
+    breaks: Sequence[float] | None = None
+    partial: str = "keep"
+
+    def __post_init__(self) -> None:
+        check_choice("partial", self.partial, ("keep", "drop"))
+        if self.width is not None:
+            if self.breaks is not None:
+                raise DataError("Give either width or breaks, not both.")
+            if not (isinstance(self.width, Real) and 0 < self.width < np.inf):
+                raise DataError(f"width must be a positive number, not {self.width!r}.")
+            vars(self).update(width=float(self.width))
+        elif self.breaks is not None:
+            vars(self).update(breaks=_ends(self.breaks).tolist())
+
+    def rows(
+        self, times: np.ndarray, happened: np.ndarray, name: str
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each period at risk: its person, its number, and whether the event fell in it."""
+        if self.breaks is None:
+            begun, finished = _equal_periods(times, self.width, name)
+        else:
+            finished = np.searchsorted(self.breaks, times, side="right")
+            begun = np.minimum(np.searchsorted(self.breaks, times) + 1, len(self.breaks))
+            happened = happened & (times <= self.breaks[-1])
+        counts = begun if self.partial == "keep" else np.where(happened, begun, finished)
+        if counts.sum() > limits.MAX_PERSON_PERIOD_ROWS:
+            raise DataError(
+                f"{name!r} (up to {times.max():g}) would give {counts.sum():,.0f} rows, and the "
+                f"limit is {limits.MAX_PERSON_PERIOD_ROWS:,}. Use longer periods with width= or "
+                "breaks=."
+            )
+        counts = counts.astype(np.int64)
+        source = np.repeat(np.arange(len(times)), counts)
+        number = np.arange(1, len(source) + 1) - (np.cumsum(counts) - counts)[source]
+        return source, number, (happened[source] & (number == counts[source])).astype(np.int64)
+
+    def ends(self, numbers: np.ndarray) -> np.ndarray:
+        """The real time at the end of the periods with these numbers, which count from 1."""
+        if self.breaks is None:
+            return numbers * (self.width or 1)
+        if numbers.max() > len(self.breaks) or (numbers % 1).any():
+            raise DataError(
+                f"breaks= gives the ends of the periods 1 to {len(self.breaks)}, but the data's "
+                f"run from {numbers.min():g} to {numbers.max():g}. Give the end of each."
+            )
+        return np.array(self.breaks)[numbers.astype(np.int64) - 1]
 
 
 def person_period(
@@ -28,7 +83,8 @@ def person_period(
     """Turn time-to-event data into one row for each period in which a person was at risk.
 
     A cloglog model of the result is a discrete-time proportional hazards model, and with
-    `(1 | person)` it has a gamma frailty.
+    `(1 | person)` it has a gamma frailty. A formula with `Surv(time, event)` makes these rows
+    itself. Make them here to add covariates that change with time.
 
     Parameters
     ----------
@@ -67,7 +123,7 @@ def person_period(
     >>> rows = person_period(mb.datasets.load("veteran"), "days", "died", width=30)
     >>> fit = mb.Model("died ~ log(period) + karno + (1 | patient)", rows).fit()
     """
-    check_choice("partial", partial, ("keep", "drop"))
+    cut = Cut(width, breaks, partial)
     frame = as_pandas(data)
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = frame.reset_index(named) if named else frame
@@ -78,29 +134,11 @@ def person_period(
         raise DataError(
             f"The data already have a column {period!r}. Name the new one with period=."
         )
-    times, happened = _times(frame[time]), _events(frame[event])
-    if breaks is None:
-        begun, finished = _equal_periods(times, width, time)
-    elif width is None:
-        ends = _ends(breaks)
-        finished = np.searchsorted(ends, times, side="right")
-        begun = np.minimum(np.searchsorted(ends, times) + 1, len(ends))
-        happened = happened & (times <= ends[-1])
-    else:
-        raise DataError("Give either width or breaks, not both.")
-
-    counts = begun if partial == "keep" else np.where(happened, begun, finished)
-    if counts.sum() > limits.MAX_PERSON_PERIOD_ROWS:
-        raise DataError(
-            f"{time!r} (up to {times.max():g}) would give {counts.sum():,.0f} rows, and the limit "
-            f"is {limits.MAX_PERSON_PERIOD_ROWS:,}. Use longer periods with width= or breaks=."
-        )
-    counts = counts.astype(np.int64)
-    source = np.repeat(np.arange(len(frame)), counts)
-    number = np.arange(1, len(source) + 1) - (np.cumsum(counts) - counts)[source]
+    source, number, y = cut.rows(checked_times(frame[time]), _events(frame[event]), time)
     rows = frame.take(source).reset_index(drop=True)
-    rows[event] = (happened[source] & (number == counts[source])).astype(np.int64)
-    rows[period] = number
+    rows[event], rows[period] = y, number
+    names = {"time": time, "event": event, "period": period}
+    rows.attrs[MARK] = {**names, "width": cut.width, "breaks": cut.breaks}
     return rows
 
 
@@ -112,7 +150,8 @@ def _refuse(column: pd.Series, bad: np.ndarray, rule: str) -> None:
         )
 
 
-def _times(column: pd.Series) -> np.ndarray:
+def checked_times(column: pd.Series) -> np.ndarray:
+    """Positive, finite times, or a DataError."""
     if column.dtype.kind in "bmM":
         raise DataError(
             f"{column.name!r} holds {column.dtype} values. Give the time at risk as a number, "
@@ -143,8 +182,6 @@ def _equal_periods(
     times: np.ndarray, width: float | None, name: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """Count the periods that each person began, and those that they saw to the end."""
-    if width is not None and not (isinstance(width, Real) and 0 < width < np.inf):
-        raise DataError(f"width must be a positive number, not {width!r}.")
     periods = times / (width or 1)
     begun, finished = np.ceil(periods * (1 - _ROUNDING)), np.floor(periods * (1 + _ROUNDING))
     if width is None and (begun > finished).any():

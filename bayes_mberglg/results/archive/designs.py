@@ -14,14 +14,16 @@ import numpy as np
 import pandas as pd
 
 from ...core.grouping import Grouping
-from ...design import Design, columns
+from ...design import Design, columns, subjects
 from ...design.build import Learnt, learn, used_functions
 from ...design.encoder import Encoder
 from ...design.expression import Expression
+from ...design.followup import FollowUp
 from ...design.formula import Formula, parse
 from ...design.outcome import Counting
 from ...design.selection import complete_rows
 from ...errors import DataError, Diagnosis, quoted, warn
+from ...tables.survival import Cut
 from . import scalars, tables
 from .netcdf import Reader, Writer
 from .tables import Spec
@@ -64,7 +66,35 @@ def write_design(writer: Writer, design: Design) -> Spec:
         "frame": frame,
         "notes": write_diagnoses(design.notes),
         "encoder": design.encoder and _describe(design.encoder, design),
+        "follow_up": design.follow_up and _write_follow_up(writer, design.follow_up),
     }
+
+
+def _write_follow_up(writer: Writer, follow_up: FollowUp) -> Spec:
+    line = follow_up.timeline
+    breaks = line.cut.breaks and writer.array(np.array(line.cut.breaks), "breaks")
+    return {
+        "origin": line.origin,
+        "period": line.period,
+        "time": None if line.time == line.period else line.time,
+        "cut": {**asdict(line.cut), "breaks": breaks},
+        "names": line.subject,
+        "subject": writer.array(follow_up.subject, "subject"),
+    }
+
+
+def _with_follow_up(reader: Reader, spec: Spec, design: Design) -> Design:
+    if "follow_up" not in spec:  # Format 1 did not record it.
+        return subjects.recognise(design)
+    if not (own := spec["follow_up"]):
+        return design
+    subject, breaks = reader.array(own["subject"]), own["cut"]["breaks"]
+    if subject.shape != design.y.shape:
+        raise ValueError("its arrays contradict each other")
+    cut = Cut(**own["cut"] | {"breaks": breaks and reader.array(breaks).tolist()})
+    periods = subjects.Periods(own["period"], own["time"], cut)
+    follow_up = subjects.follow(design, own["origin"], periods, subject, own["names"])
+    return replace(design, follow_up=follow_up)
 
 
 def _write_grouping(writer: Writer, grouping: Grouping, position: int) -> Spec:
@@ -97,7 +127,8 @@ def _read_groupings(reader: Reader, spec: Spec) -> tuple[Grouping, ...]:
 
 
 def _describe(encoder: Encoder, design: Design) -> Spec:
-    calls = {call for expression in encoder.formula.expressions for call in expression.calls}
+    expressions = (*encoder.formula.surv, *encoder.formula.expressions)
+    calls = {call for expression in expressions for call in expression.calls}
     coding, frame = encoder.outcome.coding, design.frame
     return {
         **asdict(encoder.outcome.counting),
@@ -130,7 +161,8 @@ def read_design(reader: Reader, spec: Spec, functions: Mapping[str, Any] | None)
     )
     if not spec["encoder"]:
         return design
-    return replace(design, encoder=_relearn(design, _FORMAT_1 | spec["encoder"], functions or {}))
+    encoder = _relearn(design, _FORMAT_1 | spec["encoder"], functions or {})
+    return _with_follow_up(reader, spec, replace(design, encoder=encoder))
 
 
 def _check_arrays(arrays: dict[str, Any], n: int, p: int, clusters: int, full: int) -> None:

@@ -1,0 +1,111 @@
+"""Make a Design, and settle whether its data are times to an event."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import limits
+from ..errors import DataError, check_choice
+from ..tables.frames import as_pandas
+from ..tables.survival import Cut
+from . import columns, response, selection, subjects, surv
+from .build import build, used_functions
+from .design import Design
+from .formula import Formula, parse
+from .subjects import Periods
+
+
+def build_any(
+    formula: str, data: Any, cut: Cut, subject: Any, period: str | None, **options: Any
+) -> Design:
+    """The design of `Model`'s arguments, with its follow-up. `options` are those of `build`."""
+    source = as_pandas(data)
+    parsed, name = parse(formula, source.columns), period or "period"
+    if parsed.surv:
+        if subject is not None:
+            raise DataError(
+                "Surv() takes one row per subject, so leave out subject=. For rows that are "
+                "already one per period, make the event column the response."
+            )
+        return _from_surv(parsed, source, Periods(name, parsed.surv[0].label, cut), options)
+    design = build(formula, source, **options)
+    if cut.partial != "keep":
+        raise DataError("partial= needs the response Surv(time, event). Leave it out.")
+    if subject is not None or period is not None:
+        return subjects.declare(design, subject, _declared_periods(design, name, cut))
+    if cut != Cut():
+        raise DataError(
+            "breaks= and width= are for time-to-event data. Write the response as "
+            "Surv(time, event), or declare rows that are already one per period with subject=."
+        )
+    design = subjects.recognise(design)
+    notes = subjects.gap_notes(design) if options["need_cluster"] else ()
+    return replace(design, notes=(*design.notes, *notes)) if notes else design
+
+
+def _declared_periods(design: Design, name: str, cut: Cut) -> Periods:
+    marked = subjects.marked_periods(design)
+    return marked if marked and marked.name == name and cut == Cut() else Periods(name, None, cut)
+
+
+def _from_surv(
+    formula: Formula, source: pd.DataFrame, periods: Periods, options: dict[str, Any]
+) -> Design:
+    if options["trials"] is not None:
+        raise DataError("Surv() takes no trials=. For rows of like subjects, use frequencies=.")
+    if periods.name in source.columns:
+        raise DataError(
+            f"Surv() makes the column {periods.name!r}, which the data already have. Name the new "
+            "one with period=. If the rows are already one per period, make the event column the "
+            "response and declare them with subject=."
+        )
+    check_choice("missing", options["missing"], ("drop", "raise"))
+    functions = used_functions(formula, options["functions"])
+    counts = {k: options[k] for k in ("weights", "frequencies") if options[k] is not None}
+    given = {k: selection.per_row(k, value, source) for k, value in counts.items()}
+    read = (*formula.surv, *formula.expressions[1:])
+    first = source.assign(**{periods.name: 1})
+    kept, notes = selection.complete_rows(
+        formula, first, functions, given, options["missing"], read
+    )
+    chosen = np.flatnonzero(kept)
+    if "frequencies" in given:
+        chosen = _repeated(chosen, given["frequencies"].iloc[chosen], source.index[chosen])
+    made = surv.expand(
+        formula, source.take(chosen), functions, options["event"], periods.cut, periods.name
+    )
+    weights = given["weights"].array.take(chosen[made.source]) if "weights" in given else None
+    rest = {"event": None, "frequencies": None, "weights": weights}
+    design = build(formula.text, made.rows, **options | rest)
+    labels = [made.rows.index.to_flat_index(), made.rows[periods.name]]
+    return replace(
+        design,
+        event=made.event,
+        notes=(*notes, *design.notes),
+        full_index=pd.MultiIndex.from_arrays(labels, names=[source.index.name, periods.name]),
+        follow_up=subjects.follow(design, "Surv", periods, made.source[design.kept]),
+    )
+
+
+def _repeated(rows: np.ndarray, frequencies: pd.Series, index: pd.Index) -> np.ndarray:
+    """Like subjects are written out, since each has an event time of its own in a replicate."""
+    name = str(frequencies.name)
+    times = response.counts(columns.plain(frequencies, name), name, index, "It counts subjects.")
+    if not 0 < times.sum() <= limits.MAX_PERSON_PERIOD_ROWS:
+        raise DataError(
+            f"{name!r} stands for {times.sum():,.0f} subjects, and there must be from 1 to "
+            f"{limits.MAX_PERSON_PERIOD_ROWS:,}. Fit a life table with trials= instead."
+        )
+    return np.repeat(rows, times.astype(np.int64))
+
+
+def at_risk_rows(design: Design, data: Any) -> pd.DataFrame:
+    """New outcomes as the design's rows. A `Surv` model expands subjects as it did its own."""
+    frame, follow_up, encoder = as_pandas(data), design.follow_up, design.encoder
+    if not (follow_up and encoder and encoder.formula.surv) or follow_up.timeline.period in frame:
+        return frame
+    line = follow_up.timeline
+    event = response.Coding(design.event, None)
+    return surv.expand(encoder.formula, frame, encoder.functions, event, line.cut, line.period).rows
