@@ -146,7 +146,7 @@ class Model:
         return "\n".join([f"Model: {model_name(self.design, self.family)}", *facts])
 
     def fit(self, engine: str = "native", integration: str = "exact") -> MLFit:
-        """Fit by maximum likelihood, with BFGS.
+        """Fit by maximum likelihood.
 
         Parameters
         ----------

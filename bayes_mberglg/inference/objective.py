@@ -4,6 +4,7 @@ The optimiser then behaves alike however the covariates are scaled or centred.
 """
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from ..core.family import Family
 from ..core.layout import Layout
 from ..core.likelihood import Likelihood
-from ..core.packed import Packed
+from ..core.packed import Packed, ranges, starts_of
 from ..design.design import Design
 from ..integration import integrator
 from .coordinates import gram, whiten, whiten_terms
@@ -98,8 +99,32 @@ class Objective:
         """How many blocks each row of `scores` stands for."""
         return self.likelihood.data.block_weights if self.layout.entries else self.packed.weights
 
+    @property
+    def has_hessian(self) -> bool:
+        """Whether the kernel gives second derivatives, so that `expansion` works."""
+        return not self.layout.entries and self.likelihood.has_hessian
+
+    def expansion(self, u: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The value, gradient and Hessian from one pass."""
+        value, gradient, hessian = self.likelihood.hessian(self.inner @ u)
+        return -value, -(gradient @ self.inner), -self.inner.T @ hessian @ self.inner
+
+    def sampled(self, step: int) -> "Objective":
+        """The same function of u for one intercept, on only one cluster in so many."""
+        packed, other = self.packed, copy(self)
+        sizes = np.diff(packed.starts)[::step]
+        rows = ranges(packed.starts[:-1:step], sizes)
+        arrays = (array[rows] for array in (packed.X, packed.offset, packed.ones, packed.zeros))
+        X, offset, ones, zeros = arrays
+        weights = packed.weights[::step].copy()
+        other.packed = Packed(X, offset, ones, zeros, starts_of(sizes), weights, rows[:0])
+        other.likelihood, other._last = Likelihood(self.family, other.packed), None
+        return other
+
     def hessian(self, u: np.ndarray) -> np.ndarray:
-        """Differences of the analytic gradient, good to about six digits."""
+        """The kernel's own, or else differences of the gradient that are good to six digits."""
+        if self.has_hessian:
+            return self.expansion(u)[2]
         moves = np.eye(len(u))
         if self.layout.entries:  # dearer, and good to about four digits
             here = self(u)[1]

@@ -1,4 +1,4 @@
-"""The search for a maximum: BFGS on the analytic score, judged by the gradient and Hessian."""
+"""The search for a maximum with one intercept, judged by the gradient and the Hessian."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -68,7 +68,43 @@ def descend(
     return Descent(u + directions @ found.x, found.fun, learnt)
 
 
+def _newton(objective: Objective, u: np.ndarray, close: float) -> Point | None:
+    """Damped Newton steps until one is shorter than `close`, or None if the way is not regular."""
+    best, step = np.inf, np.zeros(len(u))
+    for _ in range(25):
+        value, gradient, hessian = objective.expansion(u)
+        if not (value < best + 1e-9 * abs(best) and np.isfinite(hessian).all()):
+            step /= 2
+            u = u - step
+            continue
+        values, vectors = np.linalg.eigh(hessian)
+        step, best = -vectors @ (gradient @ vectors / np.maximum(np.abs(values), 1e-5)), value
+        gain, length = -step @ gradient / 2, np.abs(step).max()
+        if length < close or gain < 1e-6 * length:  # the latter is on the way to infinity
+            regular = length < close and values[0] > 1e-5
+            return Point(u + step, value - gain, hessian, True) if regular else None
+        # A scale may double or halve. Its likelihood is far from quadratic toward 0.
+        scale, change = np.abs(u[objective.terms :]), np.abs(step[objective.terms :])
+        step /= max(1.0, length / 3, (change / np.maximum(0.7 * scale, 0.3)).max(initial=0.0))
+        u = u + step
+    return None
+
+
 def minimise(objective: Objective, u: np.ndarray) -> Point:
+    """Search from u: by Newton's method where all goes well, and otherwise by BFGS."""
+    if objective.has_hessian and len(u):
+        start, share = (
+            u,
+            min(len(objective.packed.offset) // 5_000, len(objective.weights) // 300, 32),
+        )
+        if share > 3 and (rough := _newton(objective.sampled(share), u, 0.05)):
+            start = rough.u
+        if point := _newton(objective, start, _STEP / 10):
+            return point
+    return _quasi_newton(objective, u)
+
+
+def _quasi_newton(objective: Objective, u: np.ndarray) -> Point:
     """Search from u by BFGS, then judge the end by its gradient and Hessian alone."""
     packed = objective.packed
     weights = np.repeat(packed.weights, np.diff(packed.starts))
