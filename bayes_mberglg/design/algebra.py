@@ -13,7 +13,7 @@ import pandas as pd
 from formulaic import Formula
 from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS
-from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
+from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
 from ..errors import DataError
 
@@ -71,9 +71,10 @@ def coding(
     label: str, levels: Sequence[Any], contrasts: Any, reduced: bool
 ) -> tuple[np.ndarray, list[str]]:
     """A factor's coding matrix, with one row per level, and the names of its columns."""
-    if contrasts is None:
-        contrasts = TreatmentContrasts()
-    elif isinstance(contrasts, type) and issubclass(contrasts, Contrasts):
+    if contrasts is None:  # formulaic's treatment coding, which is far quicker made here
+        names = [f"{label}[{'T.' * reduced}{level}]" for level in levels]
+        return np.eye(len(levels))[:, int(reduced) :], names[int(reduced) :]
+    if isinstance(contrasts, type) and issubclass(contrasts, Contrasts):
         contrasts = contrasts()
     elif not isinstance(contrasts, Contrasts):
         contrasts = CustomContrasts(contrasts)

@@ -187,7 +187,7 @@ class Variable:
         if check:
             self.check_row_by_row(table, value)
         self.reads = tuple(name for name in self.expression.names if name in table.columns)
-        declared = None
+        declared, plain_text = None, False
         if isinstance(value, Categorical):
             value, self.contrasts, declared = value.data, value.contrasts, value.levels
         elif value.ndim == 2 or value.dtype.kind not in "OSTU":
@@ -197,8 +197,10 @@ class Variable:
             return self._numbers(value, table)
         elif check and columns.is_text(value):
             columns.refuse_times(value, self.label)
-            self._check_not_numbers(value)
+            plain_text = True
         codes, distinct = columns.sorted_codes(value)
+        if plain_text and any(re.search(r"\d", str(level)) for level in distinct.tolist()):
+            self._check_not_numbers(value)
         if len(distinct) > limits.MAX_DESIGN_COLUMNS or 20 < len(distinct) == len(value):
             raise DataError(
                 f"{self.label!r} would be a factor with {len(distinct):,} levels in "

@@ -80,7 +80,7 @@ def _newton(objective: Objective, u: np.ndarray, close: float) -> Point | None:
         values, vectors = np.linalg.eigh(hessian)
         step, best = -vectors @ (gradient @ vectors / np.maximum(np.abs(values), 1e-5)), value
         gain, length = -step @ gradient / 2, np.abs(step).max()
-        if length < close or gain < 1e-6 * length:  # the latter is on the way to infinity
+        if length < close or (length > _STEP and gain < 1e-6 * length):  # the latter is on the way to infinity
             regular = length < close and values[0] > 1e-5
             return Point(u + step, value - gain, hessian, True) if regular else None
         # A scale may double or halve. Its likelihood is far from quadratic toward 0.
@@ -99,7 +99,8 @@ def minimise(objective: Objective, u: np.ndarray) -> Point:
         )
         if share > 3 and (rough := _newton(objective.sampled(share), u, 0.05)):
             start = rough.u
-        if point := _newton(objective, start, _STEP / 10):
+        # The Hessian is that before the last step, whose length is thus its relative error.
+        if point := _newton(objective, start, 1e-4 if share > 3 else 1e-6):
             return point
     return _quasi_newton(objective, u)
 
