@@ -80,7 +80,8 @@ def _newton(objective: Objective, u: np.ndarray, close: float) -> Point | None:
         values, vectors = np.linalg.eigh(hessian)
         step, best = -vectors @ (gradient @ vectors / np.maximum(np.abs(values), 1e-5)), value
         gain, length = -step @ gradient / 2, np.abs(step).max()
-        if length < close or (length > _STEP and gain < 1e-6 * length):  # the latter is on the way to infinity
+        running_away = length > _STEP and gain < 1e-6 * length
+        if length < close or running_away:
             regular = length < close and values[0] > 1e-5
             return Point(u + step, value - gain, hessian, True) if regular else None
         # A scale may double or halve. Its likelihood is far from quadratic toward 0.
