@@ -16,7 +16,7 @@ from .frailty_events import MAX_ONES
 from .jit import compiled_loop, forwarding
 from .packed import Packed, ranges, starts_of
 from .rows import Rows, independent
-from .threads import map_threads
+from .threads import cross_product, map_threads
 
 _CHUNK_ROWS = 16_384
 _STEP = 1e-4  # of the differences that stand in for second derivatives
@@ -167,7 +167,7 @@ class Likelihood:
         rows = Rows(predictor(X, theta, part.offset), part.ones, part.zeros)
         if self.family.random_effect == "none":
             logp, d_eta, bends = independent(link, rows, starts)
-            matrix = (X.T * (bends * np.repeat(weights, np.diff(starts)))) @ X
+            matrix = cross_product(X, X, bends * np.repeat(weights, np.diff(starts)))
             return _total(part, (logp, d_eta, ())), matrix
         if self.family.is_mberglg:
             return self._mberglg_hessian(theta, part, rows)
@@ -184,10 +184,9 @@ class Likelihood:
         X, starts, weights, lam = part.X, part.starts, part.weights, theta[-1]
         out = frailty.derivatives(rows, starts, np.full(len(weights), lam), X)
         total = _total(part, (out.logp, out.d_eta, (out.d_lam,)))
-        if (weights != 1).any():
-            out.moved[:] *= np.repeat(weights, np.diff(starts))[:, None]
+        by_row = None if (weights == 1).all() else np.repeat(weights, np.diff(starts))
         matrix = self._differences(theta, part, np.flatnonzero(out.rare))
-        matrix[:-1, :-1] += X.T @ out.moved
+        matrix[:-1, :-1] += cross_product(X, out.moved, by_row)
 
         def gradient(at: float) -> np.ndarray:
             return _total(part, evaluate(self.family, *rows, starts, np.array([at])))[:-1]

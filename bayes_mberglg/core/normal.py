@@ -15,7 +15,7 @@ from .lanes import LANES, add_up, load, ramp, store, zero
 from .lattice import LOG, SLOPE, WEIGHT, WEIGHT_Z, Window, Work
 from .packed import ranges, starts_of
 from .rows import Rows, independent
-from .threads import map_threads
+from .threads import cross_product, map_threads
 
 _ROWS_PER_TASK = 32_768
 _BATCH = 192  # nodes whose scores are multiplied together, so that the loops are long
@@ -140,7 +140,7 @@ def _on_lattice(
             waiting += window.last - window.first
             if waiting > _BATCH:
                 _add_variance(information, waiting)
-                waiting = 0
+                waiting = np.int64(0)
     _add_variance(information, waiting)
     return failed
 
@@ -202,7 +202,7 @@ def hessian(
     scores, variance = np.empty((p + 1, _BATCH + work.nodes.shape[1])), np.zeros((p + 1, p + 4))
     information = _Information(X, weights, bends, scores, variance)
     failed = _on_lattice(work, rows, starts, sigma, out, information)
-    variance[:p, :p] += (X.T * bends[0]) @ X
+    variance[:p, :p] += cross_product(X, X, bends[0])
     variance[p, :p] += np.einsum("j,jk->k", bends[1], X)
     variance[p, p] += bends[2].sum()
     matrix = np.where(np.tri(p + 1, dtype=bool), variance[:, : p + 1], variance[:, : p + 1].T)

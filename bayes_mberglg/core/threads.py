@@ -7,8 +7,11 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+import numpy as np
+
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+_SMALL_PRODUCT = 200_000  # multiplications, which BLAS leaves to one thread
 
 
 def thread_count() -> int:
@@ -31,3 +34,15 @@ def map_threads(function: Callable[[_Item], _Result], items: Sequence[_Item]) ->
         return list(pool.map(function, items))
     finally:
         pool.shutdown(cancel_futures=True)  # an interrupt waits only for the running items
+
+
+def cross_product(A: np.ndarray, B: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """A' diag(weights) B, in blocks of rows for which BLAS starts no threads of its own.
+
+    They would compete with ours, and round by their number.
+    """
+    total = np.zeros((A.shape[1], B.shape[1]))
+    rows = max(_SMALL_PRODUCT // max(total.size, 25), 64)
+    for block in (slice(a, a + rows) for a in range(0, len(A), rows)):
+        total += A[block].T @ (B[block] if weights is None else B[block] * weights[block, None])
+    return total
