@@ -15,8 +15,8 @@ from numba.core import caching, codegen, compiler, event, registry, runtime
 from numba.extending import register_jitable
 
 # Numba's cache watches only a function's own file, so callers of these files carry their hash.
-_SHARED = ("jit", "lanes", "vecmath", "glg", "terms", "rows", "quadrature", "lattice")
-_SHARED += ("frailty", "frailty_events")
+_SHARED = ["jit", "lanes", "vecmath", "glg", "terms", "rows", "quadrature", "lattice"]
+_SHARED += ["frailty", "frailty_events"]
 SOURCE_HASH = hashlib.sha256(
     b"".join(Path(__file__).with_name(f"{name}.py").read_bytes() for name in _SHARED)
 ).hexdigest()[:12]

@@ -94,7 +94,7 @@ def workspace(link: int, starts: np.ndarray) -> Work:
 
 
 @inlined
-def _gather(work: Work, rows: Rows, a: int, b: int) -> tuple[int, float, float]:
+def _gather(work: Work, rows: Rows, a: int, b: int) -> tuple[Any, float, float]:
     """List the factors of rows a:b. Return their number, the events and the non-events."""
     n, events, misses = np.uint64(0), 0.0, 0.0
     for j in range(np.uint64(a), np.uint64(b)):

@@ -7,7 +7,7 @@ Clusters with many trials, or whose products would underflow, are left to `latti
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -80,7 +80,7 @@ def _pair_up(work: Work, rows: Rows, a: int, b: int, first: int) -> tuple[int, i
             return 0, -1, 0.0, 0.0
         if count == 0.0:
             continue
-        n += n & np.int64(count != previous)
+        n += n & (1 if count != previous else 0)
         factor, blank = work.factors[np.uint64(n)], work.factors[np.uint64(n + 1)]
         factor.odds, factor.side = work.odds[0, j - np.uint64(first)], np.int64(mirrored)
         factor.events = 0.0 if mirrored else rows.ones[j]
@@ -88,7 +88,7 @@ def _pair_up(work: Work, rows: Rows, a: int, b: int, first: int) -> tuple[int, i
         blank.odds, blank.events, blank.pull, blank.side, blank.row = 0.0, 0.0, 0.0, 0, j
         n, previous = n + 1, count
         tilt, value = tilt + factor.events, value + factor.events * rows.eta[j]
-    return n, np.int64(trials), tilt, value
+    return n, int(trials), tilt, value
 
 
 @inlined
@@ -98,7 +98,8 @@ def _march(work: Work, factors: int, grid: int, tilt: float) -> tuple[int, int, 
     `tilt` multiplies z. By log-concavity, the next node is at most edge²/(the edge's neighbour).
     """
     grids, nodes = work.grids, work.nodes
-    at, first, last, peak = np.int64(_CENTRE), _CENTRE, _CENTRE, 0.0
+    at: Any = np.int64(_CENTRE)
+    first, last, peak = _CENTRE, _CENTRE, 0.0
     while 0 <= at <= _WIDTH - LANES:
         z, weight = load(grids, grid + _Z, at), zero() + 1.0
         for f in range(0, factors, 2):

@@ -30,8 +30,12 @@ def _scaled_erfcx(t: Any) -> Any:
     return (1 + 2 * x) * special.erfcx(x)
 
 
+def _half_exp2(t: Any) -> Any:
+    return np.exp2(t / 2)
+
+
 _ERFCX = chebyshev.cheb2poly(chebyshev.chebinterpolate(_scaled_erfcx, 21))[::-1].copy()
-_EXP2 = chebyshev.cheb2poly(chebyshev.chebinterpolate(lambda t: np.exp2(t / 2), 9))
+_EXP2 = chebyshev.cheb2poly(chebyshev.chebinterpolate(_half_exp2, 9))
 _EXP2 = (_EXP2 * 2.0 ** np.arange(10))[::-1].copy()  # 2^r for |r| ≤ ½
 
 
