@@ -107,8 +107,8 @@ class BayesFit(Fit):
         """ArviZ's PSIS-LOO, leaving out one cluster at a time.
 
         The cluster's own intercept and slopes are integrated out, for latent fits too. The effects
-        of any other grouping are held at their sampled values, so the result measures prediction
-        for a new cluster in the known levels of those groupings. The printed result says so. A
+        of any other grouping are held at their sampled values, which the printed result says. So
+        it measures prediction for a new patient in a known centre, and not for a new centre. A
         cluster of weight w counts as w clusters.
         """
         fields, design = compat.loo_fields(self._loo), self.model.design
@@ -123,9 +123,9 @@ class BayesFit(Fit):
             return self._loo
         cluster, *others = (visible(grouping.name) for grouping in self._layout.groupings)
         note = (
-            f"One {cluster} is left out at a time, with its own effects integrated out. The "
-            f"effects of {' and '.join(others)} are held at their sampled values, so this "
-            f"measures prediction for a new {cluster} in known levels of {' and '.join(others)}."
+            f"One level of {cluster} is left out at a time, with its own effects integrated out. "
+            f"The effects of {' and '.join(others)} are held at their sampled values, so a "
+            "prediction uses what the remaining data say about them."
         )
         return compat.loo_with_note(self._loo, textwrap.fill(note, 96))
 
