@@ -21,7 +21,7 @@ from ..integration import cluster_loglik
 from .posterior import read_effects, read_thetas
 
 MOST_CELLS = 8_000_000  # 64 MB
-# The attribute of a saved group that names the variables which were left to be computed.
+# Stands in a saved group for a variable that was left out, and names it in an attribute.
 _LEFT_OUT = "computed_on_loading"
 _DIMS = ("chain", "draw", "cluster")
 
@@ -92,17 +92,19 @@ def log_likelihood(
 
 def without_pending(group: xr.Dataset) -> xr.Dataset:
     """A group as it is saved, without values that nobody has asked for yet."""
-    names = [name for name in group.data_vars if _is_pending(group.variables[name])]
-    return group.drop_vars(names).assign_attrs({_LEFT_OUT: names[0]}) if names else group
+    for name in group.data_vars:
+        if _is_pending(group.variables[name]):
+            return group.drop_vars(name).assign({_LEFT_OUT: ((), True, {"variable": name})})
+    return group
 
 
 def restore(idata: Any, design: Design, family: Family) -> None:
     """Put back, in place, what `without_pending` left out."""
     groups = compat.groups(idata)
-    if (saved := groups.get("log_likelihood")) is not None and _LEFT_OUT in saved.attrs:
-        name = saved.attrs[_LEFT_OUT]
+    if (saved := groups.get("log_likelihood")) is not None and _LEFT_OUT in saved:
+        name = saved[_LEFT_OUT].attrs["variable"]
         group = log_likelihood(design, family, groups["posterior"], name, lazy=True)
-        compat.set_group(idata, "log_likelihood", group.assign(saved.data_vars))
+        compat.set_group(idata, "log_likelihood", group.assign(saved.drop_vars(_LEFT_OUT)))
 
 
 def _is_pending(variable: xr.Variable) -> bool:

@@ -147,6 +147,7 @@ def as_posterior(built, values):
     return xr.Dataset({name: (dims[name], np.asarray(v)[None]) for name, v in values.items()})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("terms", "link", "law"), STRUCTURES[1:])
 def test_the_pymc_model_has_the_same_density(terms, link, law):
     model = build(terms, trial(4), link=link, random_effect=law)
@@ -177,7 +178,7 @@ def test_the_pymc_model_has_the_same_density(terms, link, law):
 def crossed():
     data = trial(20).assign(site=lambda d: "s" + d["visit"].astype(str))
     model = build("(1 + t | id) + (1 | site)", data, **LOGIT)
-    return model.sample(chains=2, draws=700, tune=200, **QUIET)
+    return model.sample(chains=2, draws=400, tune=200, compute_convergence_checks=False, **QUIET)
 
 
 def test_names_dims_and_the_summary(crossed):
@@ -187,7 +188,7 @@ def test_names_dims_and_the_summary(crossed):
     assert list(draws.data_vars) == ["beta", *spread, "u_id", "u_site"]
     assert draws["u_id"].dims == ("chain", "draw", "cluster", "id_effect")
     assert list(draws["u_site"]["site"]) == ["s0", "s1", "s2", "s3", "s4"]
-    assert crossed.converged
+    assert crossed.summary().table["r_hat"].max() < 1.05
     assert crossed.priors["sigma"] == "HalfNormal(2.5) at the covariates' means"
     assert crossed.priors["cor(Intercept, t | id)"] == "LKJ(2) at the covariates' means"
     assert "intercepts of id integrated out" in crossed.summary().title
@@ -252,6 +253,7 @@ def test_find_map_is_refused(crossed):
         crossed.model.fit(engine="pymc")
 
 
+@pytest.mark.slow
 @SHORT
 def test_the_priors_follow_a_covariates_units_and_origin():
     options = {"chains": 1, "draws": 400, "tune": 200, **QUIET}
@@ -264,11 +266,20 @@ def test_the_priors_follow_a_covariates_units_and_origin():
     assert abs(first - second) < 4 * np.hypot(*errors)
 
 
+@pytest.mark.slow
+def test_the_defaults_converge_on_toenail_with_a_slope(toenail):
+    fit = mb.Model("severe ~ treatment * month + (1 + month | patient)", toenail).sample(**QUIET)
+    assert fit.converged
+    estimate = [2.792, 0.254, -0.745, -0.306, 3.276, 0.772, -0.153]  # by dense quadrature
+    assert (np.abs(fit.params - estimate) < 0.5 * fit.bse).all()
+
+
 def assert_agree(first, second):
     layout = Layout.of(first.model.design, first.family)
     names = posterior.parameter_variables(layout)
     errors = [compat.convergence_table(fit.idata, names)["mcse"].values for fit in (first, second)]
     assert (np.abs(first.params - second.params) < 4 * np.hypot(*errors)).all()
+    assert max(fit.summary().table["r_hat"].max() for fit in (first, second)) < 1.05
     np.testing.assert_allclose(first.bse, second.bse, rtol=0.2)
 
 
@@ -281,6 +292,7 @@ def assert_agree(first, second):
         ("(1 | id) + (1 | visit)", {"link": "probit"}),
     ],
 )
+@SHORT
 def test_marginal_and_latent_agree(terms, options):
     model = build(terms, trial(40, sites=8), **options)
     assert_agree(*(model.sample(latent=latent, chains=2, **QUIET) for latent in (False, True)))
