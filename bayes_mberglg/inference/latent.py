@@ -21,6 +21,7 @@ from ..core import quadrature
 from ..core.family import Family
 from ..core.jit import compiled
 from ..core.layout import Layout
+from ..core.rows import Rows
 from ..design.design import Design
 from ..distributions import GLG, special
 from ..distributions.glg import GLGRV, standard_draws
@@ -162,7 +163,7 @@ def curvatures(
     z, each, beyond = np.empty(len(starts) - 1), np.empty(len(eta)), np.empty(len(eta))
     for c in range(len(z)):
         a, b = starts[c], starts[c + 1]
-        z[c] = quadrature.find_mode(link, eta[a:b], ones[a:b], zeros[a:b], sigma, lam, 1e-8)[0]
+        z[c] = quadrature.mode_of(link, Rows(eta[a:b], ones[a:b], zeros[a:b]), sigma, lam, 1e-8)[0]
         for j in range(a, b):
             s = eta[j] + sigma * z[c]
             each[j] = -quadrature.row_terms(link, s, ones[j], zeros[j])[2]

@@ -275,12 +275,19 @@ def test_the_defaults_converge_on_toenail_with_a_slope(toenail):
 
 
 def assert_agree(first, second):
+    """The means, and the shares below three quantiles, each within its Monte Carlo error."""
     layout = Layout.of(first.model.design, first.family)
-    names = posterior.parameter_variables(layout)
-    errors = [compat.convergence_table(fit.idata, names)["mcse"].values for fit in (first, second)]
-    assert (np.abs(first.params - second.params) < 4 * np.hypot(*errors)).all()
+    draws = [compat.groups(fit.idata)["posterior"] for fit in (first, second)]
+    thetas = [posterior.read_thetas(layout, each) for each in draws]
+    cuts, means, errors = np.quantile(np.vstack(thetas), [0.1, 0.5, 0.9], axis=0), [], []
+    for each, values in zip(draws, thetas, strict=True):
+        values = np.hstack([values, *(values < cut for cut in cuts)])
+        chains = values.reshape(each.sizes["chain"], each.sizes["draw"], -1)
+        found = xr.Dataset({"x": (("chain", "draw", "quantity"), chains)})
+        means.append(values.mean(axis=0))
+        errors.append(compat.az.mcse(found, method="mean")["x"].values)
+    assert (np.abs(means[0] - means[1]) < 4 * np.hypot(*errors)).all()
     assert max(fit.summary().table["r_hat"].max() for fit in (first, second)) < 1.05
-    np.testing.assert_allclose(first.bse, second.bse, rtol=0.2)
 
 
 @pytest.mark.slow
