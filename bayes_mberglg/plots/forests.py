@@ -20,7 +20,6 @@ from ..results.text import visible, with_interval
 from . import style, ticks
 from .style import BLUE, CHARACTER, LINE
 
-_MOST_STRETCH = 2.5  # how much other parameters may widen the axis that the slopes need
 _TALLEST = 60.0  # inches
 _FARTHEST = 1e30
 
@@ -63,7 +62,8 @@ def coefficients(
         names = dict.fromkeys(RATIO_NAMES[fit.family.link] for fit in named.values())
         scopes = {ratio_scope(Layout.of(f.model.design, f.family)) for f in named.values()}
         scope = scopes.pop().split(",")[0] if len(scopes) == 1 else "given any random effects"
-        what = f"{' or '.join(names).capitalize()} {scope}, and {100 * level:g}% interval"
+        interval = f"{100 * level:g}%\N{NO-BREAK SPACE}interval"
+        what = f"{' or '.join(names).capitalize()} {scope} ({interval})"
     ax = named_rows(ax, list(rows["label"]), what, "Parameter", len(tables))
     limits = _limits(pd.concat(tables), ratios, parameters is None)
     entries = []
@@ -94,7 +94,7 @@ def _in_order(tables: list[pd.DataFrame], parameters: Sequence[str]) -> pd.DataF
 
 
 def _limits(rows: pd.DataFrame, ratios: bool, favour_slopes: bool) -> tuple[float, float]:
-    """The range in which rows are drawn. An estimate without an interval may be anywhere."""
+    """Where rows are drawn: the range of the leading intervals, and as much to each side."""
     trusted = rows[np.isfinite(rows[COLUMNS]).all(axis=1)]
     slopes = trusted[(trusted["kind"] == "coefficient") & (trusted["name"] != INTERCEPT)]
     leading = slopes if favour_slopes and len(slopes) else trusted
@@ -103,7 +103,7 @@ def _limits(rows: pd.DataFrame, ratios: bool, favour_slopes: bool) -> tuple[floa
     values = leading[COLUMNS].to_numpy()
     values = np.log(values.clip(1 / _FARTHEST, _FARTHEST)) if ratios else values
     low, high = min(values.min(), 0.0), max(values.max(), 0.0)
-    slack = (_MOST_STRETCH - 1) * (high - low)
+    slack = high - low
     low, high = low - slack, high + slack
     return (np.exp(low), np.exp(high)) if ratios else (low, high)
 

@@ -12,6 +12,7 @@ from ..errors import check_level
 from ..inference.resampling import named_grouping
 from ..results.base import draws_of
 from ..results.fit import Fit
+from ..results.naming import Words, event_label
 from ..seeds import Seed
 from . import style
 from .style import BLUE, GREY, RED
@@ -99,7 +100,8 @@ def rates(
     cells, codes = np.unique(apart.codes * len(across.labels) + across.codes, return_inverse=True)
     owner, places = np.divmod(cells, len(across.labels))
     table = _rates(source, codes, level, random_seed)
-    what = f"{'Hazard' if source.time_to_event else 'Rate'} of {source.design.response_name}"
+    event = event_label(source.design, Words())
+    what = f"{'Hazard' if source.time_to_event else 'Rate'} of {event}"
     ax = style.axes(ax, x + ", in order of fitted rate" * unnamed, what)
     measured = _measurement(source, x) if len(across.labels) > 2 else None
     if measured is not None:

@@ -16,7 +16,7 @@ from ..design.design import Design
 from ..errors import DataError
 from ..results.fit import Fit
 from ..results.ml import MLFit
-from ..results.naming import Words
+from ..results.naming import Words, event_label
 from . import forests, style, ticks
 
 _GRID, _FEW_VALUES = 31, 4
@@ -65,7 +65,7 @@ def predictions(
     interval = f"{100 * level:g}%\N{NO-BREAK SPACE}{'CI' if isinstance(fit, MLFit) else 'CrI'}"
     held = [f"{words(k)} = {words.level(k, v[0])}" for k, v in values.items() if k not in (x, by)]
     held += ["zero random effects"] * (average == "grid" and bool(design.groupings))
-    what = f"Probability of {words(design.response_name)}"
+    what = f"Probability of {event_label(design, words)}"
     what += f" at {', '.join(held)}" * bool(held) + f" ({interval})"
     curve = settings.is_measured(design, x) and len(values[x]) > 2
     levels = [] if curve else [words.level(x, value) for value in values[x]]

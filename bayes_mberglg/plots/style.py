@@ -50,7 +50,7 @@ def blank(figure: Figure | None = None) -> Axes:
 
 def inches(ax: Axes) -> np.ndarray:
     """The width and height of the axes."""
-    return ax.bbox.size / ax.figure.dpi
+    return np.asarray(ax.bbox.size) / ax.figure.dpi
 
 
 def resize(ax: Axes, width: float = 0.0, height: float = 0.0) -> bool:

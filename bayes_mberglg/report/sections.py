@@ -133,8 +133,8 @@ def clusters(fit: Fit, seed: int) -> Blocks:
         for term in grouping.columns:
             what = "intercept" if term == "Intercept" else f"slope of {term}"
             yield picture(
-                f"The {what} for each {grouping.name}, given the outcomes. In a good fit they "
-                "change gradually, with no wide gap and none far from the rest.",
+                f"The {what} for each {grouping.name}, given the outcomes. In a good fit none "
+                "lies far from the rest. It is usual for groups with no event to form a step.",
                 partial(plots.random_effects, fit, group=grouping.name, term=term),
             )
 

@@ -55,6 +55,14 @@ class Words:
             )
 
 
+def event_label(design: Design, words: Words) -> str:
+    """The response's name, with the value that is the event unless that goes without saying."""
+    name = design.response_name
+    if name in words.given or design.event in ("count", "1", "True"):
+        return words(name)
+    return f"{name} = {words.level(name, design.event)}"
+
+
 def _variable(design: Design, part: Part) -> str:
     """The variable without what only makes it a factor or protects it in a formula."""
     if len(part.reads) == 1:

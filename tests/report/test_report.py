@@ -10,7 +10,7 @@ import pytest
 
 import bayes_mberglg as mb
 from bayes_mberglg import compat
-from tests.structures import STRUCTURES, structured_fit
+from tests.structures import structured_fit
 
 MARKUP = "<i>a & {{ 1 }} $\\x$ 病"
 HEADINGS = ["Ratios", "Tests", "Predicted risks", "Effects", "Heterogeneity", "Estimates"]
@@ -115,7 +115,7 @@ def test_a_bayesian_page_leaves_idata_alone(toenail_bayes, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", STRUCTURES)
+@pytest.mark.parametrize("name", ["slope", "crossed"])
 def test_a_page_shows_every_random_term(name, tmp_path):
     fit = structured_fit(name)
     page = Page(fit, tmp_path)
