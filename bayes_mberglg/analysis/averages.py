@@ -16,7 +16,7 @@ import pandas as pd
 from ..core import links
 from ..core.packed import distinct_rows
 from ..design.design import Design, Rows
-from ..errors import DataError, check_choice, quoted
+from ..errors import DataError, quoted
 from . import settings
 from .draws import Draws
 from .marginal import Marginal
@@ -180,9 +180,3 @@ class OverGrid:
         link = self.draws.family.link
         estimable = bool(self.design.is_estimable(row.full_X[None])[0])
         return Mean(lambda at: links.probability(link, row.predictor(at)), estimable, row)
-
-
-def averaging(design: Design, draws: Draws, average: str) -> Average:
-    """The `Average` that the argument `average` names."""
-    check_choice("average", average, ("rows", "grid"))
-    return (OverRows if average == "rows" else OverGrid)(design, draws)

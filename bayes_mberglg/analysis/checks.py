@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError, check_count, quoted, warn
-from . import discrepancies, totals, within
+from ..inference.event_times import obstacle, schedule
+from . import discrepancies, settings, totals, within
 from .discrepancies import Discrepancy, at_observed_controls
+from .event_checks import EventChecks, Exits, can_continue
 from .replicates import Replicator, groups
 
 _MOST_DEFAULT_COLUMNS = 6
@@ -116,7 +118,8 @@ def replicated_check(
     source: Replicator, name: str, replications: int, rng: np.random.Generator
 ) -> tuple[float, np.ndarray, float]:
     """One simulated check of whole groups: its observed value, those in replicates, and its p."""
-    source.need_whole_clusters(f"a check of {name}", "plots.rates")
+    if source.time_to_event:
+        return _replicated_event_check(source, name, check_count("replications", replications), rng)
     builders = _builders(source)
     found = builders[name]() if name in builders else _slope_checks(source).get(name)
     if found is None:
@@ -127,6 +130,77 @@ def replicated_check(
     table = source.statistics(found.statistic, check_count("replications", replications), rng)
     values = at_observed_controls(observed, table)
     return observed[0], values, simulated_p(observed[0], values, found.low is not None)
+
+
+def _event_checks(source: Replicator) -> EventChecks:
+    planned = schedule(source.fitted, "This check", "Use plots.rates.")
+    return EventChecks(source.fitted, source.draws, planned)
+
+
+def _replicated_event_check(
+    source: Replicator, name: str, replications: int, rng: np.random.Generator
+) -> tuple[float, np.ndarray, float]:
+    own, known = _event_checks(source), []
+    for readings, statistic in own.scores(), own.likeness():
+        names = [reading.name for reading in readings]
+        if name in names:
+            observed = statistic(own.schedule.observed)[names.index(name)]
+            values = own.statistics(statistic, replications, rng)[:, names.index(name)]
+            return observed, values, simulated_p(observed, values)
+        known += names
+    raise DataError(
+        f"Each subject ends at its first event, so there is no check of {name!r}. Use "
+        f"{quoted(known, 20) or 'plots.rates'}."
+    )
+
+
+def _event_rows(
+    own: EventChecks,
+    by: list[str],
+    replications: int | None,
+    alpha: float,
+    rng: np.random.Generator,
+) -> list[_Row]:
+    """The checks against new event times. A rate is judged by its distance from the expected."""
+    (shapes, scores), (groupings, correlations) = own.scores(), own.likeness()
+    # Rates by period cannot fail under a free baseline, and would only weaken the other checks.
+    if not (by or shapes or groupings) or any(r.name.endswith(" of the hazard") for r in shapes):
+        by = [*by, own.schedule.follow_up.timeline.period]
+    readings, (names, rates) = shapes + groupings, own.rates(list(dict.fromkeys(by)))
+
+    def statistic(exits: Exits) -> np.ndarray:
+        return np.concatenate([scores(exits), correlations(exits), np.subtract(*rates(exits))])
+
+    count = _replications(replications, [r.name for r in readings], len(names), alpha)
+    observed, table = statistic(own.schedule.observed), own.statistics(statistic, count, rng).T
+    p, rows = list(map(simulated_p, observed, table)), []
+    for r, value, mean, own_p in zip(readings, observed, table.mean(axis=1), p, strict=False):
+        rows.append(_Row(r.name, value, mean, own_p, r.low if value < mean else r.high))
+    found = zip(names, *rates(own.schedule.observed), p[len(readings) :], strict=True)
+    for name, rate, mean, own_p in found:
+        reading = f"{'more' if rate > mean else 'fewer'} events than the model says"
+        rows.append(_Row(name, rate, mean, own_p, reading))
+    return rows
+
+
+def _time_to_event_rows(
+    source: Replicator,
+    by: str | Sequence[str] | None,
+    replications: int | None,
+    alpha: float,
+    rng: np.random.Generator,
+) -> list[_Row]:
+    """Where new event times cannot be drawn, only the rates are checked, row by row."""
+    design = source.fitted
+    assert design.follow_up is not None
+    named = settings.steady_covariates(design)[:_MOST_DEFAULT_COLUMNS] if by is None else by
+    columns = settings.names_of(named)
+    moving = [name for name in columns if not can_continue(design, name)]
+    reason = obstacle(design) or f"{quoted(moving)} changes with time" * bool(moving)
+    if not reason:
+        return _event_rows(_event_checks(source), columns, replications, alpha, rng)
+    skipped = _Row("new event times", np.nan, np.nan, np.nan, f"not checked: {reason}")
+    return [*_rows(source, by, replications, alpha, rng), skipped]
 
 
 def _discrepancy_row(name: str, own: Discrepancy, observed: np.ndarray, table: np.ndarray) -> _Row:
@@ -226,10 +300,9 @@ def check(
     """The table behind `Fit.check`."""
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
-    rows = _rows(source, by, replications, alpha, rng)
-    if source.time_to_event:
-        reading = "not checked: invalid on time-to-event rows"
-        rows.append(_Row("totals, switches and outliers", np.nan, np.nan, np.nan, reading))
+    rows = (_time_to_event_rows if source.time_to_event else _rows)(
+        source, by, replications, alpha, rng
+    )
 
     table = pd.DataFrame(rows).set_index("check")
     reading, detail = table.pop("reading"), table.pop("detail")

@@ -195,7 +195,7 @@ def effects(
     design, grid = average.design, settings.given_values(average.design, at)
     variables = settings.names_of(variable)
     if variable is None:
-        variables = [name for name in design.covariates if name not in grid]
+        variables = [name for name in settings.steady_covariates(design) if name not in grid]
     settings.check_covariates(design, variables)
     for name in grid.keys() & variables:
         raise DataError(f"{name!r} cannot be both compared and held fixed. Use values= for it.")
@@ -217,7 +217,7 @@ def effects(
                 records += [(name, contrast, *fixed, m, *table[k]) for m, table in tables.items()]
             unknown += [_at(f"{name} {names[k]}", held) for k in np.flatnonzero(~measured[0].known)]
     warn_unknown(average, unknown)
-    if variable is None and not grid:
+    if variable is None and not grid and design.follow_up is None:
         for group, row in correlation.of_average_rows(design, average.draws, level).items():
             records.append((group, "two average rows", "correlation", *row))
     own = ["variable", "contrast", "measure", *COLUMNS]

@@ -116,7 +116,7 @@ def steps_at(line: Timeline, times: Any) -> np.ndarray:
 def check_setting(line: Timeline, names: Sequence[str]) -> None:
     """Refuse to set a column that moves with the period."""
     for name in names:
-        if name in line.clock:
+        if name in (*line.clock, line.time):
             raise DataError(
                 f"{name!r} moves with time, so it cannot be held or compared over a whole "
                 "follow-up. Choose the time instead, or use predict(kind='hazard')."

@@ -12,8 +12,8 @@ from ..core.family import Family
 from ..core.layout import Layout
 from ..design.design import Design
 from ..errors import DataError, check_count, check_level, warn
+from ..inference.event_times import Schedule, new_data, obstacle, schedule
 from ..inference.ml import maximise
-from ..inference.resampling import draw_outcomes
 from ..parallel import replicate
 from .replicates import Replicator
 from .residuals import check_kind, locate, quantile_residuals
@@ -72,29 +72,43 @@ def _ranks(count: int) -> np.ndarray:
 
 
 def _curve(
-    design: Design, family: Family, theta: np.ndarray, kind: str, rng: np.random.Generator
+    design: Design,
+    family: Family,
+    theta: np.ndarray,
+    kind: str,
+    count: int,
+    rng: np.random.Generator,
 ) -> np.ndarray:
+    """The sorted residuals. New event times give another number, read at the data's quantiles."""
     located = locate(design, family, theta, kind)
     values = quantile_residuals(located, rng.random(located.shape[1:]))
-    return np.sort(values)[_ranks(len(values))]
+    if len(values) == count:
+        return np.sort(values)[_ranks(count)]
+    own = _quantiles(np.arange(len(values)), len(values))
+    return np.interp(_quantiles(_ranks(count), count), own, np.sort(values))
+
+
+def _quantiles(ranks: np.ndarray, count: int) -> np.ndarray:
+    return special.ndtri((ranks + 0.625) / (count + 0.25))
 
 
 def _replicate(
-    design: Design,
+    source: Design | Schedule,
     family: Family,
     thetas: np.ndarray,
     kind: str,
+    count: int,
     refit: bool,
     rng: np.random.Generator,
 ) -> np.ndarray | None:
     """The sorted residuals of one new data set, or None if its refit fails."""
     theta = thetas[rng.integers(len(thetas))]
-    design = design.with_response(draw_outcomes(rng, design, family, theta))
+    design = new_data(source, rng, family, theta)
     if not refit:
-        return _curve(design, family, thetas.mean(axis=0), kind, rng)
+        return _curve(design, family, thetas.mean(axis=0), kind, count, rng)
     layout = Layout.of(design, family)
     optimum = maximise(design, family, start=layout.to_free(layout.unpack(theta)))
-    return _curve(design, family, optimum.theta, kind, rng) if optimum.converged else None
+    return _curve(design, family, optimum.theta, kind, count, rng) if optimum.converged else None
 
 
 def _normal_curve(count: int, rng: np.random.Generator) -> np.ndarray:
@@ -136,8 +150,12 @@ def envelope(
     check_level(level)
     least = int(np.ceil(1 / (1 - level) - 1e-9)) - 1
     check_count(f"At level={level}, replications", replications, least)
-    if kind != "conditional":
-        source.need_whole_clusters(f"an envelope of {kind} residuals", "kind='conditional'")
+    reason = obstacle(source.fitted) if source.time_to_event else ""
+    if reason and kind != "conditional":
+        raise DataError(
+            f"An envelope of {kind} residuals needs new event times, but {reason}. Otherwise use "
+            "kind='conditional'."
+        )
     if kind != "cluster" and source.design.tallied:
         raise DataError(
             "Rows with frequencies= are grouped by their outcome, so simulated rows would not "
@@ -147,18 +165,19 @@ def envelope(
     family, thetas = source.family, source.draws.centre
     count, theta = len(source.sizes if kind == "cluster" else design.y), thetas.mean(axis=0)
     task: Callable[[np.random.Generator], np.ndarray | None]
-    if source.time_to_event:
+    if reason:
         task = partial(_normal_curve, count)
-        method = "drawn as independent normals since time-to-event rows cannot be simulated"
+        method = "drawn as independent normals since new event times cannot be drawn"
     else:
         refit = converged
         if source.draws.point is None:  # the data must be treated just as the replicates are
             optimum = maximise(design, family)
             refit, theta = optimum.converged, optimum.theta if optimum.converged else theta
-        task = partial(_replicate, design, family, thetas, kind, refit)
+        model = schedule(source.fitted, "An envelope").light() if source.time_to_event else design
+        task = partial(_replicate, model, family, thetas, kind, count, refit)
         method = "each refitted by ML" if refit else "not refitted since the data have no ML fit"
 
-    observed = _curve(design, family, theta, kind, rng)
+    observed = _curve(design, family, theta, kind, count, rng)
     results = replicate(
         task,
         replications,
@@ -179,6 +198,6 @@ def envelope(
         warn(f"{failures}. The envelope rests on the others, and may be too narrow.")
     table, pvalue = bands(observed, np.array(curves), level)
     ranks = _ranks(count) + 1
-    table.insert(0, "quantile", special.ndtri((ranks - 0.375) / (count + 0.25)))
+    table.insert(0, "quantile", _quantiles(ranks - 1, count))
     table.index = pd.Index(ranks, name="rank")
     return Envelope(table, pvalue, kind, level, replications, failed, method)

@@ -206,7 +206,8 @@ def sample_paths(
         rows, chosen = filled.to_numpy(np.int64)[:, :count], np.arange(len(last))
     else:
         rows = np.repeat(last[:, None], count, axis=1)
-        chosen, weights = _distinct_subjects(design, line, last, setting, weights)
+        chosen, kinds = _distinct_subjects(design, line, last, setting)
+        weights = np.bincount(kinds, weights)
     check_size(design, len(chosen) * count)
     frame = line.at(frame.take(rows[chosen].ravel()), np.tile(np.arange(count), len(chosen)))
     for name, value in setting.items():
@@ -220,19 +221,27 @@ def sample_paths(
     return paths, np.bincount(kinds, weights) / weights.sum()
 
 
+def sample_rows(
+    whole: Design, draws: Draws, follow_up: FollowUp, fitted: Design
+) -> tuple[Paths, np.ndarray]:
+    """The distinct whole paths of a schedule's subjects, and each subject's kind."""
+    line, last = follow_up.timeline, follow_up.last
+    chosen, kinds = _distinct_subjects(whole, line, last, {})
+    frame, rows = continued(fitted, line, whole.frame.iloc[last[chosen]], len(line.ends))
+    return Paths.of(fitted, draws, line, frame, rows), kinds
+
+
 def _distinct_subjects(
     design: Design,
     line: Timeline,
     last: np.ndarray,
     setting: Mapping[str, Any],
-    weights: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One subject with each combination of the covariates that are left, and its total weight."""
+    """One subject for each combination of the other covariates, and each subject's kind."""
     names = [
         n for n in design.covariates + design.offset_columns if n not in (*line.clock, *setting)
     ]
     codes = [columns.factorize(columns.column(design.frame, n).iloc[last])[0] for n in names]
     codes += [value for value in setting.values() if np.ndim(value)]
     table = np.column_stack([np.zeros(len(last)), *codes]).astype(float)
-    examples, kinds = distinct_rows(table, np.zeros(len(last)))
-    return examples, np.bincount(kinds, weights)
+    return distinct_rows(table, np.zeros(len(last)))

@@ -1,5 +1,6 @@
 """Posterior predictive draws and residuals, under the names that ArviZ looks for."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,10 @@ import xarray as xr
 from .. import compat
 from ..design.design import Design
 from ..errors import warn
+from ..inference.event_times import schedule
 from ..inference.posterior import observed_name, parameter_variables
 from ..inference.resampling import draw_outcomes, unweighted
 from .draws import Draws
-from .replicates import Replicator
 from .residuals import locate, quantile_residuals
 
 _MOST_CELLS = 2**26  # 256 MB
@@ -48,10 +49,10 @@ def add_predictive(
     idata: Any, design: Design, draws: Draws, rows: bool | None, rng: np.random.Generator
 ) -> Any:
     """The container behind `Fit.posterior_predictive`."""
-    Replicator(design, draws).need_whole_clusters("posterior predictive draws", "check()")
-    whole, groups = unweighted(design), compat.groups(idata)
+    if design.follow_up is not None:
+        return _add_event_times(idata, design, draws, rng)
+    whole = unweighted(design)
     name, count, clusters = observed_name(design), len(draws.thetas), len(whole.weights)
-    total = f"{name}_total"
     if rows is None:
         rows = count * len(whole.y) <= _MOST_CELLS
         if not rows:
@@ -65,26 +66,58 @@ def add_predictive(
         y = draw_outcomes(rng, whole, draws.family, theta)
         outcomes[s], totals[s] = y[: outcomes.shape[1]], np.bincount(whole.cluster, y)
 
+    kept = {name: (whole.y.astype(np.int64), outcomes if rows else None)}
+    return _store(idata, design, whole, draws, "row", kept, totals)
+
+
+def _add_event_times(idata: Any, design: Design, draws: Draws, rng: np.random.Generator) -> Any:
+    """Each subject's event and the time of its exit, in place of the rows."""
+    planned, whole = schedule(design, "posterior_predictive()"), unweighted(design)
+    assert whole.follow_up is not None
+    ends, name = whole.follow_up.timeline.ends, observed_name(design)
+    cluster, (seen, had_event) = whole.cluster[whole.follow_up.last], planned.observed
+    events = np.empty((len(draws.thetas), len(seen)), np.int32)
+    times = np.empty(events.shape, np.float32)
+    totals = np.empty((len(events), len(whole.weights)), np.int32)
+    for s, theta in enumerate(draws.thetas):
+        last, events[s] = planned.exits(rng, draws.family, theta)
+        times[s], totals[s] = ends[last], np.bincount(cluster, events[s], len(whole.weights))
+    kept = {name: (had_event.astype(np.int64), events), f"{name}_time": (ends[seen], times)}
+    # Without a grouping each row is a cluster, and a replicate has other rows.
+    return _store(
+        idata, design, whole, draws, "subject", kept, totals if design.groupings else None
+    )
+
+
+def _store(
+    idata: Any,
+    design: Design,
+    whole: Design,
+    draws: Draws,
+    dimension: str,
+    variables: Mapping[str, tuple[np.ndarray, np.ndarray | None]],
+    totals: np.ndarray | None,
+) -> Any:
+    """Keep each variable's observed values and any replicates, and the clusters' totals."""
+    groups, total = compat.groups(idata), f"{observed_name(design)}_total"
     # ArviZ's LOO-PIT pairs the three groups by name, and loo() wants a single log-likelihood.
     likelihood = groups["log_likelihood"]
     likelihood = likelihood.rename(dict.fromkeys(likelihood.data_vars, total))
     if whole is not design:
         copies = np.repeat(np.arange(len(design.weights)), design.weights.astype(np.int64))
-        likelihood = likelihood.isel(cluster=copies).assign_coords(cluster=np.arange(clusters))
-    row = {"row": np.arange(len(whole.y))}
-    observed = xr.Dataset(
-        {
-            name: ("row", whole.y.astype(np.int64)),
-            total: ("cluster", np.bincount(whole.cluster, whole.y).astype(np.int64)),
-        },
-        {**row, "cluster": likelihood["cluster"]},
-    )
+        likelihood = likelihood.isel(cluster=copies).assign_coords(cluster=np.arange(len(copies)))
     shape = likelihood.sizes["chain"], likelihood.sizes["draw"], -1
+    observed = xr.Dataset(coords={"cluster": likelihood["cluster"]})
     replicated = xr.Dataset(coords=likelihood.coords)
-    if rows:
-        replicated = replicated.assign_coords(row)
-        replicated[name] = ("chain", "draw", "row"), outcomes.reshape(shape)
-    replicated[total] = ("chain", "draw", "cluster"), totals.reshape(shape)
+    for name, (seen, drawn) in variables.items():
+        places = {dimension: np.arange(len(seen))}
+        observed = observed.assign_coords(places).assign({name: (dimension, seen)})
+        if drawn is not None:
+            replicated = replicated.assign_coords(places)
+            replicated[name] = ("chain", "draw", dimension), drawn.reshape(shape)
+    if totals is not None:
+        observed[total] = "cluster", np.bincount(whole.cluster, whole.y).astype(np.int64)
+        replicated[total] = ("chain", "draw", "cluster"), totals.reshape(shape)
 
     new = {
         "log_likelihood": likelihood,

@@ -14,17 +14,11 @@ from ..core.packed import distinct_rows, starts_of
 from ..core.parameters import Parameters
 from ..core.threads import map_threads
 from ..design.design import Design
-from ..errors import DataError, quoted, warn
-from ..inference.resampling import (
-    draw_at,
-    never_repeats,
-    repeated_grouping,
-    stops_at_first_event,
-    unweighted,
-)
+from ..errors import DataError, quoted
+from ..inference.resampling import draw_at, repeated_grouping, unweighted
 from ..seeds import generator
 from .draws import Draws
-from .residuals import UNSORTED, locate, row_order
+from .residuals import locate, row_order
 
 _BATCH = 25
 _PILOT, _SMALLEST_PILOT, _PILOT_CELLS = 300, 100, 1_000_000
@@ -44,9 +38,9 @@ def average_risk(design: Design, draws: Draws) -> np.ndarray:
 class Replicator:
     """A fit's data with weights written out and rows sorted by cluster, and new outcomes for them.
 
-    An ML fit simulates at its estimate, and a Bayesian fit at a new draw each time. Time-to-event
-    rows cannot be replicated. Each gets an independent outcome at its hazard given survival so
-    far, which is a valid reference for counts of events and for nothing about whole clusters.
+    An ML fit simulates at its estimate, and a Bayesian fit at a new draw each time. On
+    time-to-event rows each gets an independent outcome at its hazard given the cluster's earlier
+    rows. That is a valid reference for counts of events alone. `event_checks` draws event times.
     """
 
     def __init__(self, design: Design, draws: Draws, order: str | None = None) -> None:
@@ -59,9 +53,7 @@ class Replicator:
         self.draws, self.family = draws, draws.family
         self.starts = starts_of(np.bincount(self.design.cluster))
         self.sizes = self.totals(self.design.trials)
-        self.time_to_event = stops_at_first_event(self.design)
-        if not self.time_to_event and never_repeats(design):
-            warn(UNSORTED)
+        self.fitted, self.time_to_event = design, design.follow_up is not None
 
     def totals(self, values: np.ndarray) -> np.ndarray:
         """Add up the rows of each cluster."""
@@ -71,7 +63,7 @@ class Replicator:
         """Refuse time-to-event rows."""
         if self.time_to_event:
             raise DataError(
-                f"Each cluster ends at its first event, so new outcomes on the same rows are no "
+                f"Each subject ends at its first event, so new outcomes on the same rows are no "
                 f"replicate of the data, and {what} would mislead. Use {remedy}."
             )
 

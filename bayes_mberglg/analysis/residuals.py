@@ -14,16 +14,10 @@ from ..core.parameters import Parameters
 from ..core.threads import map_threads
 from ..design.design import Design
 from ..errors import DataError, check_choice, quoted, warn
-from ..inference.resampling import never_repeats
 from . import loadings
 from .loadings import Loadings
 
 KINDS = ("marginal", "conditional", "cluster")
-UNSORTED = (
-    "No cluster has two events, as in time-to-event rows, but events do not come last. If these "
-    "are such rows, this result is invalid: sort them by time and fit again, or name the time "
-    "column with order=."
-)
 _EDGE = 1e-14  # the accuracy of a far tail, which caps a residual at ±7.65
 _MOST_SHARED = 2  # normal variables, besides the intercept, that conditional residuals can follow
 _TOTALS_NODES, _MOST_NODES = 2**16, 2**23
@@ -31,8 +25,13 @@ _NODE_ROWS = 1_000_000  # nodes times rows in one thread's share
 
 
 def row_order(design: Design, order: str | None, codes: np.ndarray | None = None) -> np.ndarray:
-    """The rows sorted by cluster or by `codes`, then by the column `order` or as in the data."""
+    """The rows sorted by cluster or by `codes`, then by the column `order` or as in the data.
+
+    Time-to-event rows go by subject and period.
+    """
     codes = design.cluster if codes is None else codes
+    if order is None and design.follow_up:
+        return np.lexsort((design.follow_up.step, design.follow_up.subject, codes))
     if order is None:
         return np.argsort(codes, kind="stable")
     if order not in design.frame:
@@ -43,18 +42,13 @@ def row_order(design: Design, order: str | None, codes: np.ndarray | None = None
     return np.lexsort((design.frame[order].rank(), codes))
 
 
-def warn_if_invalid(design: Design, family: Family, kind: str, order: str | None) -> None:
-    """On time-to-event rows, only conditional residuals in the order of time are normal."""
-    if not family.law_names or not never_repeats(design):
-        return
-    last = row_order(design, order)[np.cumsum(np.bincount(design.cluster)) - 1]
-    if kind != "conditional":
+def warn_if_invalid(design: Design, family: Family, kind: str) -> None:
+    """On time-to-event rows, only conditional residuals are normal."""
+    if design.follow_up and family.law_names and kind != "conditional":
         warn(
-            f"No cluster goes past its first event, so {kind} residuals are not standard normal "
+            f"No subject goes past its first event, so {kind} residuals are not standard normal "
             "even if the model is right. Use kind='conditional'."
         )
-    elif design.y[last].sum() != design.y.sum():
-        warn(UNSORTED)
 
 
 def check_kind(design: Design, family: Family, kind: str) -> None:

@@ -40,10 +40,17 @@ def given_values(design: Design, at: Mapping[str, Any] | None) -> Values:
 def check_covariates(design: Design, names: Iterable[str]) -> None:
     """Refuse a name that the model's predictions do not depend on."""
     known = (*design.covariates, *design.offset_columns)
+    line = design.follow_up and design.follow_up.timeline
     for name in names:
-        if name not in known:
+        if name not in known and not (line and name in (line.period, line.time)):
             remedy = f"Use {quoted(known, 20)}." if known else "It has none."
             raise DataError(f"{name!r} is not a covariate of the model. {remedy}")
+
+
+def steady_covariates(design: Design) -> list[str]:
+    """The covariates, without the period of time-to-event data and what moves with it."""
+    clock = design.follow_up.timeline.clock if design.follow_up else ()
+    return [name for name in design.covariates if name not in clock]
 
 
 def combinations(values: Values) -> list[dict[str, Any]]:
@@ -147,6 +154,9 @@ def default_values(design: Design, variable: str) -> list[Any]:
     """
     if variable in design.levels:
         return list(design.levels[variable])
+    line = design.follow_up and design.follow_up.timeline
+    if line and variable in (line.period, line.time) and variable not in design.covariates:
+        return list(line.periods if variable == line.period else line.ends[np.isfinite(line.ends)])
     distinct, shares, places = distribution(design, variable)
     if len(distinct) <= 2:
         return distinct.tolist() + [None] * (len(distinct) == 1 and bool((places < 0).any()))

@@ -150,6 +150,7 @@ def _drawing(found: Curves) -> dict[str, Any]:
     cells = [curve.setting for curve in found.curves]
     differing = [n for n in cells[0] if len({settings.label(cell[n]) for cell in cells}) > 1]
     labels = [", ".join(f"{n} = {settings.label(cell[n])}" for n in differing) for cell in cells]
+    keys = [str(list(row)) for row in pd.DataFrame(cells).astype(str).to_numpy().tolist()]
     own = design.follow_up.timeline if design.follow_up else None
     comparable = own is not None and own.period == line.period and found.curves[0].kind != "zero"
     matched = [curves.observed(design, cell) if comparable else None for cell in cells]
@@ -159,7 +160,7 @@ def _drawing(found: Curves) -> dict[str, Any]:
         "time": line.time,
         "ends": dict(zip(line.periods.tolist(), line.ends.tolist(), strict=True)),
         "by": [] if found.given else list(cells[0]),
-        "keys": [str(k) for k in found.given.firsts.index] if found.given else labels,
+        "keys": [str(k) for k in found.given.firsts.index] if found.given else keys,
         "labels": labels,
         "interpolate": found.interpolate,
         "observed_at": own.ends.tolist() if own else [],

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..design.formula import columns_used
+from ..design.formula import columns_used, parse
 from ..errors import DataError
 from ..tables import read_table
 from ..tables.cells import StrayWords
@@ -17,18 +17,22 @@ _FACTOR = re.compile(r"\b(?:C|factor|ordered|relevel)\(\s*(`[^`]+`|[\w.]+)\s*[,)
 
 
 def read_data(
-    path: Path, formula: str, others: Sequence[str], options: dict[str, Any]
+    path: Path, formula: str, others: Sequence[str], options: dict[str, Any], period: str = "period"
 ) -> pd.DataFrame:
-    """Read the formula's columns and `others`. `options` are the flags for `read_table`."""
+    """Read the formula's columns and `others`, but not the `period` that `Surv` makes.
+
+    `options` are the flags for `read_table`.
+    """
     options = options | {"date_format": _date_format(options.get("date_format", []))}
     factors = {name.strip("`") for name in _FACTOR.findall(formula)}
     factors -= set(options.get("numeric", ()))
-    guessed = columns_used(formula)
+    made = {period} if parse(formula).surv else set()
+    guessed = [name for name in columns_used(formula) if name not in made]
     try:
         return _read(path, [*guessed, *others], factors, options)
     except AbsentColumn as error:
         # Only the file's own names tell whether pi or birth.year is a column.
-        settled = columns_used(formula, error.present)
+        settled = [name for name in columns_used(formula, error.present) if name not in made]
         if settled == guessed:
             raise
     return _read(path, [*settled, *others], factors, options)

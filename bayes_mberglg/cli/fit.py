@@ -27,6 +27,11 @@ _MODEL = (
     "frequencies",
     "missing",
     "cluster",
+    "breaks",
+    "width",
+    "partial",
+    "subject",
+    "period",
 )
 _ML = ("engine", "integration")
 _BAYES = ("latent", "draws", "tune", "chains", "cores", "target_accept", "random_seed")
@@ -62,6 +67,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--frequencies", metavar="COLUMN", help="how many identical rows each one stands for")
     add("--cluster", metavar="NAME", help="of several groupings, the one with --random-effect")
     add("--missing", choices=("drop", "raise"), help="rows with missing values (default: drop)")
+
+    add = parser.add_argument_group("time to event").add_argument
+    add(
+        "--breaks",
+        type=_numbers,
+        metavar="T,T,...",
+        help="for Surv(time, event): the periods' ends",
+    )
+    add("--width", type=float, metavar="T", help="or their common length")
+    add("--partial", choices=("keep", "drop"), help="periods that censoring cuts (default: keep)")
+    add("--subject", nargs="+", metavar="COLUMN", help="declares a row per subject and period")
+    add("--period", metavar="COLUMN", help="the column of periods (default: period)")
 
     add = parser.add_argument_group("maximum likelihood").add_argument
     add("--engine", choices=("native", "pymc"), help="pymc goes through find_MAP")
@@ -135,12 +152,16 @@ def _check(args: argparse.Namespace) -> None:
 
 
 def _fit(args: argparse.Namespace) -> Any:
+    from ..design.formula import parse
     from ..model import Model
     from .data import read_data
 
     counts = [c for c in (args.trials, args.weights, args.frequencies) if isinstance(c, str)]
+    period = args.period or "period"
+    if (args.subject or args.period) and not parse(args.formula).surv:
+        counts += [*(args.subject or ()), period]
     with working(f"Reading {args.file}"):
-        data = read_data(args.file, args.formula, counts, _given(args, _READING))
+        data = read_data(args.file, args.formula, counts, _given(args, _READING), period)
     model = Model(args.formula, data, **_given(args, _MODEL))
     if args.bayes:
         with working("Compiling the model and sampling by NUTS"):
@@ -215,6 +236,13 @@ def _path(text: str) -> Path:
 
 def _trials(text: str) -> int | str:
     return int(text) if text.isdecimal() else text
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"needs numbers such as 30,90,365, not {text!r}") from None
 
 
 def _separator(text: str) -> str:

@@ -15,6 +15,7 @@ from .design import Design
 from .followup import DELAYED_ENTRY, FollowUp, Origin, Timeline
 
 _EVIDENCE = np.log(1e4)  # against events ending their subjects' rows by chance
+_MOST_ALIKE = 5  # subjects, on average, that no column tells apart
 _GLANCE = 2_000  # the rows in which a column must look like a period before all are read
 
 
@@ -239,17 +240,17 @@ def _candidates(design: Design) -> Iterator[tuple[Periods, np.ndarray, bool]]:
     marked = marked_periods(design)
     known = [marked and marked.name, "period"]
     single = bool(design.groupings) and np.bincount(design.cluster, y).max() == 1
-    unique = frame.columns[~frame.columns.duplicated(keep=False)]
-    others = [name for name in unique if name not in (*known, design.response_name)]
-    for name in [*(n for n in dict.fromkeys(known) if n in unique), *others]:
-        column = frame[name]
-        is_ordered = name in known and isinstance(column.dtype, pd.CategoricalDtype)
-        if not (column.dtype.kind in "iuf" or is_ordered) or not isinstance(name, str):
+    names = [name for name in frame.columns.tolist() if isinstance(name, str)]
+    kinds = dict(zip(frame.columns.tolist(), frame.dtypes.tolist(), strict=True))
+    for name in sorted(names, key=lambda name: known.index(name) if name in known else 2):
+        is_ordered = name in known and isinstance(kinds[name], pd.CategoricalDtype)
+        if not (kinds[name].kind in "iuf" or is_ordered) or name == design.response_name:
+            continue
+        if (column := frame[name]).ndim > 1:
             continue
         if name not in known and not single:
-            head = column.iloc[:_GLANCE].to_numpy(float, na_value=np.nan)
-            rises = np.diff(head) > 0
-            if not rises.any() or y[: len(rises)][rises].any():
+            rises = np.diff(column.array[:_GLANCE].to_numpy(float, na_value=np.nan)) > 0
+            if 4 * rises.sum() <= len(rises) or y[: len(rises)][rises].any():
                 continue
         if column.isna().any():
             continue
@@ -279,11 +280,12 @@ def _find_subjects(
     if ends_well and whole and (in_sequence or (np.diff(order)[~starts[1:]] == 1).all()):
         return runs
     if _dwindles(key, step, design.y):
-        return _matched(design, key, step)
-    # Mixed rows also fall into runs, so those count only if many span several periods.
-    lengths = np.bincount(runs)
+        return _matched(design, key, step, is_certain=periods.time is not None)
+    if not (gaps and ends_well) or starts.all():
+        return None
+    # Mixed rows also fall into runs, so those count only if they go from period to period.
     is_orderly = in_sequence or np.mean(np.diff(step[order])[~starts[1:]] == 1) > 0.9
-    return runs if gaps and ends_well and lengths.max() > 1 and is_orderly else None
+    return runs if is_orderly else None
 
 
 def _dwindles(key: np.ndarray, step: np.ndarray, y: np.ndarray) -> bool:
@@ -295,10 +297,13 @@ def _dwindles(key: np.ndarray, step: np.ndarray, y: np.ndarray) -> bool:
     return bool((follows | (cells % width == 0)).all())
 
 
-def _matched(design: Design, key: np.ndarray, step: np.ndarray) -> np.ndarray:
+def _matched(
+    design: Design, key: np.ndarray, step: np.ndarray, is_certain: bool
+) -> np.ndarray | None:
     """Link rows in any order by every column that can be constant within subjects.
 
-    Subjects that no column tells apart are interchangeable, and are linked by rank.
+    Subjects that no column tells apart are interchangeable, and are linked by rank. But if
+    few can be told apart, the rows may as well be separate samples of falling size.
     """
     for name, column in design.frame.items():
         if name != design.response_name and column.dtype.kind != "V":
@@ -307,6 +312,8 @@ def _matched(design: Design, key: np.ndarray, step: np.ndarray) -> np.ndarray:
             except TypeError:  # such as lists
                 continue
             key = finer if _dwindles(finer, step, design.y) else key
+    if not is_certain and _MOST_ALIKE * len(np.unique(key)) < np.sum(step == 0):
+        return None
     order, rank = np.argsort(design.y, kind="stable"), np.empty(len(key), dtype=np.int64)
     cell = _joined(key, step)[order]
     rank[order] = pd.Series(cell).groupby(cell).cumcount()

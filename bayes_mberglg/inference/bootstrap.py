@@ -12,9 +12,9 @@ from ..design.followup import EMPTY_PERIODS
 from ..errors import DataError, check_count, warn
 from ..parallel import replicate
 from ..seeds import Seed
-from .event_times import Schedule, schedule
+from .event_times import Schedule, new_data, schedule
 from .ml import Optimum, maximise
-from .resampling import draw_outcomes, unweighted
+from .resampling import unweighted
 
 
 def status(optimum: Optimum) -> str:
@@ -29,10 +29,7 @@ def _refit(
     source: Design | Schedule, family: Family, fitted: Optimum, rng: np.random.Generator
 ) -> tuple[np.ndarray, str]:
     """One replicate's estimate, infinite where it diverges and NaN where it is undetermined."""
-    if isinstance(source, Schedule):
-        design = source.replicate(rng, family, fitted.theta)
-    else:
-        design = source.with_response(draw_outcomes(rng, source, family, fitted.theta))
+    design = new_data(source, rng, family, fitted.theta)
     optimum, layout = maximise(design, family, start=fitted.estimate), Layout.of(design, family)
     ending = status(optimum)
     named = {diagnosis.name: diagnosis.parameters for diagnosis in optimum.diagnoses}

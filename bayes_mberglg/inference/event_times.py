@@ -79,10 +79,26 @@ class Schedule:
         """The data's own exits."""
         return self.seen, self.design.y[self.starts[:-1] + self.seen] > 0
 
+    def of(self, design: Design, rows: np.ndarray) -> "Schedule":
+        """The schedule of a design that holds these rows: whole subjects, which may repeat."""
+        step = self.follow_up.step[rows]
+        follow_up = replace(self.follow_up, subject=np.cumsum(step == 0) - 1, step=step)
+        seen = self.seen[self.follow_up.subject[rows[step == 0]]]
+        return Schedule(replace(design, follow_up=follow_up), seen, self.censored)
+
     def light(self) -> "Schedule":
         """The schedule without its table, which is quicker to copy and to send to workers."""
         frame = pd.DataFrame(index=pd.RangeIndex(len(self.design.y)))
         return replace(self, design=replace(self.design, encoder=None, frame=frame))
+
+
+def new_data(
+    source: Design | Schedule, rng: np.random.Generator, family: Family, theta: np.ndarray
+) -> Design:
+    """A replicate: new outcomes on a design's rows, or new event times for a schedule."""
+    if isinstance(source, Schedule):
+        return source.replicate(rng, family, theta)
+    return source.with_response(draw_outcomes(rng, source, family, theta))
 
 
 def obstacle(design: Design) -> str:

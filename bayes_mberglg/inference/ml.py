@@ -15,6 +15,7 @@ from ..core.family import Family
 from ..core.grouping import Grouping
 from ..core.layout import Layout
 from ..design.design import Design
+from ..design.followup import EMPTY_PERIODS
 from ..errors import Diagnosis, quoted
 from ..integration import one_blas_thread
 from ..progress import progress
@@ -23,7 +24,7 @@ from .identification import HOPELESS, diagnose_data
 from .information import invert
 from .objective import Objective, inverse_root
 from .search import Point, descend, first_guess, minimise, polish
-from .separation import find_separation
+from .separation import find_separation, find_unreached
 from .staged import climb, off_the_boundary
 
 _NEAR_BOUNDARY = 0.05
@@ -120,17 +121,39 @@ def _unfinished(objective: Objective, u: np.ndarray) -> Diagnosis:
     return Diagnosis("not_converged", message, names)
 
 
+def _empty_periods(separated: Diagnosis) -> Diagnosis:
+    message = (
+        "In some periods nobody or everybody at risk had the event, so the hazard there is "
+        f"estimated at 0 or 1. The coefficients {quoted(separated.parameters)} are then infinite, "
+        "and shown where the search stopped. Everything else has its usual interval."
+    )
+    return Diagnosis(EMPTY_PERIODS, message, separated.parameters)
+
+
+def _is_peak(objective: Objective, u: np.ndarray, inverse: np.ndarray) -> bool:
+    """Whether a Newton step in the bounded directions would gain nothing."""
+    gradient = objective(u)[1]
+    moderate = np.abs(u[objective.terms :]).max(initial=0.0) <= 8
+    return bool(moderate and gradient @ inverse @ gradient < 1e-4)
+
+
 def _conclude(objective: Objective, point: Point, known: tuple[Diagnosis, ...] = ()) -> Optimum:
     """Turn the end of a search into an estimate, naming what is wrong with it."""
     layout, p, u = objective.layout, objective.terms, point.u
     unbounded = find_separation(objective, u)
+    if objective.baseline and not unbounded.shape[1]:
+        unbounded = find_unreached(objective)
     inverse, flat = invert(objective, u, point.hessian, unbounded)
     theta, jacobian = objective.theta(u), objective.jacobian(u)
     # A flat direction is harmless only if it stays among factors of moderate size.
     adrift = flat.size and (np.abs(flat[:p]).max() > 0.05 or np.abs(u[p:]).max() > 8)
     converged, diagnoses = point.converged and not adrift, []
     if unbounded.shape[1]:
-        diagnoses, converged = [_separated(objective, unbounded)], False
+        separated = _separated(objective, unbounded)
+        converged = set(separated.parameters) <= set(objective.baseline) and _is_peak(
+            objective, u, inverse
+        )
+        diagnoses = [_empty_periods(separated) if converged else separated]
     elif not converged:
         diagnoses, inverse = [_unfinished(objective, u)], np.full(inverse.shape, np.nan)
     if layout.entries and np.isfinite(inverse).all():

@@ -36,6 +36,8 @@ class Objective:
         The kernel's own for one intercept, and otherwise the integrator of the structure.
     inner : ndarray
         The map from u to the likelihood's argument.
+    baseline : tuple of str
+        The coefficients of a free baseline hazard, which are infinite in a period with no event.
     on_evaluation : callable
         Called once for each value and gradient.
     """
@@ -43,6 +45,7 @@ class Objective:
     def __init__(self, design: Design, family: Family) -> None:
         self.layout, self.family = Layout.of(design, family), family
         self.terms, self.size = len(design.terms), self.layout.size
+        self.baseline = design.follow_up.timeline.baseline if design.follow_up else ()
         self.likelihood: Any
         if self.layout.entries:
             X, inner, basis = whiten(design.X)

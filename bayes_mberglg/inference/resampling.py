@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ..core import glg, links
 from ..core.family import Family
@@ -110,26 +109,3 @@ def unweighted(design: Design) -> Design:
     whole, codes = design.take(rows), np.repeat(np.arange(len(source)), sizes[source])
     groupings = tuple(replace(g, codes=codes, labels=g.labels[source]) for g in whole.groupings)
     return replace(whole, groupings=groupings, weights=np.ones(len(source)))
-
-
-def stops_at_first_event(design: Design) -> bool:
-    """Whether these are time-to-event rows, in which an event ends its cluster.
-
-    The number of rows then depends on the outcomes, so new outcomes on the same rows are no
-    replicate of the data. Every event must be in its cluster's last row, beyond chance.
-    """
-    sizes, last = np.bincount(design.cluster), np.zeros(len(design.weights), dtype=np.int64)
-    np.maximum.at(last, design.cluster, np.arange(len(design.y)))
-    if (design.trials != 1).any() or design.y[last].sum() != design.y.sum():
-        return False
-    return bool((design.weights * design.y[last]) @ np.log(sizes) > np.log(1e4))
-
-
-def never_repeats(design: Design) -> bool:
-    """Whether no cluster has two events, by design: time-to-event rows, sorted by time or not."""
-    if (design.trials != 1).any() or np.bincount(design.cluster, design.y).max() != 1:
-        return False
-    rate = design.n_events / design.nobs
-    # With independent rows this many clusters would have had two events or more.
-    several = special.bdtrc(1, np.bincount(design.cluster), rate) @ design.weights
-    return bool(several > 10) or stops_at_first_event(design)

@@ -14,6 +14,11 @@ def _null_space(objective: Objective, rows: np.ndarray) -> np.ndarray:
     return vectors[:, values < 1e-9]
 
 
+def find_unreached(objective: Objective) -> np.ndarray:
+    """The directions that move no row, as when nobody in a replicate reaches the last period."""
+    return _null_space(objective, objective.packed.ones + objective.packed.zeros > 0)
+
+
 def find_separation(objective: Objective, u: np.ndarray) -> np.ndarray:
     """Return the unbounded directions of β as columns, in the objective's coordinates.
 

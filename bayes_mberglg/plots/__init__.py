@@ -1,7 +1,8 @@
 """Matplotlib plots of fits. Each takes `ax`, draws on it or on a new figure, and returns it."""
 
+from .curves import survival
 from .diagnostics import envelope, influence, predictive, residuals
-from .estimates import densities, profile, random_effects, survival
+from .estimates import densities, profile, random_effects
 from .forests import coefficients, effects
 from .observed import calibration, outcomes, rates, totals
 from .risks import predictions

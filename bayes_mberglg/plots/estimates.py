@@ -1,13 +1,11 @@
-"""Random effects, profile likelihoods, survival curves and the densities of an effect."""
+"""Random effects, profile likelihoods and the densities of an effect."""
 
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from scipy import special
 
-from ..analysis.draws import COLUMNS
 from ..core import glg
 from ..core.layout import Layout
 from ..errors import DataError, check_level, quoted
@@ -99,53 +97,6 @@ def profile(
     line = ax.axhline(cut, color=style.GREY, linewidth=0.8, linestyle=":")
     ax.set_ylim(min(curve.min(), cut) * 1.1, 0.3)
     style.legend(ax, [*entries, (line, f"{100 * level:g}% limit")])
-    return ax
-
-
-def survival(
-    table: pd.DataFrame, *, labels: Sequence[object] | None = None, ax: Axes | None = None
-) -> Axes:
-    """Step curves with pointwise bands, from a fit's `survival`.
-
-    Parameters
-    ----------
-    table : DataFrame
-        A new curve starts wherever the period stops rising.
-    labels : list, optional
-        A name for each curve, by default the label of its first row.
-    ax : Axes, optional
-    """
-    style.need_columns(table, COLUMNS, "fit.survival()")
-    period = table.iloc[:, 0]
-    ranks = pd.factorize(period, sort=True)
-    curves = np.split(np.arange(len(table)), np.flatnonzero(np.diff(ranks[0]) <= 0) + 1)
-    if any(
-        ranks[0][rows[0]] or table["estimate"].iloc[rows].diff().max() > 1e-6 for rows in curves
-    ):
-        raise DataError(
-            "The curves are mixed or start at different periods. Sort the table by subject, then "
-            "by period."
-        )
-    names = [table.index[rows[0]] for rows in curves] if labels is None else labels
-    if len(names) != len(curves):
-        raise ValueError(f"labels has {len(names)} names for {len(curves)} curves.")
-    looks, entries = style.series(len(curves), "curves"), []
-    ax = style.axes(ax, period.name, "Probability of no event so far")
-    numeric = period.dtype.kind in "iuf"
-    times = period.to_numpy(float) if numeric else ranks[0]
-    step = np.diff(np.unique(times))[:1].sum() or 1.0
-    if not numeric:
-        style.name_columns(ax, ranks[1])
-        ax.set_xlim(left=-1.1)
-    for rows, name, (colour, _, dash) in zip(curves, names, looks, strict=True):
-        x = np.append(times[rows[0]] - step, times[rows])
-        estimate, low, high = np.vstack([np.ones(3), table[COLUMNS].iloc[rows]]).T
-        ax.fill_between(x, low, high, step="post", color=colour, alpha=0.15, linewidth=0)
-        line = ax.step(x, estimate, where="post", color=colour, linestyle=dash)[0]
-        entries.append((line, name))
-    if len(curves) > 1 or labels is not None:
-        style.legend(ax, entries, table.index.name)
-    ax.set_ylim(0, 1.02)
     return ax
 
 

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 
 from ..analysis import settings
+from ..analysis.cumulative import last_step
 from ..analysis.draws import COLUMNS
 from ..analysis.settings import Values
 from ..design.design import Design
@@ -66,6 +67,11 @@ def predictions(
     held = [f"{words(k)} = {words.level(k, v[0])}" for k, v in values.items() if k not in (x, by)]
     held += ["zero random effects"] * (average == "grid" and bool(design.groupings))
     what = f"Probability of {event_label(design, words)}"
+    if design.follow_up:
+        line = design.follow_up.timeline
+        end = line.ends[last_step(design, design.follow_up)]
+        chosen = {*line.clock, line.time} & set(values)
+        what += " so far" if chosen else f" by {words(line.time)} {end:g}"
     what += f" at {', '.join(held)}" * bool(held) + f" ({interval})"
     curve = settings.is_measured(design, x) and len(values[x]) > 2
     levels = [] if curve else [words.level(x, value) for value in values[x]]
@@ -96,6 +102,8 @@ def _values(design: Design, x: str, by: str | None, at: Mapping[str, Any] | None
     for name, own in values.items():
         if name not in (x, by) and len(own) > 1:
             raise DataError(f"at= must hold {name!r} at one value. For several, use by={name!r}.")
+    if design.follow_up and x == design.follow_up.timeline.period:
+        values.setdefault(x, design.follow_up.timeline.periods.tolist())
     if x not in values:
         values[x] = _spread(design, x, across=True)
     if by is not None and by not in values:

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from ..core.layout import Layout
+from ..design.followup import EMPTY_PERIODS
 from ..errors import Diagnosis, check_choice, check_count, check_level
 from ..results.fit import Fit
 from ..results.ml import MLFit
@@ -100,7 +101,7 @@ def _parameters(fit: Fit, own: pd.DataFrame, ratios: bool, decimals: int) -> _Ce
         return {name for diagnosis in diagnoses for name in diagnosis.parameters}
 
     marked = named_by(doubts(fit))
-    separated = named_by([d for d in doubts(fit) if d.name == "separation"])
+    separated = named_by([d for d in doubts(fit) if d.name in ("separation", EMPTY_PERIODS)])
     cells = {}
     for key, row in own.iterrows():
         is_fixed, values = row["kind"] == "coefficient", row[["estimate", "lower", "upper"]]

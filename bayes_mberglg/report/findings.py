@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from .. import plots
+from ..analysis.cumulative import last_step
+from ..analysis.settings import steady_covariates
 from ..core.layout import Layout
 from ..design.design import Design
 from ..errors import DataError
-from ..inference.resampling import never_repeats
 from ..results.fit import Fit
 from ..results.ml import MLFit
 from ..results.naming import Words
@@ -24,7 +25,7 @@ _MOST_PREDICTIONS = 4
 _MOST_SERIES = 4
 
 
-def _intervals(found: pd.DataFrame, title: str, decimals: int = 3) -> pd.DataFrame:
+def intervals(found: pd.DataFrame, title: str, decimals: int = 3) -> pd.DataFrame:
     """The table with its estimate and limits joined into one last column."""
     own = ["estimate", "lower", "upper"]
     cells = [with_interval(row, decimals) for row in found[own].to_numpy(float)]
@@ -38,6 +39,13 @@ def ratios(fit: Fit, seed: int) -> Blocks:
         yield "Under the probit link a coefficient gives no ratio. Effects, below, has risk ratios."
         return
     found = estimates(fit, 0.95, True, Words()).query("kind == 'coefficient'")
+    if follow_up := fit.model.design.follow_up:  # The curves show a free baseline better.
+        clock = set(follow_up.timeline.clock)
+        columns = fit.model.design.columns
+        timed = [
+            c.name for c in columns if all(p.is_factor and {*p.reads} <= clock for p in c.parts)
+        ]
+        found = found[~found["name"].isin(timed)]
     if found.empty:
         raise DataError("The model has no covariate to compare.")
     scope = ratio_scope(Layout.of(fit.model.design, fit.family))
@@ -49,7 +57,7 @@ def ratios(fit: Fit, seed: int) -> Blocks:
         )
     if not isinstance(fit, MLFit):
         caption += " The estimates are posterior medians."
-    cells = _intervals(found[["label", "estimate", "lower", "upper"]], name)
+    cells = intervals(found[["label", "estimate", "lower", "upper"]], name)
     cells.iloc[found["lower"].isna().to_numpy(), -1] = "no finite estimate"
     yield table(caption, cells.rename(columns={"label": "comparison"}), labels=1)
     names = list(found["name"][:_MOST_LINES])
@@ -76,21 +84,31 @@ def _partner(design: Design, x: str) -> str | None:
     for column in design.columns:
         reads = [name for part in column.parts for name in part.reads]
         for name in reads if x in reads else ():
-            if name != x and design.frame[name].nunique() <= _MOST_SERIES:
+            if (
+                name != x
+                and name in steady_covariates(design)
+                and design.frame[name].nunique() <= _MOST_SERIES
+            ):
                 return name
     return None
+
+
+def _by_when(design: Design) -> str:
+    assert design.follow_up is not None
+    return design.follow_up.timeline.when(last_step(design, design.follow_up))
 
 
 def predictions(fit: Fit, seed: int) -> Blocks:
     need_estimate(fit, "predicted risks", despite_separation=True)
     design = fit.model.design
-    usable = [c for c in design.covariates if len(design.levels.get(c, ())) <= _MOST_LINES]
+    covariates = steady_covariates(design)
+    usable = [c for c in covariates if len(design.levels.get(c, ())) <= _MOST_LINES]
     if not usable:
         raise DataError(f"The model has no covariate of at most {_MOST_LINES} levels to vary.")
-    if len(usable[:_MOST_PREDICTIONS]) < len(design.covariates):
+    if len(usable[:_MOST_PREDICTIONS]) < len(covariates):
         yield "Only the first few covariates are shown. plots.predictions() draws the others."
-    if never_repeats(design):
-        yield "Risks are for a single period. survival() gives those over time."
+    if design.follow_up:
+        yield f"Risks are of an event by {_by_when(design)}."
     for x in usable[:_MOST_PREDICTIONS]:
         by = _partner(design, x)
         yield picture(
@@ -103,8 +121,9 @@ def predictions(fit: Fit, seed: int) -> Blocks:
 def effects(fit: Fit, seed: int) -> Blocks:
     need_estimate(fit, "effects", despite_separation=True)
     design, chosen = fit.model.design, None
-    usable = [c for c in design.covariates if len(design.levels.get(c, ())) <= _MOST_LINES]
-    if len(usable[:_MOST_EFFECTS]) < len(design.covariates):
+    covariates = steady_covariates(design)
+    usable = [c for c in covariates if len(design.levels.get(c, ())) <= _MOST_LINES]
+    if len(usable[:_MOST_EFFECTS]) < len(covariates):
         chosen = usable[:_MOST_EFFECTS]
         yield (
             f"Only the first {_MOST_EFFECTS} covariates of at most {_MOST_LINES} levels are "
@@ -114,9 +133,9 @@ def effects(fit: Fit, seed: int) -> Blocks:
     if found.empty:
         raise DataError("There is no covariate to compare.")
     caption = "These hold in the population: they compare risks averaged over the fitted rows."
-    if never_repeats(design):
-        caption += " Risks are for a single period; survival() gives those over time."
-    yield table(caption, _intervals(found, "estimate"), labels=3)
+    if design.follow_up:
+        caption = found.attrs["note"]
+    yield table(caption, intervals(found, "estimate"), labels=3)
     if (found["measure"] == "risk difference").any():
         yield picture(
             "The risk differences. A clear effect has an interval that stays to one side of 0.",
@@ -134,7 +153,7 @@ def heterogeneity(fit: Fit, seed: int) -> Blocks:
         yield shown._replace(numeric=[name in ("levels", "sd") for name in cells])
     need_estimate(fit, "measures of heterogeneity")
     found = fit.heterogeneity()
-    yield table(found.attrs["note"], _intervals(found, "estimate"), labels=2)
+    yield table(found.attrs["note"], intervals(found, "estimate"), labels=2)
     marginal, conditional = fit.r2()
     if np.isfinite(marginal):
         yield (

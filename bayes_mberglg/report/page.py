@@ -73,7 +73,7 @@ def write(fit: Fit, path: str | PathLike[str], random_seed: Seed = 0) -> None:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
         summary, sections = fit.summary(), [_gather(title, fit, seed) for title in SECTIONS]
-    messages = [diagnosis.message for diagnosis in fit.diagnoses]
+    messages = [diagnosis.message for diagnosis in summary.diagnoses]
     for item in caught:
         if issubclass(item.category, FitWarning):
             messages.append(str(item.message))

@@ -10,9 +10,10 @@ from .. import plots
 from ..analysis.replicates import Replicator
 from ..core.layout import Layout
 from ..errors import DataError
+from ..inference.event_times import ASSUMPTION
 from ..results.base import draws_of
 from ..results.fit import Fit
-from . import findings
+from . import findings, times
 from .blocks import Blocks, need_estimate, picture, quick_to_refit, table
 
 _MOST_COLUMNS = 4
@@ -58,6 +59,8 @@ def checks(fit: Fit, seed: int) -> Blocks:
         f"{'are' if flagged.sum() > 1 else 'is'} flagged at the 5% level, after Holm's adjustment."
     )
     caption = "The data against data simulated from the fit. Rows are taken in the data's order."
+    if fit.model.design.follow_up:
+        caption = f"The data against new event times from the fit. {ASSUMPTION}"
     yield table(caption, found.rename(columns={"p_adjusted": "p adjusted"}), list(flagged))
     yield from _pictures_of_checks(fit, set(found["check"]), seed)
 
@@ -102,7 +105,7 @@ def residuals(fit: Fit, seed: int) -> Blocks:
         )
     except DataError:  # the rows have no order, or share too many effects
         yield picture(f"Each row alone. {cloud} Rows of one group may move together.", draw)
-    if not quick_to_refit(fit) and not source.time_to_event:
+    if not quick_to_refit(fit):
         raise DataError("An envelope needs 99 refits, which are slow here. envelope() computes it.")
     kind = "cluster" if source.sizes.max() > 1 and not source.time_to_event else "conditional"
     found = fit.envelope(kind, replications=99, random_seed=seed)
@@ -140,6 +143,7 @@ def clusters(fit: Fit, seed: int) -> Blocks:
 
 
 SECTIONS: dict[str, Callable[[Fit, int], Blocks]] = {
+    "Survival": times.survival,
     "Ratios": findings.ratios,
     "Tests": findings.tests,
     "Predicted risks": findings.predictions,

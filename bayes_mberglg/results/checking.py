@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..analysis import influence, residuals
+from ..analysis import influence, residuals, simulated_times
 from ..analysis.draws import on_index
 from ..analysis.replicates import Replicator
 from ..errors import DataError, check_count
@@ -50,7 +50,7 @@ class Checking(Estimates):
         """
         design, draws = self.model.design, self._checked_draws()
         residuals.check_kind(design, self.family, kind)
-        residuals.warn_if_invalid(design, self.family, kind, order)
+        residuals.warn_if_invalid(design, self.family, kind)
         count = len(design.weights if kind == "cluster" else design.y)
         uniforms = np.random.default_rng(random_seed).random(count)
         if draws.point is None:
@@ -82,9 +82,14 @@ class Checking(Estimates):
         Returns
         -------
         DataFrame
-            The number of events, with a column per replicate, on the data's index.
+            The number of events, with a column per replicate, on the data's index. For declared
+            time-to-event data it is the table of `simulate_events`. Rows that are one per period,
+            if undeclared or given as `data`, get a subject's first event and NaN after it.
         """
         check_count("size", size)
+        if self.model.design.follow_up is not None:
+            fit = self.model.design, self._checked_draws()
+            return simulated_times.simulate(*fit, size, data, np.random.default_rng(random_seed))
         design, centre = self.model.design, self._checked_draws().centre
         if data is not None:
             design = new_rows(design, as_pandas(data))
@@ -109,9 +114,11 @@ class Checking(Estimates):
 
         The checks are the spread of the clusters' totals, the shares of all-zero and all-one
         clusters, switches between consecutive rows, the most unusual cluster, the distribution of
-        the totals, overdispersion of counts, and rates. With several groupings, each is checked
-        for its spread, an outlying level and missing slopes. Where a random term would help, the
-        `reading` names it. Time-to-event rows and single outcomes get only the rates.
+        the totals, overdispersion of counts, and rates. With several groupings, each is checked for
+        its spread, an outlying level and missing slopes. Where a random term would help, the
+        `reading` names it. Single outcomes get only the rates. Time-to-event data are checked
+        against new event times: for the hazard's shape, constant effects, correlation within
+        groups, and rates by period and covariate.
 
         Parameters
         ----------
@@ -158,7 +165,7 @@ class Checking(Estimates):
         Parameters
         ----------
         kind, order
-            As in `residuals`. Time-to-event rows allow only `"conditional"`.
+            As in `residuals`.
         replications : int
             The number of simulated data sets.
         level : float
@@ -211,9 +218,10 @@ class Checking(Estimates):
     def posterior_predictive(self, *, rows: bool | None = None, random_seed: Seed = None) -> Any:
         """Add a replicate of the data for each draw to a Bayesian fit's `idata`, for ArviZ.
 
-        For a response `y`, the groups `posterior_predictive` and `observed_data` get `y` by row
-        and `y_total` by cluster. Every replicate has new random effects. The log-likelihood is
-        renamed `y_total`, so that ArviZ's LOO-PIT finds it.
+        For a response `y`, the groups `posterior_predictive` and `observed_data` get `y` by row and
+        `y_total` by cluster. Every replicate has new random effects. The log-likelihood is renamed
+        `y_total`, so that ArviZ's LOO-PIT finds it. For time-to-event data, `y` and `y_time` are
+        each subject's event and the end of its last period, drawn as in `simulate_events`.
 
         Parameters
         ----------

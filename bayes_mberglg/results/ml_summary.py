@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from ..core.layout import Layout
+from ..design.followup import EMPTY_PERIODS
 from .summary import Summary, add_ratios, data_facts, law_note, model_name, random_terms
 
 if TYPE_CHECKING:
@@ -39,8 +40,8 @@ def ml_summary(fit: MLFit, level: float, robust: bool, independence_test: str) -
         f"{model_name(design, family)}, {method}",
         data_facts(design) | _fit_facts(fit),
         table,
-        tuple(filter(None, notes)),
-        fit.diagnoses,
+        (*(d.message for d in fit.diagnoses if d.name == EMPTY_PERIODS), *filter(None, notes)),
+        tuple(d for d in fit.diagnoses if d.name != EMPTY_PERIODS),
         random_terms(design, family, fit.params.to_numpy()),
     )
 

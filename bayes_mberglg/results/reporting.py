@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ..analysis import contrasts, correlation, heterogeneity
-from ..analysis.averages import averaging
+from ..analysis.cumulative import averaging
 from ..analysis.draws import COLUMNS
 from ..analysis.noted import noted
+from ..design.followup import EMPTY_PERIODS
 from ..errors import DataError
 from .base import Estimates
 from .summary import RATIO_NAMES
@@ -35,7 +36,8 @@ class Reporting(Estimates):
             )
         draws, terms = self._checked_draws(robust), list(self.model.design.terms)
         table = pd.DataFrame(self._ratios(level, robust), terms, COLUMNS)
-        separated = [n for d in self.diagnoses if d.name == "separation" for n in d.parameters]
+        infinite = ("separation", EMPTY_PERIODS)
+        separated = [n for d in self.diagnoses if d.name in infinite for n in d.parameters]
         if draws.point is not None:
             table.loc[table.index.isin(separated)] = np.nan
         scope = "in the population, since the model has no random effect"
@@ -65,6 +67,7 @@ class Reporting(Estimates):
         *,
         values: Sequence[Any] | None = None,
         at: Mapping[str, Any] | None = None,
+        time: float | None = None,
         level: float = 0.95,
         robust: bool = False,
     ) -> pd.DataFrame:
@@ -84,6 +87,9 @@ class Reporting(Estimates):
             `I(month > 9)` makes.
         at : dict, optional
             Values at which to hold other columns, such as `{"month": [0, 6, 12]}`.
+        time : float, optional
+            For time-to-event data, whose risks are cumulative: by when. The default is the end of
+            follow-up, and the table's note says which period's end was used.
         level : float
             The interval's probability.
         robust : bool
@@ -94,7 +100,7 @@ class Reporting(Estimates):
         DataFrame
             `variable`, `contrast`, the `at` columns, `measure`, `estimate`, `lower`, `upper`.
         """
-        average = averaging(self.model.design, self._checked_draws(robust), "rows")
+        average = averaging(self.model.design, self._checked_draws(robust), "rows", time)
         return contrasts.effects(average, variable, values, at, level)
 
     def means(
@@ -104,6 +110,7 @@ class Reporting(Estimates):
         at: Mapping[str, Any] | None = None,
         average: str = "rows",
         *,
+        time: float | None = None,
         level: float = 0.95,
         robust: bool = False,
     ) -> pd.DataFrame:
@@ -119,6 +126,8 @@ class Reporting(Estimates):
             The population's risk, averaged over the fitted rows as in `effects`. Or, as in R's
             emmeans, the risk at random effects of 0, with other numbers at their means and other
             factors (and numbers with two values) weighted equally on the scale of the link.
+        time : float, optional
+            As in `effects`.
         level : float
             The interval's probability.
         robust : bool
@@ -129,7 +138,7 @@ class Reporting(Estimates):
         DataFrame
             A column for each variable, then `estimate`, `se`, `lower` and `upper`.
         """
-        averaged = averaging(self.model.design, self._checked_draws(robust), average)
+        averaged = averaging(self.model.design, self._checked_draws(robust), average, time)
         return contrasts.means(averaged, variable, by, at, level)
 
     def contrasts(
@@ -142,6 +151,7 @@ class Reporting(Estimates):
         measure: str = "risk difference",
         adjust: str = "tukey",
         *,
+        time: float | None = None,
         level: float = 0.95,
         robust: bool = False,
     ) -> pd.DataFrame:
@@ -163,6 +173,8 @@ class Reporting(Estimates):
             Tukey's method gives way to Šidák's where the comparisons are not all the pairs.
             Holm's p-values come with Bonferroni's intervals. A posterior's intervals are
             widened to the same levels, so that they hold jointly.
+        time : float, optional
+            As in `effects`.
         level : float
             The probability that all the intervals of a family hold, or each if `adjust="none"`.
         robust : bool
@@ -173,7 +185,7 @@ class Reporting(Estimates):
         DataFrame
             `contrast`, the `by` and `at` columns, `estimate`, `lower`, `upper` and, for ML, `p`.
         """
-        averaged = averaging(self.model.design, self._checked_draws(robust), average)
+        averaged = averaging(self.model.design, self._checked_draws(robust), average, time)
         return contrasts.contrasts(averaged, variable, by, at, method, measure, adjust, level)
 
     def correlation(

@@ -12,6 +12,7 @@ import pandas as pd
 from ..core.family import Family
 from ..core.layout import Entry, Layout
 from ..design.design import Design
+from ..design.followup import FollowUp
 from ..errors import Diagnosis
 from .text import p_value, visible, with_interval
 
@@ -208,9 +209,29 @@ def data_facts(design: Design) -> dict[str, str]:
         "Event": f"{event} ({events:,} events, {events / max(design.nobs, 1):.1%})",
         "Data": size,
     }
+    if design.follow_up:
+        facts |= _follow_up_facts(design, design.follow_up)
     if design.aliased:
         facts["Aliased"] = f"{', '.join(design.aliased)} (dropped: other columns determine them)"
     return {key: visible(text) for key, text in facts.items()}
+
+
+def _follow_up_facts(design: Design, follow_up: FollowUp) -> dict[str, str]:
+    """Time-to-event data are counted in subjects."""
+    line, events = follow_up.timeline, design.n_events
+    count = round(design.weights[design.cluster[follow_up.last]].sum())
+    size = f"{count:,} subjects"
+    if design.cluster_name is not None:
+        size += f" in {design.n_clusters:,} clusters of {design.cluster_name}"
+    periods = f"{len(line.ends):,}, with {design.nobs:,} rows at risk"
+    if line.time != line.period:
+        periods += f", up to {line.time} = {line.ends[-1]:g}"
+    event = design.response_name + f" = {design.event}" * ("=" not in design.response_name)
+    return {
+        "Event": f"{event} ({events:,} events, {count - events:,} censored)",
+        "Data": size,
+        "Periods": periods + " (recognised as times to an event)" * (line.origin == "recognised"),
+    }
 
 
 def ratio_scope(layout: Layout) -> str:

@@ -3,11 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ..analysis import curves, survival
+from ..analysis import curves, simulated_times, survival
 from ..analysis.survival import Curves
-from ..errors import DataError
+from ..errors import DataError, check_count
+from ..seeds import Seed
 from ..tables.frames import as_pandas
 from .base import Estimates
 
@@ -169,3 +171,30 @@ class Survival(Estimates):
             raise ValueError(f"Name one covariate to compare, not {variable!r}. Others go in at=.")
         found = self._curves(None, variable, at, "marginal", robust, interpolate)
         return survival.differences(found, variable, measure, times, level)
+
+    def simulate_events(
+        self, size: int = 1, *, data: Any = None, random_seed: Seed = None
+    ) -> pd.DataFrame:
+        """New event times, with new random effects, under the data's censoring.
+
+        A censored subject keeps its censoring time. One with an observed event gets a censoring
+        time from the data's censoring distribution, given that it is no earlier than that event.
+
+        Parameters
+        ----------
+        size : int
+            The number of replicates. Each uses the ML estimate, or one posterior draw.
+        data : DataFrame, optional
+            Other subjects, a row each, with covariates and the labels of each grouping. Their
+            censoring times come from the fitted data's distribution.
+        random_seed : int or Generator, optional
+            Fixes the draws.
+
+        Returns
+        -------
+        DataFrame
+            A row per replicate and subject, on the label of the subject's (last) row: `replicate`,
+            the last period at risk, its end `time`, and `event`, which is 0 for censoring.
+        """
+        fit, rng = (self.model.design, self._checked_draws()), np.random.default_rng(random_seed)
+        return simulated_times.event_times(*fit, check_count("size", size), data, rng)

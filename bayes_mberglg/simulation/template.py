@@ -9,11 +9,12 @@ from ..core.family import Family
 from ..core.grouping import Grouping
 from ..core.packed import ranges, starts_of
 from ..design.design import Design
+from ..design.followup import FollowUp
 from ..errors import DataError, quoted, warn
+from ..inference.event_times import Schedule, schedule
 from ..inference.resampling import (
     draw_outcomes,
     named_grouping,
-    never_repeats,
     repeated_grouping,
     stacked,
 )
@@ -27,6 +28,7 @@ class Template:
 
     Each unit has `sizes` rows and will give `lengths`. `inner` says which groupings lie within
     the units. Those get new levels in each copy of a unit, and the others keep theirs.
+    For time-to-event data the rows are those of the `schedule`, in which they are at `places`.
     """
 
     design: Design
@@ -36,6 +38,8 @@ class Template:
     shares: np.ndarray
     family: Family
     theta: np.ndarray
+    schedule: Schedule | None = None
+    places: np.ndarray | None = None
 
     def __call__(self, clusters: int, rng: np.random.Generator) -> Design:
         """One data set, with new outcomes."""
@@ -49,6 +53,10 @@ class Template:
         if not design.groupings:  # the copies of a row are then its cluster
             units = Grouping.intercepts("cluster", copy, pd.RangeIndex(clusters))
             design = replace(design, groupings=(units,), weights=np.ones(clusters))
+        if self.schedule is not None and self.places is not None:
+            return self.schedule.of(design, self.places[rows]).replicate(
+                rng, self.family, self.theta
+            )
         return design.with_response(draw_outcomes(rng, design, self.family, self.theta))
 
 
@@ -58,11 +66,6 @@ def check_fit(fit: Fit) -> None:
         raise DataError(
             "The fit did not converge, so its estimates cannot stand for the truth. See its "
             "summary(), or state the design as a Scenario."
-        )
-    if never_repeats(fit.model.design):
-        raise DataError(
-            "No cluster goes past its first event, so new outcomes on the same rows would not "
-            "resemble the data. Power for time-to-event rows is not available."
         )
     if any(diagnosis.name == "boundary" for diagnosis in fit.diagnoses):
         warn(
@@ -75,11 +78,24 @@ def template(
     design: Design, family: Family, theta: np.ndarray, visits: int | None, group: str | None = None
 ) -> Template:
     """Each unit keeps its first `visits` rows, or repeats them if nothing varies within it."""
+    planned = None
+    if design.follow_up is not None:
+        if visits is not None:
+            raise DataError(
+                "visits= does not apply to times to an event. For a shorter study, fit the data "
+                "with breaks= that end earlier."
+            )
+        planned = schedule(design, "power()").light()
+        design = planned.design
     unit = repeated_grouping(design) if group is None else named_grouping(design, group)
     codes = design.cluster if unit is None else unit.codes
+    if planned is not None:
+        codes = _whole_subjects(planned.follow_up, unit)
     inner = tuple(unit is not None and grouping.is_within(unit) for grouping in design.groupings)
     weights = design.weights if len(design.groupings) < 2 else np.ones(codes.max() + 1)
-    design, sizes = design.take(np.argsort(codes, kind="stable")), np.bincount(codes)
+    weights = weights if planned is None else np.ones(codes.max() + 1)
+    places = np.argsort(codes, kind="stable")
+    design, sizes = design.take(places), np.bincount(codes)
     lengths = sizes
     if visits is not None:
         varying = _varying(design, np.repeat(starts_of(sizes)[:-1], sizes))
@@ -91,7 +107,21 @@ def template(
             )
         lengths = np.minimum(sizes, visits) if varying else np.full(len(sizes), visits)
     light = replace(design, encoder=None, frame=design.frame[[]])
-    return Template(light, inner, sizes, lengths, weights / weights.sum(), family, theta)
+    return Template(
+        light, inner, sizes, lengths, weights / weights.sum(), family, theta, planned, places
+    )
+
+
+def _whole_subjects(follow_up: FollowUp, unit: Grouping | None) -> np.ndarray:
+    """Each row's unit, which must hold all the periods of its subjects."""
+    if unit is None:
+        return follow_up.subject
+    if (unit.codes != unit.codes[follow_up.last][follow_up.subject]).any():
+        raise DataError(
+            f"The levels of {unit.name!r} split subjects' periods, so they cannot be drawn. Name a "
+            "grouping of subjects with group=."
+        )
+    return unit.codes
 
 
 def _varying(design: Design, firsts: np.ndarray) -> list[str]:
