@@ -67,7 +67,7 @@ def label(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float | np.floating) else str(value)
 
 
-def _is_measured(design: Design, variable: str) -> bool:
+def is_measured(design: Design, variable: str) -> bool:
     return column(design, variable).dtype.kind in "iufmM"
 
 
@@ -121,7 +121,7 @@ def _encodings(design: Design, variable: str, values: Sequence[Any]) -> np.ndarr
 def _told_apart(design: Design, variable: str, quartiles: np.ndarray) -> list[Any] | None:
     """Values that differ in the design, or None if the quartiles will do."""
     distinct, shares, places = distribution(design, variable)
-    measured, tried = _is_measured(design, variable), np.arange(len(distinct))
+    measured, tried = is_measured(design, variable), np.arange(len(distinct))
     if measured and len(distinct) > _MOST_CANDIDATES:
         spread = _quantiles(shares, np.linspace(0, 1, _MOST_CANDIDATES))
         tried = np.setdiff1d([*spread, *quartiles, *places[_witnesses(design).ravel()]], [-1])
@@ -176,7 +176,7 @@ def grid_values(design: Design, variable: str) -> list[Any]:
     if variable in design.levels:
         return list(design.levels[variable])
     distinct, shares, _ = distribution(design, variable)
-    if not _is_measured(design, variable) or (len(distinct) <= 2 and variable in design.covariates):
+    if not is_measured(design, variable) or (len(distinct) <= 2 and variable in design.covariates):
         return distinct.tolist()
     if _only_in_factors(design, variable) and len(default_values(design, variable)) == len(
         distinct
