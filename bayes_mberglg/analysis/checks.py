@@ -95,9 +95,7 @@ def _builders(source: Replicator) -> dict[str, Callable[[], Discrepancy | None]]
 
 def _has_totals(source: Replicator) -> bool:
     """Whether the clusters are more than single outcomes, and new ones can be simulated."""
-    design = source.design
-    grouped_by_outcome = design.tallied and not design.groupings
-    return not source.time_to_event and not grouped_by_outcome and source.sizes.max() > 1
+    return not source.time_to_event and source.sizes.max() > 1
 
 
 def _slope_checks(source: Replicator) -> dict[str, Discrepancy]:

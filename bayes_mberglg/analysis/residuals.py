@@ -54,19 +54,12 @@ def warn_if_invalid(design: Design, family: Family, kind: str) -> None:
 def check_kind(design: Design, family: Family, kind: str) -> None:
     """Refuse a kind of residual that these data and terms do not have."""
     check_choice("kind", kind, KINDS)
-    if design.tallied and kind == "cluster" and not design.groupings:
-        raise DataError(
-            "Rows with frequencies= are grouped by their outcome, and without a grouping they "
-            "have no totals to compare. Repeat each row as often as its frequency says."
-        )
     if kind != "conditional":
         return
     if design.tallied:
         raise DataError(
             "Rows with frequencies= are grouped by their outcome, so none is earlier than "
-            "another and there are no conditional residuals. Use kind='marginal'"
-            + " or kind='cluster'" * bool(design.groupings)
-            + "."
+            "another and there are no conditional residuals. Use kind='marginal' or kind='cluster'."
         )
     layout = Layout.of(design, family)
     if not layout.entries:

@@ -90,14 +90,16 @@ def build(
     frame = source.copy() if kept.all() else source.take(np.flatnonzero(kept))
     given = {argument: columns.plain(v[kept], v.name) for argument, v in given.items()}
 
-    proportion = False
-    if event is None and parsed.failures is None and given.keys() & {"trials", "weights"}:
-        proportion = is_proportion(parsed.response, selection.outcomes(parsed, frame, functions)[0])
+    proportion = _is_proportion(parsed, frame, functions, given, event)
     if proportion and trials is None:  # R's spelling of counts
         given["trials"], trials = given.pop("weights"), weights
     _check_arguments(parsed, given, event, need_cluster)
     has_counts = "trials" in given or parsed.failures is not None
-    counting = Counting(has_counts, proportion, _reusable(trials), _reusable(frequencies))
+    # Without a grouping the copies of a row are independent units, and weights count those.
+    tallied = "frequencies" in given and bool(parsed.random)
+    counting = Counting(
+        has_counts, proportion, _reusable(trials), _reusable(frequencies) if tallied else None
+    )
 
     if (empty := selection.empty_rows(parsed, frame, functions, given)).any():
         if "weights" in given:  # A 0 in only part of a cluster is refused like any variation.
@@ -110,7 +112,15 @@ def build(
 
     learnt = learn(parsed, frame, functions, event=event, counting=counting, cluster=cluster)
     encoder, groupings, terms = learnt.encoder, learnt.groupings, learnt.encoder.predictors.terms
-    y, totals = encoder.outcome.events(learnt.table, given.get("trials"), given.get("frequencies"))
+    copies = given.get("frequencies")
+    y, totals = encoder.outcome.events(
+        learnt.table, given.get("trials"), copies if tallied else None
+    )
+    counts = np.ones(len(groupings[0].labels) if groupings else len(y))
+    if "weights" in given:
+        counts = _cluster_weights(given["weights"], parsed, frame)
+    if not groupings:
+        counts = counts * encoder.outcome.counts("frequencies", copies, frame.index)
     _check_terms(terms, has_parameters=need_cluster or learnt.X.shape[1] > 0)
     if dropped and dropped[0].name == "missing":
         dropped[0] = replace(dropped[0], message=dropped[0].message + notes.on_summaries(encoder))
@@ -120,9 +130,7 @@ def build(
         y=y,
         trials=totals,
         groupings=groupings,
-        weights=_cluster_weights(given["weights"], parsed, frame)
-        if "weights" in given
-        else np.ones(len(groupings[0].labels) if groupings else len(y)),
+        weights=counts,
         terms=tuple(compress(terms, encoder.aliasing.kept)),
         response_name=parsed.response.label,
         full_index=source.index.copy(),
@@ -132,7 +140,7 @@ def build(
         formula=formula,
         notes=(*dropped, *encoder.aliasing.notes(terms, len(y)), *notes.about(encoder)),
         encoder=encoder,
-        tallied="frequencies" in given,
+        tallied=tallied,
     )
 
 
@@ -189,6 +197,20 @@ def used_functions(formula: Formula, functions: Mapping[str, Any] | None) -> dic
             )
     names = {*calls, *(name for e in expressions for name in e.names)}
     return {name: value for name, value in functions.items() if name in names}
+
+
+def _is_proportion(
+    formula: Formula,
+    frame: pd.DataFrame,
+    functions: Mapping[str, Any],
+    given: Collection[str],
+    event: Any,
+) -> bool:
+    """Whether the response is a share of the `trials`, or as in R of the `weights`."""
+    has_totals = "trials" in given or "weights" in given
+    if event is not None or formula.failures is not None or not has_totals:
+        return False
+    return is_proportion(formula.response, selection.outcomes(formula, frame, functions)[0])
 
 
 def _check_arguments(

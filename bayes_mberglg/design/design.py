@@ -46,8 +46,8 @@ class Design:
     encoder : Encoder or None
         What encodes new data. None for a design made from arrays.
     tallied : bool
-        Whether `frequencies=` was given. A row's outcomes were then grouped by their values, so
-        its events are no binomial count.
+        Whether `frequencies=` counts rows within groups. A row's outcomes were then grouped by
+        their values, so its events are no binomial count. With no grouping they are `weights`.
     follow_up : FollowUp or None
         For time-to-event data, each row's subject and period. Nothing else says that they are.
     """
@@ -247,11 +247,6 @@ class Design:
         Each is 1 if the table lacks its column.
         """
         return self._encoder().new_trials(data)
-
-    def cluster_codes(self, data: Any) -> np.ndarray:
-        """Each new row's position in `cluster_labels`, or -1 if its label is unseen or missing."""
-        codes = self.group_codes(data)
-        return codes[:, 0] if self.groupings else np.full(len(codes), -1, dtype=np.int64)
 
     def group_codes(self, data: Any) -> np.ndarray:
         """Each new row's position in each grouping's labels, shape (rows, groupings).

@@ -1,7 +1,7 @@
 """What a model learnt from its training table, applied to other tables."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -47,12 +47,8 @@ class Rows:
     index: pd.Index
     kept: np.ndarray
     Z: np.ndarray
-    estimable: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=bool))
-    full_X: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
-
-    def __post_init__(self) -> None:
-        if self.full_X.shape == (0, 0):
-            vars(self).update(estimable=np.ones(len(self.X), dtype=bool), full_X=self.X)
+    estimable: np.ndarray
+    full_X: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)

@@ -78,6 +78,11 @@ def template(
     design: Design, family: Family, theta: np.ndarray, visits: int | None, group: str | None = None
 ) -> Template:
     """Each unit keeps its first `visits` rows, or repeats them if nothing varies within it."""
+    if design.tallied and visits is not None:
+        raise DataError(
+            "Rows with frequencies= are grouped by their outcome, so they are not visits. Leave "
+            "out visits=, or fit the data with a row for each outcome."
+        )
     planned = None
     if design.follow_up is not None:
         if visits is not None:
@@ -92,8 +97,8 @@ def template(
     if planned is not None:
         codes = _whole_subjects(planned.follow_up, unit)
     inner = tuple(unit is not None and grouping.is_within(unit) for grouping in design.groupings)
-    weights = design.weights if len(design.groupings) < 2 else np.ones(codes.max() + 1)
-    weights = weights if planned is None else np.ones(codes.max() + 1)
+    are_clusters = planned is None and len(design.groupings) < 2
+    weights = design.weights if are_clusters else np.ones(codes.max() + 1)
     places = np.argsort(codes, kind="stable")
     design, sizes = design.take(places), np.bincount(codes)
     lengths = sizes

@@ -94,7 +94,7 @@ def test_cluster_labels_of_any_type(data, label):
     design = build(FORMULA, table)
     np.testing.assert_array_equal(design.cluster, data.id)
     assert design.cluster_labels.tolist() == [label(i) for i in range(30)]
-    np.testing.assert_array_equal(design.cluster_codes(table[::-1]), data.id[::-1])
+    np.testing.assert_array_equal(design.group_codes(table[::-1])[:, 0], data.id[::-1])
 
 
 def test_unused_categories_are_dropped_and_their_order_is_kept(data):

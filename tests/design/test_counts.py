@@ -1,11 +1,13 @@
 """Rows that stand for several outcomes: frequencies, trials and proportions."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayes_mberglg as mb
 from bayes_mberglg import DataError
 from bayes_mberglg.design.build import build
+from bayes_mberglg.simulation.template import template
 
 LOGIT = {"link": "logit", "random_effect": "normal"}
 
@@ -98,3 +100,23 @@ def test_advice_on_proportions_works(cbpp):
     np.testing.assert_array_equal(
         build("round(p * n) ~ (1 | herd)", data, trials="n").y, cbpp.incidence
     )
+
+
+def test_without_a_grouping_the_copies_of_a_row_are_independent():
+    table = pd.DataFrame({"x": [0, 0, 1, 1], "y": [0, 1, 0, 1], "n": [30, 20, 22, 28], "w": 2})
+    options = {"link": "logit", "random_effect": "none"}
+    fit = mb.Model("y ~ x", table, frequencies="n", weights="w", **options).fit()
+    whole = mb.Model("y ~ x", table.loc[table.index.repeat(2 * table.n)], **options).fit()
+    assert (fit.nobs, fit.n_clusters) == (200, 200)
+    np.testing.assert_allclose(fit.robust_bse, whole.robust_bse, rtol=1e-6)
+    ours, theirs = (f.influence(refits="all")["distance"] for f in (fit, whole))
+    np.testing.assert_allclose(ours[theirs.index], theirs, rtol=1e-4)
+    drawn = template(fit.model.design, fit.family, fit.optimum.theta, None)
+    assert drawn(50, np.random.default_rng(1)).nobs == 50
+
+
+def test_tallied_rows_are_no_visits(toenail):
+    tally = toenail[["patient", "treatment", "severe"]].value_counts().reset_index()
+    fit = mb.Model("severe ~ treatment + (1 | patient)", tally, frequencies="count").fit()
+    with pytest.raises(DataError, match="not visits"):
+        mb.simulation.power(fit, "treatment", visits=1)

@@ -110,11 +110,11 @@ def test_outcomes_with_trials(data):
         build("y ~ x + (1 | id)", data, trials=data.k).outcomes(new)
 
 
-def test_cluster_codes(data):
+def test_codes_of_new_labels(data):
     design = build("y ~ x + (1 | id)", data.assign(id=data.id * 2))
-    assert design.cluster_codes({"id": [4.0, 5.0, np.nan]}).tolist() == [2, -1, -1]
-    assert design.cluster_codes({"id": ["new"]}).tolist() == [-1]
-    assert design.cluster_codes({"id": ["4", "4.0", 6]}).tolist() == [2, 2, 3]
+    assert design.group_codes({"id": [4.0, 5.0, np.nan]})[:, 0].tolist() == [2, -1, -1]
+    assert design.group_codes({"id": ["new"]})[:, 0].tolist() == [-1]
+    assert design.group_codes({"id": ["4", "4.0", 6]})[:, 0].tolist() == [2, 2, 3]
 
 
 def test_from_arrays_and_with_response(data):
