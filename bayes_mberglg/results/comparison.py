@@ -10,21 +10,19 @@ from scipy import special
 
 from ..core.grouping import Grouping
 from ..core.layout import Layout
+from ..core.packed import starts_of
 from ..design.design import Design
 from ..errors import DataError, quoted, warn
 from .fit import Fit
 from .ml import MLFit
 
-# Pairs of a law and a larger one that holds it. "none" in "glg" is left out: the shape has no
-# meaning under that null, so the statistic has no chi-square law.
-_NESTED_LAWS = {("none", "normal"), ("none", "loggamma"), ("normal", "glg"), ("loggamma", "glg")}
 _TEST_COLUMNS = ["null", "against", "lr", "df", "p_value", "test"]
 
 
 def ratio_test(larger: float, smaller: float, df: int, *, boundary: bool) -> tuple[float, float]:
     """The likelihood-ratio statistic and its p-value.
 
-    With a scale at 0 under the null, the law is the 50:50 mixture of χ²(df − 1) and χ²(df).
+    With a scale at 0 under the null, it follows the 50:50 mixture of χ²(df − 1) and χ²(df).
     """
     statistic = 2 * (larger - smaller)
     if statistic < 1e-6:
@@ -35,26 +33,33 @@ def ratio_test(larger: float, smaller: float, df: int, *, boundary: bool) -> tup
     return statistic, float(p)
 
 
+def _matching_rows(a: Design, b: Design) -> np.ndarray | None:
+    """Where each of a's rows is in b, if b has the same row labels in another order."""
+    if len(a.y) != len(b.y) or a.index.equals(b.index):
+        return None
+    if not (a.index.is_unique and b.index.is_unique):
+        return None
+    rows = b.index.get_indexer(a.index)
+    return None if (rows < 0).any() else rows
+
+
 def _pair(first: Fit, second: Fit) -> tuple[Design, Design]:
     """The fits' designs, the second in the first's order if it has the same row labels."""
     a, b = first.model.design, second.model.design
-    if (
-        len(a.y) != len(b.y)
-        or a.index.equals(b.index)
-        or not (a.index.is_unique and b.index.is_unique)
-    ):
-        return a, b
-    rows = b.index.get_indexer(a.index)
-    return a, b if (rows < 0).any() else b.take(rows)
+    rows = _matching_rows(a, b)
+    return a, b if rows is None else b.take(rows)
+
+
+def _same_clusters(a: Design, b: Design) -> bool:
+    """Whether the rows fall into the same clusters, under any labels."""
+    return np.array_equal(pd.factorize(a.cluster)[0], pd.factorize(b.cluster)[0])
 
 
 def _same_rows(a: Design, b: Design) -> bool:
     if not np.array_equal(a.weights[a.cluster], b.weights[b.cluster]):
         return False
-    if a.index.equals(b.index) and a.cluster_name != b.cluster_name:
-        return True
     if a.index.equals(b.index):
-        return np.array_equal(pd.factorize(a.cluster)[0], pd.factorize(b.cluster)[0])
+        return a.cluster_name != b.cluster_name or _same_clusters(a, b)
     shared = a.frame.columns.intersection(b.frame.columns)
     return a.frame[shared].reset_index(drop=True).equals(b.frame[shared].reset_index(drop=True))
 
@@ -94,7 +99,7 @@ def _check(fits: Mapping[str, Any]) -> None:
                 f"{pair} have different responses ({a.response_name!r} = {a.event} and "
                 f"{b.response_name!r} = {b.event}). Only fits to the same outcomes can be compared."
             )
-        if not isinstance(fit, MLFit) and not np.array_equal(a.cluster, b.cluster):
+        if not isinstance(fit, MLFit) and not _same_clusters(a, b):
             raise DataError(
                 f"{pair} have different clusters, so LOO would leave out different things. Keep "
                 "the same (1 | cluster) term in both, even with random_effect='none', and name it "
@@ -112,10 +117,28 @@ def _same_groups(a: Grouping, b: Grouping) -> bool:
     return len(a.labels) == len(b.labels) and a.is_within(b)
 
 
+def _intercepts_are_nested(small: Layout, large: Layout) -> bool:
+    """Whether the larger model's cluster intercept can take the distribution it has in the other.
+
+    A free GLG does not hold an absent intercept in a way that can be tested: its shape then has no
+    meaning, so the statistic follows no chi-square distribution.
+    """
+    ours, theirs = small.family.random_effect, large.family.random_effect
+    if not small.groupings:
+        return theirs != "glg"
+    if not large.groupings:
+        return False
+    cluster = large.groupings[0]
+    if ours != "normal":
+        return theirs in (ours, "glg") and _same_groups(small.groupings[0], cluster)
+    alike = [grouping for grouping in small.groupings if _same_groups(grouping, cluster)]
+    if theirs == "glg":
+        return any(grouping.has_intercept for grouping in alike)
+    return theirs == "normal" or not alike
+
+
 def _terms_are_nested(small: Layout, large: Layout) -> bool:
     """Whether each random term of one model is a special case of a term of the other."""
-    if "lambda" in small.law_names and not _same_groups(small.groupings[0], large.groupings[0]):
-        return False
     return all(
         any(
             _same_groups(a, b) and _spans(b.Z[:, outer], a.Z[:, term])
@@ -130,13 +153,10 @@ def _terms_are_nested(small: Layout, large: Layout) -> bool:
 def _dropped_variances(small: MLFit, large: MLFit) -> int | None:
     """How many variances of the larger model are 0 in the smaller, or None if it is not nested."""
     a, b = _pair(small, large)
-    laws = small.family.random_effect, large.family.random_effect
     if small.family.link != large.family.link or len(small.params) >= len(large.params):
         return None
-    if laws[0] != laws[1] and laws not in _NESTED_LAWS:
-        return None
     layouts = Layout.of(a, small.family), Layout.of(b, large.family)
-    if not _terms_are_nested(*layouts):
+    if not (_intercepts_are_nested(*layouts) and _terms_are_nested(*layouts)):
         return None
     if not _spans(b.X, np.column_stack([a.X, a.offset - b.offset])):
         return None
@@ -164,13 +184,26 @@ def _information_criteria(fits: Mapping[str, MLFit]) -> pd.DataFrame:
     return table.fillna({"against": "", "test": ""}).sort_values("aic", kind="stable")
 
 
+def _in_order_of(a: Design, b: Design, pointwise: np.ndarray) -> np.ndarray:
+    """LOO's values for b's clusters, with their copies, in the order of the same clusters in a."""
+    rows, partner = _matching_rows(a, b), np.empty(len(a.weights), dtype=np.int64)
+    partner[a.cluster] = b.cluster if rows is None else b.cluster[rows]
+    firsts = starts_of(b.weights.astype(np.int64))[partner]
+    return np.repeat(pointwise[firsts], a.weights.astype(np.int64))
+
+
 def _leave_one_out(fits: Mapping[str, Any]) -> pd.DataFrame:
     from ..compat import loo_fields
 
     results = [loo_fields(fit.loo()) for fit in fits.values()]
-    best, records = max(results, key=lambda result: result.elpd), []
-    for r in results:
-        gaps, high = r.pointwise - best.pointwise, int((r.pareto_k > r.good_k).sum())
+    designs = [fit.model.design for fit in fits.values()]
+    pointwise = [
+        _in_order_of(designs[0], design, result.pointwise)
+        for design, result in zip(designs, results, strict=True)
+    ]
+    best, records = pointwise[np.argmax([result.elpd for result in results])], []
+    for r, own in zip(results, pointwise, strict=True):
+        gaps, high = own - best, int((r.pareto_k > r.good_k).sum())
         records.append((r.elpd, r.se, r.p, gaps.sum(), np.sqrt(len(gaps) * gaps.var()), high))
     columns = ["elpd_loo", "se", "p_loo", "elpd_diff", "dse", "high_k"]
     table = pd.DataFrame(records, list(fits), columns)

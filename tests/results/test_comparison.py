@@ -5,6 +5,7 @@ from scipy import special, stats
 
 import bayes_mberglg as mb
 from bayes_mberglg import compat
+from tests.multilevel import nested
 from tests.samples import FORMULA, matched_pairs, simulated
 
 
@@ -103,3 +104,36 @@ def test_loo_in_blocks_equals_loo_at_once(toenail_bayes, monkeypatch):
     assert str(joined) == str(whole)
     for name, value in vars(compat.loo_fields(whole)).items():
         np.testing.assert_allclose(getattr(compat.loo_fields(joined), name), value, rtol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore::bayes_mberglg.FitWarning")  # λ is barely determined
+@pytest.mark.parametrize(
+    ("small", "large", "expected"),
+    [
+        (("a", "normal"), "glg", []),
+        (("a", "normal"), "loggamma", [[1, "50:50 mixture"]]),
+        (("a", "loggamma"), "loggamma", []),
+        (("b", "normal"), "glg", [[2, "50:50 mixture"]]),
+        (("b", "normal"), "loggamma", []),
+        (("b", "loggamma"), "normal", []),
+    ],
+)
+def test_which_distributions_are_nested_among_several_groupings(small, large, expected):
+    data, (group, distribution) = nested(1, outer=6, inner=3), small
+    smaller = mb.Model(f"y ~ (1 | {group})", data, random_effect=distribution).fit()
+    larger = mb.Model("y ~ (1 | a) + (1 | b)", data, random_effect=large).fit()
+    assert mb.compare(smaller, larger, pairs=True)[["df", "test"]].to_numpy().tolist() == expected
+
+
+@pytest.mark.parametrize("formula", ["y ~ x", FORMULA])
+def test_loo_pairs_the_same_clusters_in_any_order(data, formula):
+    """One posterior under two orders of the rows and clusters differs from itself nowhere."""
+    data = data[:200].assign(w=lambda d: 1 + d.id % 3)
+    other = data.sample(frac=1, random_state=1).assign(id=lambda d: -d.id)
+    first, second = (mb.Model(formula, d, random_effect="none", weights="w") for d in (data, other))
+    fit = first.sample(chains=2, random_seed=1, progressbar=False)
+    groups = compat.groups(fit.idata)
+    order = other.index if formula == "y ~ x" else np.arange(40)[::-1]
+    groups = {**groups, "log_likelihood": groups["log_likelihood"].isel(cluster=np.array(order))}
+    table = mb.compare(fit, mb.BayesFit(second, compat.from_groups(groups), False, fit.priors, ()))
+    np.testing.assert_allclose(table[["elpd_diff", "dse"]], 0, atol=1e-8)
