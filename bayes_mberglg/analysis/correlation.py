@@ -120,7 +120,11 @@ def _summaries(
         return np.hstack(parts)
 
     slopes = any(g.columns[1:] or not g.has_intercept for g in layout.groupings)
-    return np.clip(draws.summarise(quantity, level, "difference"), -1.0 * slopes, 1.0) + 0.0
+    table = np.clip(draws.summarise(quantity, level, "difference"), -1.0 * slopes, 1.0) + 0.0
+    # Under separation a row's predictor may be merely where the search stopped.
+    finite = draws.determined(lambda at: at.predictor(X, offset), "difference")
+    table[~np.broadcast_to(finite, len(rows))[pairs].all(axis=0)] = np.nan
+    return table
 
 
 def _with_enclosing(groupings: Sequence[Grouping], chosen: Sequence[Grouping]) -> np.ndarray:

@@ -176,6 +176,12 @@ def test_separation_in_one_level_leaves_the_rest_whole(data, site, outcome):
         expected = rest.contrasts("site", **options)
         np.testing.assert_allclose(pairs[NUMBERS], expected[NUMBERS], rtol=2e-3, atol=1e-4)
     assert (differences(fit, "month")["upper"] < 0).all()
+    with pytest.warns(mb.FitWarning, match="Not estimable"):
+        assert fit.effects().iloc[-1][NUMBERS].isna().all()  # the average row has that site in it
+    rows = {"site": ["b", "d", site], "month": [0, 3, 3]}
+    pairs, expected = fit.correlation(rows), rest.correlation(pd.DataFrame(rows)[:2])
+    np.testing.assert_allclose(pairs[:1], expected, rtol=2e-3)
+    assert pairs[1:].isna().all(axis=None)
     assert np.isfinite(fit.effects("month", robust=True)[NUMBERS]).all(axis=None)
     np.testing.assert_allclose(fit.odds_ratios().tail(1), rest.odds_ratios().tail(1), rtol=1e-3)
     np.testing.assert_allclose(fit.heterogeneity()[NUMBERS], rest.heterogeneity()[NUMBERS], 2e-3)
