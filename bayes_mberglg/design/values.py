@@ -103,6 +103,27 @@ def is_date(value: Any) -> bool:
     return isinstance(value, dt.date | np.datetime64)
 
 
+class NumbersForDates(DataError):
+    """Numbers stand where dates are needed."""
+
+    def __init__(self, message: str, column: Any = None) -> None:
+        super().__init__(message)
+        self.column = column
+
+
+def numbers_for_dates(values: pd.Series) -> NumbersForDates:
+    """The error for this column, with the format that its first value suggests."""
+    name, example = values.name, as_text(values.dropna().iloc[0])
+    what, pattern = "a spreadsheet's day numbers", "Excel"
+    if re.fullmatch(r"[12]\d{3}[01]\d[0-3]\d", example):
+        what, pattern = "a year, month and day", "%Y%m%d"
+    return NumbersForDates(
+        f"{name!r} holds numbers such as {example}, where dates are needed. If they are {what}, "
+        f"read the file with date_format={{{name!r}: {pattern!r}}}.",
+        name,
+    )
+
+
 def as_dates(values: pd.Series) -> pd.Series:
     """Dates, from ISO text too. Other spellings are refused, since 01/02 has two readings."""
     if values.dtype.kind == "M":
@@ -111,13 +132,9 @@ def as_dates(values: pd.Series) -> pd.Series:
     def date(value: Any) -> pd.Timestamp:
         if is_date(value) and (not isinstance(value, str) or _ISO.fullmatch(value.strip())):
             return pd.Timestamp(value)
+        if isinstance(value, int | float) and (values.name is not None or len(values) > 1):
+            raise numbers_for_dates(values)
         holds = "The formula has" if values.name is None else f"{values.name!r} holds"
-        if isinstance(value, int | float) and values.name is not None:
-            raise DataError(
-                f"{holds} numbers such as {value:g}, where dates are needed. If they are a "
-                "spreadsheet's day numbers, read the file with "
-                f"date_format={{{values.name!r}: 'Excel'}}."
-            )
         raise DataError(
             f"{holds} {value!r}, where a date such as '2020-06-30' is needed. For another "
             "spelling use pd.to_datetime(..., format='%d/%m/%Y') with its format, or read the "

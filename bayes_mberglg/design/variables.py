@@ -22,6 +22,7 @@ from .values import ColumnType
 
 # Text that all reads as numbers is taken as a factor up to this many distinct values.
 _MOST_NUMBERED_LEVELS = 20
+_BAD_ARGUMENT = re.compile("keyword argument|positional arg|multiple values")
 _SAME_LABELS = ("C", "as.factor", "as.ordered", "droplevels", "factor", "ordered", "relevel")
 
 
@@ -159,27 +160,31 @@ class Variable:
         return value
 
     def _failure(self, table: Table, error: Exception) -> DataError:
-        hint = ""
-        for name in self.expression.names if isinstance(error, TypeError) else ():
-            column = table.columns.get(name)
-            if column is not None and column.dtype.kind in "OSTU":
-                words = columns.numbers_in_text(column)[1]
-                hint = f" {name!r} is not numeric" + (
-                    f": it holds {quoted(words)}." if words else "."
-                )
-        if isinstance(error, ValueError) and "convert string" in str(error):
+        """Say in the user's terms why the expression could not be computed."""
+        read = [table.columns[name] for name in self.expression.names if name in table.columns]
+        reason, hint = str(error), ""
+        if isinstance(error, values.NumbersForDates):
+            # It may quote what was computed from a column, such as a difference.
+            numeric = [column for column in read if column.dtype.kind in "iuf" and column.count()]
+            named = [column for column in numeric if column.name == error.column] or numeric
+            reason = str(values.numbers_for_dates(named[0])) if named else reason
+        elif "extend beyond" in reason:
+            reason = "some values lie outside the range that the spline was built on"
+            hint = " Stay inside it, or fit with lower_bound=, upper_bound= or extrapolation=."
+        elif isinstance(error, ValueError) and "convert string" in reason:
             hint = (
                 " Correct that value, or make it missing with pd.to_numeric(..., errors='coerce')."
             )
-        if isinstance(error, TypeError) and re.search(
-            "keyword argument|positional arg|multiple values", str(error)
-        ):
-            error = ValueError(re.sub(r"^\S+\(\)", "the function", str(error)))
+        elif isinstance(error, TypeError) and _BAD_ARGUMENT.search(reason):
+            reason = re.sub(r"^\S+\(\)", "the function", reason)
             hint = " That argument is not supported, so compute the term as a column first."
-        if "extend beyond" in str(error):
-            error = ValueError("some values lie outside the range that the spline was built on")
-            hint = " Stay inside it, or fit with lower_bound=, upper_bound= or extrapolation=."
-        return DataError(f"Cannot compute {self.label}: {str(error).rstrip('.')}.{hint}")
+        elif isinstance(error, TypeError) and (
+            texts := [c for c in read if c.dtype.kind in "OSTU"]
+        ):
+            words = columns.numbers_in_text(texts[-1])[1]
+            hint = f" {texts[-1].name!r} is not numeric"
+            hint += f": it holds {quoted(words)}." if words else "."
+        return DataError(f"Cannot compute {self.label}: {reason.rstrip('.')}.{hint}")
 
     def learn(self, table: Table, *, check: bool) -> np.ndarray:
         """Learn from the training data and return its values: codes, or floats of shape (n, k)."""

@@ -170,10 +170,25 @@ def test_iso_dates_as_text_are_dates(typed, term):
     np.testing.assert_array_equal(build(formula, followed).X, expected)
 
 
-@pytest.mark.parametrize("term", ["I(day.dt.month)", "as.numeric(day - '2020-01-01')"])
-def test_a_spreadsheets_day_numbers_are_refused_with_advice(typed, term):
-    with pytest.raises(DataError, match=re.escape("date_format={'day': 'Excel'}")):
-        build(f"y ~ {term} + (1 | id)", typed[0].assign(day=44139))
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(day.dt.month)",
+        "as.numeric(day - '2020-01-01')",
+        "I((day - day.min()).dt.days)",
+        "I((day - start).dt.days)",
+        "I(k * as.numeric(as.Date(day + 7)))",
+    ],
+)
+@pytest.mark.parametrize(("number", "pattern"), [(44139, "Excel"), (20201104, "%Y%m%d")])
+def test_numbers_for_dates_are_quoted_and_the_advice_works(typed, term, number, pattern, tmp_path):
+    table = typed[0].assign(day=number + typed[0].index % 5, start=number - 1)
+    with pytest.raises(DataError, match=f"'day' holds numbers such as {number},") as refused:
+        build(f"y ~ {term} + (1 | id)", table)
+    assert f"date_format={ {'day': pattern} }" in str(refused.value)
+    table.to_csv(tmp_path / "data.csv", index=False)
+    days = mb.read_table(tmp_path / "data.csv", date_format={"day": pattern})["day"]
+    assert days[0] == pd.Timestamp("2020-11-04")
 
 
 def test_a_date_in_the_formula_needs_one_reading(typed):
@@ -201,7 +216,7 @@ def test_a_number_and_its_text_are_one_label(toenail, number):
     data = toenail.assign(patient=mixed(toenail.patient), visit=mixed(toenail.visit))
     design = build("severe ~ C(visit) + (1 | patient)", data)
     assert (design.n_clusters, len(design.terms), design.notes) == (294, 7, ())
-    np.testing.assert_array_equal(design.cluster_codes(toenail), design.cluster)
+    np.testing.assert_array_equal(design.group_codes(toenail)[:, 0], design.cluster)
 
 
 @pytest.mark.parametrize(
@@ -210,7 +225,7 @@ def test_a_number_and_its_text_are_one_label(toenail, number):
 def test_an_unseen_label_like_a_fitted_one_is_warned_of(data, fitted, new):
     design = build("y ~ x + (1 | id)", data.assign(id=[fitted, "other"] * 60))
     with pytest.warns(mb.FitWarning, match="taken as a new cluster"):
-        assert design.cluster_codes({"id": [new, "other"]}).tolist() == [-1, 1]
+        assert design.group_codes({"id": [new, "other"]})[:, 0].tolist() == [-1, 1]
 
 
 @pytest.mark.parametrize(
