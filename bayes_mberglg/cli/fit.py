@@ -199,6 +199,8 @@ def _given(args: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
 
 
 def _as_json(fit: Any, tests: "pd.DataFrame | None", bayes: bool) -> str:
+    from ..results.summary import level_counts
+
     def number(value: float) -> float | None:
         return float(value) if math.isfinite(value) else None
 
@@ -215,7 +217,7 @@ def _as_json(fit: Any, tests: "pd.DataFrame | None", bayes: bool) -> str:
         **{name: None if bayes else number(getattr(fit, name)) for name in ("llf", "aic", "bic")},
         "nobs": fit.nobs,
         "n_clusters": fit.n_clusters,
-        "groups": {grouping.name: len(grouping.labels) for grouping in design.groupings},
+        "groups": level_counts(design),
         "converged": bool(fit.converged),
         "diagnoses": [
             {"name": d.name, "message": d.message, "parameters": d.parameters}

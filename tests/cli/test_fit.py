@@ -60,6 +60,7 @@ def test_model_options_reach_the_model(fit, toenail, reference_fits):
     result = strict_json(fit("--json", *options, data=data)[1])
     expected = reference_fits["other_random_effects"]["toenail"][0]
     assert result["llf"] == pytest.approx(2 * expected["llf"], abs=1e-3)
+    assert (result["n_clusters"], result["groups"]) == (588, {"patient": 588})
     assert result["params"] == pytest.approx(expected["params"], abs=2e-3)
 
 
