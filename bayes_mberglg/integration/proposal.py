@@ -4,6 +4,7 @@ At the mode, each row's likelihood is replaced by a normal one. That makes a lin
 whose posterior is known for any parameters, and is close to the true one for those nearby.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,12 @@ from scipy import sparse
 
 from ..core.likelihood import predictor
 from .arrangement import Arrangement
+from .bordered import Bordered, BorderedPrecision
 from .gaussian import LinearModel, Precision, compact
+
+AnyPrecision = Precision | BorderedPrecision
+
+_DENSE_SHARE, _MOST_DENSE = 0.03, 1_500  # links this full, among so few effects, are held whole
 
 
 class _Expansion(NamedTuple):
@@ -28,6 +34,31 @@ def _expand(data: Arrangement, eta: np.ndarray, law: np.ndarray) -> _Expansion:
     logp, d_eta, _ = data.kernel(etas, packed.ones, packed.zeros, np.diff(packed.starts), law)
     bends = np.maximum(np.nan_to_num(d_eta[1] - d_eta[2]) / (2 * step), 0.0)
     return _Expansion(np.add.reduceat(logp[0], data.block_clusters[:-1]), d_eta[0], bends)
+
+
+def _information(
+    data: Arrangement, model: LinearModel, links: Any, crossed: Any
+) -> Callable[[np.ndarray], Any]:
+    """`crossed` less the squares of each cluster's row of `links`, as a function of their scales.
+
+    The matrix takes whichever form is quickest to factorise.
+    """
+    first, q = model.parts[0], data.Z[data.inner].shape[1]
+    head = first.effects.stop if first.grouping == data.inner else 0
+    others = links[:, head:]
+    if 0 < others.shape[1] < _MOST_DENSE and others.nnz > _DENSE_SHARE * np.prod(others.shape):
+        if head:
+            order = np.argsort(data.codes[data.inner][data.packed.starts[:-1]])
+            own = links[np.repeat(order, q), np.arange(head)].reshape(-1, q)
+            whole, others = Bordered.of(crossed, first.levels, q), others.toarray()[order]
+            return lambda scales: whole.minus_squares(own * scales[order], others * scales[order])
+        links, crossed = links.toarray(), crossed.toarray()
+
+    def general(scales: np.ndarray) -> Any:
+        scaled = links * scales
+        return compact(crossed - scaled.T @ scaled)
+
+    return general
 
 
 class Quadratic:
@@ -58,9 +89,7 @@ class Quadratic:
         by_cluster = sparse.csr_array((weights, np.arange(len(weights)), starts))
         self._totals = np.add.reduceat(weights, starts[:-1])
         self._links = by_cluster @ model.Z
-        self._crossed = model.crossed(weights)
-        if self._links.nnz > 0.03 * np.prod(self._links.shape) and len(effects) < 1_500:
-            self._links, self._crossed = self._links.toarray(), self._crossed.toarray()
+        self._information = _information(data, model, self._links, model.crossed(weights))
         # Each has a column for the origin, then one for each coefficient's move from it.
         self._by_effect = np.column_stack(
             [model.Zt @ residuals, -(model.Zt @ (weights[:, None] * X))]
@@ -80,11 +109,9 @@ class Quadratic:
         variance = float(self._law(free)[0]) ** 2
         if variance not in self._known:
             left = (variance / (self._tilt + variance * self._totals))[:, None]
-            scaled = self._links * np.sqrt(left)
-            information = self._crossed - scaled.T @ scaled
             pulls = self._by_effect - self._links.T @ (left * self._by_cluster)
             self._known = dict(list(self._known.items())[-1:])
-            self._known[variance] = pulls, compact(information)
+            self._known[variance] = pulls, self._information(np.sqrt(left))
         return self._known[variance]
 
     def _pull(self, free: np.ndarray) -> np.ndarray:
@@ -97,9 +124,11 @@ class Quadratic:
         own = self._pull(moved) - self._given(moved)[1] @ self._effects
         self._drift[:, position] = (gradient - own) / step
 
-    def normal(self, free: np.ndarray, loading: Any) -> tuple[np.ndarray, Precision]:
+    def normal(self, free: np.ndarray, loading: Any) -> tuple[np.ndarray, AnyPrecision]:
         """The coordinates' mean and precision at these parameters."""
-        precision = Precision(self._given(free)[1], loading)
+        information = self._given(free)[1]
+        kind = BorderedPrecision if isinstance(information, Bordered) else Precision
+        precision = kind(information, loading)
         return precision.solve(loading.T @ self._pull(free)), precision
 
     def pull_by_coefficient(self, free: np.ndarray) -> np.ndarray:

@@ -16,9 +16,9 @@ from ..core.likelihood import predictor
 from ..core.threads import map_threads
 from .arrangement import Arrangement
 from .base import Integrator, Verdict
-from .gaussian import LinearModel, Precision
+from .gaussian import LinearModel
 from .points import Warp, standard_points
-from .proposal import Quadratic, approximate
+from .proposal import AnyPrecision, Quadratic, approximate
 
 _CELLS = 130_000  # rows times points that are held at once
 _SEARCH_CELLS, _VERDICT_CELLS = 250_000, 80_000_000
@@ -68,7 +68,7 @@ class _Sampler:
         return _Weighed(coordinates, log_weights + model.by_block @ ratios, d_eta, d_law)
 
     @cached_property
-    def motion(self) -> tuple[np.ndarray, list[tuple[np.ndarray, Precision]]]:
+    def motion(self) -> tuple[np.ndarray, list[tuple[np.ndarray, AnyPrecision]]]:
         """The mean's derivatives in the coefficients, and the proposal a step along the others."""
         data, free, quadratic = self.data, self.free, self.quadratic
         drifts = self.precision.solve(self.loading.T @ quadratic.pull_by_coefficient(free))

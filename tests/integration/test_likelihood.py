@@ -2,11 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import linalg, sparse
 
 from bayes_mberglg.core.layout import Layout
 from bayes_mberglg.integration import cluster_loglik, integrator
 from bayes_mberglg.integration.arrangement import Arrangement
+from bayes_mberglg.integration.bordered import Bordered, BorderedPrecision
 from bayes_mberglg.integration.gaussian import Precision
 from bayes_mberglg.integration.sampled import Sampled
 from tests import brute
@@ -51,7 +52,8 @@ def test_the_gradient_matches_differences(small):
     gradient = likelihood.value_and_grad(moved)[1]
     numeric = differences(likelihood.value_and_grad, moved, 2e-3)
     np.testing.assert_allclose(gradient, numeric, atol=2e-4)
-    np.testing.assert_allclose(likelihood.scores(moved).sum(axis=0), gradient, atol=1e-5)
+    fresh = prepared(*small)[2]  # an evaluation moves the nodes for the next
+    np.testing.assert_allclose(fresh.scores(moved).sum(axis=0), gradient, atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -90,3 +92,23 @@ def test_sparse_and_dense_factors_give_one_distribution():
         np.testing.assert_allclose(
             np.exp(precision.log_diagonal), np.diag(np.linalg.cholesky(matrix))
         )
+
+
+def test_a_bordered_factor_is_the_dense_one():
+    rng, (levels, q, tail) = np.random.default_rng(0), (5, 3, 4)
+    own, others = rng.normal(size=(levels, q)), rng.normal(size=(levels, tail))
+    rows = np.hstack(
+        [linalg.block_diag(*rng.normal(size=(levels, 9, q))), rng.normal(size=(45, 4))]
+    )
+    squares = 0.1 * np.hstack([linalg.block_diag(*own[:, None]), others])
+    dense = rows.T @ rows - squares.T @ squares
+    bordered = Bordered.of(sparse.csr_array(rows.T @ rows), levels, q)
+    bordered = bordered.minus_squares(0.1 * own, 0.1 * others)
+    vector, columns = rng.normal(size=len(dense)), rng.normal(size=(levels * 2 + tail, 3))
+    np.testing.assert_allclose(bordered @ vector, dense @ vector)
+    factors = [rng.normal(size=(q, 2))] * levels + [rng.normal(size=(2, 2))] * 2
+    loading = sparse.csr_array(linalg.block_diag(*factors))
+    ours, plain = BorderedPrecision(bordered, loading), Precision(dense, loading)
+    np.testing.assert_allclose(ours.log_diagonal, plain.log_diagonal)
+    for method in "solve", "spread", "gather":
+        np.testing.assert_allclose(getattr(ours, method)(columns), getattr(plain, method)(columns))
