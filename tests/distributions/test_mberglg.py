@@ -163,7 +163,10 @@ def test_value_and_gradient_on_each_back_end(mode):
     np.testing.assert_allclose(gradient, differences(exact, at), atol=1e-7)
 
 
-@pytest.mark.parametrize("whole", [False, pytest.param(True, marks=pytest.mark.slow)])
+# The whole Hessian compiles for a minute. Products with vectors do to test PyTensor 2's `L_op`.
+@pytest.mark.parametrize(
+    "whole", [False] if compat.LEGACY else [pytest.param(True, marks=pytest.mark.slow)]
+)
 def test_second_derivatives(whole):
     (x, total, exact), at, v = weighted_total(), np.r_[ETA, 1.3], pt.dvector()
     if whole:

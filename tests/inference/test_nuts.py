@@ -111,7 +111,7 @@ def test_every_route_has_the_same_defaults_and_obeys_the_options(
     assert ("tree_depth" in statistics(fit)) == ("nuts_sampler" in route)
     error = np.hypot(convergence(fit)["mcse"], convergence(toenail_bayes)["mcse"])
     assert (np.abs(fit.params - toenail_bayes.params) < 4 * error).all()
-    assert set(compat.groups(fit.idata)) > set(compat.groups(toenail_bayes.idata))
+    assert set(compat.groups(fit.idata)) > {"posterior", "log_likelihood", "observed_data"}
 
 
 @pytest.mark.slow
