@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from functools import cached_property
 from statistics import median_low
 from typing import Any
 
@@ -14,74 +13,71 @@ Line = tuple[int, Sequence[Any]]
 
 
 def find_header(head: Sequence[Line], options: Options) -> int:
-    """Return the position in `head`, the first lines of the file, of the column names."""
+    """Return the position in `head`, the first lines of the file, of the column names.
+
+    The first of these rules to find a row decides:
+
+    1. It is the row that `header_line` names, with which `head` then begins.
+    2. It holds every column that the user asked for.
+    3. Of the rows of words above the data, it has the most different names.
+    4. It has a word above a number, as in `id, 2019, 2020`, which otherwise passes for data.
+
+    A row that is much narrower than the table, such as a title, is never the header.
+    """
     if not head:
-        raise DataError(
-            "It holds no table" + (" from header_line on." if options.header_line else ".")
-        )
+        where = " from header_line on" if options.header_line else ""
+        raise DataError(f"It holds no table{where}.")
     if options.header_line:
         return 0
-    top = _Top([[tidy(cell) for cell in row] for _, row in head], options)
-    for search in (top.with_requested_names, top.fullest_above_data, top.words_over_numbers):
-        if (found := search()) is not None:
-            return found
-    number, row = head[min(top.first_data, len(head) - 1)]
+    rows = [[tidy(cell) for cell in row] for _, row in head]
+    width = median_low(map(_filled, rows[len(rows) // 2 :]))
+    wide = [k for k, row in enumerate(rows) if _is_wide(row, width)]
+
+    for k in wide:
+        if options.found_in(rows[k]):
+            return k
+
+    is_data = _data_rows(rows)
+    full_data = (k for k, row in enumerate(rows) if is_data[k] and _filled(row) >= width)
+    first_data = next(full_data, len(rows))
+    if above := [k for k in wide if k < first_data and not is_data[k]]:
+        return max(above, key=lambda k: _likeness_to_names(rows[k]))
+
+    for k in wide:
+        if k <= min(first_data, len(rows) - 2) and _word_over_number(rows[k], rows[k + 1], options):
+            return k
+
+    number, row = head[min(first_data, len(head) - 1)]
     raise DataError(
         f"No line of column names was found above the data on line {number} ({quoted(row)}). "
         f"Add one, or say where it is, as in header_line={number}."
     )
 
 
-class _Top:
-    """The first rows of a file, and three ways to tell which is the header."""
+def _filled(row: list[str]) -> int:
+    return sum(map(bool, row))
 
-    def __init__(self, rows: list[list[str]], options: Options) -> None:
-        self.rows, self.options = rows, options
-        self.filled = [sum(map(bool, row)) for row in rows]
-        self.usual = median_low(self.filled[len(rows) // 2 :])
 
-    def with_requested_names(self) -> int | None:
-        """The first row that holds every column that the user asked for."""
-        named = (k for k, row in enumerate(self.rows) if self.options.found_in(row))
-        return next(filter(self._is_wide, named), None)
+def _is_wide(row: list[str], width: int) -> bool:
+    """Whether the row fills more than half of the table's usual width."""
+    # The column of row names that R and pandas write has no name itself.
+    unnamed_first = row[0] == "" and any(row)
+    return _filled(row) + unnamed_first > width / 2
 
-    def fullest_above_data(self) -> int | None:
-        """The row of words above the data with the most different names, comments coming last."""
-        above = [k for k in range(self.first_data) if self._is_wide(k) and not self._is_data(k)]
-        return max(
-            above,
-            key=lambda k: (not self.rows[k][0].startswith("#"), len({"", *self.rows[k]})),
-            default=None,
-        )
 
-    def words_over_numbers(self) -> int | None:
-        """A row such as id, 2019, 2020, which passes for data but has a word above a number."""
-        for k in range(min(self.first_data + 1, len(self.rows) - 1)):
-            pairs = zip(self.rows[k], self.rows[k + 1], strict=False)
-            if self._is_wide(k) and any(self._is_word(a) and is_number(b) for a, b in pairs):
-                return k
-        return None
+def _data_rows(rows: list[list[str]]) -> list[bool]:
+    """Which rows have a number, or a value that a different row has in the same column."""
+    uses = Counter(pair for row in set(map(tuple, rows)) for pair in enumerate(row) if pair[1])
+    return [any(is_number(c) or uses[j, c] > 1 for j, c in enumerate(row)) for row in rows]
 
-    @cached_property
-    def first_data(self) -> int:
-        """The position of the first full row of data, or the number of rows if there is none."""
-        full = (k for k, count in enumerate(self.filled) if count >= self.usual)
-        return next(filter(self._is_data, full), len(self.rows))
 
-    @cached_property
-    def _repeated(self) -> set[tuple[int, str]]:
-        """The values that come again in their column, each with that column's position."""
-        distinct = set(map(tuple, self.rows))
-        seen = Counter(pair for row in distinct for pair in enumerate(row) if pair[1])
-        return {pair for pair, count in seen.items() if count > 1}
+def _likeness_to_names(row: list[str]) -> tuple[bool, int]:
+    """A comment ranks below any other row, and then the number of different cells counts."""
+    return not row[0].startswith("#"), len(set(row) - {""})
 
-    def _is_data(self, k: int) -> bool:
-        return any(is_number(c) or (j, c) in self._repeated for j, c in enumerate(self.rows[k]))
 
-    def _is_wide(self, k: int) -> bool:
-        # The column of row names that R and pandas write has no name itself.
-        unnamed_first = self.rows[k][0] == "" and self.filled[k] > 0
-        return self.filled[k] + unnamed_first > self.usual / 2
-
-    def _is_word(self, cell: str) -> bool:
-        return cell not in self.options.missing and not is_number(cell)
+def _word_over_number(row: list[str], below: list[str], options: Options) -> bool:
+    return any(
+        upper not in options.missing and not is_number(upper) and is_number(lower)
+        for upper, lower in zip(row, below, strict=False)
+    )
