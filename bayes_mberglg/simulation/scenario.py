@@ -52,6 +52,12 @@ def check_size(rows: float, columns: int) -> None:
         raise DataError(f"Data sets of {rows:,.0f} rows are too large to simulate. Use fewer.")
 
 
+def _in_formula(term: str) -> str:
+    """A product of columns as a formula must spell it. There `x:x` would be x, not its square."""
+    names = [name if name.isidentifier() else f"`{name}`" for name in term.split(":")]
+    return ":".join(names) if len(set(names)) == len(names) else f"I({' * '.join(names)})"
+
+
 @dataclass(frozen=True, eq=False)
 class Scenario:
     """How data arise, and which model is fitted to them.
@@ -226,7 +232,13 @@ class Scenario:
     @property
     def formula(self) -> str:
         """The formula of the fitted model, for the data from `simulate`."""
-        return self._outline(fitted=True).formula
+        outline = self._outline(fitted=True)
+        terms = tuple(map(_in_formula, outline.terms))
+        groupings = [
+            replace(g, name=_in_formula(g.name), columns=tuple(map(_in_formula, g.columns)))
+            for g in outline.groupings
+        ]
+        return Design.from_arrays(outline.X, outline.y, None, terms, groupings=groupings).formula
 
     def simulate(self, clusters: int, *, random_seed: Seed = None) -> pd.DataFrame:
         """One data set: `cluster`, any other groupings, the covariates, any `trials`, and `y`."""

@@ -81,3 +81,12 @@ def test_bad_scenarios(params, covariates, options, message):
 def test_bad_options(options):
     with pytest.raises(ValueError, match=r"visits|link"):
         Scenario(PARAMS, {"x": "arm"}, **options)
+
+
+def test_the_formula_gives_the_columns_from_which_the_data_came():
+    params = {**PARAMS, "x:x": -0.3, "x:dose (mg)": 0.2, "sd(x:x | study site)": 0.1}
+    scenario = Scenario(params, {"x": "normal", "dose (mg)": "uniform"}, groups={"study site": 4})
+    design = scenario.model(20, random_seed=1).design
+    x, dose = design.frame["x"], design.frame["dose (mg)"]
+    np.testing.assert_allclose(design.X[:, 1:], np.c_[x, x**2, x * dose])
+    np.testing.assert_allclose(design.Z[:, 1], x**2)
