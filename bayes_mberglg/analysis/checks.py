@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..inference.event_times import obstacle, schedule
 from . import discrepancies, settings, totals, within
 from .discrepancies import Discrepancy, at_observed_controls
 from .event_checks import EventChecks, Exits, can_continue
+from .multiplicity import holm
 from .replicates import Replicator, groups
 
 _MOST_DEFAULT_COLUMNS = 6
@@ -34,14 +36,6 @@ class _Row(NamedTuple):
     p: float
     reading: str
     detail: str = ""
-
-
-def holm(p: np.ndarray) -> np.ndarray:
-    """Holm's adjusted p-values, which hold under any dependence. NaN is no test."""
-    order = np.argsort(p)[: np.isfinite(p).sum()]
-    adjusted = np.full(len(p), np.nan)
-    adjusted[order] = np.maximum.accumulate(p[order] * np.arange(len(order), 0, -1))
-    return np.minimum(adjusted, 1.0)
 
 
 def simulated_p(observed: float, replicated: np.ndarray, two_sided: bool = True) -> float:
@@ -175,10 +169,7 @@ def _event_rows(
     for r, value, mean, own_p in zip(readings, observed, table.mean(axis=1), p, strict=False):
         rows.append(_Row(r.name, value, mean, own_p, r.low if value < mean else r.high))
     found = zip(names, *rates(own.schedule.observed), p[len(readings) :], strict=True)
-    for name, rate, mean, own_p in found:
-        reading = f"{'more' if rate > mean else 'fewer'} events than the model says"
-        rows.append(_Row(name, rate, mean, own_p, reading))
-    return rows
+    return [*rows, *starmap(_rate_row, found)]
 
 
 def _time_to_event_rows(
@@ -206,6 +197,11 @@ def _discrepancy_row(name: str, own: Discrepancy, observed: np.ndarray, table: n
     p, mean = simulated_p(observed[0], values, own.low is not None), values.mean()
     reading = own.low if own.low and observed[0] < mean else own.high
     return _Row(name, observed[0], mean, p, reading, own.detail)
+
+
+def _rate_row(name: str, rate: float, mean: float, p: float) -> _Row:
+    reading = f"{'more' if rate > mean else 'fewer'} events than the model says"
+    return _Row(name, rate, mean, p, reading)
 
 
 def _total_rows(source: Replicator, curves: np.ndarray) -> list[_Row]:
@@ -267,7 +263,7 @@ def _rows(
     design, built = source.design, _built(source)
     if by is None:
         by = () if built else design.covariates[:_MOST_DEFAULT_COLUMNS]
-    columns = list(dict.fromkeys(by if pd.api.types.is_list_like(by) else [str(by)]))
+    columns = list(dict.fromkeys(settings.names_of(by)))
     names, rates = _rates(source, columns, overall=not built and not columns)
     count = _replications(replications, list(built), len(names), alpha)
     functions = [*(own.statistic for own in built.values()), rates]
@@ -283,8 +279,7 @@ def _rows(
         rows[at:at] = _total_rows(source, tables[-1])
     found = observed[len(built)], rates(design.trials * source.risk), tables[len(built)].T
     for name, rate, mean, values in zip(names, *found, strict=True):
-        reading = f"{'more' if rate > mean else 'fewer'} events than the model says"
-        rows.append(_Row(name, rate, mean, simulated_p(rate, values), reading))
+        rows.append(_rate_row(name, rate, mean, simulated_p(rate, values)))
     return rows
 
 

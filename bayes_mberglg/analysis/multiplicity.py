@@ -11,6 +11,14 @@ ADJUSTMENTS = ("tukey", "holm", "none")
 _FAR_TAIL = 1e-9
 
 
+def holm(p: np.ndarray) -> np.ndarray:
+    """Holm's adjusted p-values, which hold under any dependence. NaN is no test."""
+    order = np.argsort(p)[: np.isfinite(p).sum()]
+    adjusted = np.full(len(p), np.nan)
+    adjusted[order] = np.maximum.accumulate(p[order] * np.arange(len(order), 0, -1))
+    return np.minimum(adjusted, 1.0)
+
+
 @cache
 def _tukey_level(level: float, means: int) -> float:
     from scipy.stats import studentized_range
@@ -50,8 +58,7 @@ class Adjustment:
         if self.method == "sidak":
             return -special.expm1(special.xlog1py(self.size, -p))
         if self.method == "holm":
-            order = np.argsort(p)
-            p[order] = np.maximum.accumulate(p[order] * (self.size - np.arange(len(p)))).clip(0, 1)
+            return holm(p)
         if self.method == "tukey":
             from scipy.stats import studentized_range
 

@@ -68,6 +68,7 @@ def label(value: Any) -> str:
 
 
 def is_measured(design: Design, variable: str) -> bool:
+    """Whether the column holds numbers, dates or durations."""
     return column(design, variable).dtype.kind in "iufmM"
 
 

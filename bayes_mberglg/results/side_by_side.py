@@ -56,7 +56,7 @@ def estimates(
         with np.errstate(over="ignore"):
             table.iloc[:p] = np.exp(table.iloc[:p])
         if not is_ml:
-            table.iloc[:p, 0] = fit.summary().table[RATIO_NAMES[link]].iloc[:p]
+            table.iloc[:p, 0] = fit._ratios(level)[:, 0]
     table = table.assign(
         name=layout.names, label=parameter_labels(design, layout, words), kind=layout.kinds
     ).set_axis(parameter_labels(design, layout))

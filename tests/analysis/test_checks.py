@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 import bayes_mberglg as mb
-from bayes_mberglg.analysis.checks import holm, simulated_p
+from bayes_mberglg.analysis.checks import simulated_p
+from bayes_mberglg.analysis.multiplicity import holm
 from bayes_mberglg.analysis.replicates import groups
 from benchmarks.check_rates import SCENARIOS, Scenario, rates, simulate
 
