@@ -169,8 +169,8 @@ def test_separation_in_one_level_leaves_the_rest_whole(data, site, outcome):
     with pytest.warns(mb.FitWarning, match=f"NaN: 'site = {site}'"):
         means = fit.means("site").set_index("site")
     assert list(means.index[means.isna().any(axis=1)]) == [site]
-    for options in ({"average": "grid", "measure": "odds ratio"}, {"at": {"month": 3}}):
-        options["at"] = {"month": 3}
+    for kind in ({"average": "grid", "measure": "odds ratio"}, {}):
+        options = {"at": {"month": 3}, **kind}
         with pytest.warns(mb.FitWarning, match="Not estimable"):
             pairs = fit.contrasts("site", **options).dropna()
         expected = rest.contrasts("site", **options)

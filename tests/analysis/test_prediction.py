@@ -201,3 +201,22 @@ def test_labels_that_differ_only_by_case_are_pointed_out():
         fit.predict({"id": ["p1 "], "x": [0.0]}, "cluster")
     with pytest.warns(mb.FitWarning, match="differ only by spaces or case"):
         mb.Model(FORMULA, data.assign(id=data.id.mask(data.index == 0, "p0")))
+
+
+@pytest.mark.parametrize("kind", ["marginal", "cluster", "zero"])
+def test_rows_in_an_empty_cell_are_nan_with_a_warning(kind):
+    data = simulated(2).assign(a=lambda d: d.id % 2, b=lambda d: d.index % 2)
+    data = data.query("a == 0 or b == 0")
+    with pytest.warns(mb.FitWarning, match="aliased"):
+        fit = mb.Model("y ~ x + a * b + (1 | id)", data).fit()
+    new = pd.DataFrame(
+        {"id": 1, "x": [np.nan, 0.5, 0.5, 0.5], "a": [0, 1, 1, 0], "b": [0, 0, 1, 1]}
+    )
+    new.index = list("pqrs")
+    with pytest.warns(mb.FitWarning, match="Rows 'r' are not estimable.*needs 'a:b'"):
+        got = fit.predict(new, kind)
+    assert got.loc[["p", "r"]].isna().all(axis=None)
+    additive = mb.Model("y ~ x + a + b + (1 | id)", data).fit()
+    np.testing.assert_allclose(got.loc[["q", "s"]], additive.predict(new.loc[["q", "s"]], kind))
+    with pytest.warns(mb.FitWarning, match="cannot estimate the risk in 1 of these rows"):
+        assert fit.simulate(data=new)[0].isna().tolist() == [True, False, True, False]

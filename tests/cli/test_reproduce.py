@@ -2,7 +2,6 @@ import re
 
 import pytest
 
-import bayes_mberglg as mb
 from bayes_mberglg.cli import main
 from bayes_mberglg.datasets import arthritis as source
 
@@ -42,10 +41,9 @@ def test_with_arthritis(arthritis, capsys):
     assert "NUTS" not in out
 
 
-def test_a_failed_download_is_an_error(no_arthritis, monkeypatch, capsys):
-    def offline():
-        raise mb.DataError("Could not download.")
-
-    monkeypatch.setattr(source, "_fetch", offline)
+def test_a_failed_download_is_an_error(no_arthritis, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(source, "URL", (tmp_path / "absent.rda").as_uri())
     assert main(["reproduce", "--download"]) == 1
-    assert capsys.readouterr() == ("", "error: Could not download.\n")
+    out, err = capsys.readouterr()
+    assert (out, err.count("\n")) == ("", 1)
+    assert err.startswith("error: Could not download file:")

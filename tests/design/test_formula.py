@@ -202,38 +202,7 @@ def test_a_formula_with_the_most_columns_allowed():
     assert columns_used(formula) == ("y", *names, "id")
 
 
-PIECES = [
-    *[
-        "x",
-        "a",
-        "b",
-        "0",
-        "1",
-        "2",
-        "+",
-        "+",
-        "-",
-        "*",
-        ":",
-        "/",
-        "**",
-        "(",
-        ")",
-        "(",
-        ")",
-        "|",
-        ",",
-        "`",
-        "{",
-        "}",
-        "%in%",
-        ".",
-        "'u'",
-    ],
-    "log(",
-    "C(",
-    "I(",
-]
+PIECES = [*"xab012++-*:/()()|,`{}.", "**", "%in%", "'u'", "log(", "C(", "I("]
 
 
 @settings(max_examples=400)
