@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
 
 from ..analysis.checks import replicated_check
 from ..analysis.envelope import Envelope
@@ -77,11 +76,10 @@ def envelope(result: Envelope, *, detrend: bool | None = None, ax: Axes | None =
     ax, y = style.axes(ax, "Normal quantile", what), table["observed"]
     low, high = table["simultaneous_lower"], table["simultaneous_upper"]
     inside = y.between(low, high)
-    dots = style.points(ax, x[inside], y[inside])
-    dots.set_markersize(min(dots.get_markersize(), 3))
+    style.points(ax, x[inside], y[inside]).set_markersize(np.clip(30 / len(x) ** 0.5, 1.8, 5))
     # The bands' edges lie over the points, which would hide a narrow band.
-    outer = ax.fill_between(x, low, high, color="0.9", linewidth=0)
-    inner = ax.fill_between(x, table["lower"], table["upper"], color="0.78", linewidth=0)
+    outer = ax.fill_between(x, low, high, color="0.93", linewidth=0)
+    inner = ax.fill_between(x, table["lower"], table["upper"], color="0.84", linewidth=0)
     edge = ax.plot(x, low, x, high, color="0.1", linewidth=0.7, zorder=3)[0]
     dashes = ax.plot(x, table[["lower", "upper"]], "--", color="0.3", linewidth=0.5, zorder=3)[0]
     entries = [
@@ -109,7 +107,14 @@ def influence(table: pd.DataFrame, *, labels: int = 3, ax: Axes | None = None) -
     name = table.index.name or "row"
     ax = style.axes(ax, f"Position of {name}, in order of label", "Cook's distance")
     places, distance = pd.factorize(table.index, sort=True)[0], table["distance"].to_numpy()
-    ax.vlines(places, 0, distance, color=BLUE, linewidth=0.8, rasterized=len(table) > 500)
+    ax.vlines(
+        places,
+        0,
+        distance,
+        color=BLUE,
+        linewidth=0.8,
+        rasterized=len(table) > style.MOST_VECTOR_POINTS,
+    )
     style.points(ax, places, distance)
     doubtful = table["method"].str.contains("failed|unreliable").to_numpy()
     entries = []
@@ -117,17 +122,25 @@ def influence(table: pd.DataFrame, *, labels: int = 3, ax: Axes | None = None) -
         marks = ax.plot(places[doubtful], distance[doubtful], "D", color=RED)[0]
         entries.append((marks, "refit failed, or Pareto k is high"))
     top = np.argsort(-distance, kind="stable")[: check_count("labels", labels, 0)]
-    long = any(len(str(label)) > _LONGEST_ANNOTATION for label in table.index[top])
-    for rank, k in enumerate(top, 1):  # long labels go into the legend, under their rank
-        place, label = (places[k], distance[k]), f"#{rank}" if long else text(table.index[k])
-        ax.annotate(label, place, (0, 4), textcoords="offset points", ha="center", size="small")
-        entries += [(Line2D([], [], linestyle=""), f"#{rank}: {table.index[k]}")] * long
+    entries += _name_points(ax, places[top], distance[top], table.index[top])
     ax.margins(y=0.1)
     ax.set_ylim(bottom=0)
-    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    style.whole_ticks(ax.xaxis)
     if entries:
         style.legend(ax, entries)
     return ax
+
+
+def _name_points(
+    ax: Axes, x: np.ndarray, y: np.ndarray, names: pd.Index
+) -> list[tuple[Line2D, str]]:
+    """Write names above points. Long ones are numbered, and returned as entries of the legend."""
+    long = any(len(str(name)) > _LONGEST_ANNOTATION for name in names)
+    marks = [f"#{rank}" if long else text(name) for rank, name in enumerate(names, 1)]
+    for mark, place in zip(marks, zip(x, y, strict=True), strict=True):
+        ax.annotate(mark, place, (0, 4), textcoords="offset points", ha="center", size="small")
+    pairs = zip(marks, names, strict=True) if long else ()
+    return [(Line2D([], [], linestyle=""), f"{mark}: {name}") for mark, name in pairs]
 
 
 def predictive(
@@ -155,13 +168,20 @@ def predictive(
     source = Replicator(fit.model.design, draws_of(fit), order)
     rng = np.random.default_rng(random_seed)
     observed, values, p = replicated_check(source, check, replications, rng)
-    distinct = np.unique(values.round(9))
-    step = np.diff(distinct).min(initial=1.0)  # bars of a discrete statistic span whole steps
-    width = step * max(np.ceil(np.ptp(distinct) / step / 25), 1)
-    edges = np.arange(distinct[0] - step / 2, distinct[-1] + width, width)
     label = f"Share of {check}" if check.startswith("all-") else check[0].upper() + check[1:]
     ax = style.axes(ax, label, "Replicates")
-    bars = ax.hist(values, list(edges), color=BLUE, alpha=0.55, edgecolor="white", linewidth=0.5)[2]
+    bars = ax.hist(
+        values, _edges(values), color=BLUE, alpha=0.55, edgecolor="white", linewidth=0.5
+    )[2]
     line = ax.axvline(observed, color=RED, linewidth=2)
     style.legend(ax, [(bars, "simulated from the fit"), (line, f"observed, p = {p:.3f}")])
     return ax
+
+
+def _edges(values: np.ndarray) -> list[float]:
+    """The edges of about 25 bars, which for a discrete statistic span whole steps."""
+    distinct = np.unique(values.round(9))
+    gaps = np.diff(distinct)
+    step = gaps.min() if len(gaps) else 1.0
+    width = step * max(np.ceil(np.ptp(distinct) / step / 25), 1)
+    return list(np.arange(distinct[0] - step / 2, distinct[-1] + width, width))

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from scipy import special
 
 from ..core import glg
+from ..core.grouping import INTERCEPT
 from ..core.layout import Layout
 from ..errors import DataError, check_level, quoted
 from ..inference.resampling import named_grouping
@@ -14,9 +15,7 @@ from ..results.base import draws_of
 from ..results.fit import Fit
 from ..results.ml import MLFit
 from . import forests, style
-from .style import BLUE, RED
-
-_MOST_NAMED_CLUSTERS = 40
+from .style import BLUE, RED, Look
 
 
 def random_effects(
@@ -50,18 +49,18 @@ def random_effects(
     shown = terms[0] if term is None else term
     if table.index.nlevels > 1:
         table = table.xs(shown, level=table.index.nlevels - 1)
-    what = "Random intercept" if shown == "Intercept" else f"Random slope of {shown}"
+    what = "Random intercept" if shown == INTERCEPT else f"Random slope of {shown}"
     what += f" (1 of {len(terms)} effects)" * (term is None and len(terms) > 1)
     what += f" and {100 * level:g}% interval"
     table, places = table.sort_values("estimate", kind="stable"), np.arange(len(table))
-    if len(table) <= _MOST_NAMED_CLUSTERS:
+    if len(table) <= style.MOST_NAMED:
         ax = forests.named_rows(ax, list(table.index[::-1]), what, grouping.name)
-        forests.intervals(ax, places, table[::-1], BLUE, "o")
+        forests.intervals(ax, places, table[::-1], Look())
         forests.scale(ax, ratios=False)
         return ax
     ax = style.axes(ax, f"{grouping.name}, by rank", what)
     lines = ax.vlines(places, table["lower"], table["upper"], BLUE, linewidth=0.8)
-    lines.set(alpha=0.3, rasterized=len(table) > 500)
+    lines.set(alpha=0.3, rasterized=len(table) > style.MOST_VECTOR_POINTS)
     style.points(ax, places, table["estimate"])
     style.reference(ax, y=[0])
     return ax
@@ -103,7 +102,7 @@ def profile(
 def densities(
     lam: float | Sequence[float] = (-2, 0, 2), *, sigma: float = 1.0, ax: Axes | None = None
 ) -> Axes:
-    """Densities of GLG(0, `sigma`, λ) for each λ in `lam`. λ = 0 is the normal law."""
+    """Densities of GLG(0, `sigma`, λ) for each λ in `lam`. λ = 0 gives the normal distribution."""
     shapes = np.atleast_1d(np.asarray(lam, dtype=float))
     if not (len(shapes) and np.isfinite(shapes).all() and 0 < sigma < np.inf):
         raise ValueError(f"lam must be finite and sigma positive, not {lam!r} and {sigma!r}.")

@@ -13,15 +13,17 @@ from ..analysis.draws import COLUMNS
 from ..core.grouping import INTERCEPT
 from ..core.layout import Layout
 from ..errors import DataError, check_choice, quoted
+from ..results.fit import Fit
 from ..results.naming import Words
 from ..results.side_by_side import Fits, all_rows, by_name, estimates
 from ..results.summary import RATIO_NAMES, ratio_scope
 from ..results.text import visible, with_interval
 from . import style, ticks
-from .style import BLUE, CHARACTER, LINE
+from .style import CHARACTER, LINE, Look
 
 _TALLEST = 60.0  # inches
 _FARTHEST = 1e30
+_SLACK = 2.0  # how far other rows may lie beyond the slopes, in multiples of their range
 
 
 def coefficients(
@@ -53,39 +55,41 @@ def coefficients(
     tables = [estimates(fit, level, ratios, words) for fit in named.values()]
     if ratios:
         tables = [table[table["kind"] == "coefficient"] for table in tables]
-    tables = _chosen(tables, parameters)
+    if isinstance(parameters, str):
+        parameters = [parameters]
+    tables = _chosen(tables, parameters) if parameters is not None and len(parameters) else tables
     rows = all_rows(tables) if parameters is None else _in_order(tables, parameters)
     if rows.empty:
         raise DataError("The model has no slope, and so no ratio to show. Use ratios=False.")
-    looks, what = style.series(len(tables), "fits"), f"Estimate and {100 * level:g}% interval"
-    if ratios:
-        names = dict.fromkeys(RATIO_NAMES[fit.family.link] for fit in named.values())
-        scopes = {ratio_scope(Layout.of(f.model.design, f.family)) for f in named.values()}
-        scope = scopes.pop().split(",")[0] if len(scopes) == 1 else "given any random effects"
-        interval = f"{100 * level:g}%\N{NO-BREAK SPACE}interval"
-        what = f"{' or '.join(names).capitalize()} {scope} ({interval})"
+    looks = style.series(len(tables), "fits")
+    what = _ratio_title(named, level) if ratios else f"Estimate and {100 * level:g}% interval"
     ax = named_rows(ax, list(rows["label"]), what, "Parameter", len(tables))
     limits = _limits(pd.concat(tables), ratios, parameters is None)
     entries = []
-    for k, (name, table, (colour, marker, _)) in enumerate(zip(named, tables, looks, strict=True)):
+    for k, (name, table, look) in enumerate(zip(named, tables, looks, strict=True)):
         places = rows.index.get_indexer(table.index) + 0.8 * ((k + 0.5) / len(tables) - 0.5)
         drawn = _within(table, limits)
-        entries.append((intervals(ax, places[drawn], table[drawn], colour, marker), name))
-        _write_at_edge(ax, places[~drawn], table[~drawn], colour, limits)
+        entries.append((intervals(ax, places[drawn], table[drawn], look), name))
+        _write_at_edge(ax, places[~drawn], table[~drawn], look.colour, limits)
     scale(ax, ratios)
     if any(named):
         style.legend(ax, entries)
     return ax
 
 
-def _chosen(tables: list[pd.DataFrame], parameters: Sequence[str] | None) -> list[pd.DataFrame]:
-    if parameters is None:
-        return tables
-    names = [parameters] if isinstance(parameters, str) else list(parameters)
+def _ratio_title(fits: Mapping[str, Fit], level: float) -> str:
+    """Which ratio is shown, and where it holds."""
+    names = dict.fromkeys(RATIO_NAMES[fit.family.link] for fit in fits.values())
+    scopes = {ratio_scope(Layout.of(fit.model.design, fit.family)) for fit in fits.values()}
+    scope = scopes.pop().split(",")[0] if len(scopes) == 1 else "given any random effects"
+    return f"{' or '.join(names).capitalize()} {scope} ({100 * level:g}%\N{NO-BREAK SPACE}interval)"
+
+
+def _chosen(tables: list[pd.DataFrame], names: Sequence[str]) -> list[pd.DataFrame]:
     known = list(dict.fromkeys(name for table in tables for name in table["name"]))
     if unknown := [name for name in names if name not in known]:
         raise DataError(f"There is no parameter {quoted(unknown)}. Use {quoted(known, 20)}.")
-    return [table[table["name"].isin(names)] for table in tables] if names else tables
+    return [table[table["name"].isin(names)] for table in tables]
 
 
 def _in_order(tables: list[pd.DataFrame], parameters: Sequence[str]) -> pd.DataFrame:
@@ -94,7 +98,7 @@ def _in_order(tables: list[pd.DataFrame], parameters: Sequence[str]) -> pd.DataF
 
 
 def _limits(rows: pd.DataFrame, ratios: bool, favour_slopes: bool) -> tuple[float, float]:
-    """Where rows are drawn: the range of the leading intervals, and as much to each side."""
+    """Where rows are drawn: the range of the leading intervals, and some slack to each side."""
     trusted = rows[np.isfinite(rows[COLUMNS]).all(axis=1)]
     slopes = trusted[(trusted["kind"] == "coefficient") & (trusted["name"] != INTERCEPT)]
     leading = slopes if favour_slopes and len(slopes) else trusted
@@ -103,7 +107,7 @@ def _limits(rows: pd.DataFrame, ratios: bool, favour_slopes: bool) -> tuple[floa
     values = leading[COLUMNS].to_numpy()
     values = np.log(values.clip(1 / _FARTHEST, _FARTHEST)) if ratios else values
     low, high = min(values.min(), 0.0), max(values.max(), 0.0)
-    slack = high - low
+    slack = _SLACK * (high - low)
     low, high = low - slack, high + slack
     return (np.exp(low), np.exp(high)) if ratios else (low, high)
 
@@ -160,7 +164,7 @@ def effects(
         given = "".join(f", {words(k)} = {words.level(k, row[k])}" for k in held)
         names.append(f"{words(row['variable'])}: {' vs '.join(sides)}{given}")
     ax = named_rows(ax, names, f"Population-average {measure}", "Contrast")
-    intervals(ax, np.arange(len(table)), table, BLUE, "o")
+    intervals(ax, np.arange(len(table)), table, Look())
     scale(ax, "ratio" in measure)
     return ax
 
@@ -171,16 +175,14 @@ def named_rows(
     """Axes with a folded label for each row, from the top down, and room for `series` lines."""
     ax = style.blank() if ax is None else ax
     longest = max(len(visible(label)) for label in labels)
-    resizable = style.resize(ax)
+    resizable = style.is_resizable(ax)
     fold = max(36, longest / 3 + 6) if resizable else 0.45 * style.inches(ax)[0] / CHARACTER
     shown = [style.text(label, max(fold, longest / 4 + 4, 22)) for label in labels]
     length, lines = style.extent(shown)
     needed = len(shown) * (max(LINE * lines, 0.15 * series) + 0.09)
-    if resizable:
-        height = min(max(needed, 1.2), _TALLEST) + 0.9
-        style.resize(
-            ax, max(CHARACTER * length - 1.6, 0), height - ax.figure.bbox.height / ax.figure.dpi
-        )
+    lowest = max(CHARACTER * min(len(ylabel), 28), 1.2)  # the title stands beside the rows
+    taller = np.clip(needed, lowest, _TALLEST) + 0.9 - ax.figure.bbox.height / ax.figure.dpi
+    style.resize(ax, max(CHARACTER * length - 1.6, 0), taller)
     size = None if resizable and needed < _TALLEST else _size(ax, len(shown) * LINE * lines)
     style.axes(ax, "", ylabel)
     room = (style.inches(ax)[0] + 0.8) / CHARACTER - length
@@ -196,10 +198,9 @@ def _size(ax: Axes, needed: float) -> float | None:
     return None if share >= 1 else max(10 * share, 4.0)
 
 
-def intervals(
-    ax: Axes, places: np.ndarray, table: pd.DataFrame, colour: str, marker: str
-) -> Line2D:
+def intervals(ax: Axes, places: np.ndarray, table: pd.DataFrame, look: Look) -> Line2D:
     """Lines of a forest plot. An estimate with no interval is hollow."""
+    colour, marker, _ = look
     ax.hlines(places, table["lower"], table["upper"], color=colour, linewidth=1.5)
     bare = table["lower"].isna().to_numpy()
     ax.plot(table["estimate"][bare], places[bare], marker, color=colour, markerfacecolor="none")

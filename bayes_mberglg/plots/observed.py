@@ -1,5 +1,7 @@
 """Observed rates and counts beside the fitted ones."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -15,11 +17,11 @@ from ..results.fit import Fit
 from ..results.naming import Words, event_label
 from ..seeds import Seed
 from . import style
-from .style import BLUE, GREY, RED
+from .style import BLUE, GREY, RED, Look
 
 _REPLICATIONS = 400
 _MOST_BARS, _FEWEST_TO_COUNT = 30, 15
-_MOST_NAMED = 40
+_LONGEST_PREFIX = 15  # characters of a column's name that each entry of a legend repeats
 
 
 def _replicator(fit: Fit) -> Replicator:
@@ -93,7 +95,7 @@ def rates(
     """
     source = _replicator(fit)
     across = _groups(source, x)
-    if unnamed := len(across.labels) > _MOST_NAMED:
+    if unnamed := len(across.labels) > style.MOST_NAMED:
         across = _by_rate(source, across)
     apart = Groups(0 * across.codes, [""]) if by is None else _groups(source, by)
     looks = style.series(len(apart.labels), f"groups of {by!r}", style.MOST_SERIES)
@@ -111,17 +113,26 @@ def rates(
     elif not unnamed:
         style.name_columns(ax, across.labels)
     width = float(np.clip(0.55 * 72 * style.inches(ax)[0] / len(across.labels) / len(looks), 1, 7))
-    entries = []
-    for k, look in enumerate(looks):
-        own, shift = owner == k, 0 if unnamed else 1.15 * width * (k - (len(looks) - 1) / 2)
-        handle = _draw_rates(
-            ax, places[own], table[:, own], look, width, shift, measured is not None
-        )
-        entries.append((handle, f"{by} = {apart.labels[k]}" if len(looks) < 4 else apart.labels[k]))
+    shifts = 1.15 * width * (np.arange(len(looks)) - (len(looks) - 1) / 2) * (not unnamed)
+    joined, handles = measured is not None, []
+    for k, (look, shift) in enumerate(zip(looks, shifts, strict=True)):
+        own = owner == k
+        handles.append(_draw_rates(ax, places[own], table[:, own], look, width, shift, joined))
+    ax.set_xmargin(0.05 + shifts[-1] / 72 / style.inches(ax)[0])
     style.percent(ax)
-    key = _key(BLUE if by is None else GREY, level)
-    style.legend(ax, key if by is None else [*entries, *key], by if len(looks) >= 4 else None)
+    _rates_legend(ax, by, list(zip(handles, apart.labels, strict=True)), level)
     return ax
+
+
+def _rates_legend(ax: Axes, by: str | None, series: list[tuple[Any, str]], level: float) -> None:
+    """Name the series, if there are several, and say what the marks, lines and bars are."""
+    if by is None:
+        style.legend(ax, _key(BLUE, level))
+    elif len(series) < 4 and len(by) <= _LONGEST_PREFIX:
+        named = [(handle, f"{by} = {label}") for handle, label in series]
+        style.legend(ax, [*named, *_key(GREY, level)])
+    else:
+        style.legend(ax, [*series, *_key(GREY, level)], by)
 
 
 def _measurement(source: Replicator, name: str) -> np.ndarray | None:
@@ -138,7 +149,7 @@ def _draw_rates(
     ax: Axes,
     at: np.ndarray,
     table: np.ndarray,
-    look: tuple[str, str, str],
+    look: Look,
     width: float,
     shift: float,
     joined: bool,
@@ -173,7 +184,9 @@ def calibration(
     observed, fitted, low, high = _rates(source, codes, level, random_seed)
     ax = style.axes(ax, "Fitted probability", "Observed rate")
     bars = ax.vlines(fitted, low, high, color=BLUE, alpha=0.3, linewidth=4)
-    ax.axline((fitted[0], fitted[0]), slope=1, color=style.GREY, linewidth=0.8, linestyle=":")
+    ax.axline((fitted[0], fitted[0]), slope=1, color=GREY, linewidth=0.8, linestyle=":")
+    for axis in ax.xaxis, ax.yaxis:
+        axis.set_major_formatter(style.as_percent)
     marks = ax.plot(fitted, observed, "o", color=BLUE)[0]
     style.legend(ax, [(marks, "observed"), (bars, _range(level))])
     return ax
@@ -218,8 +231,8 @@ def _ranked_shares(
     table = np.vstack([observed, np.median(replicated, axis=0), _limits(replicated, level)])
     ax = style.axes(ax, f"{name}, ranked by share of events", "Share of events")
     width = float(np.clip(0.7 * 72 * style.inches(ax)[0] / len(observed), 1, 7))
-    _draw_rates(ax, 1 + np.arange(len(observed)), table, (BLUE, "o", "-"), width, 0, True)
-    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    _draw_rates(ax, 1 + np.arange(len(observed)), table, Look(), width, 0, True)
+    style.whole_ticks(ax.xaxis)
     style.percent(ax)
     style.legend(ax, _key(BLUE, level))
     return ax
@@ -247,8 +260,7 @@ def _counted_totals(
     bars = ax.bar(places, counts(design.y), 0.8, color=BLUE, alpha=0.55)
     lines = ax.vlines(places, *_limits(replicated, level), color=RED)
     marks = ax.plot(places, replicated.mean(axis=0), "D", color=RED, markersize=4)[0]
-    for axis in ax.xaxis, ax.yaxis:
-        axis.set_major_locator(MaxNLocator("auto", integer=True))
+    style.whole_ticks(ax.xaxis, ax.yaxis)
     style.legend(ax, [(bars, "observed"), (marks, "fitted"), (lines, _range(level))])
     return ax
 

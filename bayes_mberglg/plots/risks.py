@@ -19,6 +19,7 @@ from ..results.fit import Fit
 from ..results.ml import MLFit
 from ..results.naming import Words, event_label
 from . import forests, style, ticks
+from .style import Look
 
 _GRID, _FEW_VALUES = 31, 4
 _LONGEST_LEVELS = 70  # characters side by side, above which the levels become rows
@@ -63,16 +64,9 @@ def predictions(
     size = len(values[x])  # x changes fastest in the table
     parts = [table[COLUMNS].iloc[k : k + size] for k in range(0, len(table), size)]
     names = [words.level(by, value) for value in values[by]] if by else []
+    held = {name: own[0] for name, own in values.items() if name not in (x, by)}
     interval = f"{100 * level:g}%\N{NO-BREAK SPACE}{'CI' if isinstance(fit, MLFit) else 'CrI'}"
-    held = [f"{words(k)} = {words.level(k, v[0])}" for k, v in values.items() if k not in (x, by)]
-    held += ["zero random effects"] * (average == "grid" and bool(design.groupings))
-    what = f"Probability of {event_label(design, words)}"
-    if design.follow_up:
-        line = design.follow_up.timeline
-        end = line.ends[last_step(design, design.follow_up)]
-        chosen = {*line.clock, line.time} & set(values)
-        what += " so far" if chosen else f" by {words(line.time)} {end:g}"
-    what += f" at {', '.join(held)}" * bool(held) + f" ({interval})"
+    what = f"{_risk_title(design, values, words)}{_held(design, held, average, words)} ({interval})"
     curve = settings.is_measured(design, x) and len(values[x]) > 2
     levels = [] if curve else [words.level(x, value) for value in values[x]]
     title, xlabel = words(by) if by else None, words(x)
@@ -89,6 +83,25 @@ def predictions(
     if by:
         style.legend(ax, list(zip(handles, names, strict=True)), title)
     return ax
+
+
+def _risk_title(design: Design, values: Values, words: Words) -> str:
+    """What the risk is of, and for a time to event by when."""
+    what = f"Probability of {event_label(design, words)}"
+    if design.follow_up is None:
+        return what
+    line = design.follow_up.timeline
+    if {*line.clock, line.time} & set(values):
+        return f"{what} so far"
+    return f"{what} by {words(line.time)} {line.ends[last_step(design, design.follow_up)]:g}"
+
+
+def _held(design: Design, held: Mapping[str, Any], average: str, words: Words) -> str:
+    """The end of a title that says what is held fixed, if anything is."""
+    parts = [f"{words(name)} = {words.level(name, value)}" for name, value in held.items()]
+    if average == "grid" and design.groupings:
+        parts.append("zero random effects")
+    return f" at {', '.join(parts)}" if parts else ""
 
 
 def _values(design: Design, x: str, by: str | None, at: Mapping[str, Any] | None) -> Values:
@@ -133,10 +146,7 @@ def _has_steps(design: Design, name: str) -> bool:
     return any(part.is_factor or re.search("[=!]=|[<>%]|isin", part.variable) for part in parts)
 
 
-_Looks = list[tuple[str, str, str]]
-
-
-def _curves(ax: Axes, x: list[Any], parts: list[pd.DataFrame], looks: _Looks) -> list[Any]:
+def _curves(ax: Axes, x: list[Any], parts: list[pd.DataFrame], looks: list[Look]) -> list[Any]:
     order, handles = np.argsort(x), []
     at, alpha = pd.Index(x)[order], 0.18 if len(parts) <= 4 else 0.6 / len(parts)
     if at.dtype.kind == "m":
@@ -156,7 +166,7 @@ def _dodged(parts: list[pd.DataFrame], k: int) -> np.ndarray:
     return np.arange(len(parts[k])) + min(0.2 * len(parts), 0.8) * ((k + 0.5) / len(parts) - 0.5)
 
 
-def _columns(ax: Axes, parts: list[pd.DataFrame], looks: _Looks) -> list[Any]:
+def _columns(ax: Axes, parts: list[pd.DataFrame], looks: list[Look]) -> list[Any]:
     handles = []
     for k, (part, (colour, marker, _)) in enumerate(zip(parts, looks, strict=True)):
         ax.vlines(_dodged(parts, k), part["lower"], part["upper"], color=colour, linewidth=1.5)
@@ -165,9 +175,9 @@ def _columns(ax: Axes, parts: list[pd.DataFrame], looks: _Looks) -> list[Any]:
     return handles
 
 
-def _rows(ax: Axes, parts: list[pd.DataFrame], looks: _Looks) -> list[Any]:
+def _rows(ax: Axes, parts: list[pd.DataFrame], looks: list[Look]) -> list[Any]:
     handles = [
-        forests.intervals(ax, _dodged(parts, k), parts[k], *looks[k][:2]) for k in range(len(parts))
+        forests.intervals(ax, _dodged(parts, k), parts[k], looks[k]) for k in range(len(parts))
     ]
     ax.set_xlim(left=0)
     ax.xaxis.set_major_locator(ticks.Differences())

@@ -1,14 +1,17 @@
 """The colours, labels and axes that every plot shares."""
 
+import re
 import textwrap
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
+from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Bbox, ScaledTranslation
 
 from ..errors import DataError
@@ -20,15 +23,30 @@ BLUE, RED, GREY = COLOURS[0], COLOURS[1], COLOURS[-1]
 _MARKERS = "os^DvPX*"
 _DASHES = ("-", "--", "-.", ":")
 MOST_SERIES = 3 * len(COLOURS)
-_MOST_VECTOR_POINTS = 500
+MOST_NAMED = 40  # levels that an axis names one by one
+MOST_VECTOR_POINTS = 500
 _OWN = "mberglg"  # marks axes whose figure a plot may resize
 _SIZE = 6.0, 4.0
 CHARACTER, LINE = 0.078, 0.165  # about how wide and high text of 10 points is, in inches
 
 
+class Look(NamedTuple):
+    """How one series is drawn."""
+
+    colour: str = BLUE
+    marker: str = "o"
+    dash: str = "-"
+
+
+class _Folder(textwrap.TextWrapper):
+    """Folds at spaces, and after a hyphen or an underscore between two words."""
+
+    wordsep_re = re.compile(r"( +|(?<=[^\W_]{2}[_-])(?=[^\W\d_]{2}))")
+
+
 def text(label: object, width: float = 60) -> str:
     """A user's label, folded into lines of `width` characters and otherwise shown as written."""
-    lines = textwrap.wrap(visible(label), max(int(width), 8))
+    lines = _Folder(max(int(width), 8)).wrap(visible(label))
     return "\n".join(lines).replace("$", r"\$")
 
 
@@ -53,12 +71,15 @@ def inches(ax: Axes) -> np.ndarray:
     return np.asarray(ax.bbox.size) / ax.figure.dpi
 
 
-def resize(ax: Axes, width: float = 0.0, height: float = 0.0) -> bool:
-    """Add inches to the figure, if it is not the user's. Returns whether that was so."""
-    if ax.get_gid() == _OWN and isinstance(ax.figure, Figure):
+def is_resizable(ax: Axes) -> bool:
+    """Whether the axes came from `blank`, so that the figure is not the user's."""
+    return ax.get_gid() == _OWN
+
+
+def resize(ax: Axes, width: float = 0.0, height: float = 0.0) -> None:
+    """Add inches to the figure, unless it is the user's."""
+    if is_resizable(ax) and isinstance(ax.figure, Figure):
         ax.figure.set_size_inches(ax.figure.get_size_inches() + np.array([width, height]))
-        return True
-    return False
 
 
 def axes(ax: Axes | None, xlabel: object, ylabel: object) -> Axes:
@@ -70,13 +91,13 @@ def axes(ax: Axes | None, xlabel: object, ylabel: object) -> Axes:
     return ax
 
 
-def series(count: int, what: str, most: int = len(COLOURS)) -> list[tuple[str, str, str]]:
+def series(count: int, what: str, most: int = len(COLOURS)) -> list[Look]:
     """The colour, marker and dash of each of `count` series. No two share a colour and another."""
     if count > most:
         raise DataError(f"A plot can tell {most} {what} apart, not {count}. Choose fewer.")
     places = (divmod(k, len(COLOURS)) for k in range(count))
     return [
-        (COLOURS[k], _MARKERS[(k + lap) % len(_MARKERS)], _DASHES[(k + lap) % len(_DASHES)])
+        Look(COLOURS[k], _MARKERS[(k + lap) % len(_MARKERS)], _DASHES[(k + lap) % len(_DASHES)])
         for lap, k in places
     ]
 
@@ -104,9 +125,8 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, object]], title: object = None
     )
     for slot, label in zip(box.get_texts(), labels, strict=True):
         slot.set_text(label)
-    height = box.get_window_extent().height / ax.figure.dpi
-    if not again and not resize(ax, height=height):
-        _give_way(ax, height)
+    if not again:
+        _make_room(ax, box.get_window_extent().height / ax.figure.dpi)
     return box
 
 
@@ -125,9 +145,11 @@ def _margins(ax: Axes) -> np.ndarray:
     return 1.08 * (ax.bbox.p0 - Bbox.union(boxes).p0) / ax.figure.dpi
 
 
-def _give_way(ax: Axes, height: float) -> None:
-    """Without a layout engine, take the legend's inches from the axes, as a colour bar does."""
-    if ax.figure.figure.get_layout_engine() is None:
+def _make_room(ax: Axes, height: float) -> None:
+    """Find a legend's inches. Without a layout engine the axes give them, as to a colour bar."""
+    if is_resizable(ax):
+        resize(ax, height=height)
+    elif ax.figure.figure.get_layout_engine() is None:
         x, y, width, whole = ax.get_position().bounds
         taken = whole * min((height + 0.1) / inches(ax)[1], 0.5)
         ax.set_position((x, y + taken, width, whole - taken))
@@ -136,7 +158,7 @@ def _give_way(ax: Axes, height: float) -> None:
 
 def points(ax: Axes, x: Any, y: Any, colour: str = BLUE, marker: str = "o") -> Any:
     """Dots that shrink as they grow in number, and keep a vector file small."""
-    many = len(x) > _MOST_VECTOR_POINTS
+    many = len(x) > MOST_VECTOR_POINTS
     size, alpha = (2.2, 0.6) if many else (4, 0.85)
     return ax.plot(x, y, marker, color=colour, mew=0, ms=size, alpha=alpha, rasterized=many)[0]
 
@@ -158,6 +180,12 @@ def percent(ax: Axes) -> None:
 def as_percent(rate: float, _: object = None) -> str:
     """The label of a tick, which is empty in the margins beyond 0 and 100%."""
     return f"{100 * rate:.4g}%" if 0 <= rate < 1.0001 else ""
+
+
+def whole_ticks(*axis: Axis) -> None:
+    """Put ticks at round whole numbers."""
+    for one in axis:
+        one.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
 
 
 def name_columns(ax: Axes, labels: Sequence[object]) -> None:

@@ -16,8 +16,9 @@ from ..results.naming import Words, column_label
 from ..results.side_by_side import Fits, all_rows, by_name, estimates
 from ..results.summary import RATIO_NAMES, level_counts
 from ..results.text import fixed, p_value, visible, with_interval
-from .formats import Row, Table
+from .formats import Table
 from .notes import MARK, doubts, notes
+from .rows import Row
 
 _SCALES = {"logit": "Log odds", "cloglog": "Log hazard", "probit": "Probit coefficient"}
 
@@ -76,24 +77,29 @@ def table(
     found = [estimates(fit, level, ratios, words, method) for fit in named.values()]
     header, columns = [("", "")], []
     for (name, fit), own in zip(named.items(), found, strict=True):
-        scale = RATIO_NAMES[fit.family.link].capitalize() if ratios else _SCALES[fit.family.link]
-        interval = f"{100 * level:g}% {'CI' if isinstance(fit, MLFit) else 'CrI'}"
-        mark = MARK * bool(doubts(fit))
-        title = f"{scale} ({interval})"
-        header.append((name + mark, title) if name else ("", title + mark))
+        header.append(_titles(name, fit, ratios, level))
         cells = _parameters(fit, own, ratios, decimals) | _aliased(fit, words) | _sizes(fit, words)
         columns.append(cells | (_criteria(fit) if criteria else {}))
         if p_values and isinstance(fit, MLFit):
             header.append(("", "p"))
             columns.append(_tests(fit, own, method == "robust"))
     rows = _rows(columns, all_rows(found)["label"], words)
+    under = notes(named, words, ratios, method, p_values, criteria)
     words.check_all_used({name for fit in named.values() for name in fit.model.design.frame})
     return Table(
         tuple((visible(name), title) for name, title in header),
         tuple(rows),
-        tuple(map(visible, notes(named, ratios, method, p_values, criteria))),
+        tuple(map(visible, under)),
         visible(caption or ""),
     )
+
+
+def _titles(name: str, fit: Fit, ratios: bool, level: float) -> tuple[str, str]:
+    """The two lines above a fit's estimates. The first that has text marks a doubtful fit."""
+    scale = RATIO_NAMES[fit.family.link].capitalize() if ratios else _SCALES[fit.family.link]
+    title = f"{scale} ({100 * level:g}% {'CI' if isinstance(fit, MLFit) else 'CrI'})"
+    mark = MARK * bool(doubts(fit))
+    return (name + mark, title) if name else ("", title + mark)
 
 
 def _parameters(fit: Fit, own: pd.DataFrame, ratios: bool, decimals: int) -> _Cells:
@@ -109,9 +115,8 @@ def _parameters(fit: Fit, own: pd.DataFrame, ratios: bool, decimals: int) -> _Ce
         if row["name"] in separated and is_fixed:
             limits = ", ".join(fixed(value, decimals) for value in values.iloc[1:])
             text = "not finite" + f" ({limits})" * bool(values.notna().all())
-        cells["Fixed effects" if is_fixed else "Random effects", key] = text + MARK * (
-            row["name"] in marked
-        )
+        section = "Fixed effects" if is_fixed else "Random effects"
+        cells[section, key] = text + MARK * (row["name"] in marked)
     return cells
 
 
@@ -130,14 +135,17 @@ def _tests(fit: MLFit, own: pd.DataFrame, robust: bool) -> _Cells:
 def _sizes(fit: Fit, words: Words) -> _Cells:
     design = fit.model.design
     counts = {"Observations": design.nobs, "Events": design.n_events}
-    if len(design.y) != design.nobs:
+    if design.follow_up:
+        subjects = round(design.weights[design.cluster[design.follow_up.last]].sum())
+        counts = {"Subjects": subjects, "Periods at risk": design.nobs, "Events": design.n_events}
+    elif len(design.y) != design.nobs:
         counts = {"Rows": len(design.y)} | counts
     if Layout.of(design, fit.family).groupings:
         counts |= {f"Groups ({words(name)})": n for name, n in level_counts(design).items()}
     return {("Data", key): f"{count:,}" for key, count in counts.items()}
 
 
-def _criteria(fit: Any) -> _Cells:
+def _criteria(fit: Fit) -> _Cells:
     if isinstance(fit, MLFit):
         values = {"Log-likelihood": fit.llf, "AIC": fit.aic, "BIC": fit.bic}
         return {("Fit", key): f"{value:.1f}" for key, value in values.items()}

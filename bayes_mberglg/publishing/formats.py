@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from html import escape
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
 
 import pandas as pd
 from tabulate import tabulate
@@ -16,9 +15,11 @@ from ..atomic import write_file
 from ..errors import DataError, quoted
 from ..results.summary import NO_MATH
 from .latex import latex_table
+from .rows import Row, unbroken
 from .word import word_document
 
 _Path = str | PathLike[str]
+_WIDEST_TEXT = 96  # characters of a note or a label in plain text
 _RULE = "border-{}: 1px solid currentColor"
 _STYLES = {
     "": f"border-collapse: collapse; {_RULE.format('top')}; {_RULE.format('bottom')}",
@@ -28,14 +29,6 @@ _STYLES = {
     "td": "white-space: nowrap; vertical-align: top",
     "td.col0": "text-align: left; white-space: normal; padding-left: 1.7em",
 }
-
-
-class Row(NamedTuple):
-    """A label with a cell for each column, or the heading of the rows below it."""
-
-    label: str
-    cells: tuple[str, ...]
-    heading: bool = False
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,8 +55,8 @@ class Table:
     caption: str = ""
 
     def __repr__(self) -> str:
-        body = [["  " * (not row.heading) + row.label, *row.cells] for row in self.rows]
-        notes = [textwrap.fill(note, 96) for note in self.notes]
+        body = [[_indented(row), *row.cells] for row in self.rows]
+        notes = [textwrap.fill(note, _WIDEST_TEXT) for note in self.notes]
         grid = self._tabulate(body, ["\n".join(lines) for lines in self._header()], "simple")
         return "\n\n".join(filter(None, [self.caption, grid, "\n".join(notes)]))
 
@@ -96,11 +89,9 @@ class Table:
             f'<b style="margin-left: -1em">{label}</b>' for label in cells.iloc[headings, 0]
         ]
         styler = cells.style.hide().set_uuid("mberglg")
-        styler.relabel_index(
-            # Styler formats these labels, so their braces are doubled.
-            [re.sub("[{}]", r"\g<0>\g<0>", "<br>".join(map(escape, h))) for h in self._header()],
-            axis="columns",
-        )
+        titles = [unbroken("<br>".join(map(escape, lines))) for lines in self._header()]
+        # Styler formats these labels, so their braces are doubled.
+        styler.relabel_index([re.sub("[{}]", r"\g<0>\g<0>", title) for title in titles], axis=1)
         styler.set_table_styles([{"selector": k, "props": v} for k, v in _STYLES.items()])
         grid = styler.to_html(caption=escape(self.caption) or None, cell_ids=False)
         notes = "".join(f'<p style="font-size: 85%">{escape(note)}</p>\n' for note in self.notes)
@@ -148,6 +139,12 @@ def check_suffix(path: _Path) -> str:
             f"Cannot tell a table's format from {str(path)!r}. End the name in {quoted(_WRITERS)}."
         )
     return suffix
+
+
+def _indented(row: Row) -> str:
+    """A label in plain text, which is folded if it is very long."""
+    indent = "" if row.heading else "  "
+    return textwrap.fill(row.label, _WIDEST_TEXT, initial_indent=indent, subsequent_indent="    ")
 
 
 def _markdown(text: str) -> str:

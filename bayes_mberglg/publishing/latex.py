@@ -3,20 +3,34 @@
 import re
 import textwrap
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from pylatexenc.latexencode import UnicodeToLatexEncoder
 from tabulate import tabulate
+
+from .rows import Row
 
 _ENCODER = UnicodeToLatexEncoder(
     replacement_latex_protection="braces-all", unknown_char_warning=False
 )
 # Other scripts need fonts that the document chooses, so they stay as they are.
 _ENCODED = re.compile(r"[\x00-\u03ff\u2000-\u22ff]+")
-_FOLDED = r"\hangindent2em\rightskip0pt plus 4em\quad %s"
+_FOLDED = r"\hangindent2em\rightskip0pt plus 1fil\quad %s"
 _NEEDS_T1 = re.compile("[ĄąĘęĮįŲųĐđÐðÞþŊŋ«»‹›‚„]")  # LaTeX's default encoding lacks these
 _LONGEST_FLOAT = 40
-_LINE = 70  # about how many characters fit across a page, at the size \small
-_NARROWEST_LABELS = 22
+_LINE = 345.0  # points across the narrow page of the class article
+_NARROWEST_LABELS = 19  # digits
+# For each font size, the points that a digit takes and those on each side of a column.
+_SIZES = {r"\small": (4.65, 5), r"\footnotesize": (4.25, 4), r"\scriptsize": (4.0, 3)}
+
+
+class _Plan(NamedTuple):
+    """How a table is set. If it is `stacked`, each interval stands under its estimate."""
+
+    size: str
+    stacked: bool
+    label_share: float | None  # of the line, if the labels are folded
+    height: int  # in lines
 
 
 def _character(character: str) -> str:
@@ -30,60 +44,87 @@ def _latex(text: str) -> str:
     return re.sub(r"(?<=-)(?=-)|(?<=[!?`])(?=`)|^(?=[\[*(])", "{}", text)
 
 
-def _cell(text: str) -> str:
-    return re.sub(r"(?<![\de])-(?=\d|inf)", "$-$", _latex(text))
+def _cell(text: str, stacked: bool) -> str:
+    """A cell, with true minus signs."""
+    lines = [re.sub(r"(?<![\de])-(?=\d|inf)", "$-$", _latex(x)) for x in _lines(text, stacked)]
+    return _stack(lines, "t") if len(lines) > 1 else lines[0]
+
+
+def _lines(text: str, stacked: bool) -> list[str]:
+    return re.split(r" (?=\()", text) if stacked else [text]
+
+
+def _stack(lines: Sequence[str], aligned: str) -> str:
+    return rf"\begin{{tabular}}[{aligned}]{{@{{}}c@{{}}}}" + r"\\".join(lines) + r"\end{tabular}"
+
+
+def _label(row: Row, folded: bool) -> str:
+    """A row's label. In a column that folds, a name may break after an underscore."""
+    if row.heading:
+        return rf"\textbf{{{_latex(row.label)}}}"
+    if not folded:
+        return rf"\quad {_latex(row.label)}"
+    return _FOLDED % r"\allowbreak{}".join(map(_latex, re.split("(?<=_)(?=.)", row.label)))
 
 
 def _heading(lines: Sequence[str]) -> str:
     """A column's title, folded to about the width of its cells."""
     folded = [part for name in lines[:-1] for part in textwrap.wrap(name, 15)]
-    folded += re.split(r" (?=\()", lines[-1])
-    return r"\begin{tabular}[b]{@{}c@{}}" + r"\\".join(map(_latex, folded)) + r"\end{tabular}"
+    return _stack([_latex(line) for line in folded + _lines(lines[-1], stacked=True)], "b")
 
 
 def latex_table(
-    header: Sequence[Sequence[str]],
-    rows: Sequence[tuple[str, Sequence[str], bool]],
-    notes: Sequence[str],
-    caption: str,
+    header: Sequence[Sequence[str]], rows: Sequence[Row], notes: Sequence[str], caption: str
 ) -> str:
     """A float with booktabs' rules or, for more rows than a page holds, a longtable."""
-    columns, size, height = _columns(rows)
-    indented = r"\quad %s" if columns[0] == "l" else _FOLDED
-    body = [
-        [(r"\textbf{%s}" if heading else indented) % _latex(label), *map(_cell, cells)]
-        for label, cells, heading in rows
-    ]
+    plan = _plan(rows)
+    folded = plan.label_share is not None
+    body = [[_label(row, folded), *(_cell(x, plan.stacked) for x in row.cells)] for row in rows]
+    first = rf"p{{{plan.label_share:.3f}\linewidth}}" if folded else "l"
+    columns = f"@{{}}{first}{'c' * (len(header) - 1)}@{{}}"
     titles = ["", *map(_heading, header[1:])]
     grid = tabulate(body, titles, "latex_raw", disable_numparse=True).splitlines()
     head = [r"\toprule", grid[2], r"\midrule"]
     lines = [*grid[4:-2], r"\bottomrule"]
     title = [rf"\caption{{{_latex(caption)}}}"] * bool(caption)
+    size = rf"{plan.size}\setlength{{\tabcolsep}}{{{_SIZES[plan.size][1]}pt}}"
     under = [r"{\footnotesize\raggedright", *(rf"\noindent {_latex(n)}\par" for n in notes), "}"]
-    if height > _LONGEST_FLOAT:
+    if plan.height > _LONGEST_FLOAT:
         parts = [r"% Needs \usepackage{booktabs,longtable}", "{" + size]
         parts += [rf"\begin{{longtable}}{{{columns}}}", *(line + r"\\" for line in title)]
         parts += [*head, r"\endfirsthead", *head, r"\endhead", *lines, r"\end{longtable}}", *under]
-    else:
+    else:  # The box lets a table that is still too wide use both margins.
         parts = [r"% Needs \usepackage{booktabs}", r"\begin{table}[htbp]", r"\centering", *title]
         parts += [
             r"\smallskip" + size,
-            rf"\begin{{tabular}}{{{columns}}}",
-            *head,
-            *lines,
-            r"\end{tabular}",
+            rf"\makebox[\linewidth]{{\begin{{tabular}}{{{columns}}}",
         ]
-        parts += [r"\par\smallskip", *under, r"\end{table}"]
+        parts += [*head, *lines, r"\end{tabular}}", r"\par\smallskip", *under, r"\end{table}"]
     return "\n".join(parts) + "\n"
 
 
-def _columns(rows: Sequence[tuple[str, Sequence[str], bool]]) -> tuple[str, str, int]:
-    """The columns' types, the font size, and the height in lines. Long labels are folded."""
-    widths = [max(map(len, cells)) + 2 for cells in zip(*(row[1] for row in rows), strict=True)]
-    longest = max(len(row[0]) for row in rows) + 2
-    needed = sum(widths) + min(longest, _NARROWEST_LABELS)
-    size, line = (r"\small", _LINE) if needed <= _LINE else (r"\scriptsize", 1.2 * _LINE)
-    room = max(line - sum(widths), _NARROWEST_LABELS)
-    first = "l" if longest <= room else rf"p{{{room / line:.2f}\linewidth}}"
-    height = sum(1 + int((len(row[0]) + 2) // room) for row in rows)
-    return first + "c" * len(widths), size, height
+def _plan(rows: Sequence[Row]) -> _Plan:
+    """The first setting in which the table fits, or else the most compact."""
+    attempts = [(r"\small", False), (r"\footnotesize", False), *((size, True) for size in _SIZES)]
+    labels = [len(row.label) + 2 for row in rows]
+    for size, stacked in attempts:
+        digit, gap = _SIZES[size]
+        columns = zip(*(row.cells for row in rows), strict=True)
+        widths = [max(_width(cell, stacked) for cell in cells) for cells in columns]
+        room = (_LINE - 2 * gap * len(widths)) / digit - sum(widths)
+        if room >= min(max(labels), _NARROWEST_LABELS):
+            break
+    room = max(room, _NARROWEST_LABELS)
+    height = sum(
+        max(1 + int(label // room), *(len(_lines(cell, stacked)) for cell in row.cells))
+        for label, row in zip(labels, rows, strict=True)
+    )
+    return _Plan(size, stacked, None if max(labels) <= room else room * digit / _LINE, height)
+
+
+def _width(cell: str, stacked: bool) -> float:
+    """About how many digits wide a cell is."""
+    return max(
+        sum(0.7 if mark in " .,()" else 1.6 if mark in "-<" else 1 for mark in line)
+        for line in _lines(cell, stacked)
+    )

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from ..core.layout import Layout
 from ..errors import Diagnosis
 from ..results.fit import Fit
 from ..results.ml import MLFit
+from ..results.naming import Words
 from ..results.summary import model_name, ratio_scope
 
 MARK = "†"
@@ -21,11 +23,11 @@ def doubts(fit: Fit) -> list[Diagnosis]:
 
 
 def notes(
-    fits: Mapping[str, Fit], ratios: bool, method: str, p_values: bool, criteria: bool
+    fits: Mapping[str, Fit], words: Words, ratios: bool, method: str, p_values: bool, criteria: bool
 ) -> list[str]:
     """The paragraphs under the table."""
     ml = [fit for fit in fits.values() if isinstance(fit, MLFit)]
-    reading = _for_each(fits, _outcome) + _for_each(fits, _model)
+    reading = _for_each(fits, partial(_outcome, words=words)) + _for_each(fits, _model)
     if ratios:
         reading += _for_each(fits, _scope)
     if ml:
@@ -54,11 +56,15 @@ def _for_each(fits: Mapping[str, Fit], say: Callable[[Fit], str]) -> list[str]:
     return [f"{', '.join(names)}: {text}." for text, names in owners.items()]
 
 
-def _outcome(fit: Fit) -> str:
-    design = fit.model.design
-    if design.event == "count":
-        return f"events are counted by {design.response_name}"
-    return f"the event is {design.response_name} = {design.event}"
+def _outcome(fit: Fit, words: Words) -> str:
+    name, event = fit.model.design.response_name, fit.model.design.event
+    if name in words.given:
+        return f"the event is {words(name)}"
+    if event == "count":
+        return f"events are counted by {name}"
+    if "=" in name:  # a condition, such as status == 2
+        return f"the event is {name}"
+    return f"the event is {name} = {words.level(name, event)}"
 
 
 def _model(fit: Fit) -> str:

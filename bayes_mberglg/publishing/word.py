@@ -11,14 +11,16 @@ from docx.oxml import OxmlElement
 from docx.oxml.ns import qn
 from docx.shared import Inches, Pt
 
+from .rows import Row, unbroken
+
 _POINTS = 9
-_CHARACTER, _PADDING, _MARGIN = 0.068, 0.2, 1.0  # inches
+_CHARACTER, _PADDING, _MARGIN = 0.068, 0.28, 1.0  # inches
 _NARROWEST_LABELS = 1.7
 
 
 def word_document(
     header: Sequence[Sequence[str]],
-    rows: Sequence[tuple[str, Sequence[str], bool]],
+    rows: Sequence[Row],
     notes: Sequence[str],
     caption: str,
 ) -> bytes:
@@ -37,7 +39,7 @@ def word_document(
     for column, width in zip(grid.columns, _widths(document.sections[0], rows), strict=True):
         column.width = Inches(width)
 
-    top = _add_row(grid, ["\n".join(lines) for lines in header], bold=True)
+    top = _add_row(grid, [unbroken("\n".join(lines)) for lines in header], bold=True)
     top._tr.get_or_add_trPr().append(OxmlElement("w:tblHeader"))  # repeated on each page
     _rule(top, "top", "bottom")
     for label, cells, heading in rows:
@@ -50,9 +52,9 @@ def word_document(
     return stream.getvalue()
 
 
-def _widths(page: Any, rows: Sequence[tuple[str, Sequence[str], bool]]) -> list[float]:
+def _widths(page: Any, rows: Sequence[Row]) -> list[float]:
     """Inches for each column. The labels get what the numbers leave."""
-    columns = zip(*((label, *cells) for label, cells, _ in rows), strict=True)
+    columns = zip(*((row.label, *row.cells) for row in rows), strict=True)
     labels, *numbers = (_CHARACTER * max(map(len, cells)) + _PADDING for cells in columns)
     page.left_margin = page.right_margin = Inches(_MARGIN)
     if sum(numbers) + _NARROWEST_LABELS > page.page_width.inches - 2 * _MARGIN:

@@ -39,15 +39,31 @@ def ratios(fit: Fit, seed: int) -> Blocks:
         yield "Under the probit link a coefficient gives no ratio. Effects, below, has risk ratios."
         return
     found = estimates(fit, 0.95, True, Words()).query("kind == 'coefficient'")
-    if follow_up := fit.model.design.follow_up:  # The curves show a free baseline better.
-        clock = set(follow_up.timeline.clock)
-        columns = fit.model.design.columns
-        timed = [
-            c.name for c in columns if all(p.is_factor and {*p.reads} <= clock for p in c.parts)
-        ]
-        found = found[~found["name"].isin(timed)]
+    found = found[~found["name"].isin(_baseline(fit.model.design))]
     if found.empty:
         raise DataError("The model has no covariate to compare.")
+    cells = intervals(found[["label", "estimate", "lower", "upper"]], name)
+    cells.iloc[found["lower"].isna().to_numpy(), -1] = "no finite estimate"
+    yield table(_ratios_caption(fit, name), cells.rename(columns={"label": "comparison"}), labels=1)
+    names = list(found["name"][:_MOST_LINES])
+    shown = "The ratios" if len(names) == len(found) else f"The first {len(names)} ratios"
+    yield picture(
+        f"{shown}. A clear effect has an interval that stays to one side of the dotted line at 1.",
+        partial(plots.coefficients, fit, parameters=names, ratios=True),
+    )
+
+
+def _baseline(design: Design) -> list[str]:
+    """The columns of a free baseline hazard, which the survival curves show better than ratios."""
+    if design.follow_up is None:
+        return []
+    clock = set(design.follow_up.timeline.clock)
+    return [
+        c.name for c in design.columns if all(p.is_factor and {*p.reads} <= clock for p in c.parts)
+    ]
+
+
+def _ratios_caption(fit: Fit, name: str) -> str:
     scope = ratio_scope(Layout.of(fit.model.design, fit.family))
     caption = f"Each {name} holds {scope}. For a number it is the ratio for a rise of 1."
     if any(len(column.parts) > 1 for column in fit.model.design.columns):
@@ -57,15 +73,7 @@ def ratios(fit: Fit, seed: int) -> Blocks:
         )
     if not isinstance(fit, MLFit):
         caption += " The estimates are posterior medians."
-    cells = intervals(found[["label", "estimate", "lower", "upper"]], name)
-    cells.iloc[found["lower"].isna().to_numpy(), -1] = "no finite estimate"
-    yield table(caption, cells.rename(columns={"label": "comparison"}), labels=1)
-    names = list(found["name"][:_MOST_LINES])
-    shown = "The ratios" if len(names) == len(found) else f"The first {len(names)} ratios"
-    yield picture(
-        f"{shown}. A clear effect has an interval that stays to one side of the dotted line at 1.",
-        partial(plots.coefficients, fit, parameters=names, ratios=True),
-    )
+    return caption
 
 
 def tests(fit: Fit, seed: int) -> Blocks:
@@ -93,23 +101,24 @@ def _partner(design: Design, x: str) -> str | None:
     return None
 
 
-def _by_when(design: Design) -> str:
-    assert design.follow_up is not None
-    return design.follow_up.timeline.when(last_step(design, design.follow_up))
+def _shown_covariates(design: Design, most: int) -> tuple[list[str], bool]:
+    """The first covariates whose levels fit into a figure, and whether those are all."""
+    covariates = steady_covariates(design)
+    shown = [c for c in covariates if len(design.levels.get(c, ())) <= _MOST_LINES][:most]
+    return shown, len(shown) == len(covariates)
 
 
 def predictions(fit: Fit, seed: int) -> Blocks:
     need_estimate(fit, "predicted risks", despite_separation=True)
     design = fit.model.design
-    covariates = steady_covariates(design)
-    usable = [c for c in covariates if len(design.levels.get(c, ())) <= _MOST_LINES]
-    if not usable:
+    shown, complete = _shown_covariates(design, _MOST_PREDICTIONS)
+    if not shown:
         raise DataError(f"The model has no covariate of at most {_MOST_LINES} levels to vary.")
-    if len(usable[:_MOST_PREDICTIONS]) < len(covariates):
+    if not complete:
         yield "Only the first few covariates are shown. plots.predictions() draws the others."
-    if design.follow_up:
-        yield f"Risks are of an event by {_by_when(design)}."
-    for x in usable[:_MOST_PREDICTIONS]:
+    if follow_up := design.follow_up:
+        yield f"Risks are of an event by {follow_up.timeline.when(last_step(design, follow_up))}."
+    for x in shown:
         by = _partner(design, x)
         yield picture(
             f"The risk if everyone had each value of {x}{f' and {by}' if by else ''}, averaged "
@@ -120,21 +129,21 @@ def predictions(fit: Fit, seed: int) -> Blocks:
 
 def effects(fit: Fit, seed: int) -> Blocks:
     need_estimate(fit, "effects", despite_separation=True)
-    design, chosen = fit.model.design, None
-    covariates = steady_covariates(design)
-    usable = [c for c in covariates if len(design.levels.get(c, ())) <= _MOST_LINES]
-    if len(usable[:_MOST_EFFECTS]) < len(covariates):
-        chosen = usable[:_MOST_EFFECTS]
+    design = fit.model.design
+    shown, complete = _shown_covariates(design, _MOST_EFFECTS)
+    if not complete:
         yield (
             f"Only the first {_MOST_EFFECTS} covariates of at most {_MOST_LINES} levels are "
             "compared. effects() gives the others."
         )
-    found = fit.effects(chosen)
+    found = fit.effects(None if complete else shown)
     if found.empty:
         raise DataError("There is no covariate to compare.")
     caption = "These hold in the population: they compare risks averaged over the fitted rows."
     if design.follow_up:
         caption = found.attrs["note"]
+    if (found["measure"] == "correlation").any():
+        caption += " A correlation is between two outcomes of one group, at the average covariates."
     yield table(caption, intervals(found, "estimate"), labels=3)
     if (found["measure"] == "risk difference").any():
         yield picture(

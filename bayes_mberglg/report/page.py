@@ -3,6 +3,8 @@
 import copy
 import platform
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib import metadata, resources
 from os import PathLike
@@ -64,25 +66,52 @@ def _target(path: str | PathLike[str]) -> Path:
 
 def write(fit: Fit, path: str | PathLike[str], random_seed: Seed = 0) -> None:
     """Write the page behind `Fit.report`. What its analyses warn of goes on the page."""
-    target, seed, libraries = _target(path), root_seed(random_seed), [*_LIBRARIES]
-    if not isinstance(fit, MLFit):
-        from .. import compat
+    target, seed, fit = _target(path), root_seed(random_seed), _own_copy(fit)
+    with _fit_warnings() as warned:
+        summary, sections = fit.summary(), [_gather(title, fit, seed) for title in SECTIONS]
+    messages = [diagnosis.message for diagnosis in summary.diagnoses] + warned
+    page = _template().render(
+        summary=summary,
+        warnings=list(dict.fromkeys(messages)),
+        sections=list(filter(None, sections)),
+        versions=_versions(fit),
+        seed=seed,
+    )
+    write_file(target, page)
 
-        fit, libraries = copy.copy(fit), [*libraries, *_SAMPLING_LIBRARIES]
-        fit.idata = compat.from_groups(compat.groups(fit.idata))  # residuals() adds a group
+
+def _own_copy(fit: Fit) -> Fit:
+    """A fit that the report may change, as `residuals` adds a group to a posterior's `idata`."""
+    if isinstance(fit, MLFit):
+        return fit
+    from .. import compat
+
+    fit = copy.copy(fit)
+    fit.idata = compat.from_groups(compat.groups(fit.idata))
+    return fit
+
+
+@contextmanager
+def _fit_warnings() -> Iterator[list[str]]:
+    """A list that afterwards holds the text of each `FitWarning`. Other warnings pass through."""
+    messages: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
-        summary, sections = fit.summary(), [_gather(title, fit, seed) for title in SECTIONS]
-    messages = [diagnosis.message for diagnosis in summary.diagnoses]
+        yield messages
     for item in caught:
         if issubclass(item.category, FitWarning):
             messages.append(str(item.message))
         else:
             warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
 
-    versions = {"bayes-mberglg": __version__, "Python": platform.python_version()}
-    versions |= {name: metadata.version(name) for name in libraries}
-    source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+
+def _versions(fit: Fit) -> dict[str, str]:
+    libraries = _LIBRARIES if isinstance(fit, MLFit) else _LIBRARIES + _SAMPLING_LIBRARIES
+    own = {"bayes-mberglg": __version__, "Python": platform.python_version()}
+    return own | {name: metadata.version(name) for name in libraries}
+
+
+def _template() -> jinja2.Template:
     environment = jinja2.Environment(
         autoescape=True,
         finalize=visible,
@@ -90,11 +119,5 @@ def write(fit: Fit, path: str | PathLike[str], random_seed: Seed = 0) -> None:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    page = environment.from_string(source).render(
-        summary=summary,
-        warnings=list(dict.fromkeys(messages)),
-        sections=list(filter(None, sections)),
-        versions=versions,
-        seed=seed,
-    )
-    write_file(target, page)
+    source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    return environment.from_string(source)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .. import plots
 from ..analysis.replicates import Replicator
+from ..core.grouping import INTERCEPT
 from ..core.layout import Layout
 from ..errors import DataError
 from ..inference.event_times import ASSUMPTION
@@ -79,8 +80,8 @@ def _pictures_of_checks(fit: Fit, made: set[str], seed: int) -> Blocks:
         joining = [g.name for g in design.groupings if len(g.labels) < len(design.y)]
         for group in joining or [None]:
             yield picture(
-                f"How the events are spread over {group or 'the rows'}. In a good fit the observed "
-                "values stay within the simulated ranges, at both ends too.",
+                f"How the number of events varies from {group or 'row'} to {group or 'row'}. In a "
+                "good fit the observed values stay within the simulated ranges, at both ends too.",
                 partial(plots.totals, fit, group=group, random_seed=seed),
             )
     if "switches" in made:
@@ -110,31 +111,40 @@ def residuals(fit: Fit, seed: int) -> Blocks:
     kind = "cluster" if source.sizes.max() > 1 and not source.time_to_event else "conditional"
     found = fit.envelope(kind, replications=99, random_seed=seed)
     yield picture(
-        f"In a good fit every point lies between the solid lines. {found!r}",
+        f"In a good fit every point lies between the solid lines. {' '.join(str(found).split())}",
         partial(plots.envelope, found),
     )
 
 
 def clusters(fit: Fit, seed: int) -> Blocks:
     need_estimate(fit, "influence and the clusters' effects")
+    yield from _influence(fit)
+    yield from _effects_of_groups(fit)
+
+
+def _influence(fit: Fit) -> Blocks:
     found = fit.influence(refits=_TOP if quick_to_refit(fit) else 0)
     top = found.loc[:, :"shift"].head(_TOP).rename(columns=lambda name: name.replace("_", " "))
-    top.insert(0, found.index.name or "row", list(map(str, top.index)), allow_duplicates=True)
+    unit = found.index.name or "row"
+    top.insert(0, unit, list(map(str, top.index)), allow_duplicates=True)
     yield table(
-        "Those whose removal moves the estimates most, by Cook's distance. The shift is in "
-        "standard errors.",
+        f"The values of {unit} whose removal moves the estimates most, by Cook's distance. The "
+        "shift is that of the most moved parameter, in standard errors.",
         top,
     )
     yield picture(
-        "How far the estimates move without each. In a good fit none towers over the rest.",
+        f"How far the estimates move without each {unit}. In a good fit none towers over the rest.",
         partial(plots.influence, found),
     )
+
+
+def _effects_of_groups(fit: Fit) -> Blocks:
     layout = Layout.of(fit.model.design, fit.family)
     if not layout.entries and "boundary" in {diagnosis.name for diagnosis in fit.diagnoses}:
         raise DataError("The clusters' effects are all 0, since their scale is estimated at 0.")
     for grouping in layout.groupings:
         for term in grouping.columns:
-            what = "intercept" if term == "Intercept" else f"slope of {term}"
+            what = "intercept" if term == INTERCEPT else f"slope of {term}"
             yield picture(
                 f"The {what} for each {grouping.name}, given the outcomes. In a good fit none "
                 "lies far from the rest. It is usual for groups with no event to form a step.",

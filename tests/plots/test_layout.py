@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import bayes_mberglg as mb
 from bayes_mberglg import plots
-from bayes_mberglg.plots import forests
+from bayes_mberglg.plots import forests, style
 
 ARM = "Standard care with a weekly call {:02d} from a nurse of the clinic"
 CALLS = {
@@ -60,6 +60,18 @@ def test_nothing_is_cut_overprinted_or_covered(name, awkward):
         assert figure.bbox.padded(1).count_contains(part.get_window_extent().corners()) == 4
     assert min(ax.bbox.size / figure.dpi) > 1
     pyplot.close(figure)
+
+
+def test_a_long_name_is_folded_between_its_words():
+    folded = style.text("weeks_since_the_first_dose of -1.5", 12)
+    assert folded.split("\n") == ["weeks_since_", "the_first_", "dose of -1.5"]
+
+
+def test_a_long_title_beside_few_rows_is_whole():
+    ax = forests.named_rows(None, ["a", "b"], "Risk", ARM.format(1))
+    ax.figure.draw_without_rendering()
+    assert ax.figure.bbox.count_contains(ax.yaxis.label.get_window_extent().corners()) == 4
+    pyplot.close(ax.figure)
 
 
 def test_a_legend_stays_on_a_figure_that_has_no_layout_engine(toenail_ml):

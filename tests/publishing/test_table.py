@@ -86,6 +86,20 @@ def test_labels_replace_columns_levels_and_parameters(fit):
     assert "Groups (patients)" in index
 
 
+def test_the_note_names_the_event_in_the_users_words(fit):
+    assert mb.table(fit).notes[0].startswith("The event is severe = 1.")
+    assert (
+        mb.table(fit, labels={"severe": "a relapse"}).notes[0].startswith("The event is a relapse.")
+    )
+
+
+def test_times_to_an_event_are_counted_in_subjects():
+    data = mb.datasets.load("veteran")
+    fit = mb.Model("Surv(days, died) ~ karno", data, width=100, random_effect="none").fit()
+    cells = mb.table(fit).to_frame().iloc[:, 0]
+    assert list(cells[["Subjects", "Events"]]) == ["137", "128"] and "Observations" not in cells
+
+
 def test_a_computed_factor_is_not_named_as_its_column(trial):
     fit = mb.Model("severe ~ C(month > 3) + (1 | patient)", trial).fit()
     assert "month > 3" in mb.table(fit).to_frame().index[0]
@@ -143,20 +157,24 @@ def test_latex_has_no_live_markup(odd):
 
 
 @pytest.mark.slow
-def test_the_latex_compiles(odd, trial, tmp_path):
+def test_the_latex_compiles_and_a_wide_table_fits_the_page(odd, fit, trial, tmp_path):
     if not shutil.which("pdflatex"):
         pytest.skip("pdflatex is not installed")
     data = trial.assign(batch=(trial.index % 25).astype(str) + " " + ODD[1])
     long = mb.table(mb.Model("severe ~ batch + (1 | patient)", data).fit(), caption=ODD[0])
     assert "longtable" in long.to_latex(tmp_path / "long.tex")
     odd.save(tmp_path / "odd.tex")
+    mb.table([fit] * 3, ratios=False, p_values=True).save(tmp_path / "wide.tex")
     (tmp_path / "paper.tex").write_text(
         r"\documentclass{article}\usepackage{booktabs,longtable}"
-        r"\begin{document}\input{odd}\input{long}\end{document}"
+        r"\begin{document}\input{odd}\input{long}"
+        # Without the box that centres it, LaTeX reports a table that is wider than the text.
+        r"\typeout{WIDE}\renewcommand\makebox[2][]{#2}\input{wide}\end{document}"
     )
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "paper.tex"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
     assert done.returncode == 0, done.stdout[-2000:]
+    assert "Overfull" not in done.stdout.split("WIDE")[1]
 
 
 @pytest.mark.parametrize(

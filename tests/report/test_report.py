@@ -56,6 +56,7 @@ def test_a_whole_page_is_self_contained_and_keeps_text_as_text(small, tmp_path):
     page = Page(fit, tmp_path)
     assert re.findall(">([^<]*)</h2>", page.source) == HEADINGS
     assert "\x1b" not in page.source and r"\x1b[2J" in page.text
+    assert r"\n" not in page.text
     assert all(len(caption) > 70 for caption in re.findall("<figcaption>(.*?)<", page.source))
     assert "{:.3f} ({:.3f}, {:.3f})".format(*fit.hazard_ratios().loc["month"]) in page.text
     assert all(link.startswith(("data:", "#")) for link in page.links)
