@@ -160,7 +160,7 @@ def test_survival_curves_start_at_one(ax):
     rows = mb.person_period(mb.datasets.load("veteran"), "days", "died", width=30)
     fit = mb.Model("died ~ log(period) + karno + (1 | patient)", rows).fit()
     table = fit.survival(pd.DataFrame({"karno": [40, 80]}, index=["ill", "well"]))
-    plots.survival(table, ax=ax)
+    plots.survival(table, observed=False, ax=ax)
     np.testing.assert_allclose(ax.lines[1].get_ydata(), [1, *table.loc["well", "estimate"]])
     assert [label.get_text() for label in ax.get_legend().get_texts()] == ["ill", "well"]
     with pytest.raises(mb.DataError, match="Sort the table"):

@@ -88,7 +88,7 @@ def test_boundary_fit(tmp_path):
 def test_time_to_event_rows_without_a_random_effect(tmp_path):
     rows = mb.person_period(mb.datasets.load("veteran"), "days", "died", width=60)
     page = Page(quiet_fit("died ~ karno + (1 | patient)", rows, random_effect="none"), tmp_path)
-    for part in "not checked", "rate at karno", "independent normals", "single period":
+    for part in "Kaplan-Meier", "new event times", "Risks are of an event by", "137 subjects":
         assert part in page.text
 
 
