@@ -37,8 +37,8 @@ class Model:
     link : {"cloglog", "probit", "logit"}
         The link between the linear predictor and the probability.
     random_effect : {"loggamma", "normal", "glg", "none"}
-        The law of the cluster's effect. `"loggamma"` with `"cloglog"` is the MBerGLG model, and
-        `"glg"` has a free scale and shape.
+        The distribution of the cluster's intercept. `"loggamma"` with `"cloglog"` is the MBerGLG
+        model, `"normal"` with `"logit"` is lme4's, and `"glg"` has a free scale and shape.
     event : optional
         The value that counts as an event, for a response other than 0/1, true/false or yes/no.
     trials : str or array, optional
@@ -138,7 +138,7 @@ class Model:
 
     @property
     def random_effect(self) -> str:
-        """The name of the effect's law."""
+        """The name of the distribution of the cluster's intercept."""
         return self.family.random_effect
 
     def __repr__(self) -> str:

@@ -68,9 +68,3 @@ class Family:
         }[self.random_effect]
         text = f"{self.link} link, {law}"
         return f"MBerGLG ({text})" if self.is_mberglg else text
-
-    def split(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return β, σ and λ from θ, whose last axis is the parameters."""
-        p = theta.shape[-1] - len(self.law_names)
-        law = theta[..., p:] @ self.law_matrix.T
-        return theta[..., :p], law[..., 0], law[..., 1]

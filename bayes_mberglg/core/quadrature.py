@@ -93,20 +93,6 @@ def mode_of(
     return z, value, curvature
 
 
-@internal
-def find_mode(
-    link: int,
-    eta: np.ndarray,
-    ones: np.ndarray,
-    zeros: np.ndarray,
-    sigma: float,
-    lam: float,
-    tolerance: float,
-) -> tuple[float, float, float]:
-    """`mode_of` for loose arrays."""
-    return mode_of(link, Rows(eta, ones, zeros), sigma, lam, tolerance)
-
-
 @traced()
 def _height(log_ratio: Any) -> Any:
     return where(log_ratio > -200.0, vm.exp(vm.clip(log_ratio, -200.0, 600.0)), 0.0)

@@ -188,7 +188,7 @@ def _refuse_split_clusters(groups: Any, *rows: Any, scaled: bool = False) -> Non
 
 def _as_column(observed: Any, groups: Any, predictor: Any) -> Any:
     """A table of one column as a vector, unless its rows are meant as clusters of one outcome."""
-    shape = () if isinstance(observed, Variable) else np.shape(observed)
+    shape: tuple[int, ...] = () if isinstance(observed, Variable) else np.shape(observed)
     if len(shape) != 2 or shape[1] != 1 or shape[0] == 1:
         return observed
     lengths = () if predictor is None else special.as_float(predictor).type.shape

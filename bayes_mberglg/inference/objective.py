@@ -90,7 +90,8 @@ class Objective:
         """The value and gradient."""
         if self._last is None or self._last[0] != u.tobytes():
             self.on_evaluation()
-            self._last = u.tobytes(), *self.likelihood.value_and_grad(self.inner @ u)
+            value, gradient = self.likelihood.value_and_grad(self.inner @ u)
+            self._last = u.tobytes(), value, gradient
         return -self._last[1], -(self._last[2] @ self.inner)
 
     def scores(self, u: np.ndarray) -> np.ndarray:

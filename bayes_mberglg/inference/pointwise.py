@@ -80,8 +80,10 @@ def log_likelihood(
 ) -> xr.Dataset:
     """The group, with its one variable under this name."""
     array = _Pointwise(design, family, posterior)
+    values: Any
     if lazy or np.prod(array.shape) > MOST_CELLS or Layout.of(design, family).entries:
-        values = indexing.CopyOnWriteArray(indexing.LazilyIndexedArray(array))
+        values = indexing.LazilyIndexedArray(array)
+        values = indexing.CopyOnWriteArray(values)
     else:
         values = array.whole.reshape(array.shape)
     coords = {"chain": posterior["chain"], "draw": posterior["draw"]}
@@ -94,7 +96,7 @@ def without_pending(group: xr.Dataset) -> xr.Dataset:
     """A group as it is saved, without values that nobody has asked for yet."""
     for name in group.data_vars:
         if _is_pending(group.variables[name]):
-            return group.drop_vars(name).assign({_LEFT_OUT: ((), True, {"variable": name})})
+            return group.drop_vars([name]).assign({_LEFT_OUT: ((), True, {"variable": name})})
     return group
 
 

@@ -108,9 +108,9 @@ def resolve(design: Design, family: Family, priors: PriorsArgument) -> Priors:
         descriptions[name] = _describe(given.get(name, default))
         if is_scale and name in given and not isinstance(priors, str):
             _check_scale(name, spread[name])
-    own_priors, partial_shapes, texts = _correlations(layout, given)
+    own_priors, partial_shapes, words = _correlations(layout, given)
     centres, centred = _centres(design, layout, given)
-    descriptions |= texts
+    descriptions |= words
     descriptions |= {name: f"{descriptions[name]} at the covariates' means" for name in centred}
     return Priors(
         matrix=matrix,

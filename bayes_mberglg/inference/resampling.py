@@ -103,7 +103,20 @@ def unweighted(design: Design) -> Design:
             f"The weights stand for {design.n_clusters:,} clusters, too many to simulate one by "
             "one. Use Wald or profile intervals, and residuals()."
         )
-    source = np.repeat(np.arange(len(counts)), counts)
+    return _with_clusters(design, np.repeat(np.arange(len(counts)), counts))
+
+
+def with_copies_after(design: Design) -> Design:
+    """As `unweighted`, but the clusters keep their places and their copies follow."""
+    if (design.weights == 1).all():
+        return design
+    own = np.arange(len(design.weights))
+    return _with_clusters(design, np.r_[own, np.repeat(own, design.weights.astype(np.int64) - 1)])
+
+
+def _with_clusters(design: Design, source: np.ndarray) -> Design:
+    """A cluster of weight 1 for each entry of `source`, which says whose rows it has."""
+    sizes = np.bincount(design.cluster)
     order = np.argsort(design.cluster, kind="stable")
     rows = order[ranges(starts_of(sizes)[source], sizes[source])]
     whole, codes = design.take(rows), np.repeat(np.arange(len(source)), sizes[source])

@@ -62,15 +62,6 @@ def block_pulls(design: Design, family: Family, optimum: Optimum) -> Pulls:
     return Pulls(theta, free, block)
 
 
-def total_score(design: Design, family: Family, optimum: Optimum) -> np.ndarray:
-    """The gradient in the free vector, at an estimate from other data with the same parameters."""
-    objective = Objective(design, family)
-    u = objective.from_free(optimum.estimate)
-    with one_blas_thread():
-        objective.prepare(u)
-        return -np.linalg.solve(objective.to_free.T, objective(u)[1])
-
-
 def count_blocks(design: Design, size: int) -> bool:
     """Say if there are too few blocks for a robust covariance of so many parameters to be good.
 

@@ -26,12 +26,15 @@ class Rule(NamedTuple):
 @cache
 def rule(dimensions: int, rung: int) -> Rule:
     """The product rule of a rung, without the corners of its cube."""
+    nodes: np.ndarray
+    radii: np.ndarray
     if rung < len(_HERMITE_NODES):
         nodes, weights = hermegauss(_HERMITE_NODES[rung])
         log_weights, radii, reach = np.log(weights) + nodes**2 / 2, nodes, max(nodes[-1] + 0.8, 6.0)
     else:
         step = _STEPS[rung - len(_HERMITE_NODES)]
-        radii, reach = step * np.arange(-int(_REACH / step), int(_REACH / step) + 1), _REACH
+        half, reach = int(_REACH / step), _REACH
+        radii = step * np.arange(-half, half + 1, dtype=float)
         nodes = _STRETCH * np.sinh(radii / _STRETCH)
         log_weights = np.log(step * np.cosh(radii / _STRETCH))
     grid = np.indices([len(nodes)] * dimensions).reshape(dimensions, -1).T

@@ -116,7 +116,8 @@ def at_estimate(design: Any, layout: Layout, theta: np.ndarray, pairs: int) -> S
         effects = np.take_along_axis(effects, order[_effect_blocks(sampler)], axis=1)
         weights = np.take_along_axis(weights, order, axis=1)
     parameters = layout.unpack(theta[None])[np.zeros(2 * pairs, dtype=np.int64)]
-    return Scenes(data, parameters, _by_grouping(sampler, effects), weights.T, power.min() < 0.5)
+    softened = bool(power.min() < 0.5)
+    return Scenes(data, parameters, _by_grouping(sampler, effects), weights.T, softened)
 
 
 def over_draws(design: Any, layout: Layout, thetas: np.ndarray, each: int) -> Scenes:

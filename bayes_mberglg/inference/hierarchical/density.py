@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -13,10 +13,11 @@ from ...compat import pm
 from ...core.family import Family
 from ...core.layout import Entry, Layout
 from ...core.likelihood import evaluate
-from ...core.packed import ranges, starts_of
+from ...core.packed import starts_of
 from ...core.parameters import Parameters
 from ...design.design import Design
 from ..priors import Priors
+from ..resampling import with_copies_after
 from . import intercepts, maps
 
 ReplacedPriors = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -32,20 +33,6 @@ def affine(matrix: np.ndarray | sparse.sparray, constant: np.ndarray) -> maps.Ro
 def constant(values: np.ndarray) -> maps.Rows:
     """The map that always gives these values."""
     return affine(np.empty((len(values), 0)), values)
-
-
-def one_row_per_copy(design: Design) -> Design:
-    """The design with each cluster written out as often as its weight. The originals come first."""
-    if (design.weights == 1).all():
-        return design
-    counts, (grouping,) = design.weights.astype(np.int64), design.groupings
-    source = np.r_[np.arange(len(counts)), np.repeat(np.arange(len(counts)), counts - 1)]
-    sizes = np.bincount(design.cluster)
-    order = np.argsort(design.cluster, kind="stable")
-    copies = design.take(order[ranges(starts_of(sizes)[source], sizes[source])])
-    codes = np.repeat(np.arange(len(source)), sizes[source])
-    grouping = replace(copies.groupings[0], codes=codes, labels=grouping.labels[source])
-    return replace(copies, groupings=(grouping,), weights=np.ones(len(source)))
 
 
 @dataclass(frozen=True)
@@ -77,7 +64,7 @@ class Density:
     def __init__(
         self, design: Design, family: Family, priors: Priors, replaced: ReplacedPriors | None
     ) -> None:
-        design = one_row_per_copy(design)
+        design = with_copies_after(design)
         self.design = design.take(np.argsort(design.cluster, kind="stable"))
         self.layout, self.priors, self._replaced = Layout.of(design, family), priors, replaced
         self.family = family if self.layout.has_g else Family(family.link, "none")

@@ -54,7 +54,7 @@ class HierarchicalSampler:
         """The variables of the PyMC model. A weighted cluster shows its first copy's effects."""
         layout, lead, p = self._layout, ("chain", "draw"), density.p
         thetas, effects = density.read(raw["derived"].values, raw["state"].values)
-        variables = {"beta": ((*lead, "term"), thetas[..., :p])}
+        variables: dict[str, Any] = {"beta": ((*lead, "term"), thetas[..., :p])}
         for position, name in enumerate(parameter_variables(layout)[1:], p):
             variables[name] = lead, thetas[..., position]
         for variable in effect_variables(layout):

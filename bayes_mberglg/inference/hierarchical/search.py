@@ -36,7 +36,7 @@ class _Bound:
         found = [self.density.marginal(shift + probe, self.chart) for probe in self._probes]
         value, slope = (-np.mean(part, axis=0) for part in zip(*found, strict=True))
         if np.isfinite(value) and np.isfinite(slope).all():
-            return value, slope
+            return float(value), slope
         return 1e100, np.zeros(len(shift))
 
     def log_widths(self, shift: np.ndarray) -> np.ndarray:
