@@ -28,6 +28,7 @@ _HINTS = {
     "cluster": "Write (1 | id). With random_effect='none', robust=True then gives robust errors.",
     "cbind": "It belongs on the left of the ~. On the right, add the columns with +.",
     "if_else": "Write ifelse(condition, a, b).",
+    "mo": "Monotonic effects are not supported. For a coefficient per level, write C(x).",
     "rcs": "For a natural spline, write ns(x, df=3).",
     "s": "For a smooth curve, write ns(x, df=3).",
     "trials": "Give the number of trials as trials=, beside the formula.",

@@ -22,6 +22,11 @@ _OPERATORS = ("+", "-", "*", ":", "/", "**", "^", "%in%", "(", ")")
 _AS_LABELS = ("C", "factor", "as.factor", "ordered", "as.character")
 _CALLS = {*vocabulary.FUNCTIONS, "cbind", "offset", "Surv"}
 
+# glmmTMB's covariance structures, as in ar1(visit + 0 | id).
+_STRUCTURED = re.compile(
+    r"(us|(?:hom)?(?:diag|cs|toep)|(?:het)?ar1|ou|gau|mat|rr)\(([^|]+)\|([^|]+)\)"
+)
+
 _Read = Callable[[str], Expression]
 
 
@@ -135,6 +140,8 @@ def _parse(text: str, columns: frozenset[str], legacy: bool) -> Formula:
     for sign, term in _summands(tokens[split + 1 :]):
         if "|" in term or "||" in term:
             random += _random(sign, term, read)
+        elif len(term) == 1 and not legacy and (structured := _STRUCTURED.fullmatch(term[0])):
+            raise _other_covariance(*structured.groups())
         elif len(term) == 1 and _is_offset(term[0]) and "-" not in sign:
             offsets.append(_offset(term[0], read))
         else:
@@ -302,6 +309,16 @@ def _random(sign: list[str], term: list[str], read: _Read) -> list[RandomTerm]:
     if not left or not algebra.expand((effects := _terms(left, read)).algebra):
         raise DataError(f"{text} has no effect before the bar. For an intercept, write (1 | id)")
     return [RandomTerm(effects, group, bar == "|") for group in _groups(right, text, read)]
+
+
+def _other_covariance(kind: str, effects: str, group: str) -> DataError:
+    effects, group = effects.strip(), group.strip()
+    if bar := {"us": "|", "diag": "||"}.get(kind):
+        return DataError(f"for glmmTMB's {kind}(), write ({effects} {bar} {group})")
+    return DataError(
+        f"the covariance structure {kind}() is not supported. Use a random intercept, "
+        f"(1 | {group}), or add a slope in a number such as time, (1 + time | {group})"
+    )
 
 
 def _depths(tokens: list[str]) -> list[int]:

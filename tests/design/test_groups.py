@@ -122,3 +122,18 @@ def test_columns_say_what_they_stand_for(data):
     assert columns[-1] == Column(name, term, ("log(z)", factor), parts)
     assert columns[0] == Column("Intercept", "Intercept", (), ())
     assert (columns[4].parts[0].is_factor, columns[4].parts[0].level) == (True, None)
+
+
+@pytest.mark.parametrize(
+    ("term", "advice", "terms"),
+    [
+        ("diag(1 + x | a)", "(1 + x || a)", ((0,), (1,))),
+        ("us(x|a)", "(x | a)", ((0, 1),)),
+        ("ar1(C(k) + 0 | a)", "(1 | a)", ((0,),)),
+        ("cs(b | a)", "(1 | a)", ((0,),)),
+    ],
+)
+def test_advice_on_the_structures_of_glmmtmb_works(data, term, advice, terms):
+    with pytest.raises(DataError, match=re.escape(advice)):
+        build(f"y ~ x + {term}", data)
+    assert build(f"y ~ x + {advice}", data).groupings[0].terms == terms
