@@ -132,8 +132,10 @@ def test_single_outcomes_get_rates_by_their_covariates(toenail):
     assert list(fit.check(random_seed=0).index) == ["overall rate"]
 
 
-def test_time_to_event_rows_get_only_rates_from_hazards():
-    fit = fitted(clusters=600, time_to_event=True)
+def test_event_times_that_cannot_be_drawn_get_only_rates_from_hazards():
+    rows = simulate(Scenario(clusters=600, time_to_event=True), np.random.default_rng(0))
+    rows = rows.design.frame.assign(x=lambda d: np.cos(d.index))  # unknown after a subject's event
+    fit = mb.Model("y ~ group + time + x + (1 | id)", rows).fit()
     design, found = fit.model.design, fit.check(by="group", random_seed=0)
     assert found["reading"].iloc[-1].startswith("not checked") and len(found) == 3
     mu, phi = pd.Series(np.exp(design.X @ fit.params[:-1])), fit.params["lambda"] ** -2
@@ -142,14 +144,11 @@ def test_time_to_event_rows_get_only_rates_from_hazards():
     expected = hazard.groupby(design.frame["group"].to_numpy()).mean()
     np.testing.assert_allclose(found["expected"][:2], expected, rtol=1e-6)
 
-    without = mb.Model("y ~ time + (1 | id)", design.frame, random_effect="none").fit()
+    without = mb.Model("y ~ time + x + (1 | id)", design.frame, random_effect="none").fit()
     assert without.check(by="group", random_seed=0)["flagged"][:2].any()
 
     shuffled = mb.Model(design.formula, design.frame.sample(frac=1, random_state=0)).fit()
-    ordered = shuffled.check(by="group", order="time", random_seed=0)
-    pd.testing.assert_frame_equal(ordered, found, atol=1e-3)
-    with pytest.warns(mb.FitWarning, match="name the time column"):
-        shuffled.check(random_seed=0)
+    pd.testing.assert_frame_equal(shuffled.check(by="group", random_seed=0), found, atol=1e-3)
 
 
 def test_groups_of_numbers_levels_and_missing_values():

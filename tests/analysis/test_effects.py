@@ -101,11 +101,9 @@ def test_shuffled_time_to_event_rows_are_recognised(days):
     fit = mb.Model("died ~ karno + (1 | patient)", days.sample(frac=1, random_state=1)).fit()
     with pytest.warns(mb.FitWarning, match="past its first event"):
         fit.residuals("cluster")
-    with pytest.warns(mb.FitWarning, match="name the time column"):
-        fit.residuals("conditional")
-    assert stats.kstest(fit.residuals("conditional", 1, order="period"), "norm").pvalue > 0.01
-    with pytest.raises(mb.DataError, match="past its first event"):
-        fit.conf_int("bootstrap")
+    found = fit.residuals("conditional", 1)
+    assert found.equals(fit.residuals("conditional", 1, order="period"))
+    assert stats.kstest(found, "norm").pvalue > 0.01
 
 
 def test_survival_under_another_link(days):

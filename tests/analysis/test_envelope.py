@@ -68,8 +68,9 @@ def test_a_separated_fit_is_not_refitted(fit):
     assert found.failed == 0 and "not refitted" in found.method
 
 
-def test_time_to_event_rows_allow_only_conditional_residuals():
-    fit = model(clusters=600, time_to_event=True).fit()
+def test_event_times_that_cannot_be_drawn_allow_only_conditional_residuals():
+    rows = model(clusters=600, time_to_event=True).design.frame
+    fit = mb.Model("y ~ time + x + (1 | id)", rows.assign(x=np.cos(rows.index))).fit()
     with pytest.raises(mb.DataError, match="kind='conditional'"):
         fit.envelope(**QUICK)
     found, rows = fit.envelope("conditional", **QUICK), len(fit.model.design.y)

@@ -89,10 +89,6 @@ def test_weights_are_written_out_in_a_new_container(toenail_bayes):
     assert (totals[..., ::2] != totals[..., 1::2]).any()
 
 
-def test_ml_fits_and_time_to_event_rows_are_refused(toenail_ml, toenail_bayes):
+def test_an_ml_fit_is_refused(toenail_ml):
     with pytest.raises(mb.DataError, match="no posterior"):
         toenail_ml.posterior_predictive()
-    design = toenail_bayes.model.design
-    last = design.with_response(np.append(np.diff(design.cluster), 1) != 0)
-    with pytest.raises(mb.DataError, match="ends at its first event"):
-        fresh(toenail_bayes, 5, last).posterior_predictive()

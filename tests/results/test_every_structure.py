@@ -35,7 +35,7 @@ def reported(fit, folder):
 
 
 SHARED = {
-    "check": lambda fit, _: fit.check(replications=299, random_seed=1)["p"],
+    "check": lambda fit, _: fit.check(replications=499, random_seed=1)["p"],
     "conf_int": lambda fit, _: fit.conf_int(),
     "contrasts": lambda fit, _: fit.contrasts("arm")[["estimate", "lower", "upper"]],
     "correlation": lambda fit, _: fit.correlation(rows(fit)),
