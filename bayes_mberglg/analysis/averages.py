@@ -59,8 +59,13 @@ class Mean:
 class Average(Protocol):
     """A way of making adjusted risks."""
 
-    design: Design
-    draws: Draws
+    @property
+    def design(self) -> Design:
+        """The fitted design."""
+
+    @property
+    def draws(self) -> Draws:
+        """The draws that carry the uncertainty."""
 
     def __call__(self, setting: Setting) -> Mean:
         """The risk when these columns take these values, each one number or one per `values`."""

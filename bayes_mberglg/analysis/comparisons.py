@@ -30,7 +30,7 @@ def risks(means: Sequence[Mean], at: Marginal) -> np.ndarray:
 def known_means(average: Average, means: Sequence[Mean]) -> np.ndarray:
     """Which means are estimable, and determined by the data in spite of any separation."""
     determined = average.draws.determined(lambda at: risks(means, at), "probability")
-    return determined & [mean.estimable for mean in means]
+    return determined & np.array([mean.estimable for mean in means], dtype=bool)
 
 
 def warn_unknown(average: Average, labels: Sequence[str]) -> None:

@@ -111,7 +111,8 @@ def _summaries(
         parts = [
             _correlations(
                 at,
-                *(np.moveaxis(a[:, pairs[:, block]], 1, 0) for a in (eta, loadings)),
+                np.moveaxis(eta[:, pairs[:, block]], 1, 0),
+                np.moveaxis(loadings[:, pairs[:, block]], 1, 0),
                 mask,
                 layout.has_g and shared[0],
             )
@@ -161,7 +162,7 @@ def _sharing(
         raise DataError(f"shared= takes groupings among {quoted(by_name)}, not {shared!r}.")
     always = _with_enclosing(groupings, [by_name[name] for name in names])
     marks, labelled = np.tile(always, (pairs.shape[1], 1)), []
-    for k in np.flatnonzero(~always) if shared is None else ():
+    for k in np.flatnonzero(~always).tolist() if shared is None else ():
         if (same := _same_labels(data, groupings[k].name, pairs)) is not None:
             marks[same] |= _with_enclosing(groupings, [groupings[k]])
             labelled.append(groupings[k].name)

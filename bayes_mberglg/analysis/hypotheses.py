@@ -63,7 +63,8 @@ def parse(
         raise ValueError(
             f"Give the hypotheses as text, such as 'a = b, c = 0', not {hypotheses!r}."
         )
-    text, rows = ", ".join(map(str, parts)), []
+    text = ", ".join(map(str, parts))
+    rows: list[np.ndarray] = []
     try:
         for equation in _with_aliases(text, list(names), aliased).split(","):
             trees = [ast.parse(side.strip(), mode="eval") for side in re.split("==?", equation)]

@@ -78,7 +78,7 @@ class Paths:
 
     def take(self, subjects: Any) -> "Paths":
         """Some of the subjects."""
-        arrays = (a[subjects] for a in (self.X, self.offset, self.Z))
+        arrays = self.X[subjects], self.offset[subjects], self.Z[subjects]
         return Paths(*arrays, tuple(a[subjects] for a in self.levels), self.known[subjects])
 
     def distinct(self) -> tuple["Paths", np.ndarray]:

@@ -77,8 +77,8 @@ def _from_surv(
         formula, source.take(chosen), functions, options["event"], periods.cut, periods.name
     )
     weights = given["weights"].array.take(chosen[made.source]) if "weights" in given else None
-    rest = {"event": None, "frequencies": None, "weights": weights}
-    design = build(formula.text, made.rows, **options | rest)
+    options = options | {"event": None, "frequencies": None, "weights": weights}
+    design = build(formula.text, made.rows, **options)
     labels = [made.rows.index.to_flat_index(), made.rows[periods.name]]
     return replace(
         design,

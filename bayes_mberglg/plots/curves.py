@@ -63,8 +63,8 @@ def survival(
         if steps:  # The last value would otherwise have no width.
             x, values = np.append(x, x[-1] + _TAIL * end), np.vstack([values, values[-1]])
             ax.hlines(values[-1, 0], *x[-2:], color=colour, linestyle=dash)
-        band = {"color": colour, "alpha": 0.15, "linewidth": 0, "step": "post" if steps else None}
-        ax.fill_between(x, values[:, 1], values[:, 2], **band)
+        _, lower, upper = values.T
+        ax.fill_between(x, lower, upper, step="post" if steps else None, fc=colour, alpha=0.15)
     entries = entries if any(map(str, names)) and (len(curves) > 1 or labels is not None) else []
     if observed and about:
         entries += _kaplan_meier(ax, about, places, [look[0] for look in looks], end)
@@ -145,8 +145,8 @@ def _kaplan_meier(
     name, found = "Kaplan-Meier", [(values, colour) for values, colour in found if values]
     if not found and about["overall"]:
         name, found = "Kaplan-Meier, all subjects", [(about["overall"], style.GREY)]
-    marks = len(about["observed_at"]) <= 60
-    look = {"lw": 0.7, "marker": "o" if marks else "", "ms": 3.5, "mfc": "white", "mew": 0.9}
+    marker = "o" if len(about["observed_at"]) <= 60 else ""
+    look: dict[str, Any] = {"lw": 0.7, "marker": marker, "ms": 3.5, "mfc": "white", "mew": 0.9}
     for values, colour in found:
         x, y = np.append(0.0, about["observed_at"][: len(values)]), np.append(1.0, values)
         ax.plot(

@@ -22,14 +22,15 @@ def survival(fit: Fit, seed: int) -> Blocks:
     line = design.follow_up.timeline
     usable = [c for c in steady_covariates(design) if len(design.levels.get(c, ())) <= _MOST_ARMS]
     usable.sort(key=lambda name: design.frame[name].nunique() > _MOST_ARMS)  # arms come first
-    for by in usable[:_MOST_PICTURES] or [None]:
+    drawn: list[str | None] = [*usable[:_MOST_PICTURES]] or [None]
+    for by in drawn:
         whom = f"if everyone had each value of {by}" if by else "of the fitted subjects"
         yield picture(
             f"Survival {whom}, with 95% bands. The thin Kaplan-Meier curves use no model, and are "
             "not adjusted for other covariates. In a good fit they stay near the thick ones.",
             partial(plots.survival, fit, by=by),
         )
-    by, last = next(iter(usable), None), last_step(design, design.follow_up)
+    by, last = drawn[0], last_step(design, design.follow_up)
     steps = np.unique(np.linspace(-1, last, _TIMES + 1)[1:].round().clip(0).astype(int))
     found = fit.survival(by=by, times=line.ends[steps])
     yield table(found.attrs["note"], intervals(found, "survival"), labels=1)
