@@ -157,7 +157,7 @@ def _draw_rates(
     """One series, with bars `width` points wide, moved `shift` points to the right."""
     (observed, fitted, low, high), (colour, marker, dash) = table, look
     moved = ax.transData + ScaledTranslation(shift / 72, 0, ax.figure.dpi_scale_trans)
-    shared = {"color": colour, "transform": moved}
+    shared: dict[str, Any] = {"color": colour, "transform": moved}
     ax.update_datalim(np.column_stack([np.tile(at, len(table)), table.ravel()]))
     ax.vlines(at, low, high, alpha=0.25, linewidth=width, **shared)
     if joined and len(at) > 1:

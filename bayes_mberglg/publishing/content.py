@@ -1,7 +1,7 @@
 """What the table of one or several fits says."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,9 @@ from ..results.text import fixed, p_value, visible, with_interval
 from .formats import Table
 from .notes import MARK, doubts, notes
 from .rows import Row
+
+if TYPE_CHECKING:
+    from ..results.bayes import BayesFit
 
 _SCALES = {"logit": "Log odds", "cloglog": "Log hazard", "probit": "Probit coefficient"}
 
@@ -151,7 +154,7 @@ def _criteria(fit: Fit) -> _Cells:
         return {("Fit", key): f"{value:.1f}" for key, value in values.items()}
     from ..compat import loo_fields
 
-    loo = loo_fields(fit.loo())
+    loo = loo_fields(cast("BayesFit", fit).loo())
     mark = " (unreliable)" * bool(np.any(loo.pareto_k > loo.good_k))
     return {("Fit", "ELPD by LOO (SE)"): f"{loo.elpd:.1f} ({loo.se:.1f}){mark}"}
 

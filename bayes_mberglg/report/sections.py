@@ -10,6 +10,7 @@ from .. import plots
 from ..analysis.replicates import Replicator
 from ..core.grouping import INTERCEPT
 from ..core.layout import Layout
+from ..design.design import Design
 from ..errors import DataError
 from ..inference.event_times import ASSUMPTION
 from ..results.base import draws_of
@@ -76,9 +77,7 @@ def _pictures_of_checks(fit: Fit, made: set[str], seed: int) -> Blocks:
         partial(plots.calibration, fit, random_seed=seed),
     )
     if any(name.startswith("spread of totals") for name in made):
-        design = fit.model.design
-        joining = [g.name for g in design.groupings if len(g.labels) < len(design.y)]
-        for group in joining or [None]:
+        for group in _joining(fit.model.design):
             yield picture(
                 f"How the number of events varies from {group or 'row'} to {group or 'row'}. In a "
                 "good fit the observed values stay within the simulated ranges, at both ends too.",
@@ -90,6 +89,11 @@ def _pictures_of_checks(fit: Fit, made: set[str], seed: int) -> Blocks:
             "is among the bars. A line far to the left means that outcomes come in runs.",
             partial(plots.predictive, fit, "switches", random_seed=seed),
         )
+
+
+def _joining(design: Design) -> list[str | None]:
+    """The groupings that join rows, or else None, which stands for the rows themselves."""
+    return [g.name for g in design.groupings if len(g.labels) < len(design.y)] or [None]
 
 
 def residuals(fit: Fit, seed: int) -> Blocks:
