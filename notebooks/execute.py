@@ -1,6 +1,7 @@
 """Run notebooks from the top and store their outputs: all of them, or those named."""
 
 import argparse
+import os
 import sys
 from pathlib import Path
 
@@ -13,6 +14,8 @@ from nbformat import NotebookNode
 SECONDS_PER_CELL = 900
 # What a fresh installation says once on stderr. Anything else there counts as a warning.
 FIRST_USE_NOTICES = ("bayes-mberglg: compiling", "Matplotlib is building the font cache")
+# Under another backend, such as the "agg" that servers often set, no figure would be stored.
+INLINE_FIGURES = {"MPLBACKEND": "module://matplotlib_inline.backend_inline"}
 
 
 class NotebookWarningError(RuntimeError):
@@ -33,7 +36,7 @@ def execute(path: Path) -> NotebookNode:
         record_timing=False,
         store_widget_state=False,
         coalesce_streams=True,
-    ).execute(cleanup_kc=True)
+    ).execute(cleanup_kc=True, env=os.environ | INLINE_FIGURES)
 
     for cell in notebook.cells:
         if cell.cell_type == "code":

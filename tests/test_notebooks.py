@@ -35,7 +35,7 @@ def run_source(source, folder):
 
 
 def test_the_notebooks_are_numbered_in_order():
-    assert [path.name.split("-")[0] for path in NOTEBOOKS] == list("123456")
+    assert [path.name.split("-")[0] for path in NOTEBOOKS] == list("12345678")
 
 
 @each_notebook
@@ -59,9 +59,10 @@ def test_stored_outputs_are_complete_clean_and_small(path):
 @pytest.mark.slow
 @pytest.mark.skipif(sys.version_info < (3, 12), reason="the notebooks use PyMC 6")
 @each_notebook
-def test_runs_from_the_top_without_errors_or_warnings(path):
+def test_runs_from_the_top_without_errors_or_warnings(path, monkeypatch):
     from notebooks.execute import execute
 
+    monkeypatch.setenv("MPLBACKEND", "agg")
     assert has_figure(execute(path))
 
 
