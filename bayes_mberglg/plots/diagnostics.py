@@ -107,14 +107,7 @@ def influence(table: pd.DataFrame, *, labels: int = 3, ax: Axes | None = None) -
     name = table.index.name or "row"
     ax = style.axes(ax, f"Position of {name}, in order of label", "Cook's distance")
     places, distance = pd.factorize(table.index, sort=True)[0], table["distance"].to_numpy()
-    ax.vlines(
-        places,
-        0,
-        distance,
-        color=BLUE,
-        linewidth=0.8,
-        rasterized=len(table) > style.MOST_VECTOR_POINTS,
-    )
+    style.stems(ax, places, 0, distance)
     style.points(ax, places, distance)
     doubtful = table["method"].str.contains("failed|unreliable").to_numpy()
     entries = []

@@ -59,8 +59,7 @@ def random_effects(
         forests.scale(ax, ratios=False)
         return ax
     ax = style.axes(ax, f"{grouping.name}, by rank", what)
-    lines = ax.vlines(places, table["lower"], table["upper"], BLUE, linewidth=0.8)
-    lines.set(alpha=0.3, rasterized=len(table) > style.MOST_VECTOR_POINTS)
+    style.stems(ax, places, table["lower"], table["upper"]).set_alpha(0.3)
     style.points(ax, places, table["estimate"])
     style.reference(ax, y=[0])
     return ax

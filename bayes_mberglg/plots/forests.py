@@ -55,19 +55,20 @@ def coefficients(
     tables = [estimates(fit, level, ratios, words) for fit in named.values()]
     if ratios:
         tables = [table[table["kind"] == "coefficient"] for table in tables]
-    if isinstance(parameters, str):
-        parameters = [parameters]
-    tables = _chosen(tables, parameters) if parameters is not None and len(parameters) else tables
-    rows = all_rows(tables) if parameters is None else _in_order(tables, parameters)
+    chosen = [] if parameters is None else np.atleast_1d(parameters).tolist()
+    tables = _chosen(tables, chosen) if chosen else tables
+    rows = all_rows(tables)
+    if chosen:
+        rows = rows.iloc[np.argsort(rows["name"].map(chosen.index).to_numpy(), kind="stable")]
     if rows.empty:
         raise DataError("The model has no slope, and so no ratio to show. Use ratios=False.")
     looks = style.series(len(tables), "fits")
     what = _ratio_title(named, level) if ratios else f"Estimate and {100 * level:g}% interval"
     ax = named_rows(ax, list(rows["label"]), what, "Parameter", len(tables))
-    limits = _limits(pd.concat(tables), ratios, parameters is None)
+    limits = _limits(pd.concat(tables), ratios, favour_slopes=not chosen)
     entries = []
     for k, (name, table, look) in enumerate(zip(named, tables, looks, strict=True)):
-        places = rows.index.get_indexer(table.index) + 0.8 * ((k + 0.5) / len(tables) - 0.5)
+        places = rows.index.get_indexer(table.index) + style.dodge(k, len(tables))
         drawn = _within(table, limits)
         entries.append((intervals(ax, places[drawn], table[drawn], look), name))
         _write_at_edge(ax, places[~drawn], table[~drawn], look.colour, limits)
@@ -90,11 +91,6 @@ def _chosen(tables: list[pd.DataFrame], names: Sequence[str]) -> list[pd.DataFra
     if unknown := [name for name in names if name not in known]:
         raise DataError(f"There is no parameter {quoted(unknown)}. Use {quoted(known, 20)}.")
     return [table[table["name"].isin(names)] for table in tables]
-
-
-def _in_order(tables: list[pd.DataFrame], parameters: Sequence[str]) -> pd.DataFrame:
-    ranks = {name: k for k, name in enumerate(parameters)}
-    return all_rows(tables).sort_values("name", key=lambda names: names.map(ranks), kind="stable")
 
 
 def _limits(rows: pd.DataFrame, ratios: bool, favour_slopes: bool) -> tuple[float, float]:

@@ -112,7 +112,7 @@ def rates(
         ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=whole))
     elif not unnamed:
         style.name_columns(ax, across.labels)
-    width = float(np.clip(0.55 * 72 * style.inches(ax)[0] / len(across.labels) / len(looks), 1, 7))
+    width = _bar_width(ax, len(across.labels) * len(looks))
     shifts = 1.15 * width * (np.arange(len(looks)) - (len(looks) - 1) / 2) * (not unnamed)
     joined, handles = measured is not None, []
     for k, (look, shift) in enumerate(zip(looks, shifts, strict=True)):
@@ -143,6 +143,11 @@ def _measurement(source: Replicator, name: str) -> np.ndarray | None:
         return None
     values = column.to_numpy(float, na_value=np.nan)
     return values if np.isfinite(values).all() else None
+
+
+def _bar_width(ax: Axes, bars: int) -> float:
+    """The width in points that leaves gaps between this many bars."""
+    return float(np.clip(0.55 * 72 * style.inches(ax)[0] / bars, 1, 7))
 
 
 def _draw_rates(
@@ -230,7 +235,7 @@ def _ranked_shares(
     replicated = source.statistics(lambda y: np.sort(rate(y)), _REPLICATIONS, rng)
     table = np.vstack([observed, np.median(replicated, axis=0), _limits(replicated, level)])
     ax = style.axes(ax, f"{name}, ranked by share of events", "Share of events")
-    width = float(np.clip(0.7 * 72 * style.inches(ax)[0] / len(observed), 1, 7))
+    width = _bar_width(ax, len(observed))
     _draw_rates(ax, 1 + np.arange(len(observed)), table, Look(), width, 0, True)
     style.whole_ticks(ax.xaxis)
     style.percent(ax)

@@ -69,19 +69,18 @@ def predictions(
     what = f"{_risk_title(design, values, words)}{_held(design, held, average, words)} ({interval})"
     curve = settings.is_measured(design, x) and len(values[x]) > 2
     levels = [] if curve else [words.level(x, value) for value in values[x]]
-    title, xlabel = words(by) if by else None, words(x)
     if curve:
-        ax = style.axes(ax, xlabel, what)
+        ax = style.axes(ax, words(x), what)
         handles = _curves(ax, values[x], parts, looks)
     elif sum(len(name) + 2 for name in levels) > _LONGEST_LEVELS:
-        ax = forests.named_rows(ax, levels, what, xlabel, len(parts))
+        ax = forests.named_rows(ax, levels, what, words(x), len(parts))
         handles = _rows(ax, parts, looks)
     else:
-        ax = style.axes(ax, xlabel, what)
+        ax = style.axes(ax, words(x), what)
         style.name_columns(ax, levels)
         handles = _columns(ax, parts, looks)
     if by:
-        style.legend(ax, list(zip(handles, names, strict=True)), title)
+        style.legend(ax, list(zip(handles, names, strict=True)), words(by))
     return ax
 
 
@@ -163,7 +162,7 @@ def _curves(ax: Axes, x: list[Any], parts: list[pd.DataFrame], looks: list[Look]
 
 
 def _dodged(parts: list[pd.DataFrame], k: int) -> np.ndarray:
-    return np.arange(len(parts[k])) + min(0.2 * len(parts), 0.8) * ((k + 0.5) / len(parts) - 0.5)
+    return np.arange(len(parts[k])) + style.dodge(k, len(parts))
 
 
 def _columns(ax: Axes, parts: list[pd.DataFrame], looks: list[Look]) -> list[Any]:

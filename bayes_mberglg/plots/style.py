@@ -24,7 +24,7 @@ _MARKERS = "os^DvPX*"
 _DASHES = ("-", "--", "-.", ":")
 MOST_SERIES = 3 * len(COLOURS)
 MOST_NAMED = 40  # levels that an axis names one by one
-MOST_VECTOR_POINTS = 500
+_MOST_VECTOR_POINTS = 500
 _OWN = "mberglg"  # marks axes whose figure a plot may resize
 _SIZE = 6.0, 4.0
 CHARACTER, LINE = 0.078, 0.165  # about how wide and high text of 10 points is, in inches
@@ -46,7 +46,11 @@ class _Folder(textwrap.TextWrapper):
 
 def text(label: object, width: float = 60) -> str:
     """A user's label, folded into lines of `width` characters and otherwise shown as written."""
-    lines = _Folder(max(int(width), 8)).wrap(visible(label))
+    fold, whole = _Folder(max(int(width), 8)).wrap, visible(label)
+    lines = fold(whole)
+    name, colon, rest = whole.partition(": ")
+    if len(lines) > 1 and colon:  # a comparison reads best on a line of its own
+        lines = min([*fold(f"{name}:"), *fold(rest)], lines, key=len)
     return "\n".join(lines).replace("$", r"\$")
 
 
@@ -100,6 +104,11 @@ def series(count: int, what: str, most: int = len(COLOURS)) -> list[Look]:
         Look(COLOURS[k], _MARKERS[(k + lap) % len(_MARKERS)], _DASHES[(k + lap) % len(_DASHES)])
         for lap, k in places
     ]
+
+
+def dodge(k: int, count: int) -> float:
+    """How far series `k` of `count` stands from the place that they share, in rows or columns."""
+    return min(0.25 * count, 0.8) * ((k + 0.5) / count - 0.5)
 
 
 def legend(ax: Axes, entries: Sequence[tuple[Any, object]], title: object = None) -> Legend:
@@ -158,9 +167,14 @@ def _make_room(ax: Axes, height: float) -> None:
 
 def points(ax: Axes, x: Any, y: Any, colour: str = BLUE, marker: str = "o") -> Any:
     """Dots that shrink as they grow in number, and keep a vector file small."""
-    many = len(x) > MOST_VECTOR_POINTS
+    many = len(x) > _MOST_VECTOR_POINTS
     size, alpha = (2.2, 0.6) if many else (4, 0.85)
     return ax.plot(x, y, marker, color=colour, mew=0, ms=size, alpha=alpha, rasterized=many)[0]
+
+
+def stems(ax: Axes, x: Any, low: Any, high: Any) -> Any:
+    """Thin upright lines, which keep a vector file small however many they are."""
+    return ax.vlines(x, low, high, BLUE, linewidth=0.8, rasterized=len(x) > _MOST_VECTOR_POINTS)
 
 
 def reference(ax: Axes, *, x: Iterable[float] = (), y: Iterable[float] = ()) -> None:

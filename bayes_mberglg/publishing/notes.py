@@ -1,7 +1,7 @@
 """The notes under a table, which say what its numbers are and which are doubtful."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -27,9 +27,7 @@ def notes(
 ) -> list[str]:
     """The paragraphs under the table."""
     ml = [fit for fit in fits.values() if isinstance(fit, MLFit)]
-    reading = _for_each(fits, partial(_outcome, words=words)) + _for_each(fits, _model)
-    if ratios:
-        reading += _for_each(fits, _scope)
+    reading = _sentences(fits, [partial(_outcome, words=words), _model, *[_scope] * ratios])
     if ml:
         reading.append(f"CI: {_INTERVALS[method]} confidence interval.")
     if ml and p_values:
@@ -46,14 +44,16 @@ def notes(
     ]
 
 
-def _for_each(fits: Mapping[str, Fit], say: Callable[[Fit], str]) -> list[str]:
-    """One sentence if it holds for all the fits, and otherwise each with the names of its fits."""
+def _sentences(fits: Mapping[str, Fit], topics: Sequence[Callable[[Fit], str]]) -> list[str]:
+    """A sentence for each topic on which the fits agree, and then the rest under their names."""
+    said = [{name: say(fit) for name, fit in fits.items()} for say in topics]
+    shared = [next(iter(own.values())) for own in said if len(set(own.values())) == 1]
     owners: dict[str, list[str]] = {}
-    for name, fit in fits.items():
-        owners.setdefault(say(fit), []).append(name)
-    if len(owners) == 1:
-        return [f"{text[0].upper()}{text[1:]}." for text in owners]
-    return [f"{', '.join(names)}: {text}." for text, names in owners.items()]
+    for name in fits:
+        if rest := "; ".join(own[name] for own in said if own[name] not in shared):
+            owners.setdefault(rest, []).append(name)
+    named = [f"{', '.join(names)}: {text}." for text, names in owners.items()]
+    return [f"{text[0].upper()}{text[1:]}." for text in shared] + named
 
 
 def _outcome(fit: Fit, words: Words) -> str:

@@ -3,7 +3,7 @@
 import copy
 import platform
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib import metadata, resources
@@ -19,9 +19,22 @@ from ..results.fit import Fit
 from ..results.ml import MLFit
 from ..results.text import visible
 from ..seeds import Seed, root_seed
-from .blocks import Picture, Table
-from .sections import SECTIONS
+from . import description, diagnostics, findings, times
+from .blocks import Blocks, Picture, Table
 
+_SECTIONS: dict[str, Callable[[Fit, int], Blocks]] = {
+    "Survival": times.survival,
+    "Ratios": findings.ratios,
+    "Tests": findings.tests,
+    "Predicted risks": findings.predictions,
+    "Effects": findings.effects,
+    "Heterogeneity": findings.heterogeneity,
+    "Estimates": findings.parameters,
+    "Checks": diagnostics.checks,
+    "Residuals": diagnostics.residuals,
+    "Clusters": diagnostics.clusters,
+    "Data": description.data,
+}
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "formulaic", "matplotlib")
 _SAMPLING_LIBRARIES = ("pymc", "pytensor", "nutpie", "arviz")
 
@@ -42,7 +55,7 @@ def _gather(title: str, fit: Fit, seed: int) -> _Section:
     """A section, up to the first part that these data or this fit cannot give."""
     section = _Section(title)
     try:
-        for block in SECTIONS[title](fit, seed):
+        for block in _SECTIONS[title](fit, seed):
             if isinstance(block, str):
                 section.texts.append(block)
             elif isinstance(block, Table):
@@ -68,7 +81,7 @@ def write(fit: Fit, path: str | PathLike[str], random_seed: Seed = 0) -> None:
     """Write the page behind `Fit.report`. What its analyses warn of goes on the page."""
     target, seed, fit = _target(path), root_seed(random_seed), _own_copy(fit)
     with _fit_warnings() as warned:
-        summary, sections = fit.summary(), [_gather(title, fit, seed) for title in SECTIONS]
+        summary, sections = fit.summary(), [_gather(title, fit, seed) for title in _SECTIONS]
     messages = [diagnosis.message for diagnosis in summary.diagnoses] + warned
     page = _template().render(
         summary=summary,

@@ -65,6 +65,7 @@ def test_nothing_is_cut_overprinted_or_covered(name, awkward):
 def test_a_long_name_is_folded_between_its_words():
     folded = style.text("weeks_since_the_first_dose of -1.5", 12)
     assert folded.split("\n") == ["weeks_since_", "the_first_", "dose of -1.5"]
+    assert style.text("Aged 2 or more: yes vs no", 22) == "Aged 2 or more:\nyes vs no"
 
 
 def test_a_long_title_beside_few_rows_is_whole():

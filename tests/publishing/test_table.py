@@ -93,6 +93,12 @@ def test_the_note_names_the_event_in_the_users_words(fit):
     )
 
 
+def test_the_note_describes_each_fit_once(fit, toenail_ml):
+    note = mb.table({"Logit": fit, "Frailty": toenail_ml, "Again": fit}).notes[0]
+    assert note.count("Logit, Again: logit link") == note.count("Frailty: ") == 1
+    assert note.count("atios hold") == 1
+
+
 def test_times_to_an_event_are_counted_in_subjects():
     data = mb.datasets.load("veteran")
     fit = mb.Model("Surv(days, died) ~ karno", data, width=100, random_effect="none").fit()

@@ -1,10 +1,6 @@
-"""The sections of a report that describe the data and judge the fit, and the order of all."""
+"""The sections of a report that judge the fit."""
 
-from collections.abc import Callable
 from functools import partial
-
-import numpy as np
-import pandas as pd
 
 from .. import plots
 from ..analysis.replicates import Replicator
@@ -15,7 +11,6 @@ from ..errors import DataError
 from ..inference.event_times import ASSUMPTION
 from ..results.base import draws_of
 from ..results.fit import Fit
-from . import findings, times
 from .blocks import Blocks, need_estimate, picture, quick_to_refit, table
 
 _MOST_COLUMNS = 4
@@ -29,27 +24,6 @@ def _columns(fit: Fit) -> list[str]:
     design = fit.model.design
     few = [c for c in design.covariates if len(design.levels.get(c, ())) <= _MOST_LEVELS]
     return [c for c in few if c != design.response_name][:_MOST_COLUMNS]
-
-
-def _describe(column: pd.Series, shares: np.ndarray, factor: bool) -> str:
-    if not factor and column.dtype.kind in "iuf" and column.nunique() > 2:
-        values = column.to_numpy(float, na_value=np.nan)
-        mean = np.average(values[np.isfinite(values)], weights=shares[np.isfinite(values)])
-        return f"mean {mean:.5g}, from {np.nanmin(values):.5g} to {np.nanmax(values):.5g}"
-    codes, levels = pd.factorize(column, sort=True, use_na_sentinel=False)
-    parts = zip(levels[:_MOST_LEVELS], np.bincount(codes, shares), strict=False)
-    rest = f", and {len(levels) - _MOST_LEVELS:,} more" * (len(levels) > _MOST_LEVELS)
-    return ", ".join(f"{level} ({share:.1%})" for level, share in parts) + rest
-
-
-def data(fit: Fit, seed: int) -> Blocks:
-    design = fit.model.design
-    yield f"{len(design.y):,} of the table's {len(design.kept):,} rows were used."
-    names = dict.fromkeys((*design.covariates, *design.offset_columns))
-    described = [(c, _describe(design.frame[c], design.shares, c in design.levels)) for c in names]
-    if described:
-        frame = pd.DataFrame(described, columns=["column", "values"])
-        yield table("Means and shares are over the outcomes.", frame)
 
 
 def checks(fit: Fit, seed: int) -> Blocks:
@@ -154,18 +128,3 @@ def _effects_of_groups(fit: Fit) -> Blocks:
                 "lies far from the rest. It is usual for groups with no event to form a step.",
                 partial(plots.random_effects, fit, group=grouping.name, term=term),
             )
-
-
-SECTIONS: dict[str, Callable[[Fit, int], Blocks]] = {
-    "Survival": times.survival,
-    "Ratios": findings.ratios,
-    "Tests": findings.tests,
-    "Predicted risks": findings.predictions,
-    "Effects": findings.effects,
-    "Heterogeneity": findings.heterogeneity,
-    "Estimates": findings.parameters,
-    "Checks": checks,
-    "Residuals": residuals,
-    "Clusters": clusters,
-    "Data": data,
-}
