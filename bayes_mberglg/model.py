@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from .core.family import Family
 from .design.design import Design
@@ -58,9 +58,10 @@ class Model:
     breaks, width, partial : optional
         For time-to-event data: the ends of the periods, or their common length, and whether a
         period cut short by censoring is kept. They are as in `person_period`.
-    subject : str or list of str, optional
+    subject : str, list of str or False, optional
         Declares that the rows are already one per subject and period at risk, and names the
-        column that tells subjects apart. Its labels may repeat from cluster to cluster.
+        column that tells subjects apart. Its labels may repeat from cluster to cluster. False
+        says that the rows are not times to an event, even if they look like them.
     period : str, optional
         The column that holds those rows' periods, or that `Surv` makes. By default `"period"`.
 
@@ -92,7 +93,7 @@ class Model:
         breaks: Sequence[float] | None = None,
         width: float | None = None,
         partial: str = "keep",
-        subject: str | Sequence[str] | None = None,
+        subject: str | Sequence[str] | Literal[False] | None = None,
         period: str | None = None,
     ) -> None:
         family = Family(link, random_effect)

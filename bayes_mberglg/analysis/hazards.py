@@ -55,6 +55,17 @@ def _located(
     return Paths.of(design, draws, line, frame, rows), path.ravel(), step
 
 
+def need_period(design: Design, data: pd.DataFrame, kind: str) -> None:
+    """Refuse rows without a period, if the prediction depends on it."""
+    line = design.follow_up.timeline if design.follow_up else None
+    if line and line.period not in data and (kind == "hazard" or line.period in design.covariates):
+        raise DataError(
+            f"predict() gives the risk in one period, so the rows need the column {line.period!r}, "
+            f"with values from {line.periods[0]} to {line.periods[-1]}. For the risk by a given "
+            "time, use survival() or means()."
+        )
+
+
 def predict(design: Design, draws: Draws, data: pd.DataFrame | None, level: float) -> pd.DataFrame:
     """The table behind `Fit.predict(kind="hazard")`."""
     if design.follow_up is None:
@@ -68,11 +79,6 @@ def predict(design: Design, draws: Draws, data: pd.DataFrame | None, level: floa
             line.at(design.frame, design.follow_up.step),
             design.kept,
             design.full_index,
-        )
-    elif line.period not in data:
-        raise DataError(
-            f"A hazard belongs to a period, so the rows need the column {line.period!r}, with "
-            f"values from {line.periods[0]} to {line.periods[-1]}."
         )
     else:
         kept = design.encode(line.at(data, np.zeros(len(data), dtype=np.int64))).kept

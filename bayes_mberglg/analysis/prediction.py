@@ -49,6 +49,8 @@ def predict(
     if history is not None and kind != "cluster":
         raise ValueError("A history is used only by kind='cluster'.")
     data = None if data is None else as_pandas(data)
+    if data is not None:
+        hazards.need_period(design, data, kind)
     if kind == "hazard":
         return hazards.predict(design, draws, data, level)
     history = None if history is None else at_risk_rows(design, history)

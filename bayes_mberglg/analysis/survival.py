@@ -238,7 +238,13 @@ def differences(
         front |= {} if weights is None else {"time": times}
         parts.append(pd.concat([pd.DataFrame(front, part.index), part], axis=1))
     what = f"Differences in {measure if measure == 'survival' else f'{measure} survival time'}."
-    return noted(pd.concat(parts, ignore_index=True), what, found.scope, found.between)
+    table, late = pd.concat(parts, ignore_index=True), ""
+    if measure == "median" and not np.isfinite(table[COLUMNS]).all(axis=None):
+        late = (
+            "Where a median may lie beyond the follow-up, the difference can only be bounded. "
+            "Compare restricted means instead."
+        )
+    return noted(table, what, found.scope, found.between, late)
 
 
 def _pairs(found: Sequence[Curve], variable: str) -> list[tuple[str, dict[str, Any], list[Curve]]]:
@@ -277,22 +283,20 @@ def _mean_difference(
 
 
 def _median_difference(found: Curves, level: float, one: Curve, other: Curve) -> pd.DataFrame:
-    """Quantiles over draws. One in which neither median is reached counts in both tails."""
+    """Quantiles over draws. A median that is not reached is anywhere past the end of follow-up."""
     draws = found.draws
     middle = [_crossing(found, found.band(c, level).T[:1])[0] for c in (one, other)]
     at, limits = draws.at(draws.thetas), [np.nan, np.nan]
-    with np.errstate(invalid="ignore"):
-        gaps = np.subtract(
-            *(_crossing(found, np.where(c.known, c(at), np.nan)) for c in (one, other))
-        )
-        estimate = middle[0] - middle[1]
-    if len(gaps):
+    estimate = middle[0] - middle[1] if np.isfinite(middle).all() else np.nan
+    a, b = (_crossing(found, np.where(c.known, c(at), np.nan)) for c in (one, other))
+    end = found.line.ends[np.isfinite(found.line.ends)].max(initial=0.0)
+    if len(a):
         limits = [
             np.quantile(
                 np.where(np.isnan(gaps), side * np.inf, gaps),
                 (1 + side * level) / 2,
                 method="inverted_cdf",
             )
-            for side in (-1, 1)
+            for side, gaps in ((-1, np.minimum(a, end) - b), (1, a - np.minimum(b, end)))
         ]
     return pd.DataFrame([[estimate, *limits]], columns=COLUMNS)

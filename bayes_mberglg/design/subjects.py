@@ -268,8 +268,9 @@ def _find_subjects(
     """Subjects whose rows end at their event, or None if there are no such subjects."""
     groups = [g.codes for g in design.groupings if periods.name not in g.name.split(":")]
     key = groups[0] if groups else np.zeros(len(step), dtype=np.int64)
-    if periods.time in design.frame:
-        key = _joined(key, columns.factorize(design.frame[periods.time])[0])
+    if periods.time in design.frame:  # The time of exit tells subjects apart, unless overwritten.
+        finer = _joined(key, columns.factorize(design.frame[periods.time])[0] + 1)
+        key = finer if np.isin(finer[step > 0], finer[step == 0]).any() else key
     in_sequence = not _repeats(key, step).any()
     order = np.lexsort((step, key)) if in_sequence else np.argsort(key, kind="stable")
     starts = np.append(True, (np.diff(step[order]) <= 0) | (np.diff(key[order]) != 0))

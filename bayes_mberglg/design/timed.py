@@ -1,5 +1,6 @@
 """Make a Design, and settle whether its data are times to an event."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .. import limits
-from ..errors import DataError, check_choice
+from ..errors import DataError, Diagnosis, check_choice, quoted
 from ..tables.frames import as_pandas
 from ..tables.survival import Cut
 from . import columns, response, selection, subjects, surv
@@ -15,6 +16,7 @@ from .build import build, used_functions
 from .design import Design
 from .formula import Formula, parse
 from .subjects import Periods
+from .variables import names_in
 
 
 def build_any(
@@ -23,6 +25,13 @@ def build_any(
     """The design of `Model`'s arguments, with its follow-up. `options` are those of `build`."""
     source = as_pandas(data)
     parsed, name = parse(formula, source.columns), period or "period"
+    if subject is False:
+        if parsed.surv or period is not None or cut != Cut():
+            raise DataError(
+                "subject=False says that these are not times to an event, so leave out Surv(), "
+                "period=, breaks=, width= and partial=."
+            )
+        return build(formula, source, **options)
     if parsed.surv:
         if subject is not None:
             raise DataError(
@@ -34,7 +43,8 @@ def build_any(
     if cut.partial != "keep":
         raise DataError("partial= needs the response Surv(time, event). Leave it out.")
     if subject is not None or period is not None:
-        return subjects.declare(design, subject, _declared_periods(design, name, cut))
+        design = subjects.declare(design, subject, _declared_periods(design, name, cut))
+        return _with_notes(design, *_exit_time_notes(design))
     if cut != Cut():
         raise DataError(
             "breaks= and width= are for time-to-event data. Write the response as "
@@ -42,7 +52,28 @@ def build_any(
         )
     design = subjects.recognise(design)
     notes = subjects.gap_notes(design) if options["need_cluster"] else ()
+    return _with_notes(design, *notes, *_exit_time_notes(design))
+
+
+def _with_notes(design: Design, *notes: Diagnosis) -> Design:
     return replace(design, notes=(*design.notes, *notes)) if notes else design
+
+
+def _foretells(names: Iterable[str], period: str) -> str:
+    return (
+        f"The terms use {quoted(names)}, which is part of the outcome and would foretell the "
+        f"event. For a hazard that changes with time, write C({period}) or log({period})."
+    )
+
+
+def _exit_time_notes(design: Design) -> tuple[Diagnosis, ...]:
+    """A note if a term reads the time of exit that `person_period` copied into every row."""
+    if design.follow_up is None or (marked := subjects.marked_periods(design)) is None:
+        return ()
+    line = design.follow_up.timeline
+    if marked.time not in design.covariates or marked.time in (*line.clock, *line.varying):
+        return ()
+    return (Diagnosis("exit_time", _foretells([marked.time], line.period)),)
 
 
 def _declared_periods(design: Design, name: str, cut: Cut) -> Periods:
@@ -63,6 +94,10 @@ def _from_surv(
         )
     check_choice("missing", options["missing"], ("drop", "raise"))
     functions = used_functions(formula, options["functions"])
+    used = set(names_in(formula.expressions[1:], source, functions))
+    for part in formula.surv:  # age at entry is a fair covariate of Surv(exit - entry, event)
+        if (names := names_in([part], source, functions)) and used.issuperset(names):
+            raise DataError(_foretells(names, periods.name))
     counts = {k: options[k] for k in ("weights", "frequencies") if options[k] is not None}
     given = {k: selection.per_row(k, value, source) for k, value in counts.items()}
     read = (*formula.surv, *formula.expressions[1:])

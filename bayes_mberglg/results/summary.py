@@ -13,6 +13,7 @@ from ..core.family import Family
 from ..core.layout import Entry, Layout
 from ..design.design import Design
 from ..design.followup import FollowUp
+from ..design.subjects import model_columns
 from ..errors import Diagnosis
 from .text import p_value, visible, with_interval
 
@@ -224,14 +225,23 @@ def _follow_up_facts(design: Design, follow_up: FollowUp) -> dict[str, str]:
     if design.cluster_name is not None:
         size += f" in {design.n_clusters:,} clusters of {design.cluster_name}"
     periods = f"{len(line.ends):,}, with {design.nobs:,} rows at risk"
-    if line.time != line.period:
+    if line.time != line.period and np.isfinite(line.ends[-1]):
         periods += f", up to {line.time} = {line.ends[-1]:g}"
     event = design.response_name + f" = {design.event}" * ("=" not in design.response_name)
     return {
         "Event": f"{event} ({events:,} events, {count - events:,} censored)",
         "Data": size,
         "Periods": periods + " (recognised as times to an event)" * (line.origin == "recognised"),
-    }
+    } | _constant_hazard(design, follow_up)
+
+
+def _constant_hazard(design: Design, follow_up: FollowUp) -> dict[str, str]:
+    """The formula of a Cox model has no term in time, and here that means a constant hazard."""
+    line = follow_up.timeline
+    moves = line.varying or set(line.clock) & set(model_columns(design))
+    if moves or len(line.ends) == 1 or line.period not in design.frame:
+        return {}
+    return {"Hazard": f"the same in every period; add C({line.period}) to free it, as Cox does"}
 
 
 def ratio_scope(layout: Layout) -> str:

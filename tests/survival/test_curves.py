@@ -127,8 +127,9 @@ def test_the_frail_fail_first(eyes):
     np.testing.assert_allclose(found["estimate"], 1 - curve / np.append(1, curve[:-1]))
     assert (found["estimate"][1:] < eyes.predict(rows)["estimate"][1:]).all()
     np.testing.assert_allclose(eyes.predict(kind="hazard").loc[0], found[:5])
-    with pytest.raises(mb.DataError, match="need the column 'period'"):
-        eyes.predict({"trt": [0]}, "hazard")
+    for kind in "hazard", "marginal":
+        with pytest.raises(mb.DataError, match=r"need the column 'period'.*use survival"):
+            eyes.predict({"trt": [0]}, kind)
 
 
 def test_effects_compare_cumulative_risks_and_say_by_when(eyes):
@@ -178,6 +179,19 @@ def test_the_difference_of_medians(veteran):
     )
     assert found["estimate"] == medians["estimate"].diff().iloc[1]
     assert 0 < found["lower"] < found["estimate"] < found["upper"] < np.inf
+
+
+def test_a_median_beyond_the_follow_up_only_bounds_the_difference(eyes, diabetic):
+    untreated, treated = eyes.median_survival(by="trt")[OWN].to_numpy()
+    assert list(untreated) == [48, 36, np.inf] and np.isinf(treated).all()
+    found = eyes.survival_differences("trt", "median")
+    np.testing.assert_array_equal(found[OWN].iloc[0], [np.nan, -np.inf, np.inf])
+    assert "can only be bounded" in repr(found)
+    formula = "Surv(time, status) ~ log(period) + trt + (1 | id)"
+    longer = mb.Model(formula, diabetic, width=6).fit()
+    latest = longer.median_survival(at={"trt": 0})["upper"][0]
+    found = longer.survival_differences("trt", "median").iloc[0]
+    assert found["lower"] == pytest.approx(78 - latest, abs=6) and found["upper"] == np.inf
 
 
 @pytest.mark.parametrize("link", ["cloglog", "logit", "probit"])

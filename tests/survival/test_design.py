@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -91,11 +92,54 @@ def test_a_few_events_in_last_rows_are_chance():
         ("Surv(time, status)", {"width": 6, "subject": "eye"}, "leave out subject="),
         ("Surv(time, status)", {"width": 6, "period": "age"}, "already have"),
         ("status", {"width": 6}, "for time-to-event data"),
+        ("Surv(time, status)", {"subject": False}, "not times to an event"),
     ],
 )
 def test_refusals(diabetic, response, options, message):
     with pytest.raises(mb.DataError, match=message):
         mb.Model(f"{response} ~ trt + (1 | id)", diabetic, **options)
+
+
+def test_the_outcome_is_no_covariate(diabetic, rows):
+    for term in "log(time)", "status", "trt:time":
+        with pytest.raises(mb.DataError, match=r"part of the outcome.*log\(period\)"):
+            mb.Model(f"Surv(time, status) ~ {term} + (1 | id)", diabetic, width=6)
+    ages = diabetic.assign(exit=diabetic.age + diabetic.time / 12)
+    mb.Model("Surv(exit - age, status) ~ age + (1 | id)", ages, width=1)
+    for subject in None, "eye":
+        with pytest.warns(mb.FitWarning, match="'time', which is part of the outcome"):
+            mb.Model("status ~ log(time) + (1 | id)", rows, subject=subject)
+
+
+def test_the_time_of_exit_may_be_overwritten(rows, eyes):
+    for time in np.array(BREAKS)[rows.period - 1], rows.age + rows.period / 7:
+        design = mb.Model("status ~ log(time) + trt + (1 | id)", rows.assign(time=time)).design
+        assert exits(design) == exits(eyes.model.design)
+
+
+def test_a_constant_hazard_is_pointed_out(diabetic):
+    for terms, shown in ("trt", True), ("log(period)", False), ("(1 | period)", False):
+        model = mb.Model(f"Surv(time, status) ~ {terms} + (1 | id)", diabetic, width=12)
+        assert ("the same in every period; add C(period)" in repr(model)) is shown
+
+
+def test_matched_sets_can_be_declared_not_to_be_subjects():
+    sets = pd.DataFrame(
+        [(i, j == 1 + i % 4) for i in range(80) for j in range(2 + i % 4)], columns=["set", "case"]
+    )
+    assert mb.Model("case ~ (1 | set)", sets).design.follow_up is not None
+    assert mb.Model("case ~ (1 | set)", sets, subject=False).design.follow_up is None
+
+
+@pytest.mark.parametrize(
+    ("visits", "risk", "dropout"), [(2, 0.01, 0.01), (3, 0.02, 0.5), (6, 0.02, 0.8), (2, 0.2, 0.98)]
+)
+def test_rare_events_and_heavy_dropout_are_not_times_to_an_event(visits, risk, dropout):
+    rng, (person, visit) = np.random.default_rng(0), np.indices((400, visits)).reshape(2, -1)
+    for _ in range(5):
+        data = pd.DataFrame({"id": person, "period": visit + 1, "y": rng.random(len(visit)) < risk})
+        data = data[visit < rng.geometric(dropout, 400)[person]]
+        assert mb.Model("y ~ 1 + (1 | id)", data).design.follow_up is None
 
 
 def test_declared_rows_are_checked(rows):
@@ -158,6 +202,19 @@ def test_saving(diabetic, rows, tmp_path):
             lambda f: f.simulate(random_seed=0),
         ):
             pd.testing.assert_frame_equal(ask(loaded), ask(fit))
+
+
+def test_a_committed_file_still_opens(diabetic):
+    """The file is in format 2, and must never be made again."""
+    loaded = mb.load(Path(__file__).parent / "format2.nc")
+    fit = mb.Model(f"Surv(time, status) ~ {TERMS}", diabetic[:120], breaks=[12, 36, np.inf]).fit()
+    assert repr(loaded.model) == repr(fit.model)
+    for ask in (
+        lambda f: f.survival(by="trt"),
+        lambda f: f.predict(kind="hazard"),
+        lambda f: f.simulate(random_seed=0),
+    ):
+        pd.testing.assert_frame_equal(ask(loaded), ask(fit), atol=1e-4)
 
 
 def test_the_command_line(diabetic, rows, eyes, tmp_path, capsys):
