@@ -2,13 +2,17 @@
 
 import inspect
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import wraps
 from itertools import islice
 from numbers import Integral
 from pathlib import Path
+from typing import ParamSpec, TypeVar
 
 _PACKAGE = str(Path(__file__).parent)
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 
 
 class DataError(ValueError):
@@ -54,8 +58,26 @@ def quoted(values: Iterable[object], most: int = 6) -> str:
 
 def check_choice(argument: str, value: object, choices: Collection[object]) -> None:
     """Refuse an option that is not one of `choices`."""
-    if value not in tuple(choices):
-        raise ValueError(f"{argument} must be one of {quoted(choices, 20)}, not {value!r}.")
+    if not isinstance(value, Hashable) or value not in tuple(choices):
+        shown = f"this {type(value).__name__}" if "\n" in repr(value) else repr(value)
+        raise ValueError(f"{argument} must be one of {quoted(choices, 20)}, not {shown}.")
+
+
+def advising(advice: Mapping[str, str]) -> Callable[[Callable[_P, _T]], Callable[_P, _T]]:
+    """Make a function say what to write in place of these arguments, which it does not have."""
+
+    def decorate(function: Callable[_P, _T]) -> Callable[_P, _T]:
+        name = function.__qualname__.removesuffix(".__init__")
+
+        @wraps(function)
+        def advised(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+            for key in filter(advice.__contains__, kwargs):
+                raise TypeError(f"{name}() has no argument {key!r}. {advice[key]}")
+            return function(*args, **kwargs)
+
+        return advised
+
+    return decorate
 
 
 def check_count(name: str, value: object, least: int = 1) -> int:

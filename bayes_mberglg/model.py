@@ -10,9 +10,10 @@ from .core.family import Family
 from .design.design import Design
 from .design.followup import EMPTY_PERIODS
 from .design.timed import build_any
-from .errors import DataError, check_choice, warn
+from .errors import DataError, advising, check_choice, warn
 from .inference.identification import diagnose_data
 from .inference.ml import maximise
+from .results import habits
 from .results.ml import MLFit
 from .results.summary import data_facts, model_name
 from .tables.survival import Cut
@@ -76,6 +77,7 @@ class Model:
     design: Design
     family: Family
 
+    @advising(habits.MODEL)
     def __init__(
         self,
         formula: str,
@@ -146,6 +148,7 @@ class Model:
         facts = [f"{key + ':':9}{text}" for key, text in data_facts(self.design).items()]
         return "\n".join([f"Model: {model_name(self.design, self.family)}", *facts])
 
+    @advising(habits.FIT)
     def fit(self, engine: str = "native", integration: str = "exact") -> MLFit:
         """Fit by maximum likelihood.
 

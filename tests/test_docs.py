@@ -23,7 +23,7 @@ ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.M | re.S)
 DECIMAL = re.compile(r"(-?\d+\.\d+)")
 SAMPLES = re.compile(r"^[^#\n]*\.sample\(", re.M)
-MANY_REFITS = {"plots.md", "simulation.md"}
+LONG = {"plots.md", "prediction.md", "random-terms.md", "simulation.md"}
 
 
 def examples(page):
@@ -31,7 +31,7 @@ def examples(page):
 
 
 def is_slow(page):
-    return page.name in MANY_REFITS or any(SAMPLES.search(code) for code, _ in examples(page))
+    return page.name in LONG or any(SAMPLES.search(code) for code, _ in examples(page))
 
 
 def same_line(shown, printed):

@@ -1,6 +1,7 @@
 """The outcomes on which a prediction is conditioned: those of the fit, and any history."""
 
 from dataclasses import replace
+from itertools import permutations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,6 +97,18 @@ def _with_history(
     return Design.from_arrays(*arrays, offset=offset, trials=totals, groupings=groupings), codes
 
 
+def _with_parents(known: Design, codes: np.ndarray, unlabelled: np.ndarray) -> np.ndarray:
+    """Fill in the labels that nesting implies, such as the community of a known mother."""
+    codes = codes.copy()
+    for (i, inner), (j, outer) in permutations(enumerate(known.groupings), 2):
+        places = inner.labels.get_indexer(codes[:, i])
+        if (rows := unlabelled[:, j] & (places >= 0)).any() and inner.is_within(outer):
+            parents = np.empty(len(inner.labels), dtype=np.int64)
+            parents[inner.codes] = outer.labels[outer.codes]
+            codes[rows, j] = parents[places[rows]]
+    return codes
+
+
 def gather(design: Design, draws: Draws, data: pd.DataFrame | None, history: Any) -> Evidence:
     """The evidence on each row of `data`, or by default on each fitted row."""
     own = np.column_stack([grouping.codes for grouping in design.groupings])
@@ -105,6 +118,9 @@ def gather(design: Design, draws: Draws, data: pd.DataFrame | None, history: Any
     if history is not None:
         known, codes = _with_history(design, history, design.frame if data is None else data, codes)
         draws = replace(draws, effects=None)
+    if known is not None and data is not None and len(known.groupings) > 1:
+        assert design.encoder is not None
+        codes = _with_parents(known, codes, design.encoder.unlabelled(data))
     if known is not None:
         block, wanted = blocks_of(known.groupings), np.zeros(len(known.y), dtype=bool)
         for grouping, new in zip(known.groupings, codes.T, strict=True):

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-ADJUSTMENTS = ("tukey", "holm", "none")
+ADJUSTMENTS = ("tukey", "sidak", "holm", "bonferroni", "none")
 # Below this p-value Bonferroni's bound is tight, and the range's integral has lost its digits.
 _FAR_TAIL = 1e-9
 
@@ -39,7 +39,7 @@ class Adjustment:
 
     @property
     def method(self) -> str:
-        """What is done: "tukey", "sidak", "holm" or "none"."""
+        """Which of `ADJUSTMENTS` is done."""
         if self.size <= 1:
             return "none"
         return "sidak" if self.name == "tukey" and self.means is None else self.name
@@ -50,7 +50,7 @@ class Adjustment:
             return _tukey_level(joint, self.means)
         if self.method == "sidak":
             return float(joint ** (1 / self.size))
-        return 1 - (1 - joint) / self.size if self.method == "holm" else joint
+        return joint if self.method == "none" else 1 - (1 - joint) / self.size
 
     def p_values(self, z: np.ndarray) -> np.ndarray:
         """Adjusted two-sided p-values of normal statistics. NaN stays NaN."""
@@ -59,6 +59,8 @@ class Adjustment:
             return -special.expm1(special.xlog1py(self.size, -p))
         if self.method == "holm":
             return holm(p)
+        if self.method == "bonferroni":
+            return np.minimum(p * self.size, 1.0)
         if self.method == "tukey":
             from scipy.stats import studentized_range
 
@@ -71,7 +73,7 @@ class Adjustment:
         """What was done, as a sentence."""
         if self.method == "none":
             return "There is no adjustment for multiple comparisons." if self.size > 1 else ""
-        name = {"tukey": "Tukey's", "sidak": "Sidak's", "holm": "Bonferroni's"}[self.method]
+        name = {"tukey": "Tukey's", "sidak": "Sidak's"}.get(self.method, "Bonferroni's")
         if tests and self.method == "holm":
             name += " and Holm's"
         subject = "Intervals and p-values" if tests else "Intervals"

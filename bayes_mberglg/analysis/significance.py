@@ -189,4 +189,13 @@ def anova(design: Design, draws: Draws, optimum: Optimum, test: str) -> pd.DataF
             cause = "a model with or without it has no maximum that could be found"
         warn(f"{quoted(failed)} cannot be tested: {cause}.")
     name = "Wald" if test == "wald" else "likelihood-ratio"
-    return noted(table, f"Type II {name} tests: each term after all that do not contain it.")
+    note = f"Type II {name} tests: each term after all that do not contain it."
+    return noted(table, note, _no_intercept_note(design))
+
+
+def _no_intercept_note(design: Design) -> str:
+    terms = dict.fromkeys(c.term for c in design.columns if c.name in design.baselines)
+    return bool(terms) * (
+        f"With no intercept, the test of {quoted(terms)} is that the coefficients are all 0. "
+        "Fit the model with an intercept to test that they are equal."
+    )

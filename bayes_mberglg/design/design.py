@@ -164,6 +164,20 @@ class Design:
         terms = set(self.terms)
         return tuple(column for column in self.full_columns if column.name in terms)
 
+    @cached_property
+    def baselines(self) -> tuple[str, ...]:
+        """In a model without an intercept, the columns that add up to one, as in `0 + arm`.
+
+        Their coefficients move with the overall level of the risk, so they compare nothing.
+        """
+        if INTERCEPT in self.terms or not self.terms:
+            return ()
+        scaled = self.X / np.abs(self.X).max(axis=0).clip(np.finfo(float).tiny)
+        shares = np.linalg.lstsq(scaled, np.ones(len(scaled)))[0]
+        if np.abs(scaled @ shares - 1).max() > 1e-8:
+            return ()
+        return tuple(compress(self.terms, np.abs(shares) > 1e-6))
+
     @property
     def aliased(self) -> tuple[str, ...]:
         """The names of the formula's columns that were dropped, as earlier ones span them."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.grouping import Grouping
-from ..errors import DataError
+from ..errors import DataError, quoted, warn
 from ..tables.frames import as_pandas
 from . import columns, values
 from .aliasing import Aliasing
@@ -150,6 +150,36 @@ class Encoder:
             if len(groupings) == 1 or all(columns.is_present(frame, n) for n in grouper.levels):
                 codes[:, j] = grouper.codes(frame, groupings[j].labels)
         return codes
+
+    def unlabelled(self, data: Any) -> np.ndarray:
+        """Where a row has no label for a grouping, shape (rows, groupings).
+
+        Labels that could not be used are pointed out, since the rows then count as new groups'.
+        """
+        frame = as_pandas(data)
+        names = list(dict.fromkeys(name for g in self.groupers for name in g.levels))
+        absent = [name for name in names if not columns.is_present(frame, name)]
+        complete = [g for g in self.groupers if not g.levels.keys() & absent]
+        used = {*absent, *self.covariates, *(name for g in complete for name in g.levels)}
+        if unused := [name for name in names if name not in used]:
+            grouper = next(g for g in self.groupers if unused[0] in g.levels)
+            raise DataError(
+                f"The data have {unused[0]!r} but no column "
+                f"{quoted(name for name in grouper.levels if name in absent)}, and the groups of "
+                f"{grouper.name!r} are known only by all those labels. Add what is lacking."
+            )
+        if not complete:
+            warn(
+                f"The data have no column {quoted(absent)}, so every row is taken to be from new "
+                "groups. Add the labels, or use kind='marginal'."
+            )
+        lacking = {
+            name: np.ones(len(frame), dtype=bool)
+            if name in absent
+            else columns.is_missing(columns.column(frame, name))
+            for name in names
+        }
+        return np.column_stack([np.any([lacking[n] for n in g.levels], 0) for g in self.groupers])
 
     def new_groupings(self, data: Any, kept: np.ndarray) -> tuple[Grouping, ...]:
         """The groupings of some complete rows, by their own labels."""

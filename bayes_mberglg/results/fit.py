@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any, cast
 import pandas as pd
 
 from ..analysis import cluster_effects, prediction
+from ..errors import advising
 from ..seeds import Seed
+from . import habits
 from .checking import Checking
 from .reporting import Reporting
 from .survival import Survival
@@ -32,6 +34,7 @@ class Fit(Reporting, Checking, Survival):
         What is doubtful about the fit. Each has a `name`, a `message` and `parameters`.
     """
 
+    @advising(habits.PREDICT)
     def predict(
         self,
         data: Any = None,

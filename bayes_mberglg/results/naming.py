@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import Any
 
 from ..analysis.settings import label
@@ -14,6 +15,7 @@ from ..design.records import Column, Part
 from ..errors import DataError, quoted
 
 _AS_FACTOR = r"(?:(?:C|factor|as\.factor|as_factor|ordered|relevel)\(\s*)+"
+_CONDITION = re.compile(r"[<>=&|!]|%in%")
 _LAW_LABELS = {
     "normal": ("SD of intercept",),
     "loggamma": ("SD of frailty, λ",),
@@ -55,12 +57,28 @@ class Words:
             )
 
 
+def event_statement(design: Design, words: Words) -> str:
+    """What holds in a row with an event, such as `state = ill` or `score > 2`."""
+    name = design.response_name
+    if name in design.frame.columns or not _CONDITION.search(name):
+        return f"{name} = {words.level(name, design.event)}"
+    return _unprotected(name) if design.event in ("1", "True") else f"not ({_unprotected(name)})"
+
+
 def event_label(design: Design, words: Words) -> str:
     """The response's name, with the value that is the event unless that goes without saying."""
     name = design.response_name
     if name in words.given or design.event in ("count", "1", "True"):
-        return words(name)
-    return f"{name} = {words.level(name, design.event)}"
+        return words(_unprotected(name), name)
+    return event_statement(design, words)
+
+
+def _unprotected(text: str) -> str:
+    """An expression as a reader would write it, without the formula's `I()`."""
+    inner = text[2:-1]
+    depths = accumulate((character == "(") - (character == ")") for character in inner)
+    is_wrapped = text.startswith("I(") and text.endswith(")") and min(depths, default=0) >= 0
+    return (inner if is_wrapped else text).replace(" ** ", "^")
 
 
 def _variable(design: Design, part: Part) -> str:
@@ -71,7 +89,7 @@ def _variable(design: Design, part: Part) -> str:
         wrapped = re.match(rf"{_AS_FACTOR}{written}\s*[,)]", part.variable)
         if re.fullmatch(written, part.variable) or (wrapped and column in design.levels):
             return column
-    return re.sub(r"^I\((.*)\)$", r"\1", part.variable)
+    return _unprotected(part.variable)
 
 
 def _part_label(design: Design, part: Part, words: Words) -> str:

@@ -13,7 +13,7 @@ from ..analysis.noted import noted
 from ..design.followup import EMPTY_PERIODS
 from ..errors import DataError
 from .base import Estimates
-from .summary import RATIO_NAMES
+from .summary import RATIO_NAMES, baseline_note
 
 
 class Reporting(Estimates):
@@ -45,7 +45,8 @@ class Reporting(Estimates):
             scope = "within a cluster, between rows that have the same random effects"
         summary = "Estimates are posterior medians." * (draws.point is None)
         table = table.drop(index="Intercept", errors="ignore")
-        return noted(table, f"These {name}s hold {scope}.", summary)
+        baselines = baseline_note(self.model.design, link)
+        return noted(table, f"These {name}s hold {scope}.", baselines, summary)
 
     def odds_ratios(self, *, level: float = 0.95, robust: bool = False) -> pd.DataFrame:
         """exp(β) with its interval: under the logit link, the odds ratio within a cluster.
@@ -169,7 +170,7 @@ class Reporting(Estimates):
             values of the others.
         measure : {"risk difference", "risk ratio", "odds ratio", "hazard ratio", "link difference"}
             The last two compare −log(1 − risk), and the risks on the scale of the fit's link.
-        adjust : {"tukey", "holm", "none"}
+        adjust : {"tukey", "sidak", "holm", "bonferroni", "none"}
             Tukey's method gives way to Šidák's where the comparisons are not all the pairs.
             Holm's p-values come with Bonferroni's intervals. A posterior's intervals are
             widened to the same levels, so that they hold jointly.

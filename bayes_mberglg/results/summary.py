@@ -14,7 +14,8 @@ from ..core.layout import Entry, Layout
 from ..design.design import Design
 from ..design.followup import FollowUp
 from ..design.subjects import model_columns
-from ..errors import Diagnosis
+from ..errors import Diagnosis, quoted
+from .naming import Words, event_statement
 from .text import p_value, visible, with_interval
 
 RATIO_NAMES = {"cloglog": "hazard ratio", "logit": "odds ratio"}
@@ -22,21 +23,29 @@ _LAW_NAMES = {"loggamma": "log-gamma", "normal": "normal", "glg": "GLG"}
 NO_MATH = "tex2jax_ignore mathjax_ignore"  # keeps a notebook from typesetting users' dollar signs
 _WIDTH = 96
 _SMALL = 0.005
+_MOST_DECIMALS = 6
 
 
-def _number(value: float, column: str, fine: bool) -> str:
-    """One cell. `fine` marks a row whose standard error is too small for three decimals."""
+def _decimals(error: float) -> int | None:
+    """Three, or enough to show two digits of a small standard error. None if that is too many."""
+    if error >= _SMALL:
+        return 3
+    return 1 - int(np.floor(np.log10(error))) if error >= 10.0 ** (1 - _MOST_DECIMALS) else None
+
+
+def _number(value: float, column: str, decimals: int | None = None) -> str:
+    """One cell. Without `decimals`, a small number is written with an exponent."""
     if np.isnan(value):
         return "-"
     if column == "p":
         return p_value(value)
     if column.startswith("ess"):
         return f"{value:.0f}"
-    if column == "z":
-        return f"{value:z.2f}"
-    if abs(value) >= 1e5 or (fine and 0 < abs(value) < _SMALL):
+    if column in ("z", "r_hat"):
+        return f"{value:z.{2 if column == 'z' else 3}f}"
+    if abs(value) >= 1e5 or (decimals is None and 0 < abs(value) < _SMALL):
         return f"{value:.2e}"
-    return f"{value:z.3f}"
+    return f"{value:z.{decimals or 3}f}"
 
 
 def _wrap(text: str, first: str = "", rest: str = "") -> str:
@@ -117,10 +126,10 @@ def formatted(summary: Summary) -> pd.DataFrame:
     """
     table, cells = summary.table, {}
     limits = [c for c in table.columns if c.endswith("%")]
-    fine = ~(table.iloc[:, 1] >= _SMALL)
+    decimals = [_decimals(error) for error in table.iloc[:, 1]]
     for column, values in table.items():
         if column not in RATIO_NAMES.values():
-            cells[column] = [_number(v, column, f) for v, f in zip(values, fine, strict=True)]
+            cells[column] = [_number(v, column, d) for v, d in zip(values, decimals, strict=True)]
             continue
         level = 100 - 2 * float(limits[0].removesuffix("%"))
         with np.errstate(over="ignore"):
@@ -142,7 +151,7 @@ def formatted_terms(terms: pd.DataFrame) -> pd.DataFrame:
             "levels": terms["levels"].map("{:,}".format).where(first, ""),
             "term": terms["term"].map(visible),
             "distribution": terms["distribution"],
-            "sd": [_number(value, "sd", True) for value in terms["sd"]],
+            "sd": [_number(value, "sd") for value in terms["sd"]],
         }
     )
     if terms["correlations"].map(len).any():
@@ -202,7 +211,7 @@ def data_facts(design: Design) -> dict[str, str]:
         low, high = int(sizes.min()), int(sizes.max())
         each = f"{low:,}" if low == high else f"{low:,} to {high:,}"
         size += f" in {design.n_clusters:,} clusters of {design.cluster_name} ({each} each)"
-    event = f"{design.response_name} = {design.event}"
+    event = event_statement(design, Words())
     if design.event == "count":
         event = f"counted by {design.response_name}"
     facts = {
@@ -227,7 +236,7 @@ def _follow_up_facts(design: Design, follow_up: FollowUp) -> dict[str, str]:
     periods = f"{len(line.ends):,}, with {design.nobs:,} rows at risk"
     if line.time != line.period and np.isfinite(line.ends[-1]):
         periods += f", up to {line.time} = {line.ends[-1]:g}"
-    event = design.response_name + f" = {design.event}" * ("=" not in design.response_name)
+    event = event_statement(design, Words())
     return {
         "Event": f"{event} ({events:,} events, {count - events:,} censored)",
         "Data": size,
@@ -261,7 +270,16 @@ def add_ratios(table: pd.DataFrame, design: Design, family: Family, ratios: np.n
     table.iloc[slopes, -1] = np.asarray(ratios)[slopes]
     centre = "the posterior median of exp(coefficient)" if "mean" in table else "exp(estimate)"
     note = f"The {name} is {centre}, and holds {ratio_scope(layout)}."
-    return note + " effects() gives population averages." * bool(layout.groupings)
+    note += " effects() gives population averages." * bool(layout.groupings)
+    return f"{note} {baseline_note(design, family.link)}".rstrip()
+
+
+def baseline_note(design: Design, link: str) -> str:
+    """Which values of exp(coefficient) are no ratios, since the model has no intercept."""
+    return bool(design.baselines) * (
+        f"With no intercept, exp(coefficient) for {quoted(design.baselines, 4)} is the "
+        f"{RATIO_NAMES[link].split()[0]} itself, and not a ratio. contrasts() compares levels."
+    )
 
 
 def law_note(family: Family, design: Design) -> str:

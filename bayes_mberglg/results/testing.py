@@ -29,6 +29,8 @@ class Testing(Estimates):
         DataFrame
             `df`, the chi-square `statistic` and `p`, indexed by term.
         """
+        if isinstance(test, Estimates):
+            raise TypeError("anova() tests one fit's terms. To test two fits, use compare(a, b).")
         check_choice("test", test, ("lr", "wald"))
         if robust and test == "lr":
             raise ValueError("A likelihood-ratio test has no robust form. Use test='wald'.")

@@ -32,12 +32,14 @@ def fixed(value: float, decimals: int) -> str:
 def with_interval(values: Sequence[float], decimals: int, *, positive: bool = False) -> str:
     """An estimate and its limits, as in `0.94 (0.39, 2.28)`.
 
-    Decimals are added where the three would look alike, or a `positive` estimate like 0.
+    Decimals are added where the three would look alike, or a `positive` value like 0.
     """
     finite = [value for value in values if np.isfinite(value)]
+    least = 10.0 ** -(decimals + _MOST_EXTRA_DECIMALS)
+    smallest = min((value for value in finite if value > least), default=1.0)
     for shown in range(decimals, decimals + _MOST_EXTRA_DECIMALS + 1):
         distinct = len({round(value, shown) for value in finite}) == len(set(finite))
-        if distinct and not (positive and round(values[0], shown) == 0):
+        if distinct and not (positive and round(smallest, shown) == 0):
             decimals = shown
             break
     estimate, lower, upper = (fixed(value, decimals) for value in values)

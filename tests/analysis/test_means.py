@@ -230,7 +230,21 @@ def test_bad_arguments_are_named(toenail_ml, options, message):
         toenail_ml.contrasts(**{"variable": "treatment"} | options)
 
 
-@pytest.mark.parametrize("adjustment", [Adjustment("tukey", 10, 5), Adjustment("tukey", 4)])
+@pytest.mark.parametrize(
+    ("adjust", "rule"), [("bonferroni", lambda p: 3 * p), ("sidak", lambda p: 1 - (1 - p) ** 3)]
+)
+def test_adjustments_that_have_a_formula(toenail_ml, adjust, rule):
+    options = {"variable": "month", "at": {"month": [0, 1, 12]}}
+    found = toenail_ml.contrasts(**options, adjust=adjust)
+    assert f"by {adjust.title()}'s method" in found.attrs["note"]
+    z = np.array([0.1, 2.0])
+    expected = np.minimum(rule(2 * stats.norm.sf(z)), 1)
+    np.testing.assert_allclose(Adjustment(adjust, 3, 3).p_values(z), expected)
+
+
+@pytest.mark.parametrize(
+    "adjustment", [Adjustment("tukey", 10, 5), Adjustment("tukey", 4), Adjustment("bonferroni", 4)]
+)
 def test_an_adjusted_p_value_crosses_the_level_where_the_interval_does(adjustment):
     z = stats.norm.isf((1 - adjustment.level(0.9)) / 2)
     assert adjustment.p_values(np.array([z])).item() == pytest.approx(0.1)

@@ -9,6 +9,7 @@ from bayes_mberglg.core.family import Family
 from bayes_mberglg.core.parameters import Parameters
 from tests.oracles import LINKS, central_difference, dense_posterior, log_chances, subset_sum
 from tests.samples import FORMULA, simulated
+from tests.structures import structured_fit
 
 
 def q(mu, lam):
@@ -220,3 +221,23 @@ def test_rows_in_an_empty_cell_are_nan_with_a_warning(kind):
     np.testing.assert_allclose(got.loc[["q", "s"]], additive.predict(new.loc[["q", "s"]], kind))
     with pytest.warns(mb.FitWarning, match="cannot estimate the risk in 1 of these rows"):
         assert fit.simulate(data=new)[0].isna().tolist() == [True, False, True, False]
+
+
+def test_a_known_cluster_brings_the_group_in_which_it_is_nested():
+    fit = structured_fit("nested")
+    new = fit.model.design.frame.iloc[[0, -1]]
+    whole = fit.predict(new, "cluster")
+    for partial in new.drop(columns="site"), new.assign(site=[None, 7]):
+        pd.testing.assert_frame_equal(fit.predict(partial, "cluster"), whole)
+    moved = fit.predict(new.assign(site=99), "cluster")
+    assert (moved["estimate"] - whole["estimate"]).abs().min() > 0.02
+
+
+def test_labels_that_cannot_be_used_are_pointed_out():
+    data = structured_fit("nested").model.design.frame.assign(seat=lambda d: d.id % 6)
+    fit = mb.Model("y ~ t + (1 | site/seat)", data).fit()
+    with pytest.raises(mb.DataError, match="have 'seat' but no column 'site'"):
+        fit.predict({"t": [0.0], "seat": [1]}, "cluster")
+    with pytest.warns(mb.FitWarning, match="no column 'site', 'seat'"):
+        got = fit.predict({"t": [0.0], "Site": [1]}, "cluster")
+    pd.testing.assert_frame_equal(got, fit.predict({"t": [0.0]}))

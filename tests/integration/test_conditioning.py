@@ -52,6 +52,8 @@ def test_a_new_or_absent_label_is_integrated_out(small, unknown):
     found = fit.predict(new, "cluster")
     nodes = 9 if unknown == "a" and len(case.groups["a"]) * case.data.a.nunique() > 1 else None
     assert found["estimate"].item() == pytest.approx(chance(case, case.data, new, nodes), abs=1e-3)
+    if unknown == "a" and (case.data.groupby("b").a.nunique() == 1).all():  # b tells which a it is
+        found = fit.predict(case.data.head(1), "cluster")
     pd.testing.assert_frame_equal(fit.predict(new.drop(columns=unknown), "cluster"), found)
     strangers = new.assign(a=99, b=99)
     pd.testing.assert_frame_equal(fit.predict(strangers, "cluster"), fit.predict(strangers))
