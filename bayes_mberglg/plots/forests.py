@@ -153,16 +153,24 @@ def effects(
     table, words = table[table["measure"] == measure], Words.of(labels)
     if table.empty:
         raise DataError(f"The table has no {measure}. The model needs a covariate to compare.")
-    held = table.columns[table.columns.get_loc("contrast") + 1 : table.columns.get_loc("measure")]
-    names = []
-    for _, row in table.iterrows():
-        sides = [words.level(row["variable"], side) for side in row["contrast"].split(" vs ")]
-        given = "".join(f", {words(k)} = {words.level(k, row[k])}" for k in held)
-        names.append(f"{words(row['variable'])}: {' vs '.join(sides)}{given}")
-    ax = named_rows(ax, names, f"Population-average {measure}", "Contrast")
+    names, title = _contrast_names(table, words)
+    ax = named_rows(ax, names, f"Population-average {measure}", title)
     intervals(ax, np.arange(len(table)), table, Look())
     scale(ax, "ratio" in measure)
     return ax
+
+
+def _contrast_names(table: pd.DataFrame, words: Words) -> tuple[list[str], str]:
+    """The rows' labels and their title, which takes over a contrast that they would all repeat."""
+    held = table.columns[table.columns.get_loc("contrast") + 1 : table.columns.get_loc("measure")]
+    contrasts, settings = [], []
+    for _, row in table.iterrows():
+        sides = [words.level(row["variable"], side) for side in row["contrast"].split(" vs ")]
+        contrasts.append(f"{words(row['variable'])}: {' vs '.join(sides)}")
+        settings.append([f"{words(k)} = {words.level(k, row[k])}" for k in held])
+    if len(held) and len(set(contrasts)) == 1 < len(contrasts):
+        return [", ".join(own) for own in settings], contrasts[0]
+    return [", ".join([x, *own]) for x, own in zip(contrasts, settings, strict=True)], "Contrast"
 
 
 def named_rows(

@@ -29,7 +29,7 @@ def _replicator(fit: Fit) -> Replicator:
 
 
 def _range(level: float) -> str:
-    return f"{100 * level:g}% range of simulated data, not a CI"
+    return f"simulated {100 * level:g}% range, not a CI"
 
 
 def _is_label(source: Replicator, name: str) -> bool:

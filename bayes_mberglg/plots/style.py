@@ -39,9 +39,9 @@ class Look(NamedTuple):
 
 
 class _Folder(textwrap.TextWrapper):
-    """Folds at spaces, and after a hyphen or an underscore between two words."""
+    """Folds at spaces but those around =, and after a hyphen or underscore between two words."""
 
-    wordsep_re = re.compile(r"( +|(?<=[^\W_]{2}[_-])(?=[^\W\d_]{2}))")
+    wordsep_re = re.compile(r"((?<!=) +(?!=)|(?<=[^\W_]{2}[_-])(?=[^\W\d_]{2}))")
 
 
 def text(label: object, width: float = 60) -> str:
@@ -143,7 +143,7 @@ def _legend_columns(labels: Sequence[str], room: float) -> int:
     """The most columns that fit into this many characters."""
     for count in range(min(len(labels), 6), 1, -1):
         parts = np.array_split(np.array(labels, dtype=object), count)
-        if sum(extent(part)[0] + 7 for part in parts) <= room:
+        if sum(extent(part)[0] + 7 for part in parts) - 2 <= room:  # the last needs no gap
             return count
     return 1
 

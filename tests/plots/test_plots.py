@@ -123,6 +123,14 @@ def test_predictions_are_the_average_predicted_risks(toenail_ml, toenail, ax):
     np.testing.assert_allclose(np.unique(band), np.unique(expected[["lower", "upper"]]), rtol=1e-4)
 
 
+def test_effects_name_a_shared_contrast_once(toenail_ml, ax):
+    table = toenail_ml.effects("treatment", at={"month": [3, 12]}).query("measure == 'risk ratio'")
+    plots.effects(table, "risk ratio", labels={"treatment": "Arm"}, ax=ax)
+    assert [tick.get_text() for tick in ax.get_yticklabels()] == ["month = 3", "month = 12"]
+    assert ax.get_ylabel() == "Arm: 1 vs 0"
+    np.testing.assert_allclose(drawn(ax, "o")[1][:, 0], table["estimate"])
+
+
 def test_ids_are_not_binned_and_the_legend_says_what_the_bars_are(toenail_ml, toenail):
     first, second = Figure().subplots(2)
     rates = drawn(plots.rates(toenail_ml, "patient", ax=first), "o")[0][:, 1]
