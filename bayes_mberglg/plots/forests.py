@@ -52,9 +52,10 @@ def coefficients(
     ax : Axes, optional
     """
     named, words = by_name(fits), Words.of(labels)
-    tables = [estimates(fit, level, ratios, words) for fit in named.values()]
-    if ratios:
-        tables = [table[table["kind"] == "coefficient"] for table in tables]
+    tables = [
+        ratio_rows(fit, level, words) if ratios else estimates(fit, level, False, words)
+        for fit in named.values()
+    ]
     chosen = [] if parameters is None else np.atleast_1d(parameters).tolist()
     tables = _chosen(tables, chosen) if chosen else tables
     rows = all_rows(tables)
@@ -76,6 +77,16 @@ def coefficients(
     if any(named):
         style.legend(ax, entries)
     return ax
+
+
+def ratio_rows(fit: Fit, level: float, words: Words) -> pd.DataFrame:
+    """The coefficients as ratios. Without an intercept some are none, and their labels say so."""
+    table = estimates(fit, level, True, words).query("kind == 'coefficient'")
+    what = RATIO_NAMES[fit.family.link].removesuffix(" ratio")
+    baselines = fit.model.design.baselines
+    remarks = [f" ({what}, not a ratio)" * (name in baselines) for name in table["name"]]
+    table = table.assign(label=[a + b for a, b in zip(table["label"], remarks, strict=True)])
+    return table.set_axis([a + b for a, b in zip(table.index, remarks, strict=True)])
 
 
 def _ratio_title(fits: Mapping[str, Fit], level: float) -> str:

@@ -31,7 +31,7 @@ _Cells = dict[tuple[str, str], str]
 
 def table(
     fits: Fits,
-    *,
+    *more: Fit,
     ratios: bool | None = None,
     labels: Mapping[Any, str] | None = None,
     level: float = 0.95,
@@ -45,8 +45,9 @@ def table(
 
     Parameters
     ----------
-    fits : a fit, a list of fits, or a dict of them by name
-        ML and Bayesian fits may be mixed.
+    fits, *more
+        One fit or several: one after another, in a list, or in a dict by name. ML and Bayesian
+        fits may be mixed.
     ratios : bool, optional
         Show odds or hazard ratios, and no intercept, in place of the coefficients. This is the
         default unless a fit has the probit link.
@@ -74,7 +75,7 @@ def table(
     check_level(level)
     check_choice("method", method, ("wald", "robust", "profile"))
     check_count("decimals", decimals, 0)
-    named, words = by_name(fits), Words.of(labels)
+    named, words = by_name([cast("Fit", fits), *more] if more else fits), Words.of(labels)
     if ratios is None:
         ratios = all(fit.family.link in RATIO_NAMES for fit in named.values())
     found = [estimates(fit, level, ratios, words, method) for fit in named.values()]

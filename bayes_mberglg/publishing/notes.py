@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 
 from ..core.layout import Layout
-from ..errors import Diagnosis
+from ..errors import Diagnosis, quoted
 from ..results.fit import Fit
 from ..results.ml import MLFit
-from ..results.naming import Words
-from ..results.summary import model_name, ratio_scope
+from ..results.naming import Words, column_label, event_statement
+from ..results.summary import RATIO_NAMES, model_name, ratio_scope
 
 MARK = "†"
 _INTERVALS = {"wald": "Wald", "robust": "cluster-robust", "profile": "profile-likelihood"}
@@ -27,7 +27,8 @@ def notes(
 ) -> list[str]:
     """The paragraphs under the table."""
     ml = [fit for fit in fits.values() if isinstance(fit, MLFit)]
-    reading = _sentences(fits, [partial(_outcome, words=words), _model, *[_scope] * ratios])
+    topics: list[Callable[[Fit], str]] = [partial(_outcome, words=words), _model]
+    reading = _sentences(fits, [*topics, partial(_scope, words=words)] if ratios else topics)
     if ml:
         reading.append(f"CI: {_INTERVALS[method]} confidence interval.")
     if ml and p_values:
@@ -62,9 +63,7 @@ def _outcome(fit: Fit, words: Words) -> str:
         return f"the event is {words(name)}"
     if event == "count":
         return f"events are counted by {name}"
-    if "=" in name:  # a condition, such as status == 2
-        return f"the event is {name}"
-    return f"the event is {name} = {words.level(name, event)}"
+    return f"the event is {event_statement(fit.model.design, words)}"
 
 
 def _model(fit: Fit) -> str:
@@ -73,8 +72,15 @@ def _model(fit: Fit) -> str:
     return f"{model_name(fit.model.design, fit.family)}, fitted by {method}{laplace}"
 
 
-def _scope(fit: Fit) -> str:
-    return f"ratios hold {ratio_scope(Layout.of(fit.model.design, fit.family))}"
+def _scope(fit: Fit, words: Words) -> str:
+    """Where the ratios hold, and which rows are none because the model has no intercept."""
+    design = fit.model.design
+    scope = f"ratios hold {ratio_scope(Layout.of(design, fit.family))}"
+    rows = [column_label(design, c, words) for c in design.columns if c.name in design.baselines]
+    if not rows:
+        return scope
+    what = RATIO_NAMES[fit.family.link].removesuffix(" ratio")
+    return f"{scope}, but with no intercept the {what} itself is shown for {quoted(rows, 4)}"
 
 
 def _why_incomparable(fits: list[Fit]) -> str:

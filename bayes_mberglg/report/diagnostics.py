@@ -60,7 +60,8 @@ def _pictures_of_checks(fit: Fit, made: set[str], seed: int) -> Blocks:
     if "switches" in made:
         yield picture(
             "How often consecutive rows differ, given the clusters' totals. In a good fit the line "
-            "is among the bars. A line far to the left means that outcomes come in runs.",
+            "is among the bars. A line far to the left means that outcomes come in runs. "
+            "The bars are a new simulation, so p differs a little from the table's.",
             partial(plots.predictive, fit, "switches", random_seed=seed),
         )
 

@@ -11,10 +11,10 @@ from ..analysis.settings import steady_covariates
 from ..core.layout import Layout
 from ..design.design import Design
 from ..errors import DataError
+from ..plots.forests import ratio_rows
 from ..results.fit import Fit
 from ..results.ml import MLFit
 from ..results.naming import Words
-from ..results.side_by_side import estimates
 from ..results.summary import RATIO_NAMES, formatted, formatted_terms, ratio_scope
 from ..results.text import with_interval
 from .blocks import Blocks, need_estimate, picture, quick_to_refit, table
@@ -38,7 +38,7 @@ def ratios(fit: Fit, seed: int) -> Blocks:
     if name is None:
         yield "Under the probit link a coefficient gives no ratio. Effects, below, has risk ratios."
         return
-    found = estimates(fit, 0.95, True, Words()).query("kind == 'coefficient'")
+    found = ratio_rows(fit, 0.95, Words())
     found = found[~found["name"].isin(_baseline(fit.model.design))]
     if found.empty:
         raise DataError("The model has no covariate to compare.")
@@ -139,17 +139,30 @@ def effects(fit: Fit, seed: int) -> Blocks:
     found = fit.effects(None if complete else shown)
     if found.empty:
         raise DataError("There is no covariate to compare.")
-    caption = "These hold in the population: they compare risks averaged over the fitted rows."
-    if design.follow_up:
-        caption = found.attrs["note"]
-    if (found["measure"] == "correlation").any():
-        caption += " A correlation is between two outcomes of one group, at the average covariates."
-    yield table(caption, intervals(found, "estimate"), labels=3)
-    if (found["measure"] == "risk difference").any():
+    is_correlation = found["measure"] == "correlation"
+    if not is_correlation.all():
+        caption = f"{found.attrs['note']} Each estimate has its 95% interval."
+        yield table(caption, _by_measure(found[~is_correlation]), labels=1)
         yield picture(
             "The risk differences. A clear effect has an interval that stays to one side of 0.",
             partial(plots.effects, found),
         )
+    if is_correlation.any():
+        cells = intervals(found[is_correlation].drop(columns="measure"), "correlation")
+        yield table(
+            "How alike two outcomes of one group are, at the average covariates.",
+            cells.rename(columns={"variable": "grouping", "contrast": "between"}),
+            labels=2,
+        )
+
+
+def _by_measure(found: pd.DataFrame) -> pd.DataFrame:
+    """A row for each comparison in a table of effects, and a column for each measure."""
+    columns = {}
+    for measure, own in found.groupby("measure", sort=False):
+        columns["comparison"] = list(own["variable"] + ": " + own["contrast"])
+        columns[measure] = list(intervals(own, "estimate").iloc[:, -1])
+    return pd.DataFrame(columns)
 
 
 def heterogeneity(fit: Fit, seed: int) -> Blocks:

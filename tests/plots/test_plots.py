@@ -106,6 +106,13 @@ def test_ratios_are_on_a_log_axis_with_a_tick_at_one(toenail_ml, ax):
     assert ax.get_yticklabels()[2].get_text() == "treatment × Month"
 
 
+def test_without_an_intercept_the_levels_are_not_called_ratios(toenail, ax):
+    fit = mb.Model("severe ~ 0 + C(treatment) + month + (1 | patient)", toenail).fit()
+    ticks = plots.coefficients(fit, ratios=True, ax=ax).get_yticklabels()
+    labels = [tick.get_text().replace("\n", " ") for tick in ticks]
+    assert labels == [*(f"treatment: {k} (hazard, not a ratio)" for k in (0, 1)), "month"]
+
+
 def test_a_far_intercept_is_written_and_does_not_flatten_the_slopes(toenail, ax):
     fit = mb.Model("severe ~ I(month + 200) + (1 | patient)", toenail).fit()
     plots.coefficients(fit, ax=ax)

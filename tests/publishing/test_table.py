@@ -99,6 +99,18 @@ def test_the_note_describes_each_fit_once(fit, toenail_ml):
     assert note.count("atios hold") == 1
 
 
+def test_the_note_names_a_condition_and_the_rows_that_are_no_ratios(trial):
+    model = mb.Model("month > 3 ~ 0 + trt", trial, event=False, link="logit", random_effect="none")
+    table, late = mb.table(model.fit()), trial.loc[trial["trt"] == "drug", "month"] > 3
+    assert table.to_frame().iloc[0, 0].startswith(f"{(~late).sum() / late.sum():.2f}")
+    assert table.notes[0].startswith("The event is not (month > 3).")
+    assert "the odds itself is shown for 'trt: drug', 'trt: placebo'" in table.notes[0]
+
+
+def test_fits_may_be_given_one_after_another(fit, toenail_ml):
+    assert mb.table(fit, toenail_ml) == mb.table([fit, toenail_ml])
+
+
 def test_times_to_an_event_are_counted_in_subjects():
     data = mb.datasets.load("veteran")
     fit = mb.Model("Surv(days, died) ~ karno", data, width=100, random_effect="none").fit()
@@ -187,6 +199,7 @@ def test_the_latex_compiles_and_a_wide_table_fits_the_page(odd, fit, trial, tmp_
     ("call", "message"),
     [
         (lambda fit: mb.table({}), "Give a fit"),
+        (lambda fit: mb.table(fit, True), "Give a fit"),
         (lambda fit: mb.table(fit.model), r"through fit\(\)"),
         (lambda fit: mb.table({1: fit, "1": fit}), "read the same"),
         (lambda fit: mb.table(fit, labels={"tr": "Arm"}), "'tr', which names nothing.*'trt'"),

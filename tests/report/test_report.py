@@ -59,6 +59,8 @@ def test_a_whole_page_is_self_contained_and_keeps_text_as_text(small, tmp_path):
     assert r"\n" not in page.text
     assert all(len(caption) > 70 for caption in re.findall("<figcaption>(.*?)<", page.source))
     assert "{:.3f} ({:.3f}, {:.3f})".format(*fit.hazard_ratios().loc["month"]) in page.text
+    effects = fit.effects("month")[["estimate", "lower", "upper"]].to_numpy()
+    assert "".join("{:.3f} ({:.3f}, {:.3f})".format(*row) for row in effects) in page.text
     assert all(link.startswith(("data:", "#")) for link in page.links)
     assert not {"script", "link", "i"} & set(page.tags)
     assert MARKUP in page.text and any(MARKUP in figure for figure in page.figures)
