@@ -117,9 +117,14 @@ def _step_at(line: Timeline, time: Any) -> int:
 
 
 def last_step(design: Design, follow_up: FollowUp) -> int:
-    """The last period that has an end, and that somebody survived."""
-    survived = np.bincount(follow_up.step, 1 - design.y) > 0
-    return int(np.flatnonzero(survived & np.isfinite(follow_up.timeline.ends)).max(initial=0))
+    """The last period that has an end, and that a tenth of the subjects came through.
+
+    Later risks rest on a few subjects, and are often all close to 1.
+    """
+    weights = design.weights[design.cluster]
+    survivors = np.bincount(follow_up.step, weights * (1 - design.y))
+    enough = 10 * survivors >= weights[follow_up.last].sum()
+    return int(np.flatnonzero(enough & np.isfinite(follow_up.timeline.ends)).max(initial=0))
 
 
 def averaging(design: Design, draws: Draws, average: str, time: Any = None) -> Average:

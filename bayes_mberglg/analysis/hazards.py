@@ -33,10 +33,15 @@ def _located(
     """Paths that lead up to some complete rows, with each row's path and period."""
     follow_up = curves.follow_up_of(design)
     line = follow_up.timeline
-    if line.varying:
-        given = curves.row_per_period(
-            design, draws, line, data, follow_up.subject if fitted else None
-        )
+    if line.varying and draws.layout.groupings:
+        try:
+            subject = follow_up.subject if fitted else None
+            given = curves.row_per_period(design, draws, line, data, subject)
+        except DataError as error:
+            raise DataError(
+                f"Who survives to a period depends on the earlier values of {quoted(line.varying)}"
+                f", so a hazard needs each subject's rows from the first period on. {error}"
+            ) from error
         assert given.rows is not None
         path, step = np.nonzero(given.rows >= 0)
         order = np.argsort(given.rows[path, step])

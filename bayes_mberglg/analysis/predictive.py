@@ -35,11 +35,12 @@ def add_residuals(
     for draw in np.ndindex(thetas.shape[:2]):
         located = locate(design, draws.family, thetas[draw], kind, order)
         values[draw], total = quantile_residuals(located, uniforms), total + located
-    group, dimension = (
-        ("log_likelihood", "cluster") if kind == "cluster" else ("observed_data", "row")
-    )
     coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values[::step]}
-    array = xr.DataArray(values, {**coords, dimension: groups[group][dimension].values})
+    if kind == "cluster":
+        coords["cluster"] = groups["log_likelihood"]["cluster"].values
+    else:
+        coords["row"] = np.arange(len(uniforms))
+    array = xr.DataArray(values, coords)
     stored = groups.get("residuals", xr.Dataset()).assign({f"{kind}_residual": array})
     compat.set_group(idata, "residuals", stored)
     return quantile_residuals(total / np.prod(thetas.shape[:2]), uniforms)

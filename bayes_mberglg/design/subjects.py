@@ -143,7 +143,8 @@ def declare(design: Design, subject: Any, periods: Periods) -> Design:
             f"{periods.name!r} holds text, which gives no order in time. Number the periods, or "
             "make them a categorical in the right order."
         )
-    step = columns.sorted_codes(frame[periods.name])[0]
+    step, values = columns.sorted_codes(frame[periods.name])
+    _check_numbers(values, periods)
     if names:
         codes, names = _named_subjects(design, names, step, periods.name)
     elif (found := _find_subjects(design, step, periods)) is not None:
@@ -156,6 +157,19 @@ def declare(design: Design, subject: Any, periods: Periods) -> Design:
     follow_up = follow(design, "declared", periods, codes, names)
     _check_rows(design, follow_up)
     return replace(design, follow_up=follow_up)
+
+
+def _check_numbers(values: pd.Index, periods: Periods) -> None:
+    """With width= or breaks=, the numbers count periods, and a lacking one would lose its risk."""
+    if periods.cut == Cut() or values.dtype.kind not in "iuf":
+        return
+    if values[0] not in (0, 1) or (np.diff(values) != 1).any():
+        raise DataError(
+            f"With width= or breaks=, {periods.name!r} must count the periods 1, 2, 3 and so on, "
+            f"but it holds {quoted(values, 12)}. Keep every period from the first, even one "
+            "without an event. If it holds the real times of the periods' ends, leave out width= "
+            "and breaks=."
+        )
 
 
 def _named_subjects(

@@ -30,7 +30,7 @@ def survival(
     Parameters
     ----------
     table : DataFrame, MLFit or BayesFit
-        What a fit's `survival` returns, or the fit itself.
+        What a fit's `survival` returns, or the fit itself. A few chosen times are drawn as points.
     by : str or list of str, optional
         For a fit: the covariates whose values each get a curve, averaged over the subjects.
     labels : list, optional
@@ -55,8 +55,14 @@ def survival(
     looks, entries = style.series(len(curves), "curves"), []
     ax = style.axes(ax, title, "Probability of no event so far")
     end, steps = times[np.isfinite(times)].max(initial=0.0), not about.get("interpolate")
-    for rows, name, (colour, _, dash) in zip(curves, names, looks, strict=True):
+    apart = _skips_periods(about, times[curves[0]], end)
+    for rows, name, (colour, marker, dash) in zip(curves, names, looks, strict=True):
         rows = rows[np.isfinite(times[rows])]
+        if apart:
+            estimate, lower, upper = table[COLUMNS].iloc[rows].to_numpy().T
+            ax.vlines(times[rows], lower, upper, color=colour)
+            entries.append((ax.plot(times[rows], estimate, marker, color=colour)[0], name))
+            continue
         x, values = np.append(0.0, times[rows]), np.vstack([np.ones(3), table[COLUMNS].iloc[rows]])
         shape = "steps-post" if steps else "default"
         entries.append((ax.plot(x, values[:, 0], color=colour, ls=dash, ds=shape)[0], name))
@@ -70,7 +76,7 @@ def survival(
         entries += _kaplan_meier(ax, about, places, [look[0] for look in looks], end)
     if ticks is not None:
         ax.set_xticks(np.arange(1, len(ticks) + 1), [style.text(tick) for tick in ticks])
-    ax.set(xlim=(0, end * (1 + _TAIL * steps) or 1), ylim=(0, 1.02))
+    ax.set(xlim=(0, end * (1 + _TAIL * (steps or apart)) or 1), ylim=(0, 1.02))
     if entries:
         style.legend(ax, entries, table.index.name if labels is None else None)
     return ax
@@ -91,6 +97,13 @@ def _times(table: pd.DataFrame, about: Mapping[str, Any]) -> tuple[object, np.nd
         period.to_numpy(float) + max(1 - period.min(), 0) * (period.min() <= 0),
         None,
     )
+
+
+def _skips_periods(about: Mapping[str, Any], times: np.ndarray, end: float) -> bool:
+    """Whether a line through these chosen times would visibly miss the end of some period."""
+    ends = np.array([time for time in about.get("ends", {}).values() if time < end])
+    gaps = np.abs(ends[:, None] - np.append(0.0, times)).min(axis=1)
+    return bool((gaps > _TAIL / 2 * end).any())
 
 
 def _split(table: pd.DataFrame, times: np.ndarray) -> list[np.ndarray]:

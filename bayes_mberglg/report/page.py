@@ -23,7 +23,8 @@ from . import description, diagnostics, findings, times
 from .blocks import Blocks, Picture, Table
 
 _SECTIONS: dict[str, Callable[[Fit, int], Blocks]] = {
-    "Survival": times.survival,
+    "Survival": times.curves,
+    "Time without an event": times.summaries,
     "Ratios": findings.ratios,
     "Tests": findings.tests,
     "Predicted risks": findings.predictions,

@@ -90,7 +90,7 @@ class Reporting(Estimates):
             Values at which to hold other columns, such as `{"month": [0, 6, 12]}`.
         time : float, optional
             For time-to-event data, whose risks are cumulative: by when. The default is the end of
-            follow-up, and the table's note says which period's end was used.
+            the last period that a tenth of the subjects came through, as the table's note says.
         level : float
             The interval's probability.
         robust : bool

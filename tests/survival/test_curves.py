@@ -115,6 +115,20 @@ def test_other_columns_that_change_are_never_silently_held(months):
     assert len(stepping.survival(by="switched", times=90)) == 2
 
 
+def test_a_hazard_needs_a_covariates_past_only_under_a_frailty(diabetic):
+    rows = mb.person_period(diabetic, "time", "status", breaks=BREAKS)
+    rows["dose"] = np.random.default_rng(0).normal(size=len(rows))
+    formula, course = "status ~ dose + (1 | id)", pd.DataFrame({"period": [1, 2], "dose": [9, -1]})
+    plain = mb.Model(formula, rows, subject="eye", random_effect="none").fit()
+    np.testing.assert_allclose(plain.predict(course[1:], "hazard"), plain.predict(course[1:]))
+    frail = mb.Model(formula, rows, subject="eye").fit()
+    with pytest.raises(mb.DataError, match="earlier values of 'dose'"):
+        frail.predict(course[1:], "hazard")
+    intercept, slope, lam = frail.params[["Intercept", "dose", "lambda"]]
+    first, second = (1 + lam**2 * np.exp(intercept + slope * course.dose).cumsum()) ** -(lam**-2)
+    assert frail.predict(course, "hazard")["estimate"][1] == pytest.approx(1 - second / first)
+
+
 def gamma_survival(fit, trt):
     b = fit.params
     rates = np.exp(b["Intercept"] + np.append(0, b.filter(like="period")) + trt * b["trt"])
@@ -151,6 +165,13 @@ def test_effects_compare_cumulative_risks_and_say_by_when(eyes):
     )
     with pytest.raises(mb.DataError, match="Follow-up ends at time = 60"):
         eyes.effects(time=100)
+
+
+def test_risks_are_compared_before_nearly_everyone_has_left(veteran, months):
+    options = {"width": 30, "random_effect": "none"}
+    found = mb.Model("Surv(days, died) ~ C(period) + karno", veteran, **options).fit().effects()
+    survivors = months[months.died == 0].groupby("period").size()
+    assert survivors[9] >= len(veteran) / 10 > survivors[10] and "by days = 270" in repr(found)
 
 
 def test_averages_are_over_subjects_and_interpolation_is_linear(diabetic):
@@ -249,14 +270,14 @@ def test_curves_of_several_terms_match_new_event_times(terms, link):
 
 
 @pytest.mark.slow
-def test_a_posterior(eyes):
+def test_a_posterior(eyes, tmp_path):
     fit = eyes.model.sample(
         chains=2,
-        draws=500,
-        tune=300,
+        cores=1,
+        draws=1000,
+        tune=500,
         random_seed=1,
         progressbar=False,
-        compute_convergence_checks=False,
     )
     for ask in (
         lambda f: f.survival(by="trt"),
@@ -267,8 +288,14 @@ def test_a_posterior(eyes):
         np.testing.assert_allclose(ask(fit)[OWN], ask(eyes)[OWN], atol=0.025)
     assert not fit.check(random_seed=0)["flagged"].any()
     drawn = fit.posterior_predictive(random_seed=0)["posterior_predictive"]
-    assert drawn["status"].shape == (2, 500, 394) and drawn["status_total"].max() == 2
+    assert drawn["status"].shape == (2, 1000, 394) and drawn["status_total"].max() == 2
     assert float(drawn["status"].sum("subject").mean()) == pytest.approx(153, abs=5)
+    residuals = fit.residuals("conditional", random_seed=0)
+    assert residuals.std() == pytest.approx(1, abs=0.06)  # 3.5 standard errors of 1,660 normals
+    fit.save(tmp_path / "fit.nc")
+    loaded = mb.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(loaded.survival(by="trt"), fit.survival(by="trt"))
+    pd.testing.assert_series_equal(loaded.residuals("conditional", random_seed=0), residuals)
 
 
 def test_the_plot_has_real_time_covariates_and_kaplan_meier(eyes, diabetic):
@@ -281,6 +308,17 @@ def test_the_plot_has_real_time_covariates_and_kaplan_meier(eyes, diabetic):
     assert list(ax.lines[0].get_xdata()) == [0, *BREAKS] and ax.get_xlabel() == "time"
     np.testing.assert_allclose(ax.lines[3].get_ydata()[1:3], R["treated"]["survival"][:2])
     assert ax.collections[1].get_paths()[0].vertices[:, 0].max() > 60
+    few = eyes.survival(by="trt", times=[12, 50])
+    points = plots.survival(few, ax=Figure().add_subplot()).lines[0]
+    assert points.get_linestyle() == "None" and list(points.get_ydata()) == list(few.estimate[:2])
     table = eyes.survival(by="trt")
     ax = plots.survival(table[table.trt == 1], ax=Figure().add_subplot())
     np.testing.assert_allclose(ax.lines[1].get_ydata()[1], R["treated"]["survival"][0])
+
+
+@pytest.mark.slow
+def test_the_report_leads_with_the_curves(eyes, tmp_path):
+    eyes.report(tmp_path / "eyes.html")
+    body = (tmp_path / "eyes.html").read_text("utf-8").split("<h2", 1)[1]
+    assert body.index("Kaplan-Meier") < body.index("<table")
+    assert "48 (36 to not reached)" in body and ">not reached<" in body

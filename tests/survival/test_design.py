@@ -142,6 +142,19 @@ def test_rare_events_and_heavy_dropout_are_not_times_to_an_event(visits, risk, d
         assert mb.Model("y ~ 1 + (1 | id)", data).design.follow_up is None
 
 
+def test_periods_may_be_counted_from_zero_or_named_by_their_ends(rows, eyes):
+    for period, options in [
+        (rows.period - 1, {"breaks": BREAKS}),
+        (np.array(BREAKS)[rows.period - 1], {}),
+    ]:
+        data = rows.assign(period=period).sample(frac=1, random_state=0)
+        fit = mb.Model(f"status ~ {TERMS}", data, subject="eye", **options).fit()
+        np.testing.assert_allclose(fit.restricted_mean(50), eyes.restricted_mean(50), atol=1e-4)
+    for lacking in 1, 3:
+        with pytest.raises(mb.DataError, match="must count the periods"):
+            mb.Model(f"status ~ {TERMS}", rows[rows.period != lacking], subject="eye", width=6)
+
+
 def test_declared_rows_are_checked(rows):
     late = rows[(rows.period > 1) | (rows.id > 100)]
     for data, subject, message in [
