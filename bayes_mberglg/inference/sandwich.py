@@ -74,7 +74,7 @@ def count_blocks(design: Design, size: int) -> bool:
     if count <= size and several:
         raise DataError(
             f"Robust errors need more {units} than the {size} parameters, but shared random "
-            f"effects join the rows into {count}. {remedy}"
+            f"effects join the rows into only {count}. {remedy}"
         )
     if count <= size:
         warn(f"{count} {units} cannot give robust errors for {size} parameters. {remedy}")

@@ -15,7 +15,8 @@ def plain(link):
     rows, layout = pt.dvectors(3), pt.lvectors(2)
     inputs = [*rows, *layout, *pt.dvectors(1 if link is None else 2)]
     blanks, outputs = ClusterLoglik(link).plain_graph(inputs)
-    return pytensor.function(blanks, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
+    with pytensor.config.change_flags(cxx=""):  # a scan would spend a minute in the C compiler
+        return pytensor.function(blanks, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
 
 
 def stacked(clusters):

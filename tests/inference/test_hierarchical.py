@@ -239,13 +239,20 @@ def test_the_number_of_threads_does_not_change_the_draws():
 def test_a_weighted_cluster_stands_for_copies_with_slopes_of_their_own():
     data = trial(6).sort_values("id", kind="stable").assign(w=lambda d: 1 + (d["id"] == 2) * 2)
     copies = [data[data["id"] == 2].assign(id=label) for label in (6, 7)]
-    options = {"chains": 1, "draws": 3, "tune": 3, "latent": True, **QUIET}
-    weighted = build("(1 + t | id)", data, weights="w").sample(**options)
-    written = build("(1 + t | id)", pd.concat([data, *copies], ignore_index=True)).sample(**options)
-    np.testing.assert_allclose(weighted.params, written.params, rtol=1e-3)
-    assert compat.groups(weighted.idata)["posterior"].sizes["cluster"] == 6
+    weighted = build("(1 + t | id)", data, weights="w")
+    written = build("(1 + t | id)", pd.concat([data, *copies], ignore_index=True))
+    ours, theirs = (
+        Density(m.design, m.family, resolve(m.design, m.family, None), None)
+        for m in (weighted, written)
+    )
+    chart = search.find_chart(theirs)
+    for x in np.random.default_rng(0).normal(size=(3, theirs.size)):
+        found, expected = (np.hstack(density.marginal(x, chart)) for density in (ours, theirs))
+        np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
+    fit = weighted.sample(chains=1, draws=3, tune=3, latent=True, **QUIET)
+    assert compat.groups(fit.idata)["posterior"].sizes["cluster"] == 6
     with pytest.raises(mb.DataError, match="Repeat the clusters"):
-        weighted.model.to_pymc()
+        weighted.to_pymc()
 
 
 def test_find_map_is_refused(crossed):

@@ -273,7 +273,7 @@ def test_robust_errors_go_by_independent_block(crossed_fit):
     fit = fitted(NESTED, data)
     moves = np.array([fitted(NESTED, data[data.a != a]).params[:2] for a in range(40)])
     np.testing.assert_allclose(fit.robust_bse[:2], np.sqrt(39) * moves.std(axis=0), rtol=0.1)
-    with pytest.raises(mb.DataError, match="join the rows into 1"):
+    with pytest.raises(mb.DataError, match="join the rows into only 1"):
         crossed_fit.summary(robust=True)
 
 
