@@ -12,6 +12,7 @@ from ..errors import DataError
 from ..tables import read_table
 from ..tables.cells import StrayWords
 from ..tables.frames import AbsentColumn
+from ..tables.options import IfPresent
 
 _FACTOR = re.compile(r"\b(?:C|factor|ordered|relevel)\(\s*(`[^`]+`|[\w.]+)\s*[,)]")
 
@@ -21,12 +22,14 @@ def read_data(
 ) -> pd.DataFrame:
     """Read the formula's columns and `others`, but not the `period` that `Surv` makes.
 
-    `options` are the flags for `read_table`.
+    Without `Surv`, that column is read if it is there, since it may show that the rows are times
+    to an event. `options` are the flags for `read_table`.
     """
     options = options | {"date_format": _date_format(options.get("date_format", []))}
     factors = {name.strip("`") for name in _FACTOR.findall(formula)}
     factors -= set(options.get("numeric", ()))
     made = {period} if parse(formula).surv else set()
+    others = others if made else [*others, IfPresent(period)]
     guessed = [name for name in columns_used(formula) if name not in made]
     try:
         return _read(path, [*guessed, *others], factors, options)
@@ -42,13 +45,19 @@ def _read(
     path: Path, columns: list[str], factors: set[str], options: dict[str, Any]
 ) -> pd.DataFrame:
     """Read the columns. One that the formula calls a factor may mix numbers and words."""
+    columns = list(dict.fromkeys(columns))
     try:
         return read_table(path, columns=columns, **options)
-    except StrayWords as error:
-        if error.column not in factors:
+    except DataError as error:
+        unreadable = [c for c in columns if isinstance(c, IfPresent) and repr(c) in str(error)]
+        if isinstance(error, StrayWords) and error.column in factors:
+            text = [*options.get("text", ()), error.column]
+            factors, options = factors - set(text), options | {"text": text}
+        elif unreadable:
+            columns = [name for name in columns if name not in unreadable]
+        else:
             raise
-        text = [*options.get("text", ()), error.column]
-    return _read(path, columns, factors - set(text), options | {"text": text})
+    return _read(path, columns, factors, options)
 
 
 def _date_format(given: list[str]) -> str | dict[str, str] | None:

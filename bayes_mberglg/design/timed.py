@@ -111,7 +111,9 @@ def _from_surv(
     made = surv.expand(
         formula, source.take(chosen), functions, options["event"], periods.cut, periods.name
     )
-    weights = given["weights"].array.take(chosen[made.source]) if "weights" in given else None
+    weights = options["weights"]
+    if weights is not None and not isinstance(weights, str):  # a named column is in the rows
+        weights = given["weights"].array.take(chosen[made.source])
     options = options | {"event": None, "frequencies": None, "weights": weights}
     design = build(formula.text, made.rows, **options)
     labels = [made.rows.index.to_flat_index(), made.rows[periods.name]]

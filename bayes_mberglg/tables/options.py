@@ -18,6 +18,10 @@ Kind = Literal["text", "numeric"] | DateFormat | None
 _PADDING = re.compile(r"^[\s\0\x1a\u200b\ufeff]+|[\s\0\x1a\u200b\ufeff]+$")
 
 
+class IfPresent(str):
+    """The name of a column that is read if the file has it, and is otherwise not missed."""
+
+
 @dataclass(frozen=True)
 class Options:
     """The arguments of `read_table`.
@@ -56,11 +60,13 @@ class Options:
         for name in (*self.text, *self.numeric, *self.dates):
             _position(name, names)
         wanted = [name for name in names if name] if self.columns is None else self.columns
-        return {name: _position(name, names) for name in wanted}
+        wanted = [name for name in wanted if not isinstance(name, IfPresent) or name in names]
+        return {str(name): _position(name, names) for name in wanted}
 
     def found_in(self, names: Sequence[str]) -> bool:
         """Whether columns were asked for, and all are among `names`."""
-        return bool(self.columns) and set(map(_fold, self.columns or ())) <= set(map(_fold, names))
+        needed = {_fold(name) for name in self.columns or () if not isinstance(name, IfPresent)}
+        return bool(needed) and needed <= set(map(_fold, names))
 
     def kinds(self, names: Sequence[str]) -> dict[int, Kind]:
         """Map the positions of the columns whose kind was given to that kind."""

@@ -267,6 +267,11 @@ def test_curves_of_several_terms_match_new_event_times(terms, link):
         ((drawn["time"] > 2) | (drawn["event"] == 0)).groupby(drawn["replicate"].to_numpy()).mean()
     )
     assert fit.survival(times=2)["estimate"][0] == pytest.approx(free.mean(), abs=4 * free.sem())
+    second = drawn[(drawn["time"] >= 2) & (np.tile(data["trt"], 400) == 1)]
+    second = second.assign(hit=(second["time"] == 2) * second["event"]).groupby("replicate")["hit"]
+    hazard = fit.predict({"trt": [1], "period": [2]}, "hazard")["estimate"][0]
+    excess = second.sum() - hazard * second.size()
+    assert abs(excess.mean()) < 4 * excess.sem()
 
 
 @pytest.mark.slow

@@ -92,6 +92,7 @@ def test_a_few_events_in_last_rows_are_chance():
         ("Surv(time, status)", {"width": 6, "subject": "eye"}, "leave out subject="),
         ("Surv(time, status)", {"width": 6, "period": "age"}, "already have"),
         ("status", {"width": 6}, "for time-to-event data"),
+        ("Surv(time, status)", {"width": 6, "weights": "risk"}, "weights in 'risk' vary"),
         ("Surv(time, status)", {"subject": False}, "not times to an event"),
     ],
 )
@@ -238,6 +239,14 @@ def test_the_command_line(diabetic, rows, eyes, tmp_path, capsys):
         data.to_csv(tmp_path / "eyes.csv", index=False)
         main(["fit", str(tmp_path / "eyes.csv"), f"{response} ~ {TERMS}", "--json", *flags])
         assert json.loads(capsys.readouterr().out)["params"] == pytest.approx(dict(eyes.params))
+
+
+def test_the_command_line_reads_periods_that_the_formula_leaves_out(rows, tmp_path, capsys):
+    untidy = rows.period.astype(object).mask(rows.index == 0, "first")
+    for period, recognised in (rows.period, True), (untidy, False):
+        rows.assign(period=period).to_csv(tmp_path / "rows.csv", index=False)
+        assert main(["fit", str(tmp_path / "rows.csv"), "status ~ trt + (1 | id)"]) == 0
+        assert ("394 subjects" in capsys.readouterr().out) is recognised
 
 
 def test_separate_samples_of_falling_size_are_not_subjects():
