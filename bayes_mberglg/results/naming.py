@@ -1,5 +1,6 @@
 """Readable names for a fit's parameters, which tables and plots share."""
 
+import ast
 import re
 from collections import Counter
 from collections.abc import Collection, Hashable, Iterable, Mapping
@@ -68,6 +69,9 @@ def event_statement(design: Design, words: Words) -> str:
 def event_label(design: Design, words: Words) -> str:
     """The response's name, with the value that is the event unless that goes without saying."""
     name = design.response_name
+    if name not in words.given and design.event == "count" and design.encoder:
+        events = design.encoder.outcome.variables[0].expression  # as in cbind(events, failures)
+        name = events.names[0] if isinstance(events.tree, ast.Name) else name
     if name in words.given or design.event in ("count", "1", "True"):
         return words(_unprotected(name), name)
     return event_statement(design, words)

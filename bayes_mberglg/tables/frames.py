@@ -25,7 +25,7 @@ def as_pandas(data: Any) -> pd.DataFrame:
     Parameters
     ----------
     data : pandas or polars DataFrame, polars LazyFrame, Arrow table, record array or mapping
-        A mapping holds columns of equal length, by name.
+        A mapping holds columns of equal length, by name. Single values alone make one row.
     """
     if isinstance(data, pd.DataFrame):
         return data
@@ -38,11 +38,18 @@ def as_pandas(data: Any) -> pd.DataFrame:
         return _from_mapping(data)
     if isinstance(data, np.ndarray) and data.dtype.names and data.ndim == 1:
         return pd.DataFrame(data)
-    is_path = isinstance(data, str | os.PathLike)
     raise DataError(
         "The data must be a pandas or polars DataFrame or a dict of columns, "
-        f"not {type(data).__name__}." + (" Read a file with read_table(path)." if is_path else "")
+        f"not {type(data).__name__}. {_remedy(data)}".rstrip()
     )
+
+
+def _remedy(data: Any) -> str:
+    if isinstance(data, str) and "~" in data[1:] and not os.path.exists(data):
+        return "The formula comes before the data."
+    if isinstance(data, str | os.PathLike):
+        return "Read a file with read_table(path)."
+    return "For one row, write data.iloc[[0]]." if isinstance(data, pd.Series) else ""
 
 
 def require_columns(needed: Iterable[str], present: Sequence[Any]) -> None:
@@ -72,8 +79,9 @@ def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
         example = {length: name for name, length in lengths.items()}
         counts = ", ".join(f"{name!r} has {length}" for length, name in example.items())
         raise DataError(f"The columns must have the same number of values, but {counts}.")
+    is_one_row = bool(data) and all(map(pd.api.types.is_scalar, data.values()))
     try:
-        return pd.DataFrame(dict(data))
+        return pd.DataFrame(dict(data), pd.RangeIndex(1) if is_one_row else None)
     except (TypeError, ValueError) as error:
         raise DataError(
             f"The entries {quoted(data)} do not form a table ({error}). "

@@ -73,3 +73,8 @@ def test_the_limit_of_a_ratio_is_not_rounded_to_zero():
     assert with_interval([0.05, 0.004, 0.6], 2, positive=True) == "0.050 (0.004, 0.600)"
     assert with_interval([0.05, 0.0, np.inf], 2, positive=True) == "0.05 (0.00, inf)"
     assert with_interval([0.05, 1e-30, 0.6], 2, positive=True) == "0.05 (0.00, 0.60)"
+
+
+def test_counts_are_labelled_by_their_events():
+    formula = "cbind(incidence, size - incidence) ~ period + (1 | herd)"
+    assert event_label(mb.Model(formula, mb.datasets.load("cbpp")).design, Words()) == "incidence"

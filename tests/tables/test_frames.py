@@ -48,13 +48,19 @@ def test_polars_types_keep_their_meaning():
     assert table.when[0] == moment
 
 
+def test_single_values_are_one_row():
+    assert as_pandas({"arm": "b", "month": 1}).to_dict("list") == {"arm": ["b"], "month": [1]}
+
+
 @pytest.mark.parametrize(
     ("data", "message"),
     [
         ("data.csv", "read_table"),
         (np.zeros((2, 2)), "not ndarray"),
         ({"x": [1, 2], "y": [1]}, "'x' has 2, 'y' has 1"),
-        ({"x": 1}, "do not form a table"),
+        ({"x": np.zeros((2, 2))}, "do not form a table"),
+        ("y ~ x + (1 | id)", "formula comes before"),
+        (pd.Series({"x": 1}), "For one row"),
     ],
 )
 def test_what_is_not_a_table(data, message):
