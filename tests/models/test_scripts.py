@@ -39,6 +39,18 @@ def test_latent_likelihood_is_bernoulli_and_does_not_saturate(toenail):
     assert np.isfinite(observed_logp(model, {**point, "z": 20 * z}))
 
 
+def test_the_latent_script_has_the_priors_of_the_marginal_one(toenail):
+    """With the test above this makes the posteriors equal. Sampling it takes over a minute."""
+    model, z = script("toenail_latent")["build"](toenail), np.linspace(-2, 0.5, 294)
+    beta, size, lam = np.array([0.9, -0.1, -0.3, 0.2]), np.array([1, 1, 12, 12]), 2.0
+    logp = model.compile_logp(model.free_RVs, jacobian=False, mode="FAST_COMPILE")
+    got = logp({"scaled_beta": beta * size, "lambda_log__": np.log(lam), "z": z})
+    frailty = np.exp(lam * z)
+    effects = stats.gamma.logpdf(frailty, lam**-2, scale=lam**2) + np.log(lam * frailty)
+    slopes = stats.norm.logpdf(beta, 0, 2.5) - np.log(size)
+    assert got == pytest.approx(effects.sum() + slopes.sum() + stats.halfnorm.logpdf(lam, 0, 2.5))
+
+
 def test_multicentre_gives_each_arm_its_own_lambda():
     module = script("multicentre")
     data = module["simulate"](1, patients=48).sample(frac=1, random_state=1)
@@ -62,9 +74,8 @@ def run(name, names):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["toenail", "toenail_latent"])
-def test_toenail_scripts_reach_the_known_posterior(name):
-    mean, sd, table, _ = run(name, ["beta", "lambda"])
+def test_toenail_script_reaches_the_known_posterior():
+    mean, sd, table, _ = run("toenail", ["beta", "lambda"])
     assert (np.abs(mean - TOENAIL_MEANS) < 4 * table["mcse"] + 0.04 * sd).all()
 
 

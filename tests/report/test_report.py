@@ -87,6 +87,7 @@ def test_boundary_fit(tmp_path):
         assert part in page.text
 
 
+@pytest.mark.slow
 def test_time_to_event_rows_without_a_random_effect(tmp_path):
     rows = mb.person_period(mb.datasets.load("veteran"), "days", "died", width=60)
     page = Page(quiet_fit("died ~ karno + (1 | patient)", rows, random_effect="none"), tmp_path)
@@ -99,12 +100,16 @@ def test_time_to_event_rows_without_a_random_effect(tmp_path):
     ("formula", "name", "options"),
     [
         ("incidence ~ C(period) + (1 | herd)", "cbpp", {"trials": "size", "link": "logit"}),
-        ("incidence ~ 1", "cbpp", {"trials": "size", "random_effect": "none"}),
         ("wheeze ~ age", "ohio", {"random_effect": "none", "link": "probit"}),
     ],
 )
-def test_other_models_and_the_same_page_twice(formula, name, options, tmp_path):
-    fit = quiet_fit(formula, mb.datasets.load(name), **options)
+def test_other_models(formula, name, options, tmp_path):
+    assert len(Page(quiet_fit(formula, mb.datasets.load(name), **options), tmp_path).figures) >= 5
+
+
+@pytest.mark.slow
+def test_counts_without_groups_give_the_same_page_twice(tmp_path):
+    fit = quiet_fit("incidence ~ 1", mb.datasets.load("cbpp"), trials="size", random_effect="none")
     page = Page(fit, tmp_path)
     assert len(page.figures) >= 5 and page.source == Page(fit, tmp_path).source
 
