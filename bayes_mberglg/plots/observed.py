@@ -21,7 +21,7 @@ from .style import BLUE, GREY, RED, Look
 
 _REPLICATIONS = 400
 _MOST_BARS, _FEWEST_TO_COUNT = 30, 15
-_LONGEST_PREFIX = 15  # characters of a column's name that each entry of a legend repeats
+_LONGEST_ENTRY = 18  # characters, above which a column's name becomes the legend's title
 
 
 def _replicator(fit: Fit) -> Replicator:
@@ -128,7 +128,7 @@ def _rates_legend(ax: Axes, by: str | None, series: list[tuple[Any, str]], level
     """Name the series, if there are several, and say what the marks, lines and bars are."""
     if by is None:
         style.legend(ax, _key(BLUE, level))
-    elif len(series) < 4 and len(by) <= _LONGEST_PREFIX:
+    elif len(series) < 4 and all(len(f"{by} = {x}") <= _LONGEST_ENTRY for _, x in series):
         named = [(handle, f"{by} = {label}") for handle, label in series]
         style.legend(ax, [*named, *_key(GREY, level)])
     else:

@@ -50,13 +50,12 @@ def _pictures_of_checks(fit: Fit, made: set[str], seed: int) -> Blocks:
         "follow the dotted diagonal and stay within their bars.",
         partial(plots.calibration, fit, random_seed=seed),
     )
-    if any(name.startswith("spread of totals") for name in made):
-        for group in _joining(fit.model.design):
-            yield picture(
-                f"How the number of events varies from {group or 'row'} to {group or 'row'}. In a "
-                "good fit the observed values stay within the simulated ranges, at both ends too.",
-                partial(plots.totals, fit, group=group, random_seed=seed),
-            )
+    for group in _with_totals(fit.model.design):
+        yield picture(
+            f"How the number of events varies from {group or 'row'} to {group or 'row'}. In a "
+            "good fit the observed values stay within the simulated ranges, at both ends too.",
+            partial(plots.totals, fit, group=group, random_seed=seed),
+        )
     if "switches" in made:
         yield picture(
             "How often consecutive rows differ, given the clusters' totals. In a good fit the line "
@@ -66,9 +65,12 @@ def _pictures_of_checks(fit: Fit, made: set[str], seed: int) -> Blocks:
         )
 
 
-def _joining(design: Design) -> list[str | None]:
-    """The groupings that join rows, or else None, which stands for the rows themselves."""
-    return [g.name for g in design.groupings if len(g.labels) < len(design.y)] or [None]
+def _with_totals(design: Design) -> list[str | None]:
+    """The groupings that join rows, or else None for rows that hold several outcomes each."""
+    if design.follow_up:
+        return []
+    names: list[str | None] = [g.name for g in design.groupings if len(g.labels) < len(design.y)]
+    return names or [None] * bool(design.trials.max() > 1)
 
 
 def residuals(fit: Fit, seed: int) -> Blocks:

@@ -111,7 +111,7 @@ def test_other_models(formula, name, options, tmp_path):
 def test_counts_without_groups_give_the_same_page_twice(tmp_path):
     fit = quiet_fit("incidence ~ 1", mb.datasets.load("cbpp"), trials="size", random_effect="none")
     page = Page(fit, tmp_path)
-    assert len(page.figures) >= 5 and page.source == Page(fit, tmp_path).source
+    assert "varies from row to row" in page.text and page.source == Page(fit, tmp_path).source
 
 
 @pytest.mark.slow
