@@ -29,8 +29,10 @@ def one_step(design: Design, family: Family, optimum: Optimum, codes: np.ndarray
 
     Only the level's own block of rows has to be integrated again.
     """
-    layout, levels = Layout.of(design, family), _members(codes)
-    block = blocks_of(design.groupings) if design.groupings else design.cluster
+    if not design.groupings:  # The rows are independent, so their pulls add up.
+        pulls = block_pulls(design, family, optimum).theta
+        return -np.column_stack([np.bincount(codes, column) for column in pulls.T])
+    layout, levels, block = Layout.of(design, family), _members(codes), blocks_of(design.groupings)
     owners = block[[rows[0] for rows in levels]]
     if len(levels) == block.max() + 1:
         return -block_pulls(design, family, optimum).theta[owners]

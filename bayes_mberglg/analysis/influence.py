@@ -9,6 +9,7 @@ import pandas as pd
 from ..core.family import Family
 from ..core.layout import Layout
 from ..design.design import Design
+from ..design.followup import EMPTY_PERIODS
 from ..errors import DataError
 from ..inference.ml import Optimum, maximise
 from ..inference.resampling import named_grouping
@@ -29,11 +30,14 @@ class Levels:
 
     @classmethod
     def of(cls, design: Design, family: Family, group: str | None) -> "Levels":
-        """The levels of the grouping named, by default the cluster."""
+        """The levels of the grouping named, by default the cluster, or else subjects or rows."""
         grouping = None if group is None else named_grouping(design, group)
         if grouping is not None and grouping is not design.groupings[0]:
             labels = grouping.labels.rename(grouping.name)
             return cls(grouping.codes, labels, np.arange(len(labels)), False)
+        if not design.groupings and (follow_up := design.follow_up):
+            labels = design.index[follow_up.last]
+            return cls(follow_up.subject, labels, np.arange(len(labels)), False)
         labels = (
             design.cluster_labels.rename(design.cluster_name) if design.groupings else design.index
         )
@@ -70,9 +74,14 @@ def _distance(changes: np.ndarray, cov: np.ndarray) -> np.ndarray:
 
 def _without(design: Design, levels: Levels, level: int) -> Design:
     """The data without that level, or with a cluster's weight lowered by one."""
-    if levels.are_clusters and design.weights[level] > 1:
-        return replace(design, weights=design.weights - (np.arange(len(design.weights)) == level))
+    own = np.isin(np.arange(len(design.weights)), design.cluster[levels.codes == level])
+    if (levels.are_clusters or not design.groupings) and design.weights[own].min() > 1:
+        return replace(design, weights=design.weights - own)
     return design.take(levels.codes != level)
+
+
+def _empty_periods(optimum: Optimum) -> set[str]:
+    return {name for d in optimum.diagnoses if d.name == EMPTY_PERIODS for name in d.parameters}
 
 
 def of_estimate(
@@ -91,7 +100,11 @@ def of_estimate(
     others = len(levels.labels) > 1 or (levels.are_clusters and design.n_clusters > 1)
     for kind in ranked[: refits if others else 0]:
         refit = maximise(_without(design, levels, examples[kind]), family, start=optimum.estimate)
-        if refit.converged:
+        if refit.converged and _empty_periods(refit) - _empty_periods(optimum):
+            method[kind] = (
+                "one-step: a refit empties a period"  # whose coefficient is then infinite
+            )
+        elif refit.converged:
             exact[kind], method[kind] = refit.theta - optimum.theta, "refit"
         else:
             method[kind] = f"refit failed: {refit.diagnoses[-1].name}"

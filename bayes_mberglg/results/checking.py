@@ -187,7 +187,8 @@ class Checking(Estimates):
     def influence(self, *, refits: int | str = 10, group: str | None = None) -> pd.DataFrame:
         """How far the estimates move without each cluster, the most influential first.
 
-        Of a cluster with a weight, one copy is left out.
+        Of a cluster with a weight, one copy is left out. Time-to-event data without a grouping
+        lose a subject at a time.
 
         Parameters
         ----------

@@ -120,3 +120,21 @@ def test_covariates_that_cannot_be_continued_are_refused(months):
     assert "not checked: 'dose'" in fit.check(random_seed=0)["reading"].iloc[-1]
     assert "independent normals" in fit.envelope("conditional", replications=19, **QUIET).method
     assert fit.simulate(data=rows, random_seed=0).groupby(rows.patient).sum().max(axis=None) == 1
+
+
+@pytest.mark.parametrize("copies", [1, 2])
+def test_influence_leaves_out_whole_subjects(veteran, copies):
+    def fit(data, terms="log(period) + karno"):
+        options = {"width": 30, "random_effect": "none", "weights": "n"}
+        return mb.Model(f"Surv(days, died) ~ {terms}", data, **options).fit()
+
+    data = veteran.assign(n=copies)
+    found = fit(data).influence(refits=3)
+    assert sorted(found.index) == list(data.index)
+    rest = data.assign(n=copies - (data.index == found.index[0])).query("n > 0")
+    change = fit(rest).params - fit(data).params
+    np.testing.assert_allclose(found.filter(like="change in").iloc[0], change, atol=1e-5)
+    assert found["one_step"].iloc[0] == pytest.approx(found["distance"].iloc[0], rel=0.4)
+    free = fit(data, "C(period) + karno").influence(refits=5)
+    assert free["distance"].max() < 1
+    assert free["method"].str.contains("empties a period").any() == (copies == 1)
