@@ -23,7 +23,7 @@ ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.M | re.S)
 DECIMAL = re.compile(r"(-?\d+\.\d+)")
 SAMPLES = re.compile(r"^[^#\n]*\.sample\(", re.M)
-LONG = {"plots.md", "prediction.md", "random-terms.md", "simulation.md"}
+LONG = {"checking.md", "plots.md", "prediction.md", "random-terms.md", "simulation.md"}
 
 
 def examples(page):
