@@ -132,7 +132,11 @@ class Objective:
         moves = np.eye(len(u))
         if self.layout.entries:  # dearer, and good to about four digits
             here = self(u)[1]
-            matrix = np.array([self(u + 1e-4 * move)[1] - here for move in moves]) / 1e-4
+            nearby = np.array([self(u + 1e-4 * move)[1] for move in moves])
+            if self.likelihood.follows_parameters:
+                # The first evaluation moved the nodes to u. Errors cancel only on like nodes.
+                here = self(u)[1]
+            matrix = (nearby - here) / 1e-4
             return (matrix + matrix.T) / 2
         if len(u) and len(self.packed.offset) > _LARGE:
             # One-sided differences cost half, and do as well if no direction is nearly flat.
