@@ -41,9 +41,12 @@ def test_every_plot_of_a_posterior(name):
     draw_all(structured_model(name).sample(**options))
 
 
-def test_the_slopes_are_not_mixed_with_the_intercepts():
+@pytest.mark.slow
+def test_the_slopes_are_not_mixed_with_the_intercepts(monkeypatch):
     fit, (first, second) = structured_fit("slope"), Figure().subplots(2)
-    expected = fit.random_effects().xs("t", level="term")["estimate"]
+    table = fit.random_effects()  # It takes seconds, so both plots share it.
+    monkeypatch.setattr(type(fit), "random_effects", lambda *_, **__: table)
+    expected = table.xs("t", level="term")["estimate"]
     plots.random_effects(fit, term="t", ax=first)
     np.testing.assert_allclose(first.lines[0].get_ydata(), np.sort(expected))
     assert "1 of 2" in plots.random_effects(fit, ax=second).get_ylabel().replace("\n", " ")
