@@ -111,5 +111,6 @@ def r2(design: Design, draws: Draws) -> pd.Series:
         total = explained + LINK_VARIANCES[draws.family.link]
         shares = np.mean([fixed / total, explained / total], axis=1)
     else:
-        warn("Under separation the linear predictor has no finite variance, so R2 is NaN.")
+        cause = "separation" + ", or a period with a hazard of 0 or 1," * bool(design.follow_up)
+        warn(f"Under {cause} the linear predictor has no finite variance, so R2 is NaN.")
     return pd.Series(shares, ["marginal", "conditional"], name="r2")

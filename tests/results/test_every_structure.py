@@ -68,7 +68,8 @@ BAYES = {
     ).posterior_predictive["y_total"],
 }
 # Ratios are chosen by the link, and the rest need time-to-event data.
-ELSEWHERE = {"hazard_ratios", "odds_ratios", "survival"}
+ELSEWHERE = {"hazard_ratios", "odds_ratios", "survival", "survival_differences"}
+ELSEWHERE |= {"median_survival", "restricted_mean", "simulate_events"}
 
 
 @pytest.fixture(scope="module", params=STRUCTURES)
