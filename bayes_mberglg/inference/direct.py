@@ -4,6 +4,7 @@
 cached, which is longer than a small model needs for all its draws.
 """
 
+import re
 import time
 from collections.abc import Callable
 from typing import Any
@@ -27,6 +28,7 @@ from .pymc_model import build_packed
 
 _HONOURED = {"draws", "tune", "chains", "cores", "random_seed", "target_accept", "progressbar"}
 _HONOURED |= {"discard_tuned_samples", "nuts_sampler", "nuts"}
+_HAS_EXACT_NORMAL = [*map(int, re.findall(r"\d+", nutpie.__version__)[:3])] >= [0, 16, 11]
 
 
 def _from_pyfunc() -> Callable[..., Any] | None:
@@ -54,11 +56,14 @@ def run(
     expand: Callable[[np.ndarray], dict[str, np.ndarray]],
     start: np.ndarray,
     arguments: dict[str, Any],
+    *,
+    nearly_normal: bool = False,
     **labels: Any,
 ) -> dict[str, xr.Dataset]:
     """Sample a log density, keeping what `expand` makes of each draw. `labels` are coords and dims.
 
-    Each chain starts within 1 of `start` in every coordinate.
+    Each chain starts within 1 of `start` in every coordinate. If the density is `nearly_normal`,
+    its normal part is integrated exactly, which allows steps two or three times as long.
     """
     from_pyfunc, example = _from_pyfunc(), expand(start)
     assert from_pyfunc is not None
@@ -77,6 +82,7 @@ def run(
         make_initial_point_fn=jittered,
         **labels,
     )
+    options = {"exact_normal_trajectory": True} if nearly_normal and _HAS_EXACT_NORMAL else {}
     started = time.perf_counter()
     idata = nutpie.sample(
         compiled,
@@ -89,6 +95,7 @@ def run(
         maxdepth=arguments.get("nuts", {}).get("max_treedepth", 10),
         progress_bar=bool(arguments["progressbar"]),
         save_warmup=not arguments.get("discard_tuned_samples", True),
+        **options,
     )
     groups = {name: data for name, data in compat.groups(idata).items() if data.data_vars}
     groups["posterior"].attrs.update(

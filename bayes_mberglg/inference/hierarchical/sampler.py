@@ -15,8 +15,9 @@ from . import maps
 from .density import Density, compile_replaced
 from .search import find_chart, find_expansion
 
-# With fewer rows a gradient is over before another thread could take its turn.
-_ROWS_FOR_THREADS = 1_000
+# With fewer rows a gradient is over before another thread could take its turn, and the scales'
+# posterior is too skewed to gain from steps that assume it normal.
+_MANY_ROWS = 1_000
 
 
 class HierarchicalSampler:
@@ -43,9 +44,10 @@ class HierarchicalSampler:
                 values["g"] = density.given_intercepts(point, position, expansion)[-1]
             return values
 
-        if len(density.ones) < _ROWS_FOR_THREADS:
-            arguments = {**arguments, "cores": 1}
-        groups = direct.run(logp, expand, np.zeros(size), arguments)
+        large = len(density.ones) >= _MANY_ROWS
+        arguments = arguments if large else {**arguments, "cores": 1}
+        normal = large and not self._latent
+        groups = direct.run(logp, expand, np.zeros(size), arguments, nearly_normal=normal)
         for name in {"posterior", "warmup_posterior"} & groups.keys():
             groups[name] = self._labelled(density, groups[name])
         return groups
