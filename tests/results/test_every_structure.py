@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pytest
 
 import bayes_mberglg as mb
 from bayes_mberglg.compat import loo_fields
+from bayes_mberglg.core.layout import Layout
 from tests.structures import STRUCTURES, structured_fit, structured_model
 
 pytestmark = pytest.mark.slow
@@ -108,8 +110,11 @@ def test_a_posterior(posterior, tmp_path):
 
 
 def test_both_kinds_of_fit_tell_one_story(name, posterior):
-    """The priors are weak, so the two differ by a fraction of their own uncertainty."""
-    fit, past = structured_fit(name), rows(posterior).assign(y=1)
+    """With the estimate moved to the posterior mean, they differ by a fraction of an interval."""
+    fit, past, theta = structured_fit(name), rows(posterior).assign(y=1), posterior.params.values
+    layout = Layout.of(fit.model.design, fit.family)
+    moved = replace(fit.optimum, theta=theta, free=layout.to_free(layout.unpack(theta)))
+    fit = mb.MLFit(fit.model, moved, fit.engine)
     calls = [
         lambda f: f.random_effects(),
         lambda f: f.random_effects(f.model.design.groupings[-1].name),
