@@ -118,10 +118,12 @@ class OneInterceptSampler:
         for name, table in _tables(model).items():
             compiled.tables[name].set_value(table.get_value())
         coords = {name: pd.Index(labels) for name, labels in model.coords.items()}
-        labels = {"coords": coords, "dims": dict(model.named_vars_to_dims)}
+        dims = dict(model.named_vars_to_dims)
         # PyTensor's functions hold the GIL and share their storage, so the chains take turns.
         arguments = {**arguments, "cores": 1}
-        return run(compiled.logp, compiled.expand, compiled.start, arguments, **labels)
+        return run(
+            compiled.logp, compiled.expand, compiled.start, arguments, coords=coords, dims=dims
+        )
 
 
 class _Compiled:
