@@ -1,8 +1,11 @@
 """Each level's effects, from their distribution given the outcomes."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
+from ..core.threads import map_threads
 from ..design.design import Design
 from ..errors import DataError, check_level
 from ..inference.resampling import named_grouping
@@ -11,19 +14,28 @@ from . import conditioning
 from .draws import Draws, summarise
 
 _CELLS = 8_000_000
+_RUN = 50  # clusters whose samples fit in the processor's cache
+
+
+def _limits(values: np.ndarray, weights: np.ndarray | None, level: float) -> np.ndarray:
+    """Rows of equal-tailed limits, from columns of draws and their weights."""
+    if weights is None:
+        return summarise(values, None, level)[:, 1:]
+    order = np.argsort(values.T, axis=1)
+    ordered, masses = (np.take_along_axis(a.T, order, axis=1) for a in (values, weights))
+    tails, middles = np.array([1 - level, 1 + level]) / 2, np.cumsum(masses, axis=1) - masses / 2
+    return np.array([np.interp(tails, *own) for own in zip(middles, ordered, strict=True)])
+
+
+def _moments(means: np.ndarray, variances: Any, weights: np.ndarray | None) -> list[np.ndarray]:
+    """The mean and standard deviation of a mixture, for each column."""
+    mean = np.average(means, 0, weights)
+    return [mean, np.sqrt(np.average(variances + (means - mean) ** 2, 0, weights))]
 
 
 def _describe(values: np.ndarray, weights: np.ndarray | None, level: float) -> np.ndarray:
     """Rows of mean, standard deviation and limits, from columns of draws and their weights."""
-    if weights is None:
-        return np.insert(summarise(values, None, level), 1, values.std(axis=0), axis=1)
-    mean = np.sum(weights * values, axis=0)
-    sd = np.sqrt(np.sum(weights * (values - mean) ** 2, axis=0))
-    order = np.argsort(values.T, axis=1)
-    ordered, masses = (np.take_along_axis(a.T, order, axis=1) for a in (values, weights))
-    tails, middles = np.array([1 - level, 1 + level]) / 2, np.cumsum(masses, axis=1) - masses / 2
-    limits = [np.interp(tails, *own) for own in zip(middles, ordered, strict=True)]
-    return np.column_stack([mean, sd, limits])
+    return np.column_stack([*_moments(values, 0.0, weights), _limits(values, weights, level)])
 
 
 def _normal_effects(given: Scenes, g: int, column: int, level: float) -> np.ndarray:
@@ -31,27 +43,36 @@ def _normal_effects(given: Scenes, g: int, column: int, level: float) -> np.ndar
     return _describe(given.effects[g][..., column], weights, level)
 
 
+def _exact_intercepts(given: Scenes, level: float) -> np.ndarray:
+    """The table of g in a single scene."""
+    runs = conditioning.intercepts(given, np.array([[1 - level, 1 + level]]) / 2)
+    table = np.concatenate([found[0].T for _, found in runs])
+    table[:, 1] = np.sqrt(np.maximum(table[:, 1], 0.0))
+    return table[given.data.packed.inverse]
+
+
 def _intercepts(given: Scenes, level: float) -> np.ndarray:
     """The clusters' whole intercepts: g, plus the part that follows their slopes."""
-    packed, exact = given.data.packed, len(given) == 1
-    tails = np.array([[1 - level, 1 + level]]) / 2
-    probabilities = tails if exact else conditioning.stratified(len(given))
-    examples, blocks, parts = packed.examples, given.blocks(0), []
-    for clusters, found in conditioning.intercepts(given, probabilities):
-        if exact:
-            found[:, 1] = np.sqrt(np.maximum(found[:, 1], 0.0))
-            parts.append(found[0].T)
-            continue
-        rest = given.effects[0][:, examples[clusters], 0] if given.effects else np.zeros((1, 1))
-        means, values = found[:, 0] + rest, found[:, 2:] + rest[:, None]
-        weights, shares = np.full((len(given), 1), 1 / len(given)), None
+    if len(given) == 1:
+        return _exact_intercepts(given, level)
+    packed, blocks, parts = given.data.packed, given.blocks(0), []
+
+    def describe(piece: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        found, levels = piece
+        means, values, weights, shares = found[:, 0], found[:, 2:], None, None
+        if given.effects:
+            rest = given.effects[0][:, levels, 0]
+            means, values = means + rest, values + rest[:, None]
         if given.weights is not None:
-            weights = given.weights[:, blocks[examples[clusters]]]
+            weights = given.weights[:, blocks[levels]]
             shares = np.repeat(weights / values.shape[1], values.shape[1], axis=0)
-        table = _describe(values.reshape(-1, values.shape[-1]), shares, level)
-        table[:, 0] = np.sum(weights * means, axis=0)
-        table[:, 1] = np.sqrt(np.sum(weights * (found[:, 1] + (means - table[:, 0]) ** 2), axis=0))
-        parts.append(table)
+        limits = _limits(values.reshape(-1, len(levels)), shares, level)
+        return np.column_stack([*_moments(means, found[:, 1], weights), limits])
+
+    examples = packed.examples
+    for clusters, found in conditioning.intercepts(given, conditioning.stratified(len(given))):
+        runs = [slice(start, start + _RUN) for start in range(0, found.shape[2], _RUN)]
+        parts += map_threads(describe, [(found[..., k], examples[clusters][k]) for k in runs])
     return np.concatenate(parts)[packed.inverse]
 
 

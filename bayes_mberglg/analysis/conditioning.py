@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core import conditional
+from ..core import quantiles
 from ..core.layout import Layout
 from ..core.likelihood import chunks
 from ..core.packed import Packed
+from ..core.rows import Rows
 from ..core.threads import map_threads
 from ..design.design import Design
 from ..errors import warn
@@ -65,11 +66,13 @@ def intercepts(given: Scenes, probabilities: np.ndarray) -> Iterator[tuple[slice
     """Yield runs of packed clusters, with their g's mean, variance and quantiles in each scene.
 
     The shape is (scenes, 2 + quantiles, clusters). Every cluster uses the same probabilities, so
-    its values do not depend on the others.
+    its values do not depend on the others. A single scene's are exact, and those of many are
+    interpolated, which errs by less than the scenes' own noise.
     """
     link, parameters = given.data.layout.family.link_code, given.parameters
+    effects = quantiles.exact_effects if len(given) == 1 else quantiles.effects
     cluster = row = 0
-    for part in chunks(given.data.packed, 1_000):
+    for part in chunks(given.data.packed, 2_000):
         clusters, rows = slice(cluster, cluster + len(part.weights)), slice(row, row + len(part.X))
         out = np.zeros((len(given), 2 + probabilities.shape[1], len(part.weights)))
 
@@ -78,8 +81,8 @@ def intercepts(given: Scenes, probabilities: np.ndarray) -> Iterator[tuple[slice
         ) -> None:
             for s in run:
                 law = float(parameters.sigma[s]), float(parameters.lam[s])
-                data = given.eta(s, rows), part.ones, part.zeros, part.starts
-                out[s] = conditional.effects(link, *data, *law, probabilities[s]).T
+                data = Rows(given.eta(s, rows), part.ones, part.zeros)
+                out[s] = effects(link, data, part.starts, *law, probabilities[s]).T
 
         if given.data.layout.has_g:
             map_threads(fill, np.array_split(np.arange(len(given)), 8 if len(part.X) > 200 else 1))

@@ -4,16 +4,16 @@ The effects of a level with outcomes follow their conditional distribution, and 
 its spread. Those of any other level are integrated out.
 """
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..core import conditional, links
-from ..core.family import Family
+from ..core import conditional, quantiles
 from ..core.packed import distinct_rows, ranges, starts_of
 from ..core.threads import map_threads
+from ..integration import one_blas_thread
 from ..integration.scenes import Scenes
 from . import conditioning
 from .draws import summarise
@@ -71,28 +71,35 @@ def _pieces(rows: np.ndarray) -> list[np.ndarray]:
     return [rows[start : start + _RUN] for start in range(0, len(rows), _RUN)]
 
 
-def _samples(given: Scenes, rows: NewRows) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield positions of rows, and samples of their probabilities (scenes, samples, rows)."""
+def _from_samples(
+    given: Scenes, rows: NewRows, reduce: Callable[[np.ndarray, np.ndarray], None]
+) -> None:
+    """Pass `reduce` positions of rows, and samples of their probabilities (scenes, samples, rows).
+
+    It is called from several threads.
+    """
     family, owner = given.data.layout.family, _owners(given, rows)
     order = np.argsort(owner, kind="stable")
     starts = np.searchsorted(owner[order], np.arange(len(given.data.packed.weights) + 1))
     with_new_g = Marginal(family, given.parameters)
     for run in _pieces(order[: starts[0]]):
-        yield run, with_new_g(*_predictor(given, rows.take(run)))[:, None]
+        reduce(run, with_new_g(*_predictor(given, rows.take(run)))[:, None])
     if starts[0] == len(order):
         return
-    nothing = np.zeros(len(given))
-    without_g = Marginal(
-        Family(family.link, "normal"), replace(given.parameters, sigma=nothing, lam=nothing)
-    )
-    for clusters, found in conditioning.intercepts(given, conditioning.stratified(len(given))):
-        for run in _pieces(order[starts[clusters.start] : starts[clusters.stop]]):
-            eta, variance = _predictor(given, rows.take(run))
-            etas = eta[:, None] + found[:, 2:, owner[run] - clusters.start]
-            if variance is None:
-                yield run, links.probability(family.link, etas)
-            else:
-                yield run, np.stack([without_g(e, variance) for e in etas.swapaxes(0, 1)], axis=1)
+    without_g = with_new_g.without_g()
+
+    def with_known_g(g: np.ndarray, first: int, run: np.ndarray) -> None:
+        (eta, variance), own = _predictor(given, rows.take(run)), owner[run] - first
+        if variance is None:
+            reduce(run, quantiles.risks(family.link_code, eta, g, own))
+        else:
+            each = [without_g(eta + sample, variance) for sample in g[:, :, own].swapaxes(0, 1)]
+            reduce(run, np.stack(each, axis=1))
+
+    with one_blas_thread():  # its idle threads would spin on the cores that ours need
+        for clusters, found in conditioning.intercepts(given, conditioning.stratified(len(given))):
+            runs = _pieces(order[starts[clusters.start] : starts[clusters.stop]])
+            map_threads(partial(with_known_g, found[:, 2:], clusters.start), runs)
 
 
 def _by_ratio(given: Scenes, rows: NewRows) -> np.ndarray:
@@ -149,10 +156,12 @@ def _estimates(given: Scenes, rows: NewRows) -> np.ndarray:
     if len(given) == 1:
         out[rest] = _one_by_one(given, rows.take(rest))
         return out
-    for run, samples in _samples(given, rows.take(rest)):
-        out[rest[run]] = np.sum(
-            _weights(given, rows.take(rest[run])) * samples.mean(axis=1), axis=0
-        )
+
+    def average(run: np.ndarray, samples: np.ndarray) -> None:
+        weights = _weights(given, rows.take(rest[run]))
+        out[rest[run]] = np.sum(weights * samples.mean(axis=1), axis=0)
+
+    _from_samples(given, rows.take(rest), average)
     return out
 
 
@@ -164,8 +173,12 @@ def given_outcomes(evidence: Evidence, rows: NewRows, level: float) -> np.ndarra
     like = np.column_stack([rows.X, rows.Z, _owners(given, rows), rows.codes[:, 1:]])
     examples, kinds = distinct_rows(like, rows.offset)
     rows, out = rows.take(examples), np.full((len(examples), 3), np.nan)
-    for run, samples in _samples(given, rows) if len(given) else ():
+
+    def describe(run: np.ndarray, samples: np.ndarray) -> None:
         out[run] = summarise(samples.reshape(-1, len(run)), None, level)
+
+    if len(given):
+        _from_samples(given, rows, describe)
     if draws.point is not None:
         out[:, 0] = _estimates(conditioning.at_estimate(design, draws, _CELLS), rows)
     return out[kinds]

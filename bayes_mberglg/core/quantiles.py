@@ -1,7 +1,7 @@
 """Quantiles of a cluster's effect, quickly enough to take them at every draw of a posterior.
 
 They are read from the lattice. Between two nodes the log density is taken as the cubic through the
-four nearest, so a quantile's probability is good to about 1e-3. `conditional.effects` is exact.
+four nearest, so a quantile's probability is good to about 1e-3. `exact_effects` is slower.
 """
 
 import math
@@ -116,6 +116,13 @@ def _on_lattice(
                 out[c, 2 + first + k] = block[_NODE, k]
 
 
+def exact_effects(
+    link: int, rows: Rows, starts: np.ndarray, sigma: float, lam: float, probabilities: np.ndarray
+) -> np.ndarray:
+    """As `effects`, from the adaptive panels."""
+    return conditional.effects(link, *rows, starts, sigma, lam, probabilities)
+
+
 def effects(
     link: int, rows: Rows, starts: np.ndarray, sigma: float, lam: float, probabilities: np.ndarray
 ) -> np.ndarray:
@@ -129,8 +136,8 @@ def effects(
     if len(failed := np.flatnonzero(np.isnan(out[:, 0]))):
         sizes = starts[failed + 1] - starts[failed]
         at = ranges(starts[failed], sizes)
-        left = (field[at] for field in rows)
-        out[failed] = conditional.effects(link, *left, starts_of(sizes), *law, probabilities)
+        left = Rows(*(field[at] for field in rows))
+        out[failed] = exact_effects(link, left, starts_of(sizes), *law, probabilities)
     return out
 
 
