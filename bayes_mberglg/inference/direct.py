@@ -29,6 +29,8 @@ from .pymc_model import build_packed
 _HONOURED = {"draws", "tune", "chains", "cores", "random_seed", "target_accept", "progressbar"}
 _HONOURED |= {"discard_tuned_samples", "nuts_sampler", "nuts"}
 _HAS_EXACT_NORMAL = [*map(int, re.findall(r"\d+", nutpie.__version__)[:3])] >= [0, 16, 11]
+# Steps of one length would carry each draw to its mirror image, and the tails would mix slowly.
+_EXACT_NORMAL = {"exact_normal_trajectory": True, "step_size_jitter": 0.5}
 
 
 def _from_pyfunc() -> Callable[..., Any] | None:
@@ -82,7 +84,7 @@ def run(
         make_initial_point_fn=jittered,
         **labels,
     )
-    options = {"exact_normal_trajectory": True} if nearly_normal and _HAS_EXACT_NORMAL else {}
+    options = _EXACT_NORMAL if nearly_normal and _HAS_EXACT_NORMAL else {}
     started = time.perf_counter()
     idata = nutpie.sample(
         compiled,
