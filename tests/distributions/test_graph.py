@@ -5,6 +5,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 
+from bayes_mberglg.compat import LEGACY
 from bayes_mberglg.core import quadrature
 from bayes_mberglg.core.family import LINKS
 from bayes_mberglg.distributions.op import ClusterLoglik
@@ -15,7 +16,8 @@ def plain(link):
     rows, layout = pt.dvectors(3), pt.lvectors(2)
     inputs = [*rows, *layout, *pt.dvectors(1 if link is None else 2)]
     blanks, outputs = ClusterLoglik(link).plain_graph(inputs)
-    with pytensor.config.change_flags(cxx=""):  # a scan would spend a minute in the C compiler
+    # PyTensor 3 would spend a minute in the C compiler. Without it, PyTensor 2 is slower still.
+    with pytensor.config.change_flags(cxx=pytensor.config.cxx if LEGACY else ""):
         return pytensor.function(blanks, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
 
 
