@@ -87,7 +87,9 @@ def loo(idata: Any) -> Any:
     for block in np.array_split(
         np.arange(sizes["cluster"]), min(blocks, -(-sizes["cluster"] // 4))
     ):
-        part = {"posterior": posterior, "log_likelihood": log_likelihood.isel(cluster=block)}
+        # ArviZ reads its input twice, and a lazy array would be computed both times.
+        values = log_likelihood.isel(cluster=block).compute()
+        part = {"posterior": posterior, "log_likelihood": values}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto", UserWarning)
             result = az.loo(from_groups(part), pointwise=True)

@@ -44,6 +44,21 @@ def test_a_large_array_is_neither_held_nor_saved_but_can_be_read(tmp_path):
     np.testing.assert_allclose(array.isel(cluster=[9, 4, 9]).values[2, 17], expected[[9, 4, 9]])
 
 
+def test_loo_computes_each_entry_of_a_large_array_once(monkeypatch):
+    monkeypatch.setattr(pointwise, "MOST_CELLS", 0)
+    monkeypatch.setattr(compat, "_LOO_CELLS", 1_000)
+    compute, computed = pointwise._Pointwise._compute, []
+
+    def counting(array, draws, clusters):
+        computed.append(len(draws) * len(clusters))
+        return compute(array, draws, clusters)
+
+    monkeypatch.setattr(pointwise._Pointwise, "_compute", counting)
+    fit = with_posterior(mb.Model(FORMULA, simulated(1, clusters=30)), made_up(2, 60))
+    compat.loo(fit.idata)
+    assert sum(computed) == 2 * 60 * 30
+
+
 @pytest.mark.parametrize("most", [0, pointwise.MOST_CELLS])
 def test_a_lazy_array_behaves_like_a_plain_one(most, monkeypatch, tmp_path):
     model, posterior = mb.Model(FORMULA, simulated(1, clusters=30)), made_up(2, 60)
