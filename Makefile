@@ -1,6 +1,7 @@
 # Each target installs what it needs into $(VENV). PYTHON must be 3.11 or newer.
 PYTHON ?= python3
 VENV ?= .venv
+SLOW ?= slow
 BIN := $(VENV)/bin
 
 .PHONY: run test test-slow lint docs notebooks bench
@@ -13,7 +14,7 @@ test: $(VENV)/has-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 test-slow: $(VENV)/has-test $(VENV)/has-notebooks
-	$(BIN)/python -m pytest -n 2 -m slow
+	$(BIN)/python -m pytest -n 2 -m '$(SLOW)'
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

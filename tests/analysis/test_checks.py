@@ -208,12 +208,14 @@ def test_faults_are_found_by_their_own_check(name):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", [name for name in SCENARIOS if name.startswith("true")])
 def test_level_of_every_true_scenario(name):
     assert 100 * rates(SCENARIOS[name], "ml", 100, seed=1)[0] <= stats.binom.ppf(0.99, 100, 0.05)
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_level_and_power_of_bayesian_checks():
     assert 10 * rates(SCENARIOS["true MBerGLG"], "bayes", 10)[0] <= stats.binom.ppf(0.99, 10, 0.05)
     assert rates(SCENARIOS["serial dependence, ρ = 0.4"], "bayes", 3)[1] > 0.5

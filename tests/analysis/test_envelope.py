@@ -107,6 +107,7 @@ def test_workers_do_not_change_the_result(fit):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_level_with_refitting():
     rejected = 100 * rates(SCENARIOS["true MBerGLG"], "envelope", 100, seed=1)[0]
     assert rejected <= stats.binom.ppf(0.99, 100, 0.05)

@@ -203,6 +203,7 @@ def test_predictive_sampling_log_likelihood_and_set_data():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.skipif(compat.LEGACY, reason="find_MAP has compute_hessian from PyMC 6")
 def test_find_map_hessian_gives_the_reference_standard_errors(toenail, reference_fits):
     X = toenail.eval("one = 1\nboth = treatment * month")[["one", "treatment", "month", "both"]]

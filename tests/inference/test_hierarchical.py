@@ -313,6 +313,7 @@ def test_marginal_and_latent_agree(terms, options):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 @SHORT
 def test_pm_sample_on_the_pymc_model_agrees(crossed):
     starts = {"sd(t | id)": 0.5}

@@ -28,13 +28,19 @@ def assert_agree(latent, marginal):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_toenail(toenail_model, toenail_bayes):
     assert_agree(toenail_model.sample(latent=True, **QUIET), toenail_bayes)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("link", "law"), [("cloglog", "loggamma"), ("logit", "normal"), ("probit", "glg")]
+    ("link", "law"),
+    [
+        pytest.param("cloglog", "loggamma", marks=pytest.mark.long),
+        ("logit", "normal"),
+        pytest.param("probit", "glg", marks=pytest.mark.long),
+    ],
 )
 def test_counts_with_weights_and_an_offset(link, law):
     data = mb.datasets.load("cbpp")

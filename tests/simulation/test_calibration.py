@@ -51,6 +51,7 @@ def test_the_uniformity_test_holds_its_level_and_sees_each_kind_of_error():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(("link", "law"), [("logit", "normal"), ("probit", "none")])
 def test_counts_under_other_families_and_a_bounded_prior(link, law):
     data = mb.datasets.load("cbpp")

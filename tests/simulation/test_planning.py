@@ -20,7 +20,8 @@ def assert_rate(row, expected):
 
 @pytest.mark.parametrize("test", ["wald", "lr"])
 @pytest.mark.parametrize(
-    ("alpha", "replications"), [(0.2, 250), pytest.param(0.05, 4000, marks=pytest.mark.slow)]
+    ("alpha", "replications"),
+    [(0.2, 250), pytest.param(0.05, 4000, marks=[pytest.mark.slow, pytest.mark.long])],
 )
 def test_power_at_no_effect_is_the_level(test, alpha, replications):
     options = {"alpha": alpha, "replications": replications, "test": test, **QUIET}
