@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from .storage import load
     from .tables import person_period, read_table
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "GLG",

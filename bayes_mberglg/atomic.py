@@ -1,5 +1,6 @@
 """Write a file so that it holds either all of its old content or all of the new."""
 
+import errno
 import os
 import secrets
 import shutil
@@ -28,14 +29,37 @@ def write_file(path: str | os.PathLike[str], content: str | bytes | memoryview) 
         _replace(target, content.encode() if isinstance(content, str) else content)
     except OSError as error:
         kept = "The existing file is unchanged" if target.exists() else "Nothing was written"
-        raise WriteError(
-            f"{failure}: {error.strerror}. {kept}. Choose another place, or make room there."
-        ) from error
+        raise WriteError(f"{failure}: {error.strerror}. {kept}. {_remedy(error)}") from error
     return given
 
 
+def check_writable(folder: Path) -> None:
+    """Raise an OSError unless a file can be made here.
+
+    On Windows `tempfile` would try billions of names in a folder that refuses them all.
+    """
+    draft = _draft(folder)
+    open(draft, "xb").close()
+    os.unlink(draft)
+
+
+def _remedy(error: OSError) -> str:
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return "Choose another place, or make room there."
+    if isinstance(error, PermissionError) or error.errno == errno.EBUSY:
+        return (
+            "If another program, such as Word, has the file open, close it there. Otherwise "
+            "choose a place where you may write."
+        )
+    return "Choose another place."
+
+
+def _draft(folder: Path) -> str:
+    return str(folder / f".{secrets.token_hex(8)}.tmp")
+
+
 def _replace(target: Path, content: bytes | memoryview) -> None:
-    draft = str(target.with_name(f".{secrets.token_hex(8)}.tmp"))
+    draft = _draft(target.parent)
     try:
         with open(draft, "xb") as stream:
             if target.exists():

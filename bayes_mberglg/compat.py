@@ -1,7 +1,7 @@
 """Every difference between PyMC 6 with ArviZ 1, and PyMC 5.28 with ArviZ 0.23.
 
 Import `pm` from here, or this module before PyMC: it silences the notice that ArviZ 0.23
-prints on import.
+prints on import, and finds both packages a place for their files.
 """
 
 import warnings
@@ -13,8 +13,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
-with warnings.catch_warnings():
+from . import caches
+
+caches.find_place_to_compile()
+with warnings.catch_warnings(), caches.writable_user_cache():
     warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
     import arviz as az
     import pymc as pm
@@ -75,34 +79,39 @@ class LooFields:
     good_k: float
 
 
-def loo(idata: Any) -> Any:
-    """ArviZ's pointwise PSIS-LOO. The caller reports high Pareto k, so ArviZ does not.
+def loo(idata: Any, counts: np.ndarray | None = None) -> Any:
+    """ArviZ's pointwise PSIS-LOO, in which each cluster stands for `counts` like it.
 
-    ArviZ makes several copies of its input, so many clusters go through in blocks. The joined
-    result then has no `log_weights`.
+    The caller reports high Pareto k, so ArviZ does not. ArviZ makes several copies of its input, so
+    many clusters go through in blocks. A result with blocks or copies has no `log_weights`.
     """
     posterior, log_likelihood = (groups(idata)[name] for name in ("posterior", "log_likelihood"))
-    sizes, results = log_likelihood.sizes, []
-    blocks = 1 + sizes["chain"] * sizes["draw"] * sizes["cluster"] // _LOO_CELLS
-    for block in np.array_split(
-        np.arange(sizes["cluster"]), min(blocks, -(-sizes["cluster"] // 4))
-    ):
+    sizes, results, fitted = log_likelihood.sizes, [], 0.0
+    counts = np.ones(sizes["cluster"], dtype=np.int64) if counts is None else counts
+    draws, copied = sizes["chain"] * sizes["draw"], bool((counts != 1).any())
+    blocks = 1 + draws * len(counts) // _LOO_CELLS
+    for block in np.array_split(np.arange(len(counts)), min(blocks, -(-len(counts) // 4))):
         # ArviZ reads its input twice, and a lazy array would be computed both times.
         values = log_likelihood.isel(cluster=block).compute()
         part = {"posterior": posterior, "log_likelihood": values}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto", UserWarning)
             result = az.loo(from_groups(part), pointwise=True)
-        if blocks == 1:
+        if blocks == 1 and not copied:
             return result
         results.append(result if LEGACY else replace(result, log_weights=None))
+        (each,) = values.data_vars.values()
+        fitted += special.logsumexp(each.values.reshape(draws, -1), 0, 1 / draws) @ counts[block]
     elpd, p, pointwise = _LOO_NAMES
-    joined: dict[str, Any] = {}
+    joined: dict[str, Any] = {"n_data_points": int(counts.sum())}
     for name in (pointwise, "pareto_k"):
         joined[name] = xr.concat([getattr(r, name) for r in results], "cluster")
-    for name in (elpd, p, "n_data_points"):
-        joined[name] = sum(getattr(r, name) for r in results)
-    joined["se"] = float(np.sqrt(sizes["cluster"] * joined[pointwise].var(ddof=0 if LEGACY else 1)))
+        if copied:
+            copies = {"cluster": pd.RangeIndex(counts.sum())}
+            joined[name] = xr.DataArray(np.repeat(joined[name].values, counts), copies, name=name)
+    joined[elpd] = float(joined[pointwise].sum())
+    joined[p] = fitted - joined[elpd]
+    joined["se"] = float(np.sqrt(counts.sum() * joined[pointwise].var(ddof=0 if LEGACY else 1)))
     joined["warning"] = any(r.warning for r in results)
     if LEGACY:
         whole = {**dict(results[0].items()), **joined}
@@ -178,6 +187,14 @@ def convergence_table(idata: Any, var_names: Sequence[str]) -> pd.DataFrame:
         for column, values in columns.items()
     }
     return pd.DataFrame(flat, index=labels)
+
+
+def at_greatest_depth(statistics: xr.Dataset, depth: int) -> np.ndarray:
+    """Which draws NUTS cut short at this tree depth. Each sampler says so in its own way."""
+    for name in ("maxdepth_reached", "reached_max_treedepth"):
+        if name in statistics:
+            return statistics[name].values.astype(bool)
+    return np.asarray(statistics.get("tree_depth", 0)) >= depth
 
 
 def _split_rhat(posterior: xr.Dataset) -> xr.Dataset:

@@ -8,8 +8,8 @@ from typing import TypeVar
 import joblib
 import numpy as np
 from joblib.parallel import LokyBackend, get_active_backend
-from threadpoolctl import threadpool_limits
 
+from .blas import one_blas_thread
 from .errors import check_count
 from .progress import progress
 from .seeds import Seed, generator, root_seed
@@ -55,7 +55,7 @@ def spread(
     """
     if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
         raise ValueError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
-    with progress(label, len(items), progressbar) as report, threadpool_limits(1):
+    with progress(label, len(items), progressbar) as report, one_blas_thread():
         for done, result in enumerate(_results(task, items, n_jobs), 1):
             yield result
             report(done)

@@ -1,13 +1,17 @@
 """Writes that really fail, in a process whose files may not grow past a limit."""
 
 import json
+import os
 import stat
 import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 import pytest
 
-from bayes_mberglg.atomic import write_file
+from bayes_mberglg.atomic import WriteError, write_file
+from bayes_mberglg.cli.console import check_output
 
 SCRIPT = """
 import json, resource, signal, sys
@@ -83,3 +87,20 @@ def test_a_link_is_followed_and_permissions_are_kept(tmp_path):
     write_file(link, "λ")
     assert link.is_symlink()
     assert (target.read_bytes(), stat.S_IMODE(target.stat().st_mode)) == ("λ".encode(), 0o600)
+
+
+@pytest.mark.skipif(not hasattr(os, "seteuid"), reason="the superuser's rights cannot be given up")
+def test_a_refused_write_is_not_taken_for_a_full_disk():
+    """Windows refuses in this way to replace a file that Word has open."""
+    with tempfile.TemporaryDirectory() as folder:
+        os.chmod(folder, 0o555)
+        user = os.geteuid()
+        os.seteuid(user or 65534)
+        try:
+            with pytest.raises(WriteError, match="such as Word, has the file open") as caught:
+                write_file(Path(folder, "table.docx"), "")
+            with pytest.raises(ValueError, match="Permission denied"):
+                check_output(Path(folder, "table.docx"))
+        finally:
+            os.seteuid(user)
+    assert "make room" not in str(caught.value)

@@ -5,6 +5,7 @@ from scipy import special, stats
 
 from bayes_mberglg import compat
 
+pytestmark = pytest.mark.stack
 Y = np.array([-1.0, 0.2, 0.4, 1.5, 0.9, -0.3, 0.0, 0.7])
 
 

@@ -3,13 +3,13 @@
 import argparse
 import re
 import sys
-import tempfile
 import textwrap
 import threading
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 
+from ..atomic import check_writable
 from ..errors import DataError
 
 _WIDTH = 88
@@ -79,6 +79,6 @@ def check_output(path: Path, others: Collection[Path] = ()) -> None:
     if not path.parent.is_dir():
         raise DataError(f"Cannot write {path}: there is no folder {path.parent}.")
     try:
-        tempfile.TemporaryFile(dir=path.parent).close()
+        check_writable(path.parent)
     except OSError as error:
         raise DataError(f"Cannot write {path}: {error.strerror}.") from error

@@ -22,8 +22,8 @@ def read_data(
 ) -> pd.DataFrame:
     """Read the formula's columns and `others`, but not the `period` that `Surv` makes.
 
-    Without `Surv`, that column is read if it is there, since it may show that the rows are times
-    to an event. `options` are the flags for `read_table`.
+    Without `Surv`, that column is read if it is there, for the hint that the rows may be times to
+    an event. `options` are the flags for `read_table`.
     """
     options = options | {"date_format": _date_format(options.get("date_format", []))}
     factors = {name.strip("`") for name in _FACTOR.findall(formula)}

@@ -1,25 +1,26 @@
 """How the kernels are compiled: cached on disk, free of the GIL, announced the first time."""
 
-import hashlib
 import multiprocessing
 import signal
 import sys
 import threading
 from collections.abc import Callable
-from pathlib import Path
+from contextlib import ExitStack, suppress
 from types import SimpleNamespace
 from typing import Any
 
 import numba
-from numba.core import caching, codegen, compiler, event, registry, runtime
+from numba.core import codegen, compiler, event, registry
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 
-# Numba's cache watches only a function's own file, so callers of these files carry their hash.
-_SHARED = ["jit", "lanes", "vecmath", "glg", "terms", "rows", "quadrature", "lattice"]
-_SHARED += ["frailty", "frailty_events"]
-SOURCE_HASH = hashlib.sha256(
-    b"".join(Path(__file__).with_name(f"{name}.py").read_bytes() for name in _SHARED)
-).hexdigest()[:12]
+from .kernel_cache import SKIPS_IMPORTS, KernelCache, source_hash
+
+if numba.config.DISABLE_JIT:
+    raise ImportError(
+        "NUMBA_DISABLE_JIT is set, but the likelihoods of bayes-mberglg use vector instructions "
+        "that run only when compiled. Unset that environment variable, and start Python again."
+    )
 
 # An option left unsaid would be inherited from whichever caller happened to compile first.
 _OPTIONS = {
@@ -29,21 +30,6 @@ _OPTIONS = {
     "forceinline": False,
     "_nrt": True,
 }
-
-
-class _QuickCache(caching.FunctionCache):
-    """Load machine code without first importing numba's whole library of implementations.
-
-    That import is a seventh of a short program's time, and only compiling needs it. Skipping it
-    relies on numba's internals, so other releases of numba keep their own cache.
-    """
-
-    usable = numba.version_info.short == (0, 68)
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        runtime.rtsys.initialize(context)
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
 
 
 class _Part(codegen.JITCodeLibrary):
@@ -96,7 +82,7 @@ class _Interruptible(registry.CPUDispatcher):
         """Compile or load. LLVM's callbacks swallow an interrupt, so it is raised again."""
         handler, caught = signal.getsignal(signal.SIGINT), []
         if not callable(handler) or threading.current_thread() is not threading.main_thread():
-            return super().compile(signature)
+            return self._compile_in_turn(signature)
 
         def remember(number: int, frame: Any) -> None:
             try:
@@ -107,24 +93,25 @@ class _Interruptible(registry.CPUDispatcher):
 
         signal.signal(signal.SIGINT, remember)
         try:
-            return super().compile(signature)
+            return self._compile_in_turn(signature)
         finally:
             signal.signal(signal.SIGINT, handler)
             if caught:
                 raise caught[0] from None
 
+    def _compile_in_turn(self, signature: Any) -> Any:
+        with global_compiler_lock, getattr(self._cache, "locks", ExitStack()):
+            return super().compile(signature)
+
 
 def _entry(function: Callable[..., Any], options: dict[str, Any]) -> Any:
-    function.__qualname__ += f"_{SOURCE_HASH}"
-    try:
-        dispatcher = numba.njit(cache=True, nogil=True, **options)(function)
-    except RuntimeError:  # neither the package's folder nor the user's cache can be written
-        dispatcher = numba.njit(nogil=True, **options)(function)
-    else:
-        if _QuickCache.usable:
-            dispatcher._cache = _QuickCache(function)
-            # This would find and import every installed numba extension. The kernels use none.
-            dispatcher._compilation_chain_init_hook = lambda: None
+    function.__qualname__ += f"_{source_hash(function.__code__.co_filename)}"
+    dispatcher = numba.njit(nogil=True, **options)(function)
+    with suppress(RuntimeError):  # neither the package's folder nor the user's cache can be written
+        dispatcher._cache = KernelCache(function)
+    if SKIPS_IMPORTS:
+        # This would find and import every installed numba extension. The kernels use none.
+        dispatcher._compilation_chain_init_hook = lambda: None
     dispatcher.__class__ = _Interruptible
     return dispatcher
 
@@ -160,13 +147,13 @@ def forwarding(function: Callable[..., Any]) -> Any:
 
 
 class Notice(event.Listener):
-    """Explain a pause, once, when numba compiles a function whose name ends in `suffix`."""
+    """Explain a pause, once, when numba compiles a function of this `kind`."""
 
-    def __init__(self, what: str, suffix: str = "") -> None:
-        self._what, self._suffix, self._said = what, suffix, False
+    def __init__(self, what: str, kind: type = object) -> None:
+        self._what, self._kind, self._said = what, kind, False
 
     def on_start(self, started: Any) -> None:
-        ours = started.data["dispatcher"].py_func.__qualname__.endswith(self._suffix)
+        ours = isinstance(started.data["dispatcher"], self._kind)
         if ours and not self._said and multiprocessing.parent_process() is None:
             self._said = True
             print(f"bayes-mberglg: compiling {self._what}...", file=sys.stderr)
@@ -175,4 +162,4 @@ class Notice(event.Listener):
         """Nothing more to say."""
 
 
-event.register("numba:compile", Notice("for this machine (first use only)", SOURCE_HASH))
+event.register("numba:compile", Notice("for this machine (first use only)", _Interruptible))

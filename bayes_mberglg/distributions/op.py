@@ -5,8 +5,6 @@ the plain graph, so nobody has to choose between the two.
 """
 
 from collections.abc import Callable
-from hashlib import sha256
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,12 +19,12 @@ from pytensor.tensor import TensorVariable as Tensor
 from .. import compat
 from ..core import frailty, quadrature
 from ..core.family import LINKS
-from ..core.jit import SOURCE_HASH
+from ..core.kernel_cache import source_hash
 from . import graph
 from .special import as_float
 
 # PyTensor's disk cache does not notice changes to the source.
-_CACHE_SALT = int(sha256(f"{SOURCE_HASH}".encode() + Path(__file__).read_bytes()).hexdigest(), 16)
+_CACHE_SALT = int(source_hash(__file__), 16)
 _MISMATCH = "The outcomes, linear predictor and groups must have one entry per row each."
 _N_DATA = 5
 
