@@ -20,6 +20,7 @@ MISSING_WORDS = frozenset(
     {".", "NA", "na", "N/A", "n/a", "<NA>", "NaN", "nan", "NAN", "NULL", "null", "\\N"}
     | {"#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!"}
 )
+UNCALCULATED = "=\N{HORIZONTAL ELLIPSIS}"  # stands for a formula whose result is not in the file
 _TYPED = (int, float, datetime)
 _ANSWERS = {"yes", "no", "y", "n", "true", "false"}
 _ZERO_PADDED = re.compile(r"[+-]?0\d")
@@ -98,6 +99,12 @@ def convert(column: Column, kind: Kind, options: Options, usual_mark: str | None
     `usual_mark` settles cells such as 1.234. It is the decimal mark that the rest of the file
     shows, "" if it shows none, and None if there is reason to doubt even a point.
     """
+    if UNCALCULATED in column.cells:
+        raise DataError(
+            f"Column {column.name!r} has formulas whose results are not in the file, first in row "
+            f"{column.place(column.cells.index(UNCALCULATED))}. Open the workbook in a spreadsheet "
+            "program, recalculate it and save it."
+        )
     if kind == "text":
         return column.as_text()
     if date_format := _date_format(column, kind, options):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError, quoted
+from .precision import widened
 
 
 class AbsentColumn(DataError):
@@ -20,13 +21,17 @@ class AbsentColumn(DataError):
 
 
 def as_pandas(data: Any) -> pd.DataFrame:
-    """Return `data` as a DataFrame. A pandas DataFrame is returned itself, not copied.
+    """Return `data` as a DataFrame whose floats have double precision. Nothing else is copied.
 
     Parameters
     ----------
     data : pandas or polars DataFrame, polars LazyFrame, Arrow table, record array or mapping
         A mapping holds columns of equal length, by name. Single values alone make one row.
     """
+    return widened(_table(data))
+
+
+def _table(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     libraries = {kind.__module__.partition(".")[0] for kind in type(data).__mro__}

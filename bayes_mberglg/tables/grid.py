@@ -44,21 +44,19 @@ def read_grid(lines: Iterator[Line], options: Options, sep: str | None = None) -
     row: Sequence[Any] = ()
     for number, row in _data_lines(chain(body, lines), header, len(names), sep):
         numbers.append(number)
-        for j, column in cells.items():
-            column.append(row[j])
+        for j, own in cells.items():
+            own.append(row[j])
     if not numbers:
         raise DataError(f"It has the column names {quoted(filter(None, names))} but no rows.")
     _refuse_totals(numbers[-1], row, body)
 
     mark, kinds = _usual_mark(body, sep), options.kinds(names)
-    return pd.DataFrame(
-        {
-            name: convert(
-                Column.of(name, cells[j], options, numbers, "line"), kinds.get(j), options, mark
-            )
-            for name, j in positions.items()
-        }
-    )
+    table = {}
+    for name, j in positions.items():
+        with options.reading_column():
+            column = Column.of(name, cells[j], options, numbers, "line")
+            table[name] = convert(column, kinds.get(j), options, mark)
+    return pd.DataFrame(table)
 
 
 def _names(header: Sequence[Any], body: Sequence[Line], width: int) -> list[str]:

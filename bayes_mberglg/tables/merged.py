@@ -1,49 +1,22 @@
 """Give a cell that is merged down a column to each of the rows that it spans."""
 
-import re
-import zipfile
 from collections import defaultdict
-from collections.abc import Iterator
-from io import BytesIO
+from collections.abc import Iterable, Iterator
 from typing import Any
-
-import pandas as pd
 
 from .header import Line
 
 # For each row number, the position and last row of every merged cell that starts there.
 Merges = dict[int, list[tuple[int, int]]]
 
-_MERGE = re.compile(rb"<(?:\w+:)?mergeCell\s[^>]*?ref=[\"']([A-Z]+\d+:[A-Z]+\d+)")
 
-
-def merged_rows(raw: bytes, book: pd.ExcelFile, sheet: str) -> Merges:
-    """Find the sheet's cells that span several rows."""
-    if book.engine == "openpyxl":
-        spans = list(_xlsx_spans(raw, sheet))
-    else:
-        ranges = book.book.get_sheet_by_name(sheet).merged_cell_ranges or ()
-        spans = [(left, top + 1, bottom + 1) for (top, left), (bottom, _) in ranges]
+def merged_rows(spans: Iterable[tuple[int, int, int]]) -> Merges:
+    """Those that span several rows, among cells given by column, first row and last row."""
     merges: Merges = defaultdict(list)
     for position, first, last in spans:
         if last > first:
             merges[first].append((position, last))
     return merges
-
-
-def _xlsx_spans(raw: bytes, sheet: str) -> Iterator[tuple[int, int, int]]:
-    """Search the sheet's XML, since openpyxl leaves merged cells out when it streams."""
-    from openpyxl.reader.workbook import WorkbookParser
-    from openpyxl.utils import range_boundaries
-
-    with zipfile.ZipFile(BytesIO(raw)) as archive:
-        part = next(name for name in archive.namelist() if name.lower() == "xl/workbook.xml")
-        parser = WorkbookParser(archive, part, keep_links=False)
-        parser.parse()
-        content = archive.read(next(r.target for s, r in parser.find_sheets() if s.name == sheet))
-    for reference in _MERGE.findall(content):
-        left, top, _, bottom = range_boundaries(reference.decode())
-        yield left - 1, top, bottom
 
 
 def fill_merged(lines: Iterator[Line], merges: Merges) -> Iterator[Line]:

@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -15,6 +16,7 @@ from .numbers import Number, parse
 # What the user said a column holds.
 Kind = Literal["text", "numeric"] | DateFormat | None
 
+ONLY_SOME = "If you do not need that column, name those that you do with columns=[...]."
 _PADDING = re.compile(r"^[\s\0\x1a\u200b\ufeff]+|[\s\0\x1a\u200b\ufeff]+$")
 
 
@@ -61,7 +63,18 @@ class Options:
             _position(name, names)
         wanted = [name for name in names if name] if self.columns is None else self.columns
         wanted = [name for name in wanted if not isinstance(name, IfPresent) or name in names]
-        return {str(name): _position(name, names) for name in wanted}
+        with self.reading_column():
+            return {str(name): _position(name, names) for name in wanted}
+
+    @contextmanager
+    def reading_column(self) -> Iterator[None]:
+        """Let an error about a column that nobody asked for say how to leave it out."""
+        try:
+            yield
+        except DataError as error:
+            if self.columns is None:
+                error.args = (f"{error} {ONLY_SOME}",)
+            raise
 
     def found_in(self, names: Sequence[str]) -> bool:
         """Whether columns were asked for, and all are among `names`."""

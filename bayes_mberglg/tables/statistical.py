@@ -12,6 +12,7 @@ import pandas as pd
 from ..errors import DataError
 from . import dates
 from .options import Kind, Options
+from .precision import widen
 from .source import check_size
 from .typed import CELL_BYTES, Unreadable, assemble, labelled, needed
 
@@ -87,6 +88,8 @@ def read_statistical(raw: bytes, options: Options, program: str) -> pd.DataFrame
 
     def load(name: str, kind: Kind) -> pd.Series:
         values, display = frame[name], meta.original_variable_types.get(name) or ""
+        if meta.readstat_variable_types.get(name) == "float":  # pyreadstat gives it as float64
+            values = widen(values.astype(np.float32))
         convert = _converter(program, display)
         if convert and kind != "numeric" and pd.api.types.infer_dtype(values) != "string":
             numbers = values.astype(float)

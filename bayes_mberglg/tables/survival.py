@@ -11,6 +11,7 @@ import pandas as pd
 from .. import limits
 from ..errors import DataError, check_choice, quoted
 from .frames import as_pandas, require_columns
+from .precision import decimals
 
 # 0.3 / 0.1 must count as three whole periods although it is not 3 in binary.
 _ROUNDING = 1e-12
@@ -32,7 +33,7 @@ class Cut:
                 raise DataError("Give either width or breaks, not both.")
             if not (isinstance(self.width, Real) and 0 < self.width < np.inf):
                 raise DataError(f"width must be a positive number, not {self.width!r}.")
-            vars(self).update(width=float(self.width))
+            vars(self).update(width=float(decimals(self.width)))
         elif self.breaks is not None:
             vars(self).update(breaks=_ends(self.breaks).tolist())
 
@@ -195,7 +196,7 @@ def _equal_periods(
 def _ends(breaks: Sequence[float]) -> np.ndarray:
     rule = f"breaks must be positive, increasing numbers, such as [30, 90, 365], not {breaks!r}."
     try:
-        ends = np.asarray(breaks, dtype=float)
+        ends = decimals(breaks)
     except (TypeError, ValueError) as error:
         raise DataError(rule) from error
     if ends.ndim == 1 and len(ends) > 1 and ends[0] == 0:

@@ -9,6 +9,7 @@ import pandas as pd
 from ..errors import DataError, quoted, warn
 from .cells import Column, convert
 from .options import Kind, Options, tidy
+from .precision import widen
 
 CELL_BYTES = 8
 
@@ -32,13 +33,14 @@ def assemble(stored: Sequence[Stored], options: Options) -> pd.DataFrame:
     kinds, columns = options.kinds(names), {}
     for name, j in options.select(names).items():
         try:
-            values = stored[j][1](kinds.get(j)).reset_index(drop=True)
+            values = widen(stored[j][1](kinds.get(j))).reset_index(drop=True)
         except (Unreadable, OverflowError) as reason:
             if options.columns is not None or j in kinds:
                 raise DataError(f"Column {name!r} cannot be read: {reason}.") from None
             warn(f"Column {name!r} was left out, because {reason}.")
         else:
-            columns[name] = _column(name, values, kinds.get(j), options)
+            with options.reading_column():
+                columns[name] = _column(name, values, kinds.get(j), options)
     frame = pd.DataFrame(columns)
     if frame.empty:
         raise DataError(f"It has the column names {quoted(names)} but no rows that can be read.")
