@@ -13,6 +13,7 @@ from .design.timed import build_any
 from .errors import DataError, advising, check_choice, warn
 from .inference.identification import diagnose_data
 from .inference.ml import maximise
+from .printing import printable
 from .results import habits
 from .results.ml import MLFit
 from .results.summary import data_facts, model_name
@@ -62,7 +63,7 @@ class Model:
     subject : str, list of str or False, optional
         Declares that the rows are already one per subject and period at risk, and names the
         column that tells subjects apart. Its labels may repeat from cluster to cluster. False
-        says that the rows are not times to an event, even if they look like them.
+        says that the rows are not times to an event, even if `person_period` made them.
     period : str, optional
         The column that holds those rows' periods, or that `Surv` makes. By default `"period"`.
 
@@ -146,7 +147,7 @@ class Model:
 
     def __repr__(self) -> str:
         facts = [f"{key + ':':9}{text}" for key, text in data_facts(self.design).items()]
-        return "\n".join([f"Model: {model_name(self.design, self.family)}", *facts])
+        return printable("\n".join([f"Model: {model_name(self.design, self.family)}", *facts]))
 
     @advising(habits.FIT)
     def fit(self, engine: str = "native", integration: str = "exact") -> MLFit:
@@ -185,7 +186,7 @@ class Model:
         ----------
         latent : bool
             Sample each cluster's effect instead of integrating it out. It gives the same
-            posterior far more slowly.
+            posterior: far more slowly for MBerGLG, but often sooner for a logit-normal intercept.
         priors : dict, optional
             Priors by parameter or term, in place of the weakly informative defaults.
         **arguments

@@ -12,7 +12,8 @@ import pandas as pd
 from ..core.grouping import Grouping
 from ..errors import DataError, Diagnosis, check_choice, quoted
 from ..tables.frames import as_pandas
-from . import algebra, columns, groups, notes, response, selection, vocabulary
+from ..tables.precision import is_narrow
+from . import algebra, columns, groups, notes, response, sampling_weights, selection, vocabulary
 from .aliasing import Aliasing
 from .design import Design
 from .encoder import Encoder
@@ -21,12 +22,12 @@ from .outcome import Counting, Outcome, is_proportion
 from .predictors import Predictors
 from .variables import Table, Variable, names_in
 
+WEIGHTS_COUNT = "Weights count identical clusters. Survey weights would give wrong standard errors."
 _HINTS = {
     "Surv": "It belongs on the left of the ~, alone.",
     "strata": "For a baseline hazard in each stratum, write C(period) * C(stratum).",
     "frailty": "For a shared frailty, write (1 | id).",
     "cluster": "Write (1 | id). With random_effect='none', robust=True then gives robust errors.",
-    "cbind": "It belongs on the left of the ~. On the right, add the columns with +.",
     "if_else": "Write ifelse(condition, a, b).",
     "mo": "Monotonic effects are not supported. For a coefficient per level, write C(x).",
     "rcs": "For a natural spline, write ns(x, df=3).",
@@ -105,7 +106,12 @@ def build(
     if (empty := selection.empty_rows(parsed, frame, functions, given)).any():
         if "weights" in given:  # A 0 in only part of a cluster is refused like any variation.
             _cluster_weights(given["weights"], parsed, frame)
-        dropped.append(_empty_note(empty, "frequencies" in given))
+        count = "frequency" if "frequencies" in given else "weight"
+        if empty.all():
+            raise DataError(
+                f"Every row has 0 trials or a {count} of 0, so there is nothing to fit."
+            )
+        dropped.append(empty_note(int(empty.sum()), count))
         kept[kept], frame = ~empty, frame.take(np.flatnonzero(~empty))
         given = {argument: columns.plain(v[~empty], v.name) for argument, v in given.items()}
     if need_cluster:
@@ -125,6 +131,7 @@ def build(
     _check_terms(terms, has_parameters=need_cluster or learnt.X.shape[1] > 0)
     if dropped and dropped[0].name == "missing":
         dropped[0] = replace(dropped[0], message=dropped[0].message + notes.on_summaries(encoder))
+    weighted = sampling_weights.of_rows(given, learnt.X, y, totals)
     return Design(
         X=learnt.X,
         offset=learnt.offset,
@@ -139,7 +146,7 @@ def build(
         frame=frame,
         event=encoder.outcome.coding.text if encoder.outcome.coding else "count",
         formula=formula,
-        notes=(*dropped, *encoder.aliasing.notes(terms, len(y)), *notes.about(encoder)),
+        notes=(*dropped, *weighted, *encoder.aliasing.notes(terms, len(y)), *notes.about(encoder)),
         encoder=encoder,
         tallied=tallied,
     )
@@ -177,7 +184,11 @@ def learn(
     first = groups.choose_cluster([grouping for _, grouping in found], cluster)
     found = found[first : first + 1] + found[:first] + found[first + 1 :]
     groupers = tuple(grouper for grouper, _ in found)
-    encoder = Encoder(formula, functions, table.types, predictors, aliasing, groupers, outcome)
+    used = [*names, *(name for grouper in groupers for name in grouper.levels)]
+    narrow = {name: np.float32 for name in used if is_narrow(columns.column(frame, name).dtype)}
+    encoder = Encoder(
+        formula, functions, table.types, predictors, aliasing, groupers, outcome, narrow
+    )
     return Learnt(encoder, table, aliasing.reduce(X), offset, tuple(g for _, g in found))
 
 
@@ -241,11 +252,10 @@ def _reusable(argument: Any) -> str | float | None:
     return float(argument) if np.ndim(argument) == 0 else None
 
 
-def _empty_note(empty: np.ndarray, has_frequencies: bool) -> Diagnosis:
-    cause = f"0 trials or a {'frequency' if has_frequencies else 'weight'} of 0"
-    if empty.all():
-        raise DataError(f"Every row has {cause}, so there is nothing to fit.")
-    return Diagnosis("empty_rows", f"Dropped {columns.count(empty.sum(), 'row')} with {cause}.")
+def empty_note(rows: int, count: str) -> Diagnosis:
+    """The note on rows that stand for no outcome. `count` is "weight" or "frequency"."""
+    message = f"Dropped {columns.count(rows, 'row')} with 0 trials or a {count} of 0."
+    return Diagnosis("empty_rows", message)
 
 
 def _check_cluster_is_no_factor(formula: Formula, frame: pd.DataFrame) -> None:
@@ -275,8 +285,7 @@ def _check_terms(terms: tuple[str, ...], has_parameters: bool) -> None:
 
 
 def _cluster_weights(weights: pd.Series, formula: Formula, frame: pd.DataFrame) -> np.ndarray:
-    remedy = "Weights count identical clusters. Survey weights would give wrong standard errors."
-    values = response.counts(weights, weights.name, frame.index, remedy)
+    values = response.counts(weights, weights.name, frame.index, WEIGHTS_COUNT)
     if not formula.random:
         return values
     cluster, labels = groups.group_labels(formula.random[0].group, frame)

@@ -153,16 +153,23 @@ def numbers(values: Any, label: str, index: pd.Index) -> np.ndarray:
     if not finite.all():
         bad = ~finite.reshape(len(array), -1).all(axis=1)
         kind = "infinite" if np.isinf(array).any() else "undefined (NaN)"
-        raise not_finite(label, kind, index[bad])
+        raise NotFinite(label, kind, index[bad])
     return array
 
 
-def not_finite(label: str, kind: str, index: pd.Index) -> DataError:
-    """The error for infinite or undefined values in the rows with these labels."""
-    return DataError(
-        f"{label!r} is {kind} in {count(len(index), 'row')} (index {quoted(index)}). Correct or "
-        "remove those rows. Division by 0 and the log of 0 or less are common causes."
-    )
+class NotFinite(DataError):
+    """Infinite or undefined values, in the rows with the labels `index`."""
+
+    def __init__(self, label: str, kind: str, index: pd.Index) -> None:
+        super().__init__(label, kind, index)
+        self.label, self.kind, self.index = label, kind, index
+
+    def __str__(self) -> str:
+        return (
+            f"{self.label!r} is {self.kind} in {count(len(self.index), 'row')} (index "
+            f"{quoted(self.index)}). Correct or remove those rows. Division by 0 and the log of 0 "
+            "or less are common causes."
+        )
 
 
 def count(number: Any, noun: str) -> str:

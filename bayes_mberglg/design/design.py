@@ -50,6 +50,8 @@ class Design:
         their values, so its events are no binomial count. With no grouping they are `weights`.
     follow_up : FollowUp or None
         For time-to-event data, each row's subject and period. Nothing else says that they are.
+    untimed : bool
+        Whether the user has said that the rows are not times to an event.
     """
 
     X: np.ndarray
@@ -69,6 +71,7 @@ class Design:
     encoder: Encoder | None = None
     tallied: bool = False
     follow_up: FollowUp | None = None
+    untimed: bool = False
 
     def __repr__(self) -> str:
         rows, columns = self.X.shape

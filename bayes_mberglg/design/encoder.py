@@ -53,7 +53,11 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Encoder:
-    """A formula with its learnt state. `types` are those of the fitted columns."""
+    """A formula with its learnt state. `types` are those of the fitted columns.
+
+    `narrow` has the types of any columns that release 0.1.0 fitted in single precision. Its levels
+    and thresholds hold only for new values that are rounded in the same way.
+    """
 
     formula: Formula
     functions: Mapping[str, Any]
@@ -62,6 +66,7 @@ class Encoder:
     aliasing: Aliasing
     groupers: tuple[Grouper, ...]
     outcome: Outcome
+    narrow: Mapping[str, Any]
 
     @property
     def all_predictors(self) -> list[Predictors]:
@@ -88,7 +93,7 @@ class Encoder:
 
     def rows(self, data: Any) -> Rows:
         """The rows of a table that have every covariate."""
-        frame = as_pandas(data)
+        frame = self._frame(data)
         for variable in self.predictors.offsets:
             for name in set(variable.expression.names) & set(self.predictors.offset_columns):
                 try:
@@ -104,7 +109,7 @@ class Encoder:
 
     def outcomes(self, data: Any) -> tuple[np.ndarray, np.ndarray]:
         """Events and trials for every row, NaN where either is missing."""
-        frame, outcome = as_pandas(data), self.outcome
+        frame, outcome = self._frame(data), self.outcome
         if (
             outcome.coding is None
             and len(outcome.variables) == 1
@@ -127,7 +132,7 @@ class Encoder:
 
     def new_trials(self, data: Any) -> np.ndarray:
         """The number of outcomes that every row stands for, as far as the table says."""
-        frame, outcome = as_pandas(data), self.outcome
+        frame, outcome = self._frame(data), self.outcome
         parts = outcome.total()
         if any(n in outcome.reads and n not in frame for v in parts for n in v.expression.names):
             parts = ()
@@ -144,7 +149,7 @@ class Encoder:
 
     def group_codes(self, data: Any, groupings: Sequence[Grouping]) -> np.ndarray:
         """Each row's position in the labels of each grouping, or -1."""
-        frame = as_pandas(data)
+        frame = self._frame(data)
         codes = np.full((len(frame), len(groupings)), -1, dtype=np.int64)
         for j, grouper in enumerate(self.groupers):
             if len(groupings) == 1 or all(columns.is_present(frame, n) for n in grouper.levels):
@@ -156,7 +161,7 @@ class Encoder:
 
         Labels that could not be used are pointed out, since the rows then count as new groups'.
         """
-        frame = as_pandas(data)
+        frame = self._frame(data)
         names = list(dict.fromkeys(name for g in self.groupers for name in g.levels))
         absent = [name for name in names if not columns.is_present(frame, name)]
         complete = [g for g in self.groupers if not g.levels.keys() & absent]
@@ -183,10 +188,18 @@ class Encoder:
 
     def new_groupings(self, data: Any, kept: np.ndarray) -> tuple[Grouping, ...]:
         """The groupings of some complete rows, by their own labels."""
-        frame = as_pandas(data)[kept]
+        frame = self._frame(data)[kept]
         slopes = (n for g in self.groupers for effect in g.effects for n in effect.covariates)
         table = Table.read(frame, slopes, self.types, self.formula.legacy)
         return tuple(grouper.grouping(frame, grouper.Z(table)) for grouper in self.groupers)
+
+    def _frame(self, data: Any) -> pd.DataFrame:
+        frame = as_pandas(data)
+        for name, dtype in self.narrow.items():
+            if name in frame and frame[name].ndim == 1:
+                numbers = values.as_numbers(frame[name]).to_numpy(dtype, na_value=np.nan)
+                frame = frame.assign(**{name: numbers})
+        return frame
 
     def _with_counts(
         self,

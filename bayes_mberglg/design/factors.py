@@ -10,6 +10,7 @@ from .. import limits
 from ..errors import quoted
 from . import columns, operators, values
 from .algebra import CONTRASTS
+from .contrasts import Matrix, Sized, cbind
 
 State = dict[str, Any]
 _TREATMENT = CONTRASTS["contr.treatment"]
@@ -31,6 +32,13 @@ class NumberedBase:
     size: int | None
     base: int | None
 
+    @property
+    def matrix(self) -> Matrix:
+        """The coding, for arithmetic such as `contr.treatment(3) - 1/3`."""
+        whole = Sized(_TREATMENT((self.base or 1) - 1), self.size or 0).matrix
+        others = (str(k) for k in range(1, len(whole.values) + 1) if k != (self.base or 1))
+        return Matrix(whole.values, tuple(others))
+
     def contrasts(self, levels: tuple[Any, ...]) -> Any:
         """formulaic's contrasts for these levels. It reads a lone number as the reference."""
         if self.base is None and self.size in levels:
@@ -49,11 +57,6 @@ def treatment(*args: Any, **options: Any) -> Any:
     return _TREATMENT(*args, **options)
 
 
-def sized(kind: Any, *args: Any, **options: Any) -> Any:
-    """Contrasts to which R passes the number of levels, as in `contr.sum(3)`."""
-    return kind(*(args[1:] if args and type(args[0]) is int else args), **options)
-
-
 def with_contrasts(
     data: Any, contrasts: Any = None, levels: Any = None, *, contr: Any = None, base: Any = None
 ) -> Categorical:
@@ -61,6 +64,8 @@ def with_contrasts(
     contrasts = contr if contrasts is None else contrasts
     if isinstance(contrasts, str):
         contrasts = CONTRASTS.get(contrasts, contrasts)
+    if isinstance(contrasts, np.ndarray) and contrasts.ndim == 1:
+        contrasts = cbind(contrasts)
     if base is not None:
         if contrasts not in (None, _TREATMENT):
             raise ValueError("base= goes with treatment contrasts only")

@@ -24,7 +24,8 @@ class Timeline:
     Attributes
     ----------
     origin : {"Surv", "declared", "recognised"}
-        Whether the model made the rows, was told what they are, or saw it.
+        Whether the model made the rows, was told what they are, or found that out, as from the
+        mark that `person_period` leaves on its table.
     period : str
         The name of the column that holds the period.
     periods : pandas.Index

@@ -19,8 +19,9 @@ from .syntax import ADVICE, QUOTED
 _TOKEN = re.compile(rf"{QUOTED}|(?:\w+::)?[\w.\u0300-\u036f]+|\*\*|\|\||%in%|\S")
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 _OPERATORS = ("+", "-", "*", ":", "/", "**", "^", "%in%", "(", ")")
+_NEARLY_BARS = ("/", "\\", "!", "l", "I", ",", ";", "¦", "｜", "∣", "│")
 _AS_LABELS = ("C", "factor", "as.factor", "ordered", "as.character")
-_CALLS = {*vocabulary.FUNCTIONS, "cbind", "offset", "Surv"}
+_CALLS = {*vocabulary.FUNCTIONS, "offset", "Surv"}
 
 # glmmTMB's covariance structures, as in ar1(visit + 0 | id).
 _STRUCTURED = re.compile(
@@ -140,6 +141,8 @@ def _parse(text: str, columns: frozenset[str], legacy: bool) -> Formula:
     for sign, term in _summands(tokens[split + 1 :]):
         if "|" in term or "||" in term:
             random += _random(sign, term, read)
+        elif not legacy and (meant := _lacks_bar(term)):
+            raise DataError(f"a random term needs a vertical bar. Write {meant}")
         elif len(term) == 1 and not legacy and (structured := _STRUCTURED.fullmatch(term[0])):
             raise _other_covariance(*structured.groups())
         elif len(term) == 1 and _is_offset(term[0]) and "-" not in sign:
@@ -309,6 +312,14 @@ def _random(sign: list[str], term: list[str], read: _Read) -> list[RandomTerm]:
     if not left or not algebra.expand((effects := _terms(left, read)).algebra):
         raise DataError(f"{text} has no effect before the bar. For an intercept, write (1 | id)")
     return [RandomTerm(effects, group, bar == "|") for group in _groups(right, text, read)]
+
+
+def _lacks_bar(term: list[str]) -> str:
+    """The random intercept that was meant, if something else stands for its bar, as in (1/a/b)."""
+    inside = _unbracket(term)
+    if inside is term or len(inside) < 3 or inside[0] != "1" or inside[1] not in _NEARLY_BARS:
+        return ""
+    return f"(1 | {''.join(inside[2:])})"
 
 
 def _other_covariance(kind: str, effects: str, group: str) -> DataError:

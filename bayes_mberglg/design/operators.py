@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..errors import quoted
 from . import columns, values
+from .contrasts import Matrix, as_matrix
 from .values import ColumnType
 
 OPERATORS: dict[str, Any] = {
@@ -45,6 +46,11 @@ def operate(name: str, *operands: Any) -> Any:
         return _settled(OPERATORS[name](*truths))
     if name not in _ARITHMETIC:
         return _compare(name, *operands)
+    matrices = [as_matrix(operand) for operand in operands]
+    if first := next(filter(None, matrices), None):
+        sides = zip(matrices, operands, strict=True)
+        numbers = (m.values if m else np.reshape(x, (-1, 1)) for m, x in sides)
+        return Matrix(as_python(name, *numbers), first.names)
     if name == "Sub" and any(map(holds_dates, operands)):
         operands = tuple(x if _is_duration(x) else dates(x) for x in operands)
     if name == "Add" and any(map(_is_duration, operands)):

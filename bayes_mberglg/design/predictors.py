@@ -13,6 +13,7 @@ from .. import limits
 from ..errors import DataError, quoted
 from . import algebra
 from .algebra import Product
+from .contrasts import Matrix, Sized
 from .expression import Expression
 from .factors import NumberedBase
 from .formula import Terms
@@ -168,6 +169,12 @@ def _coding(variable: Variable, *, reduced: bool) -> tuple[np.ndarray, list[str]
             return algebra.coding(variable.label, levels, None, False)
         if isinstance(contrasts, NumberedBase):
             contrasts = contrasts.contrasts(levels)
+        elif isinstance(contrasts, Sized):
+            contrasts = contrasts.contrasts
+        elif isinstance(contrasts, Matrix):
+            if reduced:
+                return contrasts.coding(variable.label, len(levels))
+            contrasts = None
         return algebra.coding(variable.label, levels, contrasts, reduced)
     except Exception as error:
         raise DataError(

@@ -1,6 +1,6 @@
-"""Decide, once, whether a design's rows are subjects' periods at risk, and whose."""
+"""Whose periods at risk a design's rows are, once the user has said that they are such rows."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,9 +14,7 @@ from . import columns
 from .design import Design
 from .followup import DELAYED_ENTRY, FollowUp, Origin, Timeline
 
-_EVIDENCE = np.log(1e4)  # against events ending their subjects' rows by chance
 _MOST_ALIKE = 5  # subjects, on average, that no column tells apart
-_GLANCE = 2_000  # the rows in which a column must look like a period before all are read
 
 
 @dataclass(frozen=True)
@@ -44,12 +42,12 @@ def follow(
     subject: np.ndarray,
     names: Sequence[str] = (),
 ) -> FollowUp:
-    """The follow-up of known subjects. Without a column of periods, rows are in order of time."""
+    """The follow-up of known subjects. Without a column of periods, an event comes last."""
     frame = design.frame
     if periods.name in frame:
         column = frame[periods.name]
     else:
-        column = pd.Series(subject).groupby(subject).cumcount() + 1
+        column = pd.Series(design.y).groupby(subject).rank(method="first").astype(np.int64)
     step, values = columns.sorted_codes(column)
     subject = pd.factorize(subject)[0]
     own, example = (np.unique(codes, return_index=True)[1] for codes in (subject, step))
@@ -147,7 +145,7 @@ def declare(design: Design, subject: Any, periods: Periods) -> Design:
     _check_numbers(values, periods)
     if names:
         codes, names = _named_subjects(design, names, step, periods.name)
-    elif (found := _find_subjects(design, step, periods)) is not None:
+    elif (found := find_subjects(design, step, periods)) is not None:
         codes = found
     else:
         raise DataError(
@@ -212,20 +210,24 @@ def _incomplete(design: Design, follow_up: FollowUp) -> str:
     )
 
 
-def recognise(design: Design) -> Design:
-    """The design with its follow-up, if events end subjects' rows by more than chance."""
-    if design.encoder is None or design.tallied or (design.trials != 1).any():
+def has_single_outcomes(design: Design) -> bool:
+    """Whether the rows come from a table, and each is one yes/no outcome."""
+    return design.encoder is not None and not design.tallied and bool((design.trials == 1).all())
+
+
+def from_person_period(design: Design) -> Design:
+    """The design with its follow-up, if `person_period` made its table."""
+    periods = marked_periods(design)
+    if periods is None or not has_single_outcomes(design):
         return design
-    for periods, step, is_certain in _candidates(design):
-        named = is_certain or periods.name == "period"
-        codes = _find_subjects(design, step, periods, gaps=named)
-        if codes is not None and (is_certain or _evidence(design, codes, step) > _EVIDENCE):
-            return replace(design, follow_up=follow(design, "recognised", periods, codes))
-    return design
+    codes = find_subjects(design, columns.sorted_codes(design.frame[periods.name])[0], periods)
+    if codes is None:
+        return design
+    return replace(design, follow_up=follow(design, "recognised", periods, codes))
 
 
 def gap_notes(design: Design) -> tuple[Diagnosis, ...]:
-    """A note if recognised rows have delayed entry, which matters given a random effect."""
+    """A note if undeclared rows have delayed entry, which matters given a random effect."""
     follow_up = design.follow_up
     if follow_up is None or not follow_up.incomplete.any():
         return ()
@@ -248,35 +250,7 @@ def marked_periods(design: Design) -> Periods | None:
     return Periods(mark["period"], mark["time"], Cut(mark["width"], mark["breaks"]))
 
 
-def _candidates(design: Design) -> Iterator[tuple[Periods, np.ndarray, bool]]:
-    """Possible periods, each row's position in them, and whether `person_period` made them."""
-    frame, y = design.frame, design.y
-    marked = marked_periods(design)
-    known = [marked and marked.name, "period"]
-    single = bool(design.groupings) and np.bincount(design.cluster, y).max() == 1
-    names = [name for name in frame.columns.tolist() if isinstance(name, str)]
-    kinds = dict(zip(frame.columns.tolist(), frame.dtypes.tolist(), strict=True))
-    for name in sorted(names, key=lambda name: known.index(name) if name in known else 2):
-        is_ordered = name in known and isinstance(kinds[name], pd.CategoricalDtype)
-        if not (kinds[name].kind in "iuf" or is_ordered) or name == design.response_name:
-            continue
-        if (column := frame[name]).ndim > 1:
-            continue
-        if name not in known and not single:
-            rises = np.diff(column.array[:_GLANCE].to_numpy(float, na_value=np.nan)) > 0
-            if 4 * rises.sum() <= len(rises) or y[: len(rises)][rises].any():
-                continue
-        if column.isna().any():
-            continue
-        step = columns.sorted_codes(column)[0]
-        yield (
-            (marked, step, True) if marked and name == marked.name else (Periods(name), step, False)
-        )
-    if single and "period" not in frame:
-        yield Periods(), pd.Series(y).groupby(design.cluster).cumcount().to_numpy(), False
-
-
-def _find_subjects(
+def find_subjects(
     design: Design, step: np.ndarray, periods: Periods, gaps: bool = True
 ) -> np.ndarray | None:
     """Subjects whose rows end at their event, or None if there are no such subjects."""
@@ -333,18 +307,6 @@ def _matched(
     cell = _joined(key, step)[order]
     rank[order] = pd.Series(cell).groupby(cell).cumcount()
     return _joined(key, rank)
-
-
-def _evidence(design: Design, subject: np.ndarray, step: np.ndarray) -> float:
-    """−log of the chance that every event is in a last row, if rows end whatever the outcome."""
-    ends = np.zeros(subject.max() + 1, dtype=np.int64)
-    np.maximum.at(ends, subject, step)
-    weights = design.weights[design.cluster]
-    quiet = weights * (1 - design.y)
-    leaving = (np.bincount(step, quiet * (step == ends[subject])) + 1) / (
-        np.bincount(step, quiet) + 1
-    )
-    return float(-np.log(leaving) @ np.bincount(step, weights * design.y))
 
 
 def _joined(first: np.ndarray, *others: np.ndarray) -> np.ndarray:

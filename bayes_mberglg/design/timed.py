@@ -1,6 +1,6 @@
 """Make a Design, and settle whether its data are times to an event."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,12 +11,12 @@ from .. import limits
 from ..errors import DataError, Diagnosis, check_choice, quoted
 from ..tables.frames import as_pandas
 from ..tables.survival import Cut
-from . import columns, response, selection, subjects, surv
-from .build import build, used_functions
+from . import columns, response, sampling_weights, selection, subjects, surv
+from .build import WEIGHTS_COUNT, build, empty_note, used_functions
 from .design import Design
 from .formula import Formula, parse
 from .subjects import Periods
-from .variables import names_in
+from .variables import Table, Variable, names_in
 
 
 def build_any(
@@ -31,7 +31,7 @@ def build_any(
                 "subject=False says that these are not times to an event, so leave out Surv(), "
                 "period=, breaks=, width= and partial=."
             )
-        return build(formula, source, **options)
+        return replace(build(formula, source, **options), untimed=True)
     if parsed.surv:
         if subject is not None:
             raise DataError(
@@ -50,7 +50,7 @@ def build_any(
             "breaks= and width= are for time-to-event data. Write the response as "
             "Surv(time, event), or declare rows that are already one per period with subject=."
         )
-    design = subjects.recognise(design)
+    design = subjects.from_person_period(design)
     notes = subjects.gap_notes(design) if options["need_cluster"] else ()
     return _with_notes(design, *notes, *_exit_time_notes(design))
 
@@ -105,25 +105,56 @@ def _from_surv(
     kept, notes = selection.complete_rows(
         formula, first, functions, given, options["missing"], read
     )
-    chosen = np.flatnonzero(kept)
+    complete = chosen = np.flatnonzero(kept)
     if "frequencies" in given:
         chosen = _repeated(chosen, given["frequencies"].iloc[chosen], source.index[chosen])
-    made = surv.expand(
-        formula, source.take(chosen), functions, options["event"], periods.cut, periods.name
-    )
-    weights = options["weights"]
-    if weights is not None and not isinstance(weights, str):  # a named column is in the rows
-        weights = given["weights"].array.take(chosen[made.source])
-    options = options | {"event": None, "frequencies": None, "weights": weights}
-    design = build(formula.text, made.rows, **options)
+        notes += sampling_weights.of_subjects(given["frequencies"].iloc[complete])
+    arguments = functions, options["event"], periods.cut, periods.name
+    try:
+        made = surv.expand(formula, source.take(chosen), *arguments)
+        weights = options["weights"]
+        if weights is not None and not isinstance(weights, str):  # a named column is in the rows
+            weights = given["weights"].array.take(chosen[made.source])
+        others: dict[str, Any] = {"event": None, "frequencies": None, "weights": weights}
+        design = build(formula.text, made.rows, **options | others)
+    except DataError as error:
+        own = source.take(complete)
+        surv.expand(formula, own, *arguments)
+        _check_subjects(formula, own, functions, periods.name, given.get("weights"), complete)
+        if isinstance(error, columns.NotFinite):
+            raise columns.NotFinite(error.label, error.kind, error.index.unique()) from None
+        raise
+    weightless = np.unique(chosen[made.source[~design.kept]])
+    notes += [
+        empty_note(len(weightless), "weight") if note.name == "empty_rows" else note
+        for note in design.notes
+    ]
     labels = [made.rows.index.to_flat_index(), made.rows[periods.name]]
     return replace(
         design,
         event=made.event,
-        notes=(*notes, *design.notes),
+        notes=tuple(notes),
         full_index=pd.MultiIndex.from_arrays(labels, names=[source.index.name, periods.name]),
         follow_up=subjects.follow(design, "Surv", periods, made.source[design.kept]),
     )
+
+
+def _check_subjects(
+    formula: Formula,
+    frame: pd.DataFrame,
+    functions: Mapping[str, Any],
+    period: str,
+    weights: pd.Series | None,
+    rows: np.ndarray,
+) -> None:
+    """Raise what is wrong with the user's own rows, so that the error counts and names those."""
+    steady = [expression for expression in formula.inputs if period not in expression.names]
+    table = Table.read(frame, names_in(steady, frame, functions))
+    for expression in steady:
+        Variable(expression, functions).learn(table, check=True)
+    if weights is not None:
+        values = columns.plain(weights.iloc[rows], weights.name)
+        response.counts(values, weights.name, frame.index, WEIGHTS_COUNT)
 
 
 def _repeated(rows: np.ndarray, frequencies: pd.Series, index: pd.Index) -> np.ndarray:
@@ -133,7 +164,8 @@ def _repeated(rows: np.ndarray, frequencies: pd.Series, index: pd.Index) -> np.n
     if not 0 < times.sum() <= limits.MAX_PERSON_PERIOD_ROWS:
         raise DataError(
             f"{name!r} stands for {times.sum():,.0f} subjects, and there must be from 1 to "
-            f"{limits.MAX_PERSON_PERIOD_ROWS:,}. Fit a life table with trials= instead."
+            f"{limits.MAX_PERSON_PERIOD_ROWS:,}. Fit a life table with trials= instead. If these "
+            "are sampling weights, leave them out."
         )
     return np.repeat(rows, times.astype(np.int64))
 

@@ -66,7 +66,7 @@ class Table:
             elif name in types:
                 column = types[name].conform(column)
             if column.dtype.kind == "f" and (infinite := np.isinf(column.to_numpy())).any():
-                raise columns.not_finite(name, "infinite", frame.index[infinite])
+                raise columns.NotFinite(name, "infinite", frame.index[infinite])
             found[name] = column
         return cls(found, frame.index, learnt if types is None else types)
 
@@ -240,7 +240,7 @@ class Variable:
         if (codes < 0).any():
             raise DataError(
                 f"{self.label} is undefined in the rows with index "
-                f"{quoted(table.index[codes < 0])}. Give every value a level."
+                f"{quoted(table.index[codes < 0].unique())}. Give every value a level."
             )
         found = values.positions(distinct.tolist(), levels)
         if (found < 0).any():

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from . import factors, functions, splines
+from . import contrasts, factors, functions, splines
 from .algebra import CONTRASTS, STATEFUL
 
 
@@ -63,7 +63,7 @@ FUNCTIONS: dict[str, Any] = {
     **STATEFUL,
     **CONTRASTS,
     **{
-        n: partial(factors.sized, CONTRASTS[n])
+        n: partial(contrasts.sized, CONTRASTS[n])
         for n in ("contr.helmert", "contr.poly", "contr.sum")
     },
     **WITH_LEVELS,
@@ -75,6 +75,7 @@ FUNCTIONS: dict[str, Any] = {
     "as.logical": functions.as_logical,
     "as.vector": lambda value: value,
     "c": functions.combine,
+    "cbind": contrasts.cbind,
     "ceiling": np.ceil,
     "contr.treatment": factors.treatment,
     "difftime": functions.difftime,
@@ -82,6 +83,7 @@ FUNCTIONS: dict[str, Any] = {
     "is.element": functions.is_element,
     "is.na": pd.isna,
     "log": functions.log,
+    "matrix": contrasts.matrix,
     "max": partial(functions.extreme, np.max),
     "min": partial(functions.extreme, np.min),
     "pd.cut": pd.cut,

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..analysis import curves, simulated_times, survival
 from ..analysis.survival import Curves
+from ..design.undeclared import as_times
 from ..errors import DataError, check_count
 from ..seeds import Seed
 from ..tables.frames import as_pandas
@@ -34,7 +35,7 @@ class Survival(Estimates):
         period: str | None = None,
         periods: Sequence[Any] | None = None,
     ) -> Curves:
-        design, draws = self.model.design, self._checked_draws(robust)
+        design, draws = as_times(self.model.design), self._checked_draws(robust)
         if isinstance(data, str):
             raise DataError(
                 f"The first argument is a table of subjects. For arms, use by={data!r}."
@@ -196,5 +197,6 @@ class Survival(Estimates):
             A row per replicate and subject, on the label of the subject's (last) row: `replicate`,
             the last period at risk, its end `time`, and `event`, which is 0 for censoring.
         """
-        fit, rng = (self.model.design, self._checked_draws()), np.random.default_rng(random_seed)
-        return simulated_times.event_times(*fit, check_count("size", size), data, rng)
+        design, draws = as_times(self.model.design), self._checked_draws()
+        rng = np.random.default_rng(random_seed)
+        return simulated_times.event_times(design, draws, check_count("size", size), data, rng)

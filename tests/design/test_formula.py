@@ -216,3 +216,12 @@ def test_any_text_gives_a_design_or_a_data_error(pieces, space):
     except DataError:
         return
     assert np.linalg.matrix_rank(design.X) == len(design.terms)
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [("(1/a/b)", "a/b"), ("(1 / a)", "a"), ("(1 \\ a:b)", "a:b"), ("(1 l a)", "a")],
+)
+def test_a_mistyped_bar_is_named(typed, meant):
+    with pytest.raises(DataError, match=rf"vertical bar. Write \(1 \| {meant}\)"):
+        build(f"y ~ x + {typed}", {"y": [0, 1], "x": [0, 1], "a": [0, 1], "b": [0, 1]})

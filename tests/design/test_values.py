@@ -121,6 +121,7 @@ CONVERSIONS = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     st.lists(st.integers(0, 149), min_size=1, max_size=5, unique=True),

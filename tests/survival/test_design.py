@@ -7,6 +7,7 @@ import pytest
 
 import bayes_mberglg as mb
 from bayes_mberglg.cli import main
+from bayes_mberglg.design.undeclared import as_times, by_column
 from tests.survival.conftest import BREAKS
 
 TERMS = "C(period) + trt + (1 | id)"
@@ -15,6 +16,11 @@ TERMS = "C(period) + trt + (1 | id)"
 @pytest.fixture(scope="module")
 def rows(diabetic):
     return mb.person_period(diabetic, "time", "status", breaks=BREAKS)
+
+
+def is_untimed(model):
+    """Whether the rows are neither taken for times to an event nor hinted to be."""
+    return model.design.follow_up is None and by_column(model.design) is None
 
 
 def exits(design):
@@ -55,9 +61,12 @@ def test_declared_and_recognised_rows_give_the_same_subjects_and_fit(rows, eyes)
     assert list(declared.design.follow_up.timeline.ends) == BREAKS
     bare = pd.DataFrame(rows.to_dict("list"))  # as from a file
     for data in rows, bare, bare.sample(frac=1, random_state=0), bare.sort_values(["id", "period"]):
-        assert exits(mb.Model(f"status ~ {TERMS}", data).design) == exits(eyes.model.design)
+        found = as_times(mb.Model(f"status ~ {TERMS}", data).design)
+        assert exits(found) == exits(eyes.model.design)
+        declared = mb.Model(f"status ~ {TERMS}", data, period="period").design
+        assert exits(declared) == exits(eyes.model.design)
     few = bare[["id", "trt", "period", "status"]].rename(columns={"period": "visit"})
-    design = mb.Model("status ~ trt", few, random_effect="none").design
+    design = as_times(mb.Model("status ~ trt", few, random_effect="none").design)
     assert (len(design.follow_up.last), design.follow_up.timeline.period) == (394, "visit")
 
 
@@ -70,13 +79,13 @@ def test_declared_and_recognised_rows_give_the_same_subjects_and_fit(rows, eyes)
     ],
 )
 def test_other_data_are_not_taken_for_times_to_an_event(name, formula):
-    assert mb.Model(formula, mb.datasets.load(name), random_effect="none").design.follow_up is None
+    assert is_untimed(mb.Model(formula, mb.datasets.load(name), random_effect="none"))
 
 
 def test_a_few_events_in_last_rows_are_chance():
     data = pd.DataFrame({"id": np.repeat(range(50), 3), "period": np.tile([1, 2, 3], 50), "y": 0})
     data.loc[(data.period == 3) & (data.id < 30), "y"] = 1
-    assert mb.Model("y ~ 1 + (1 | id)", data).design.follow_up is None
+    assert is_untimed(mb.Model("y ~ 1 + (1 | id)", data))
     assert mb.Model("y ~ 1 + (1 | id)", data, subject="id").design.follow_up is not None
 
 
@@ -124,11 +133,11 @@ def test_a_constant_hazard_is_pointed_out(diabetic):
         assert ("the same in every period; add C(period)" in repr(model)) is shown
 
 
-def test_matched_sets_can_be_declared_not_to_be_subjects():
+def test_matched_sets_that_list_the_case_last_are_not_subjects():
     sets = pd.DataFrame(
         [(i, j == 1 + i % 4) for i in range(80) for j in range(2 + i % 4)], columns=["set", "case"]
     )
-    assert mb.Model("case ~ (1 | set)", sets).design.follow_up is not None
+    assert mb.Model("case ~ (1 | set)", sets).design.follow_up is None
     assert mb.Model("case ~ (1 | set)", sets, subject=False).design.follow_up is None
 
 
@@ -140,7 +149,7 @@ def test_rare_events_and_heavy_dropout_are_not_times_to_an_event(visits, risk, d
     for _ in range(5):
         data = pd.DataFrame({"id": person, "period": visit + 1, "y": rng.random(len(visit)) < risk})
         data = data[visit < rng.geometric(dropout, 400)[person]]
-        assert mb.Model("y ~ 1 + (1 | id)", data).design.follow_up is None
+        assert is_untimed(mb.Model("y ~ 1 + (1 | id)", data))
 
 
 def test_periods_may_be_counted_from_zero_or_named_by_their_ends(rows, eyes):
@@ -243,10 +252,10 @@ def test_the_command_line(diabetic, rows, eyes, tmp_path, capsys):
 
 def test_the_command_line_reads_periods_that_the_formula_leaves_out(rows, tmp_path, capsys):
     untidy = rows.period.astype(object).mask(rows.index == 0, "first")
-    for period, recognised in (rows.period, True), (untidy, False):
+    for period, hinted in (rows.period, True), (untidy, False):
         rows.assign(period=period).to_csv(tmp_path / "rows.csv", index=False)
         assert main(["fit", str(tmp_path / "rows.csv"), "status ~ trt + (1 | id)"]) == 0
-        assert ("394 subjects" in capsys.readouterr().out) is recognised
+        assert ("look like periods" in capsys.readouterr().out) is hinted
 
 
 def test_separate_samples_of_falling_size_are_not_subjects():
@@ -256,4 +265,4 @@ def test_separate_samples_of_falling_size_are_not_subjects():
     )
     for rows in data, data.sample(frac=1, random_state=0):
         for formula in "y ~ period + x", "y ~ period + (1 | x)":
-            assert mb.Model(formula, rows, random_effect="none").design.follow_up is None
+            assert is_untimed(mb.Model(formula, rows, random_effect="none"))

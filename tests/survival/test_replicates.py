@@ -48,15 +48,17 @@ def test_the_censoring_distribution():
     np.testing.assert_allclose(censoring(design), [1 / 5, 1 - 4 / 5 * 2 / 3, 1])
 
 
-def test_true_models_of_undeclared_pairs_pass():
+@pytest.mark.slow
+def test_true_models_of_pairs_that_no_column_tells_apart_pass():
     flagged = 0
     for seed in range(10):
         rows = pd.DataFrame(mb.person_period(litters(seed), "time", "status").to_dict("list"))
-        fit = mb.Model("status ~ period + trt + (1 | id)", rows).fit()
+        fit = mb.Model("status ~ period + trt + (1 | id)", rows, period="period").fit()
         flagged += fit.check(replications=600, random_seed=seed)["flagged"].any()
     assert flagged <= 2  # three or more have probability 0.012 at a level of 5%
 
 
+@pytest.mark.slow
 def test_a_wrong_baseline_and_an_ignored_frailty_are_found():
     rising = mb.Model("Surv(time, status) ~ trt + (1 | id)", litters(0, 300, 3, slope=0.3)).fit()
     found = rising.check(random_seed=0).loc["trend of the hazard"]

@@ -14,11 +14,10 @@ import numpy as np
 import pandas as pd
 
 from ...core.grouping import Grouping
-from ...design import Design, columns, subjects
+from ...design import Design, columns, subjects, undeclared
 from ...design.build import Learnt, learn, used_functions
 from ...design.encoder import Encoder
 from ...design.expression import Expression
-from ...design.followup import FollowUp
 from ...design.formula import Formula, parse
 from ...design.outcome import Counting
 from ...design.selection import complete_rows
@@ -66,11 +65,14 @@ def write_design(writer: Writer, design: Design) -> Spec:
         "frame": frame,
         "notes": write_diagnoses(design.notes),
         "encoder": design.encoder and _describe(design.encoder, design),
-        "follow_up": design.follow_up and _write_follow_up(writer, design.follow_up),
+        "follow_up": _write_follow_up(writer, design),
     }
 
 
-def _write_follow_up(writer: Writer, follow_up: FollowUp) -> Spec:
+def _write_follow_up(writer: Writer, design: Design) -> Spec | bool | None:
+    """False stands for `subject=False`."""
+    if (follow_up := design.follow_up) is None:
+        return False if design.untimed else None
     line = follow_up.timeline
     breaks = line.cut.breaks and writer.array(np.array(line.cut.breaks), "breaks")
     return {
@@ -85,8 +87,15 @@ def _write_follow_up(writer: Writer, follow_up: FollowUp) -> Spec:
 
 def _with_follow_up(reader: Reader, spec: Spec, design: Design) -> Design:
     if "follow_up" not in spec:  # Format 1 did not record it.
-        return subjects.recognise(design)
+        return replace(design, follow_up=undeclared.by_column(design))
     if not (own := spec["follow_up"]):
+        return replace(design, untimed=own is False)
+    if own["period"] not in design.frame:
+        warn(
+            "This fit was taken for times to an event from the order of its rows alone. Its risks "
+            "are now those of repeated outcomes. If the rows are periods at risk, number them in a "
+            "column, and fit again with subject= and period=."
+        )
         return design
     subject, breaks = reader.array(own["subject"]), own["cut"]["breaks"]
     if subject.shape != design.y.shape:
