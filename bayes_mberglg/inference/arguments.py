@@ -9,6 +9,7 @@ from .. import compat
 from ..errors import check_choice, check_count
 
 TUNE = 400
+MAX_TREEDEPTH = 10
 TARGET_ACCEPT = 0.8
 # The skewed effects of a latent model need shorter steps than PyMC's default gives.
 LATENT_TARGET_ACCEPT = 0.9
@@ -56,6 +57,11 @@ def checked(arguments: dict[str, Any], latent: bool = False) -> dict[str, Any]:
     if not 0 < arguments["target_accept"] < 1:
         raise ValueError(f"target_accept must lie in (0, 1), not {arguments['target_accept']!r}.")
     return {**arguments, "nuts": nuts} if nuts else arguments
+
+
+def greatest_depth(arguments: dict[str, Any]) -> int:
+    """The tree depth at which these checked arguments make NUTS stop."""
+    return int(arguments.get("nuts", {}).get("max_treedepth", MAX_TREEDEPTH))
 
 
 def _nuts_options(arguments: dict[str, Any]) -> dict[str, Any]:

@@ -23,6 +23,7 @@ from ..compat import pm
 from ..core.family import Family
 from ..core.jit import Notice
 from ..design.design import Design
+from .arguments import greatest_depth
 from .priors import Priors
 from .pymc_model import build_packed
 
@@ -94,7 +95,7 @@ def run(
         cores=arguments.get("cores"),
         seed=int(np.random.default_rng(arguments.get("random_seed")).integers(2**30)),
         target_accept=arguments["target_accept"],
-        maxdepth=arguments.get("nuts", {}).get("max_treedepth", 10),
+        maxdepth=greatest_depth(arguments),
         progress_bar=bool(arguments["progressbar"]),
         save_warmup=not arguments.get("discard_tuned_samples", True),
         **options,

@@ -7,24 +7,25 @@ smooth maximum to the optimiser.
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import count
 
 import numpy as np
 
+from ..blas import one_blas_thread
 from ..core.family import Family
 from ..core.grouping import Grouping
 from ..core.layout import Layout
 from ..design.design import Design
 from ..design.followup import EMPTY_PERIODS
 from ..errors import Diagnosis, quoted
-from ..integration import one_blas_thread
 from ..progress import progress
 from . import boundaries, reused_labels
 from .identification import HOPELESS, diagnose_data
 from .information import invert
 from .objective import Objective, inverse_root
 from .search import Point, descend, first_guess, minimise, polish
-from .separation import find_separation, find_unreached
+from .separation import find_separation, find_unreached, stratifying_factor
 from .staged import climb, off_the_boundary
 
 _NEAR_BOUNDARY = 0.05
@@ -130,6 +131,15 @@ def _empty_periods(separated: Diagnosis) -> Diagnosis:
     return Diagnosis(EMPTY_PERIODS, message, separated.parameters)
 
 
+def _empty_strata(separated: Diagnosis, factor: str) -> Diagnosis:
+    message = (
+        f"Separation: some levels of {factor} have only one outcome, so no finite estimate exists "
+        f"for {quoted(separated.parameters)}. Those levels say nothing about the other terms, "
+        "whose estimates and intervals stand. sample() keeps every coefficient finite."
+    )
+    return replace(separated, message=message)
+
+
 def _is_peak(objective: Objective, u: np.ndarray, inverse: np.ndarray) -> bool:
     """Whether a Newton step in the bounded directions would gain nothing."""
     gradient = objective(u)[1]
@@ -137,7 +147,9 @@ def _is_peak(objective: Objective, u: np.ndarray, inverse: np.ndarray) -> bool:
     return bool(moderate and gradient @ inverse @ gradient < 1e-4)
 
 
-def _conclude(objective: Objective, point: Point, known: tuple[Diagnosis, ...] = ()) -> Optimum:
+def _conclude(
+    design: Design, objective: Objective, point: Point, known: tuple[Diagnosis, ...] = ()
+) -> Optimum:
     """Turn the end of a search into an estimate, naming what is wrong with it."""
     layout, p, u = objective.layout, objective.terms, point.u
     unbounded = find_separation(objective, u)
@@ -150,10 +162,13 @@ def _conclude(objective: Objective, point: Point, known: tuple[Diagnosis, ...] =
     converged, diagnoses = point.converged and not adrift, []
     if unbounded.shape[1]:
         separated = _separated(objective, unbounded)
-        converged = set(separated.parameters) <= set(objective.baseline) and _is_peak(
-            objective, u, inverse
-        )
-        diagnoses = [_empty_periods(separated) if converged else separated]
+        explained = None
+        if set(separated.parameters) <= set(objective.baseline):
+            explained = _empty_periods(separated)
+        elif factor := stratifying_factor(design, separated.parameters, unbounded.shape[1]):
+            explained = _empty_strata(separated, factor)
+        converged = explained is not None and _is_peak(objective, u, inverse)
+        diagnoses = [explained if explained and converged else separated]
     elif not converged:
         diagnoses, inverse = [_unfinished(objective, u)], np.full(inverse.shape, np.nan)
     if layout.entries and np.isfinite(inverse).all():
@@ -187,7 +202,7 @@ def _on_boundary(design: Design, family: Family, best: float) -> Optimum | None:
     point = minimise(objective, first_guess(objective))
     if -point.value < best - 1e-7:
         return None
-    plain, law = _conclude(objective, point), family.law_names
+    plain, law = _conclude(design, objective, point), family.law_names
     message = (
         f"Boundary fit: {law[0]} is estimated at 0, so the clusters differ no more than chance "
         "explains. The coefficients and their standard errors are those of independent rows. "
@@ -229,7 +244,7 @@ def _fit_one_intercept(
         abs(point.u[objective.terms]) < _NEAR_BOUNDARY or not point.converged
     ):
         optimum = _on_boundary(design, objective.family, -point.value)
-    return optimum or _conclude(objective, replace(point, error=error))
+    return optimum or _conclude(design, objective, replace(point, error=error))
 
 
 @contextmanager
@@ -264,10 +279,15 @@ def laplace_error(design: Design, family: Family, optimum: Optimum) -> float:
     return abs(verdict.value - optimum.llf) + verdict.error
 
 
-def _intercepts_llf(design: Design, family: Family, groupings: tuple[Grouping, ...]) -> float:
+def _intercepts_llf(
+    design: Design, family: Family, groupings: tuple[Grouping, ...], rough: bool
+) -> float:
     """The maximum of the log-likelihood with these groupings in place of the design's."""
+    family = (
+        Family(family.link, "normal", "laplace") if rough else replace(family, integration="exact")
+    )
     other = replace(design, groupings=groupings, weights=np.ones(len(groupings[0].labels)))
-    return -_search(other, Objective(other, replace(family, integration="exact"))).value
+    return -_search(other, Objective(other, family)).value
 
 
 def maximise(
@@ -308,9 +328,9 @@ def _fit_several_terms(
             return _hopeless(objective)
         if start is not None:
             u = off_the_boundary(objective, objective.from_free(start))
-            return _conclude(objective, climb(objective, u), known)
-        optimum = _conclude(objective, _search(design, objective), known)
+            return _conclude(design, objective, climb(objective, u), known)
+        optimum = _conclude(design, objective, _search(design, objective), known)
         reused = reused_labels.diagnose(
-            design, optimum.llf, lambda groupings: _intercepts_llf(design, family, groupings)
+            design, optimum.llf, partial(_intercepts_llf, design, family)
         )
     return replace(optimum, diagnoses=(*reused, *optimum.diagnoses))

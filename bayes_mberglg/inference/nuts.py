@@ -8,14 +8,16 @@ import numpy as np
 import xarray as xr
 
 from .. import compat
+from ..caches import despite_the_cache
 from ..core.family import Family
 from ..core.layout import Layout
 from ..design.design import Design
 from ..errors import Diagnosis, quoted
 from . import direct, pointwise, pymc_model
-from .arguments import check_latent, checked
+from .arguments import MAX_TREEDEPTH, check_latent, checked, greatest_depth
 from .hierarchical.sampler import HierarchicalSampler
 from .interrupts import interruptible
+from .parameters import use_pymc_names
 from .posterior import effect_variables, observed_name, parameter_variables
 from .priors import Priors, PriorsArgument, resolve
 
@@ -37,7 +39,7 @@ def sample(
     priors: PriorsArgument = None,
     **arguments: Any,
 ) -> tuple[Any, tuple[Diagnosis, ...], dict[str, str]]:
-    """Return ArviZ's container, the problems found, and the priors in words. Never warns."""
+    """Return ArviZ's container, the problems found, and the priors in words."""
     layout = Layout.of(design, family)
     check_latent(latent)
     pymc_model.check_has_effects(family, latent)
@@ -48,9 +50,12 @@ def sample(
     arguments |= {"idata_kwargs": extras} if extras else {}
     resolved = resolve(design, family, priors)
 
-    with interruptible():
+    def run() -> dict[str, xr.Dataset]:
         sampler = choose_sampler(design, family, resolved, bool(latent), arguments)
-        groups = whole(sampler(design, arguments), arguments)
+        return sampler(design, arguments)
+
+    with interruptible():
+        groups = whole(despite_the_cache(run), arguments)
     groups.pop("constant_data", None)
     for name in {"posterior", "warmup_posterior"} & groups.keys():
         groups[name] = _labelled(groups[name], design, layout, extras)
@@ -62,7 +67,7 @@ def sample(
         {name: ("row", design.y.astype("int64"))}, {"row": np.arange(len(design.y))}
     )
     idata = compat.from_groups(groups)
-    return idata, diagnose(idata, layout), resolved.descriptions
+    return idata, diagnose(idata, layout, greatest_depth(arguments)), resolved.descriptions
 
 
 def choose_sampler(
@@ -99,6 +104,8 @@ def _through_pymc(
 ) -> dict[str, xr.Dataset]:
     arguments = compat.sample_arguments(arguments)
     model = pymc_model.build_for_sampling(design, family, latent=latent, priors=priors)
+    if not arguments.get("idata_kwargs", {}).get("log_prior"):
+        use_pymc_names(model)
     starts, free = arguments.get("initvals", ()), [rv.name for rv in model.free_RVs]
     known = {*free, *(value.name for value in model.value_vars)}
     for start in [starts] if isinstance(starts, dict) else starts:
@@ -127,16 +134,23 @@ def _labelled(draws: xr.Dataset, design: Design, layout: Layout, extras: dict) -
     return draws[names].assign_coords({dim: np.asarray(labels) for dim, labels in coords.items()})
 
 
-def diagnose(idata: Any, layout: Layout) -> tuple[Diagnosis, ...]:
-    """Divergences, and high R-hat or low ESS among the parameters."""
-    found = []
-    diverging = compat.groups(idata)["sample_stats"].get("diverging")
+def diagnose(idata: Any, layout: Layout, depth: int = MAX_TREEDEPTH) -> tuple[Diagnosis, ...]:
+    """Divergences, paths cut short at this `depth`, and high R-hat or low ESS."""
+    found, statistics = [], compat.groups(idata)["sample_stats"]
+    diverging = statistics.get("diverging")
     if diverging is not None and diverging.any():
         message = (
             f"{int(diverging.sum())} of {diverging.size} draws diverged, so the posterior may be "
             "biased. Sample again with target_accept=0.99, or with tighter priors."
         )
         found.append(Diagnosis("divergences", message))
+    if (cut := compat.at_greatest_depth(statistics, depth)).any():
+        message = (
+            f"{int(cut.sum())} of {cut.size} draws reached the greatest tree depth of {depth}, so "
+            "the sampler moved slowly and may have missed the tails. Sample again with "
+            f"max_treedepth={depth + 2}, or with tighter priors."
+        )
+        found.append(Diagnosis("tree_depth", message))
 
     table = compat.convergence_table(idata, parameter_variables(layout)).set_axis(layout.names)
     r_hat = table["r_hat"].fillna(np.inf)

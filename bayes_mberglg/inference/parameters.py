@@ -9,9 +9,10 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point, support_point
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.distributions.transforms import log_exp_m1
+from pymc.distributions.transforms import LogExpM1
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import LogTransform, Transform
+from pymc.util import get_transformed_name
 from pytensor.tensor import TensorVariable as Tensor
 
 from .pilot import Pilot
@@ -81,6 +82,12 @@ class Whitening(Transform):
     def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
         parts = (part.sum() for _, part in self._bounded("log_jac_det", value, inputs))
         return sum(parts, _log_determinant(inputs[0][_FROM_SAMPLER]))
+
+
+class Softplus(LogExpM1):
+    """PyMC's own, renamed because its tools cannot parse a transform's name with underscores."""
+
+    name = "softplus"
 
 
 class Folded(Transform):
@@ -167,7 +174,7 @@ def add_scalar(model: pm.Model, name: str, dist: Tensor, folded: bool = False) -
         transform = Folded()
     elif isinstance(transform, LogTransform):
         # On the log scale the posterior of a small scale ends in a wall, where NUTS diverges.
-        transform = log_exp_m1
+        transform = Softplus()
     return model.register_rv(change_dist_size(dist, ()), name, default_transform=transform)
 
 
@@ -197,3 +204,11 @@ def _apply(affine: Tensor, x: Tensor, law: Tensor) -> Tensor:
 def _log_determinant(affine: Tensor) -> Tensor:
     """Of a map that some ordering of the coefficients makes triangular."""
     return pt.log(pt.abs(pt.diagonal(affine))).sum()
+
+
+def use_pymc_names(model: pm.Model) -> None:
+    """Call `Softplus` by PyMC's own name, which callbacks and `initvals` of `sample()` may use."""
+    for rv, transform in model.rvs_to_transforms.items():
+        if isinstance(transform, Softplus):
+            transform.name = LogExpM1.name
+            model.rvs_to_values[rv].name = get_transformed_name(rv.name, transform)

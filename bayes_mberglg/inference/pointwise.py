@@ -17,12 +17,14 @@ from ..core.family import Family
 from ..core.layout import Layout
 from ..core.likelihood import Likelihood
 from ..design.design import Design
-from ..integration import cluster_loglik
-from .posterior import read_effects, read_thetas
+from ..integration import cluster_loglik, within_cluster
+from .posterior import observed_name, read_effects, read_thetas
 
 MOST_CELLS = 8_000_000  # 64 MB
 # Stands in a saved group for a variable that was left out, and names it in an attribute.
 _LEFT_OUT = "computed_on_loading"
+# An attribute that names the nested groupings which were integrated out with the cluster.
+_NESTED = "nested_groupings"
 _DIMS = ("chain", "draw", "cluster")
 
 
@@ -72,7 +74,9 @@ class _Pointwise(BackendArray):
             return Likelihood(self.family, part.packed).by_cluster(thetas[draws])
         levels = (np.unique(grouping.codes[rows]) for grouping in design.groupings)
         effects = tuple(u[np.ix_(draws, used)] for u, used in zip(effects, levels, strict=True))
-        return cluster_loglik(part, self.family, thetas[draws], effects)
+        return cluster_loglik(
+            part, self.family, thetas[draws], effects, within_cluster(design.groupings)
+        )
 
 
 def log_likelihood(
@@ -87,9 +91,14 @@ def log_likelihood(
     else:
         values = array.whole.reshape(array.shape)
     coords = {"chain": posterior["chain"], "draw": posterior["draw"]}
-    return xr.Dataset(
-        {name: xr.Variable(_DIMS, values)}, {**coords, "cluster": np.asarray(design.cluster_labels)}
-    )
+    nested = _nested(design, family)
+    variable = xr.Variable(_DIMS, values, {_NESTED: nested} if nested else {})
+    return xr.Dataset({name: variable}, {**coords, "cluster": np.asarray(design.cluster_labels)})
+
+
+def _nested(design: Design, family: Family) -> str:
+    groupings = Layout.of(design, family).groupings
+    return ", ".join(groupings[g].name for g in within_cluster(groupings)[1:])
 
 
 def without_pending(group: xr.Dataset) -> xr.Dataset:
@@ -101,12 +110,21 @@ def without_pending(group: xr.Dataset) -> xr.Dataset:
 
 
 def restore(idata: Any, design: Design, family: Family) -> None:
-    """Put back, in place, what `without_pending` left out."""
-    groups = compat.groups(idata)
-    if (saved := groups.get("log_likelihood")) is not None and _LEFT_OUT in saved:
-        name = saved[_LEFT_OUT].attrs["variable"]
-        group = log_likelihood(design, family, groups["posterior"], name, lazy=True)
-        compat.set_group(idata, "log_likelihood", group.assign(saved.drop_vars(_LEFT_OUT)))
+    """Put back, in place, what `without_pending` left out.
+
+    Values that release 0.1.0 saved are replaced too, if it held nested effects at their draws.
+    """
+    groups, name = compat.groups(idata), observed_name(design)
+    if (saved := groups.get("log_likelihood")) is None:
+        return
+    if _LEFT_OUT in saved:
+        name, saved = saved[_LEFT_OUT].attrs["variable"], saved.drop_vars(_LEFT_OUT)
+    elif name in saved and saved[name].attrs.get(_NESTED, "") != _nested(design, family):
+        saved = saved.drop_vars(name)
+    else:
+        return
+    group = log_likelihood(design, family, groups["posterior"], name, lazy=True)
+    compat.set_group(idata, "log_likelihood", group.assign(saved))
 
 
 def _is_pending(variable: xr.Variable) -> bool:

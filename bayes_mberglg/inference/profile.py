@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import linalg, optimize, special
 
+from ..blas import one_blas_thread
 from ..core.family import Family
 from ..core.layout import Layout
 from ..design.design import Design
-from ..integration import one_blas_thread
 from .ml import Optimum
 from .objective import Objective, inverse_root
 from .search import descend

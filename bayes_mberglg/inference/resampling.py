@@ -14,7 +14,7 @@ from ..core.packed import ranges, starts_of
 from ..core.parameters import Parameters
 from ..design.design import Design
 from ..errors import DataError, quoted, warn
-from ..limits import MAX_DESIGN_CELLS
+from ..limits import MAX_DESIGN_CELLS, MAX_SAMPLED_COPIES
 
 
 def draw_outcomes(
@@ -110,6 +110,12 @@ def with_copies_after(design: Design) -> Design:
     """As `unweighted`, but the clusters keep their places and their copies follow."""
     if (design.weights == 1).all():
         return design
+    if design.n_clusters - len(design.weights) > MAX_SAMPLED_COPIES:
+        raise DataError(
+            f"The weights stand for {design.n_clusters:,} clusters, and the slopes of each would "
+            f"be sampled. The limit is {MAX_SAMPLED_COPIES:,} copies. Use fit(), which needs no "
+            "copies, or keep only the random intercept."
+        )
     own = np.arange(len(design.weights))
     return _with_clusters(design, np.r_[own, np.repeat(own, design.weights.astype(np.int64) - 1)])
 

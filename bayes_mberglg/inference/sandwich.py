@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..blas import one_blas_thread
 from ..core.family import Family
 from ..core.layout import Layout
 from ..design.design import Design
 from ..errors import DataError, warn
-from ..integration import blocks_of, one_blas_thread
+from ..integration import blocks_of
 from .coordinates import gram
 from .information import invert
 from .ml import Optimum
@@ -70,7 +71,7 @@ def count_blocks(design: Design, size: int) -> bool:
     several = len(design.groupings) > 1
     count = int(_blocks(design).max()) + 1 if several else design.n_clusters
     units = "independent blocks of rows" if several else "clusters"
-    remedy = "Use the ordinary standard errors, or conf_int(method='bootstrap')."
+    remedy = _remedy(design)
     if count <= size and several:
         raise DataError(
             f"Robust errors need more {units} than the {size} parameters, but shared random "
@@ -84,6 +85,17 @@ def count_blocks(design: Design, size: int) -> bool:
             f"intervals are too short and their tests reject too often. {remedy}"
         )
     return count > size
+
+
+def _remedy(design: Design) -> str:
+    """What keeps a test's level, which the model's own errors do only with many groups."""
+    fewest = min(len(g.labels) for g in design.groupings) if len(design.groupings) > 1 else None
+    if (fewest or design.n_clusters) >= _ENOUGH:
+        return "Leave out robust=, or use conf_int(method='bootstrap')."
+    return (
+        "With so few groups, Wald and bootstrap intervals are too short as well. Use sample(), "
+        "whose intervals allow for the uncertainty in the variance between groups."
+    )
 
 
 def robust_covariances(

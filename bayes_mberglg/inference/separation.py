@@ -1,10 +1,17 @@
 """Find directions in which the coefficients can grow for ever while the likelihood rises."""
 
+from collections.abc import Collection
+
 import numpy as np
 from scipy import optimize
 
+from ..core.grouping import INTERCEPT
+from ..core.packed import distinct_rows
+from ..design.design import Design
 from .coordinates import gram
 from .objective import Objective
+
+_FEWEST_STRATA = 3  # with both outcomes. A factor with fewer is more likely the arms of a trial.
 
 
 def _null_space(objective: Objective, rows: np.ndarray) -> np.ndarray:
@@ -48,3 +55,21 @@ def find_separation(objective: Objective, u: np.ndarray) -> np.ndarray:
         return free[:, :0]
     suspect[suspect] = separated
     return _null_space(objective, ~suspect & ~empty)
+
+
+def stratifying_factor(design: Design, names: Collection[str], directions: int) -> str:
+    """The factor, if the only separation is that some of its many levels have one outcome.
+
+    Such levels, like the studies of a meta-analysis that had no event, drop out of the likelihood
+    and leave the other terms as they were. `names` are the coefficients that run off.
+    """
+    terms = {column.term for column in design.columns if column.name in names} - {INTERCEPT}
+    own = np.array([column.term in terms for column in design.columns])
+    parts = [part for column in design.columns if column.term in terms for part in column.parts]
+    is_factor = len(terms) == 1 and len(parts) == own.sum() and all(p.is_factor for p in parts)
+    if not is_factor or own.sum() + (INTERCEPT in design.terms) == len(own):
+        return ""
+    levels = distinct_rows(design.X[:, own], np.zeros(len(design.y)))[1]
+    events, trials = np.bincount(levels, design.y), np.bincount(levels, design.trials)
+    mixed = (events > 0) & (events < trials)
+    return terms.pop() if (~mixed).sum() == directions and mixed.sum() >= _FEWEST_STRATA else ""

@@ -2,7 +2,6 @@
 
 from .arrangement import blocks_of
 from .choice import integrator
-from .clusters import cluster_loglik
-from .gaussian import one_blas_thread
+from .clusters import cluster_loglik, within_cluster
 
-__all__ = ["blocks_of", "cluster_loglik", "integrator", "one_blas_thread"]
+__all__ = ["blocks_of", "cluster_loglik", "integrator", "within_cluster"]

@@ -1,4 +1,7 @@
-"""Which integrator serves a structure. A new structure needs a rule here, and nothing elsewhere."""
+"""Which integrator serves a structure in an ML fit.
+
+A new structure needs a rule here. "A map of the code" in the manual lists what else it touches.
+"""
 
 from itertools import pairwise
 from typing import Any
@@ -33,7 +36,7 @@ def integrator(design: Any, layout: Layout) -> Integrator:
         if dimensions <= _MOST_DIMENSIONS and affordable:
             data = Arrangement.of(design, layout, chain[0], merge=_can_merge(layout, chain[0]))
             return Nested(data, _EXACT if promised or dimensions < 3 else _PRACTICAL)
-    inner = _inner(layout)
+    inner = inner_grouping(layout)
     check_size(layout, inner)
     data = Arrangement.of(design, layout, inner, merge=len(groupings) == 1)
     return Laplace(data) if layout.family.integration == "laplace" else Sampled(data)
@@ -44,7 +47,7 @@ def _can_merge(layout: Layout, inner: int) -> bool:
     return len(layout.groupings) == 1 or layout.groupings[inner].columns == ("Intercept",)
 
 
-def _inner(layout: Layout) -> int:
+def inner_grouping(layout: Layout) -> int:
     """The grouping whose intercept is integrated exactly. Among normal ones the choice is free."""
     if layout.family.random_effect != "normal":
         return 0

@@ -1,29 +1,16 @@
 """All levels' effects as one sparse linear model, and normal distributions over them."""
 
-from contextlib import AbstractContextManager
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
-from threadpoolctl import ThreadpoolController
 
 from ..core.grouping import Grouping
 from .arrangement import Arrangement
 
 _ALWAYS_DENSE = 200  # effects
 _DENSE_SHARE = 0.1  # a matrix this full is quicker held whole
-
-
-@cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """Keep BLAS from competing with the kernels' threads, and from rounding by their number."""
-    return _libraries().limit(limits=1, user_api="blas")
 
 
 def elimination_order(groupings: tuple[Grouping, ...], inner: int) -> list[int]:

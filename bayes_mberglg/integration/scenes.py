@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ..blas import one_blas_thread
 from ..core.layout import Layout
 from ..core.likelihood import predictor
 from ..core.parameters import Parameters
 from .arrangement import Arrangement
-from .gaussian import one_blas_thread
 from .sampled import Sampled
 
 _CANDIDATES = 8  # antithetic pairs, among which a θ's scenes are chosen

@@ -13,9 +13,12 @@ import xarray as xr
 
 from .. import compat
 from ..analysis.draws import Draws, summarise
-from ..errors import Diagnosis, quoted, warn
+from ..core.packed import starts_of
+from ..errors import DataError, Diagnosis, quoted, warn
 from ..inference import pointwise
 from ..inference.posterior import parameter_variables, read_effects, read_thetas
+from ..integration import within_cluster
+from ..limits import MAX_LOO_CLUSTERS
 from .fit import Fit
 from .summary import Summary, add_ratios, data_facts, law_note, model_name, random_terms
 from .text import visible
@@ -95,25 +98,28 @@ class BayesFit(Fit):
 
     @cached_property
     def _loo(self) -> Any:
-        counts, groups = self.model.design.weights.astype(np.int64), compat.groups(self.idata)
-        values = groups["log_likelihood"]
-        if (counts != 1).any():
-            values = values.isel(cluster=np.repeat(np.arange(len(counts)), counts))
-            values = values.assign_coords(cluster=np.arange(counts.sum()))
+        design, groups = self.model.design, compat.groups(self.idata)
+        if design.n_clusters > max(MAX_LOO_CLUSTERS, len(design.weights)):
+            raise DataError(
+                f"The weights stand for {design.n_clusters:,} clusters. LOO gives a value for "
+                f"each, and its limit is {MAX_LOO_CLUSTERS:,}. With so many it would equal the AIC "
+                "of fit(), so compare ML fits. For table(), pass criteria=False."
+            )
         posterior = groups["posterior"][parameter_variables(self._layout)]
-        return compat.loo(compat.from_groups({"posterior": posterior, "log_likelihood": values}))
+        parts = {"posterior": posterior, "log_likelihood": groups["log_likelihood"]}
+        return compat.loo(compat.from_groups(parts), design.weights.astype(np.int64))
 
     def loo(self) -> Any:
         """ArviZ's PSIS-LOO, leaving out one cluster at a time.
 
-        The cluster's own intercept and slopes are integrated out, for latent fits too. The effects
-        of any other grouping are held at their sampled values, which the printed result says. So
-        it measures prediction for a new patient in a known centre, and not for a new centre. A
-        cluster of weight w counts as w clusters.
+        The cluster's own effects, and those of groupings nested in it, are integrated out, for
+        latent fits too. Other effects are held at their sampled values, which the printed result
+        says. So it measures prediction for a new patient in a known centre, and with
+        `cluster="centre"` for a new centre. A cluster of weight w counts as w clusters.
         """
         fields, design = compat.loo_fields(self._loo), self.model.design
-        owners = design.cluster_labels.repeat(design.weights.astype(np.int64))
-        high = owners[fields.pareto_k > fields.good_k].unique()
+        firsts = starts_of(design.weights.astype(np.int64))[:-1]
+        high = design.cluster_labels[fields.pareto_k[firsts] > fields.good_k]
         if len(high):
             warn(
                 f"LOO is unreliable for {len(high)} of the clusters ({quoted(high)}): their Pareto "
@@ -121,12 +127,15 @@ class BayesFit(Fit):
             )
         if len(self._layout.groupings) < 2:
             return self._loo
-        cluster, *others = (visible(grouping.name) for grouping in self._layout.groupings)
-        note = (
-            f"One level of {cluster} is left out at a time, with its own effects integrated out. "
-            f"The effects of {' and '.join(others)} are held at their sampled values, so a "
-            "prediction uses what the remaining data say about them."
-        )
+        names = [visible(grouping.name) for grouping in self._layout.groupings]
+        cluster, *nested = (names[g] for g in within_cluster(self._layout.groupings))
+        own = "its own effects" + "".join(f" and those of {name}" for name in nested)
+        note = f"One level of {cluster} is left out at a time, with {own} integrated out."
+        if others := [name for name in names if name not in (cluster, *nested)]:
+            note += (
+                f" The effects of {' and '.join(others)} are held at their sampled values, so a "
+                "prediction uses what the remaining data say about them."
+            )
         return compat.loo_with_note(self._loo, textwrap.fill(note, 96))
 
     @cached_property
