@@ -99,9 +99,10 @@ def simulate(scenario: Scenario, rng: np.random.Generator) -> mb.Model:
     columns = {"y": y, "id": cluster, "group": group, "time": time}
     columns |= {"centre": cluster // 5, "item": visit, "row": cluster * s.rows + visit}
     data = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+    options = {"link": s.link, "random_effect": s.fitted_law or s.law}
     if s.time_to_event:
         data = data[(y.cumsum(axis=1) == y).ravel()]
-    options = {"link": s.link, "random_effect": s.fitted_law or s.law}
+        options |= {"subject": "id", "period": "time"}
     trials = None if s.trials == 1 else "n"
     formula = f"y ~ group + time + {s.terms}"
     return mb.Model(formula, data.assign(n=s.trials), trials=trials, **options)

@@ -20,6 +20,7 @@ from ..errors import DataError, quoted
 from . import settings
 from .draws import Draws
 from .marginal import Marginal
+from .nested_factors import NestedFactors
 
 Setting = Mapping[str, Any]
 _MOST_GRID_ROWS = 200_000
@@ -138,9 +139,17 @@ class OverGrid:
     def note(self) -> str:
         """What the risks are, as a sentence."""
         scope = "The results hold within a cluster whose random effects are 0. "
-        return scope * bool(self.draws.layout.groupings) + (
-            "Other numbers are at their means, and other factors are weighted equally."
+        nested = "".join(
+            f" The levels of {child} are averaged within {' and '.join(parents)}."
+            for child, parents in self._nested.parents.items()
         )
+        return scope * bool(self.draws.layout.groupings) + (
+            f"Other numbers are at their means, and other factors are weighted equally.{nested}"
+        )
+
+    @cached_property
+    def _nested(self) -> NestedFactors:
+        return NestedFactors(self.design)
 
     @cached_property
     def _grid(self) -> settings.Values:
@@ -154,6 +163,7 @@ class OverGrid:
     def _interacting(self, free: set[str]) -> list[set[str]]:
         """Split these columns into sets between which the linear predictor is additive."""
         terms = [{n for part in c.parts for n in part.reads} for c in self.design.full_columns]
+        terms += [{child, *parents} for child, parents in self._nested.parents.items()]
         sets: list[set[str]] = []
         for term in (*terms, set(self.design.offset_columns)):
             if names := term & free:
@@ -178,8 +188,9 @@ class OverGrid:
                     f"The grid over {quoted(names)} would have {size:,} rows, and the limit is "
                     f"{_MOST_GRID_ROWS:,}. Hold some of them with at=, or use average='rows'."
                 )
-            records += [anchor | row for row in settings.combinations({n: grid[n] for n in names})]
-            weights += [1 / size] * size
+            cells = settings.combinations({name: grid[name] for name in names})
+            records += [anchor | cell for cell in cells]
+            weights += self._nested.weights(cells, held).tolist()
         rows = _encode(self.design, pd.DataFrame(records, range(len(records))), held)
         row = Point(*(np.array(weights) @ a for a in (rows.X, rows.offset, rows.full_X)))
         link = self.draws.family.link

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..errors import DataError, check_count, quoted, warn
 from ..inference.event_times import obstacle, schedule
-from . import discrepancies, settings, totals, within
+from . import cells, discrepancies, settings, totals, within
 from .discrepancies import Discrepancy, at_observed_controls
 from .event_checks import EventChecks, Exits, can_continue
 from .multiplicity import holm
@@ -36,6 +36,7 @@ class _Row(NamedTuple):
     p: float
     reading: str
     detail: str = ""
+    only_advises: bool = False
 
 
 def simulated_p(observed: float, replicated: np.ndarray, two_sided: bool = True) -> float:
@@ -92,9 +93,10 @@ def _has_totals(source: Replicator) -> bool:
     return not source.time_to_event and source.sizes.max() > 1
 
 
-def _slope_checks(source: Replicator) -> dict[str, Discrepancy]:
+def _term_checks(source: Replicator) -> dict[str, Discrepancy]:
+    """The checks for a random term that the model lacks."""
     groupings = source.design.groupings
-    return {
+    return cells.checks(source) | {
         f"slopes of {term} by {grouping.name}": found
         for grouping in (groupings if len(groupings) > 1 and not source.time_to_event else ())
         for term, found in discrepancies.slopes(source, grouping).items()
@@ -103,7 +105,7 @@ def _slope_checks(source: Replicator) -> dict[str, Discrepancy]:
 
 def _built(source: Replicator) -> dict[str, Discrepancy]:
     found = {name: own for name, build in _builders(source).items() if (own := build())}
-    return found | _slope_checks(source)
+    return found | _term_checks(source)
 
 
 def replicated_check(
@@ -113,7 +115,7 @@ def replicated_check(
     if source.time_to_event:
         return _replicated_event_check(source, name, check_count("replications", replications), rng)
     builders = _builders(source)
-    found = builders[name]() if name in builders else _slope_checks(source).get(name)
+    found = builders[name]() if name in builders else _term_checks(source).get(name)
     if found is None:
         if name in _CLUSTER_CHECKS:
             raise DataError(f"The clusters are too small or too few for a check of {name}.")
@@ -196,7 +198,7 @@ def _discrepancy_row(name: str, own: Discrepancy, observed: np.ndarray, table: n
     values = at_observed_controls(observed, table)
     p, mean = simulated_p(observed[0], values, own.low is not None), values.mean()
     reading = own.low if own.low and observed[0] < mean else own.high
-    return _Row(name, observed[0], mean, p, reading, own.detail)
+    return _Row(name, observed[0], mean, p, reading, own.detail, own.only_advises)
 
 
 def _rate_row(name: str, rate: float, mean: float, p: float) -> _Row:
@@ -265,7 +267,8 @@ def _rows(
         by = () if built else design.covariates[:_MOST_DEFAULT_COLUMNS]
     columns = list(dict.fromkeys(settings.names_of(by)))
     names, rates = _rates(source, columns, overall=not built and not columns)
-    count = _replications(replications, list(built), len(names), alpha)
+    shown = [name for name, own in built.items() if not own.only_advises]
+    count = _replications(replications, shown, len(names), alpha)
     functions = [*(own.statistic for own in built.values()), rates]
     if _has_totals(source):
         functions.append(totals.replicated_pit(source))
@@ -283,6 +286,15 @@ def _rows(
     return rows
 
 
+def _cells_first(reading: pd.Series, unusual: pd.Series, unit: str) -> pd.Series:
+    """Cells that vary on their own also mimic slopes, serial dependence and overdispersion."""
+    names = reading.index.to_series()
+    if (causes := reading[unusual & names.str.startswith(f"spread by {unit}:")]).empty:
+        return reading
+    slopes = names.str.startswith("slopes of ") & names.str.endswith(f" by {unit}")
+    return reading.mask(slopes | names.isin(["switches", "overdispersion"]), causes.iloc[0])
+
+
 def check(
     source: Replicator,
     by: str | Sequence[str] | None,
@@ -298,6 +310,9 @@ def check(
     )
 
     table = pd.DataFrame(rows).set_index("check")
+    if source.unit is not None:
+        table["reading"] = _cells_first(table["reading"], table["p"] <= alpha, source.unit.name)
+    table = table[~table.pop("only_advises")].copy()
     reading, detail = table.pop("reading"), table.pop("detail")
     table["p_adjusted"] = holm(table["p"].to_numpy())
     table["flagged"] = table["p_adjusted"] <= alpha

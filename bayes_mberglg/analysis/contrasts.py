@@ -202,12 +202,14 @@ def effects(
     if values is not None and (len(variables) != 1 or len(values) < 2):
         raise ValueError("values= needs one variable, and a reference value followed by others.")
 
-    records, unknown = [], []
+    records, unknown, rounded = [], [], ""
     for name in variables:
         compared = settings.default_values(design, name) if values is None else list(values)
         if len(compared) < 2:
             continue
         names, weights = _pairs({name: compared}, "reference")
+        if any(isinstance(value, settings.Quartile) for value in compared):
+            rounded = "Numbers are compared at their upper and lower quartiles."
         for fixed in product(*grid.values()):
             held = dict(zip(grid, fixed, strict=True))
             found = [average(held | {name: value}) for value in compared]
@@ -222,4 +224,4 @@ def effects(
             records.append((group, "two average rows", "correlation", *row))
     own = ["variable", "contrast", "measure", *COLUMNS]
     table = pd.DataFrame(records, columns=[*own[:2], *_headings(list(grid), own), *own[2:]])
-    return noted(table, average.note, _posterior_note(average, _EFFECT_MEASURES))
+    return noted(table, average.note, rounded, _posterior_note(average, _EFFECT_MEASURES))

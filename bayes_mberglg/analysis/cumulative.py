@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..design.design import Design
 from ..design.followup import FollowUp, Timeline
+from ..design.undeclared import as_times
 from ..errors import DataError, check_choice, quoted
 from . import curves, settings
 from .averages import Average, Mean, OverGrid, OverRows, Setting
@@ -130,6 +131,8 @@ def last_step(design: Design, follow_up: FollowUp) -> int:
 def averaging(design: Design, draws: Draws, average: str, time: Any = None) -> Average:
     """The `Average` that the arguments `average` and `time` name."""
     check_choice("average", average, ("rows", "grid"))
+    if time is not None:
+        design = as_times(design)
     if (follow_up := design.follow_up) is None:
         if time is not None:
             raise DataError(

@@ -12,6 +12,7 @@ from ..design import columns, subjects
 from ..design.design import Design
 from ..design.followup import FollowUp, Timeline
 from ..errors import DataError, check_choice, quoted
+from ..tables.precision import decimals
 from . import settings
 from .draws import Draws
 from .marginal import Marginal
@@ -97,7 +98,7 @@ def _through(design: Design, line: Timeline, asked: pd.Index) -> Timeline:
 def steps_at(line: Timeline, times: Any) -> np.ndarray:
     """The last period that has ended by each time, or −1 within the first."""
     try:
-        values = np.atleast_1d(np.asarray(times, dtype=float))
+        values = np.atleast_1d(decimals(times))
     except (TypeError, ValueError):
         values = np.array([np.nan])
     if values.ndim > 1 or not len(values) or not (values >= 0).all():

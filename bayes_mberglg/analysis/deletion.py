@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..blas import one_blas_thread
 from ..core.family import Family
 from ..core.layout import Layout
 from ..core.likelihood import Likelihood
@@ -12,7 +13,7 @@ from ..design.design import Design
 from ..inference.ml import Optimum
 from ..inference.resampling import stacked
 from ..inference.sandwich import block_pulls
-from ..integration import blocks_of, cluster_loglik, integrator, one_blas_thread
+from ..integration import blocks_of, cluster_loglik, integrator, within_cluster
 from ..progress import progress
 from .draws import Draws
 
@@ -87,9 +88,10 @@ def _scores(
 def level_loglik(design: Design, draws: Draws, codes: np.ndarray) -> np.ndarray:
     """At each draw (rows), the log-likelihood of each level's outcomes given all the others.
 
-    The clusters' effects are integrated out, and the other effects are the sampled ones.
+    The effects within the clusters are integrated out, and the other effects are the sampled ones.
     """
-    whole = cluster_loglik(design, draws.family, draws.thetas, draws.effects)
+    own = within_cluster(design.groupings)
+    whole = cluster_loglik(design, draws.family, draws.thetas, draws.effects, own)
     out = np.empty((len(whole), codes.max() + 1))
     with progress("Influence", out.shape[1], True) as report:
         for level, rows in enumerate(_members(codes)):
@@ -97,13 +99,13 @@ def level_loglik(design: Design, draws: Draws, codes: np.ndarray) -> np.ndarray:
             out[:, level] = whole[:, clusters].sum(axis=1)
             rest = np.isin(design.cluster, clusters) & (codes != level)
             if rest.any():
-                out[:, level] -= _loglik_of(design, draws, rest).sum(axis=1)
+                out[:, level] -= _loglik_of(design, draws, rest, own).sum(axis=1)
             report(level + 1)
     return out
 
 
-def _loglik_of(design: Design, draws: Draws, rows: np.ndarray) -> np.ndarray:
+def _loglik_of(design: Design, draws: Draws, rows: np.ndarray, own: list[int]) -> np.ndarray:
     pairs = zip(design.groupings, draws.effects or (), strict=False)
     effects = tuple(values[:, np.unique(g.codes[rows])] for g, values in pairs)
     light = replace(design, frame=design.frame[[]])
-    return cluster_loglik(light.take(rows), draws.family, draws.thetas, effects or None)
+    return cluster_loglik(light.take(rows), draws.family, draws.thetas, effects or None, own)

@@ -20,12 +20,14 @@ class Discrepancy:
 
     `statistic` returns the value, followed by any controls: replicates are compared at the data's
     values of these. With no `low`, only large values count. `detail` names the group behind it.
+    One that `only_advises` repeats another check, so it shapes the readings and has no row.
     """
 
     statistic: Statistic
     low: str | None
     high: str
     detail: str = ""
+    only_advises: bool = False
 
 
 def at_observed_controls(observed: np.ndarray, replicated: np.ndarray) -> np.ndarray:

@@ -205,8 +205,10 @@ def normal_draws(
         return Draws(layout, np.empty((0, len(free))), point)
     z = np.random.default_rng(0).standard_normal((max(_NORMAL_DRAWS // 2, len(free)), len(free)))
     z = np.linalg.solve(np.linalg.cholesky(z.T @ z / len(z)), z.T).T
-    errors = np.sqrt(np.diag(cov))
-    divisor = np.where(errors > 0, errors, 1.0)
+    # A coefficient that only runs off has a variance of 0, with rounding errors of either sign.
+    noise = 0.0 if unbounded is None else 1e-12 * np.sum(unbounded**2, axis=0)
+    errors = np.sqrt(np.where(np.diag(cov) > noise, np.diag(cov), 0.0))
+    divisor = np.where(errors > 0, errors, np.inf)
     values, vectors = np.linalg.eigh(cov / divisor / divisor[:, None])
     root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T * errors
     runaways = at(unbounded) if unbounded is not None and len(unbounded) else None

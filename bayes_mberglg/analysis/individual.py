@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..blas import one_blas_thread
 from ..core import conditional, quantiles
 from ..core.packed import distinct_rows, ranges, starts_of
 from ..core.threads import map_threads
-from ..integration import one_blas_thread
 from ..integration.scenes import Scenes
 from . import conditioning
 from .draws import summarise

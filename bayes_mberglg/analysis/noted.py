@@ -5,6 +5,8 @@ from html import escape
 
 import pandas as pd
 
+from ..printing import printable
+
 
 class NotedFrame(pd.DataFrame):
     """A DataFrame that shows `attrs["note"]` beneath itself."""
@@ -15,7 +17,7 @@ class NotedFrame(pd.DataFrame):
 
     def __repr__(self) -> str:
         note = textwrap.fill(self.attrs.get("note", ""), 96)
-        return f"{super().__repr__()}\n\n{note}".rstrip("\n")
+        return printable(f"{super().__repr__()}\n\n{note}".rstrip("\n"))
 
     def _repr_html_(self) -> str | None:
         table, note = super()._repr_html_(), self.attrs.get("note")

@@ -11,6 +11,7 @@ from ..core.packed import distinct_rows
 from ..core.threads import map_threads
 from ..design.design import Design, Rows
 from ..design.timed import at_risk_rows
+from ..design.undeclared import as_times
 from ..errors import check_choice, check_level, quoted, warn
 from ..tables.frames import as_pandas
 from . import evidence, hazards
@@ -49,6 +50,8 @@ def predict(
     if history is not None and kind != "cluster":
         raise ValueError("A history is used only by kind='cluster'.")
     data = None if data is None else as_pandas(data)
+    if kind == "hazard":
+        design = as_times(design)
     if data is not None:
         hazards.need_period(design, data, kind)
     if kind == "hazard":

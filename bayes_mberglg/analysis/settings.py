@@ -18,6 +18,25 @@ _MOST_WITNESSES = 20
 _MOST_STEPS = 20
 
 
+class Quartile(float):
+    """A value that the data chose, with a shorter `text` to show for it."""
+
+    text: str
+
+
+def _shortened(pair: list[Any]) -> list[Any]:
+    """Two numbers, to be shown to three digits of their distance if that is shorter."""
+    if not all(isinstance(value, float) for value in pair):
+        return pair
+    places, shown = max(2 - int(np.floor(np.log10(pair[1] - pair[0]))), 0), []
+    for value in pair:
+        if len(text := f"{value:z.{places}f}") < len(label(value)):
+            value = Quartile(value)
+            value.text = text
+        shown.append(value)
+    return shown
+
+
 def names_of(variables: str | Iterable[str] | None) -> list[str]:
     """One name, several or none, as a list."""
     if variables is None:
@@ -62,6 +81,8 @@ def label(value: Any) -> str:
     """A value as it is written in a contrast's name."""
     if value is None:
         return "missing"
+    if isinstance(value, Quartile):
+        return value.text
     if isinstance(value, pd.Timestamp):
         return str(value).removesuffix(" 00:00:00")
     return f"{value:.6g}" if isinstance(value, float | np.floating) else str(value)
@@ -164,12 +185,15 @@ def default_values(design: Design, variable: str) -> list[Any]:
     quartiles = _quantiles(shares, [0.25, 0.75])
     if quartiles[0] == quartiles[1]:
         quartiles = np.array([0, len(distinct) - 1])
+        pair = distinct[quartiles].tolist()
+    else:
+        pair = _shortened(distinct[quartiles].tolist())
     if not any(part.variable == variable for c in design.columns for part in c.parts):
         try:
-            return _told_apart(design, variable, quartiles) or distinct[quartiles].tolist()
+            return _told_apart(design, variable, quartiles) or pair
         except DataError:  # some value is impossible beside other rows' covariates
             pass
-    return distinct[quartiles].tolist()
+    return pair
 
 
 def grid_values(design: Design, variable: str) -> list[Any]:

@@ -16,10 +16,16 @@ _NEWTON_STEPS = 6
 
 
 def _pearson(source: Replicator, codes: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """The rows' Pearson residuals, once each group's odds are scaled to give its total."""
-    trials, typical = source.design.trials, links.probability(source.family.link, source.predictor)
-    logits, sizes = special.logit(typical.clip(1e-9, 1 - 1e-9)), np.bincount(codes, trials)
-    logits -= (np.bincount(codes, trials * logits) / sizes)[codes]
+    typical = links.probability(source.family.link, source.predictor)
+    return pearson(source.design.trials, special.logit(typical.clip(1e-9, 1 - 1e-9)), codes)
+
+
+def pearson(
+    trials: np.ndarray, logits: np.ndarray, codes: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """The Pearson residuals of counts, once each group's odds are scaled to give its total."""
+    sizes = np.bincount(codes, trials)
+    logits = logits - (np.bincount(codes, trials * logits) / sizes)[codes]
 
     def residuals(y: np.ndarray) -> np.ndarray:
         totals = np.bincount(codes, y).clip(0.01, sizes - 0.01)

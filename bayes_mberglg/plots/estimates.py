@@ -17,6 +17,8 @@ from ..results.ml import MLFit
 from . import forests, style
 from .style import BLUE, RED, Look
 
+_MOST_NAMED_COLUMNS = 80
+
 
 def random_effects(
     fit: Fit,
@@ -59,6 +61,8 @@ def random_effects(
         forests.scale(ax, ratios=False)
         return ax
     ax = style.axes(ax, f"{grouping.name}, by rank", what)
+    if len(table) <= _MOST_NAMED_COLUMNS:
+        style.name_columns(ax, list(table.index))
     style.stems(ax, places, table["lower"], table["upper"]).set_alpha(0.3)
     style.points(ax, places, table["estimate"])
     style.reference(ax, y=[0])

@@ -193,6 +193,8 @@ def named_rows(
     resizable = style.is_resizable(ax)
     fold = max(36, longest / 3 + 6) if resizable else 0.45 * style.inches(ax)[0] / CHARACTER
     shown = [style.text(label, max(fold, longest / 4 + 4, 22)) for label in labels]
+    if not resizable and len(shown) * LINE * style.extent(shown)[1] > style.inches(ax)[1]:
+        shown = _least_small(ax, labels, fold)
     length, lines = style.extent(shown)
     needed = len(shown) * (max(LINE * lines, 0.15 * series) + 0.09)
     lowest = max(CHARACTER * min(len(ylabel), 28), 1.2)  # the title stands beside the rows
@@ -201,15 +203,28 @@ def named_rows(
     size = None if resizable and needed < _TALLEST else _size(ax, len(shown) * LINE * lines)
     style.axes(ax, "", ylabel)
     room = (style.inches(ax)[0] + 0.8) / CHARACTER - length
-    ax.set_xlabel(style.text(xlabel, max(room, 20)))
+    ax.set_xlabel(style.text(xlabel, max(room, 20 if resizable else 30)))
     ax.set_yticks(range(len(shown)), shown, size=size)
     ax.set_ylim(len(shown) - 0.4, -0.6)
+    if not resizable:
+        style.make_room_at_left(ax)
     return ax
+
+
+def _least_small(ax: Axes, labels: Sequence[object], fold: float) -> list[str]:
+    """Labels that must shrink to fit, folded so that their font can be largest."""
+
+    def share(shown: list[str]) -> float:
+        length, lines = style.extent(shown)
+        return min(fold / length, style.inches(ax)[1] / (len(shown) * LINE * lines))
+
+    widths = max(fold, 22) * np.array([1, 1.5, 2, 3, 4])
+    return max(([style.text(label, width) for label in labels] for width in widths), key=share)
 
 
 def _size(ax: Axes, needed: float) -> float | None:
     """A smaller font, if labels of this total height would overlap."""
-    share = style.inches(ax)[1] / needed
+    share = 0.88 * style.inches(ax)[1] / needed  # the rest keeps the rows apart
     return None if share >= 1 else max(10 * share, 4.0)
 
 

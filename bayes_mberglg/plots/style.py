@@ -165,6 +165,20 @@ def _make_room(ax: Axes, height: float) -> None:
         ax.set_in_layout(True)
 
 
+def make_room_at_left(ax: Axes) -> None:
+    """Without a layout engine, give up the inches that long labels need beyond the usual margin."""
+    figure = ax.figure.figure
+    if figure.get_layout_engine() is not None:
+        return
+    own, boxes = ax.bbox, [other.bbox for other in figure.axes]
+    edges = [b.x1 for b in boxes if b.x1 <= own.x0 and b.y0 < own.y1 and own.y0 < b.y1]
+    free = (own.x0 - max(edges, default=0.0)) / figure.dpi
+    x, y, whole, height = ax.get_position().bounds
+    taken = whole * np.clip((_margins(ax)[0] - free) / inches(ax)[0], 0, 0.7)
+    ax.set_position((x + taken, y, whole - taken, height))
+    ax.set_in_layout(True)
+
+
 def points(ax: Axes, x: Any, y: Any, colour: str = BLUE, marker: str = "o") -> Any:
     """Dots that shrink as they grow in number, and keep a vector file small."""
     many = len(x) > _MOST_VECTOR_POINTS

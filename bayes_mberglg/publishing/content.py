@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..core.grouping import INTERCEPT
 from ..core.layout import Layout
 from ..design.followup import EMPTY_PERIODS
 from ..errors import Diagnosis, check_choice, check_count, check_level
@@ -50,7 +51,8 @@ def table(
         fits may be mixed.
     ratios : bool, optional
         Show odds or hazard ratios, and no intercept, in place of the coefficients. This is the
-        default unless a fit has the probit link.
+        default unless a fit has the probit link. If a fit has no other coefficient, the intercepts
+        are shown too, as odds or hazards.
     labels : dict, optional
         New text for a column of the data, a level, a pair `(column, level)`, a parameter's name
         or a row's whole label.
@@ -78,7 +80,8 @@ def table(
     named, words = by_name([cast("Fit", fits), *more] if more else fits), Words.of(labels)
     if ratios is None:
         ratios = all(fit.family.link in RATIO_NAMES for fit in named.values())
-    found = [estimates(fit, level, ratios, words, method) for fit in named.values()]
+    intercept = any(fit.model.design.terms == (INTERCEPT,) for fit in named.values())
+    found = [estimates(fit, level, ratios, words, method, intercept) for fit in named.values()]
     header, columns = [("", "")], []
     for (name, fit), own in zip(named.items(), found, strict=True):
         header.append(_titles(name, fit, ratios, level))
@@ -88,7 +91,7 @@ def table(
             header.append(("", "p"))
             columns.append(_tests(fit, own, method == "robust"))
     rows = _rows(columns, all_rows(found)["label"], words)
-    under = notes(named, words, ratios, method, p_values, criteria)
+    under = notes(named, words, ratios, method, p_values, criteria, intercept)
     words.check_all_used({name for fit in named.values() for name in fit.model.design.frame})
     return Table(
         tuple((visible(name), title) for name, title in header),

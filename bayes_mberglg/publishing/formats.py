@@ -13,6 +13,7 @@ from tabulate import tabulate
 
 from ..atomic import write_file
 from ..errors import DataError, quoted
+from ..printing import printable
 from ..results.summary import NO_MATH
 from .latex import latex_table
 from .rows import Row, unbroken
@@ -55,10 +56,7 @@ class Table:
     caption: str = ""
 
     def __repr__(self) -> str:
-        body = [[_indented(row), *row.cells] for row in self.rows]
-        notes = [textwrap.fill(note, _WIDEST_TEXT) for note in self.notes]
-        grid = self._tabulate(body, ["\n".join(lines) for lines in self._header()], "simple")
-        return "\n\n".join(filter(None, [self.caption, grid, "\n".join(notes)]))
+        return self._text(printable)
 
     def _repr_html_(self) -> str:
         return self.to_html()
@@ -110,6 +108,13 @@ class Table:
         """Write the format that the name ends in: .docx, .tex, .html, .md or .txt."""
         _WRITERS[check_suffix(path)](self, path)
 
+    def _text(self, spell: Callable[[str], str] = str) -> str:
+        body = [[*map(spell, [_indented(row), *row.cells])] for row in self.rows]
+        header = [spell("\n".join(lines)) for lines in self._header()]
+        notes = "\n".join(textwrap.fill(spell(note), _WIDEST_TEXT) for note in self.notes)
+        parts = [spell(self.caption), self._tabulate(body, header, "simple"), notes]
+        return "\n\n".join(filter(None, parts))
+
     def _header(self) -> list[tuple[str, ...]]:
         """The lines above each column. A lone fit has no line for its name."""
         named = any(name for name, _ in self.header)
@@ -127,7 +132,7 @@ _WRITERS: dict[str, Callable[[Table, _Path], object]] = {
     ".html": Table.to_html,
     ".htm": Table.to_html,
     ".md": Table.to_markdown,
-    ".txt": lambda table, path: write_file(path, f"{table}\n"),
+    ".txt": lambda table, path: write_file(path, f"{table._text()}\n"),
 }
 
 

@@ -7,7 +7,9 @@ from functools import partial
 import numpy as np
 
 from ..core.layout import Layout
+from ..design.sampling_weights import SAMPLING_WEIGHTS
 from ..errors import Diagnosis, quoted
+from ..inference.reused_labels import REUSED_LABELS
 from ..results.fit import Fit
 from ..results.ml import MLFit
 from ..results.naming import Words, column_label, event_statement
@@ -18,17 +20,31 @@ _INTERVALS = {"wald": "Wald", "robust": "cluster-robust", "profile": "profile-li
 
 
 def doubts(fit: Fit) -> list[Diagnosis]:
-    """The diagnoses of the fit itself, as against remarks on its data."""
-    return [d for d in fit.diagnoses if d not in fit.model.design.notes]
+    """The diagnoses of the fit itself, as against remarks and hints on its data."""
+    remarks = [note for note in fit.model.design.notes if note.name != SAMPLING_WEIGHTS]
+    return [d for d in fit.diagnoses if d not in remarks and d.name != REUSED_LABELS]
 
 
 def notes(
-    fits: Mapping[str, Fit], words: Words, ratios: bool, method: str, p_values: bool, criteria: bool
+    fits: Mapping[str, Fit],
+    words: Words,
+    ratios: bool,
+    method: str,
+    p_values: bool,
+    criteria: bool,
+    intercept: bool,
 ) -> list[str]:
     """The paragraphs under the table."""
     ml = [fit for fit in fits.values() if isinstance(fit, MLFit)]
     topics: list[Callable[[Fit], str]] = [partial(_outcome, words=words), _model]
     reading = _sentences(fits, [*topics, partial(_scope, words=words)] if ratios else topics)
+    if ratios and intercept:
+        kinds = dict.fromkeys(RATIO_NAMES[fit.family.link].split()[0] for fit in fits.values())
+        reading.append(
+            f"The intercept is no ratio, but the {' or '.join(kinds)} with any covariates and "
+            "random effects at 0."
+        )
+    reading += _dropped(fits)
     if ml:
         reading.append(f"CI: {_INTERVALS[method]} confidence interval.")
     if ml and p_values:
@@ -55,6 +71,19 @@ def _sentences(fits: Mapping[str, Fit], topics: Sequence[Callable[[Fit], str]]) 
             owners.setdefault(rest, []).append(name)
     named = [f"{', '.join(names)}: {text}." for text, names in owners.items()]
     return [f"{text[0].upper()}{text[1:]}." for text in shared] + named
+
+
+def _dropped(fits: Mapping[str, Fit]) -> list[str]:
+    """Which rows were left out, said once for fits that left out the same."""
+    owners: dict[str, list[str]] = {}
+    for name, fit in fits.items():
+        found = [note for note in fit.model.design.notes if note.name in ("missing", "empty_rows")]
+        if found:
+            owners.setdefault(" ".join(map(_first_sentence, found)), []).append(name)
+    return [
+        text if len(names) == len(fits) else f"{', '.join(names)}: {text}"
+        for text, names in owners.items()
+    ]
 
 
 def _outcome(fit: Fit, words: Words) -> str:

@@ -114,11 +114,11 @@ class Checking(Estimates):
 
         The checks are the spread of the clusters' totals, the shares of all-zero and all-one
         clusters, switches between consecutive rows, the most unusual cluster, the distribution of
-        the totals, overdispersion of counts, and rates. With several groupings, each is checked for
-        its spread, an outlying level and missing slopes. Where a random term would help, the
-        `reading` names it. Single outcomes get only the rates. Time-to-event data are checked
-        against new event times: for the hazard's shape, constant effects, correlation within
-        groups, and rates by period and covariate.
+        the totals, overdispersion of counts, variation from period to period, and rates. With
+        several groupings, each is checked for its spread, an outlying level and missing slopes.
+        Where a random term would help, the `reading` names it. Single outcomes get only the rates.
+        Time-to-event data are checked against new event times: for the hazard's shape, constant
+        effects, correlation within groups, and rates by period and covariate.
 
         Parameters
         ----------

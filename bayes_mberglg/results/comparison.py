@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..core.grouping import Grouping
+from ..analysis.noted import noted
 from ..core.layout import Layout
 from ..core.packed import starts_of
 from ..design.design import Design
 from ..errors import DataError, quoted, warn
 from .fit import Fit
 from .ml import MLFit
+from .special_cases import needs_normal_effects, spans, zero_variances
 
 _TEST_COLUMNS = ["null", "against", "lr", "df", "p_value", "test"]
 
@@ -107,61 +108,25 @@ def _check(fits: Mapping[str, Any]) -> None:
             )
 
 
-def _spans(large: np.ndarray, small: np.ndarray) -> bool:
-    basis = np.linalg.qr(large)[0]
-    left = np.linalg.norm(small - basis @ (basis.T @ small), axis=0)
-    return bool((left <= 1e-9 * np.linalg.norm(small, axis=0)).all())
-
-
-def _same_groups(a: Grouping, b: Grouping) -> bool:
-    return len(a.labels) == len(b.labels) and a.is_within(b)
-
-
-def _intercepts_are_nested(small: Layout, large: Layout) -> bool:
-    """Whether the larger model's cluster intercept can take the distribution it has in the other.
-
-    A free GLG does not hold an absent intercept in a way that can be tested: its shape then has no
-    meaning, so the statistic follows no chi-square distribution.
-    """
-    ours, theirs = small.family.random_effect, large.family.random_effect
-    if not small.groupings:
-        return theirs != "glg"
-    if not large.groupings:
-        return False
-    cluster = large.groupings[0]
-    if ours != "normal":
-        return theirs in (ours, "glg") and _same_groups(small.groupings[0], cluster)
-    alike = [grouping for grouping in small.groupings if _same_groups(grouping, cluster)]
-    if theirs == "glg":
-        return any(grouping.has_intercept for grouping in alike)
-    return theirs == "normal" or not alike
-
-
-def _terms_are_nested(small: Layout, large: Layout) -> bool:
-    """Whether each random term of one model is a special case of a term of the other."""
-    return all(
-        any(
-            _same_groups(a, b) and _spans(b.Z[:, outer], a.Z[:, term])
-            for b in large.groupings
-            for outer in b.terms
-        )
-        for a in small.groupings
-        for term in a.terms
-    )
-
-
 def _dropped_variances(small: MLFit, large: MLFit) -> int | None:
     """How many variances of the larger model are 0 in the smaller, or None if it is not nested."""
     a, b = _pair(small, large)
     if small.family.link != large.family.link or len(small.params) >= len(large.params):
         return None
     layouts = Layout.of(a, small.family), Layout.of(b, large.family)
-    if not (_intercepts_are_nested(*layouts) and _terms_are_nested(*layouts)):
+    if not spans(b.X, np.column_stack([a.X, a.offset - b.offset])):
         return None
-    if not _spans(b.X, np.column_stack([a.X, a.offset - b.offset])):
-        return None
-    fewer, more = (layout.kinds.count("scale") for layout in layouts)
-    return more - fewer
+    return zero_variances(*layouts)
+
+
+def _nearly_nested(fits: Mapping[str, MLFit]) -> list[str]:
+    """Why a pair that looks nested has no test."""
+    return [
+        f"{null!r} is nested in {against!r} only with normal effects, so there is no test. Fit "
+        "both with random_effect='normal'."
+        for (null, small), (against, large) in permutations(fits.items(), 2)
+        if needs_normal_effects(*map(Layout.of, _pair(small, large), (small.family, large.family)))
+    ]
 
 
 def _ratio_tests(fits: Mapping[str, MLFit]) -> pd.DataFrame:
@@ -244,7 +209,8 @@ def compare(fits: Any, *more: Any, pairs: bool = False) -> pd.DataFrame:
     if doubtful:
         warn(f"The comparison includes fits that did not converge: {quoted(doubtful)}.")
     if all(isinstance(fit, MLFit) for fit in fits.values()):
-        return _ratio_tests(fits) if pairs else _information_criteria(fits)
+        table = _ratio_tests(fits) if pairs else _information_criteria(fits)
+        return noted(table, *reasons) if (reasons := _nearly_nested(fits)) else table
     if pairs:
         raise ValueError("pairs=True gives likelihood-ratio tests, which need ML fits.")
     return _leave_one_out(fits)

@@ -72,6 +72,8 @@ def event_label(design: Design, words: Words) -> str:
     if name not in words.given and design.event == "count" and design.encoder:
         events = design.encoder.outcome.variables[0].expression  # as in cbind(events, failures)
         name = events.names[0] if isinstance(events.tree, ast.Name) else name
+        if name not in words.given and not re.search(r"[^\W\d_]{3}", name):
+            return f"an event ({words(name)})"  # k or y alone would name no event
     if name in words.given or design.event in ("count", "1", "True"):
         return words(_unprotected(name), name)
     return event_statement(design, words)

@@ -35,12 +35,18 @@ def by_name(fits: Fits) -> dict[str, Fit]:
 
 
 def estimates(
-    fit: Fit, level: float, ratios: bool, words: Words, method: str = "wald"
+    fit: Fit,
+    level: float,
+    ratios: bool,
+    words: Words,
+    method: str = "wald",
+    intercept: bool = False,
 ) -> pd.DataFrame:
     """A row per parameter: `name`, `label`, `kind`, `estimate`, `lower` and `upper`.
 
     The index is the default label, which is the same in two fits only if the parameter means the
-    same. With `ratios` the coefficients are exponentiated, and the intercept is left out.
+    same. With `ratios` the coefficients are exponentiated, and the intercept is left out unless
+    `intercept` asks for it.
     """
     design, link = fit.model.design, fit.family.link
     layout = Layout.of(design, fit.family)
@@ -60,7 +66,7 @@ def estimates(
     table = table.assign(
         name=layout.names, label=parameter_labels(design, layout, words), kind=layout.kinds
     ).set_axis(parameter_labels(design, layout))
-    return table[table["name"] != INTERCEPT] if ratios else table
+    return table[table["name"] != INTERCEPT] if ratios and not intercept else table
 
 
 def all_rows(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:

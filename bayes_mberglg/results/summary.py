@@ -11,10 +11,12 @@ import pandas as pd
 
 from ..core.family import Family
 from ..core.layout import Entry, Layout
+from ..design import undeclared
 from ..design.design import Design
 from ..design.followup import FollowUp
 from ..design.subjects import model_columns
 from ..errors import Diagnosis, quoted
+from ..printing import printable
 from .naming import Words, event_statement
 from .text import p_value, visible, with_interval
 
@@ -98,7 +100,7 @@ class Summary:
             "\n".join(_wrap(d.message, "Warning: ", "  ") for d in self.diagnoses),
             "\n".join(_wrap(note, "", "  ") for note in self.notes),
         ]
-        return "\n\n".join(part for part in parts if part)
+        return printable("\n\n".join(part for part in parts if part))
 
     def _repr_html_(self) -> str:
         facts = "<br>".join(f"<b>{_html(k)}:</b> {_html(v)}" for k, v in self.facts.items())
@@ -221,6 +223,8 @@ def data_facts(design: Design) -> dict[str, str]:
     }
     if design.follow_up:
         facts |= _follow_up_facts(design, design.follow_up)
+    elif hint := undeclared.hint(design):
+        facts["Hint"] = hint
     if design.aliased:
         facts["Aliased"] = f"{', '.join(design.aliased)} (dropped: other columns determine them)"
     return {key: visible(text) for key, text in facts.items()}

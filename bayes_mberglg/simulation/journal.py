@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from .. import __version__
 from ..atomic import write_file
 from ..errors import DataError
 
@@ -37,12 +38,15 @@ class Journal:
                 ) from None
 
     def begin(self, settings: dict[str, Any]) -> None:
-        """Record the settings, or check that they are those already recorded."""
-        text = json.dumps(settings, indent=1)
+        """Record the settings, or check that they are those already recorded.
+
+        A later release may go on with a study, as long as it draws the same data.
+        """
+        text = json.dumps({"version": __version__, **settings}, indent=1)
         if self.settings is None:
             self._folder.mkdir(parents=True, exist_ok=True)
             write_file(self._folder / _SETTINGS, text)
-        elif changed := [k for k, v in json.loads(text).items() if self.settings.get(k) != v]:
+        elif changed := [k for k in settings if self.settings.get(k) != json.loads(text)[k]]:
             raise DataError(
                 f"{self._folder} holds a study with other settings (it differs in: "
                 f"{', '.join(changed)}). Use a new folder, or the settings in its {_SETTINGS}."

@@ -122,8 +122,8 @@ def power(
     ----------
     design : Scenario, MLFit or BayesFit
         A stated design, or a fit whose `params` stand for the truth. A fit's clusters are drawn
-        with replacement, with their covariates, and get new effects and outcomes, or new event
-        times under the data's censoring.
+        with replacement, with their covariates, so that each arm keeps its share. They get new
+        effects and outcomes, or new event times under the data's censoring.
     term : str
         The coefficient to test.
     effect : float, optional
@@ -205,7 +205,7 @@ def _cell(
         family = fitted = design.model.family
         theta = design.params.copy()
         theta.iloc[j] = effect
-        draw = template(design.model.design, family, theta.to_numpy(), visits, group)
+        draw = template(design.model.design, family, theta.to_numpy(), visits, group, j)
         sizes = draw.lengths if draw.schedule is None else np.array([len(draw.schedule.censored)])
     low, high = int(sizes.min()), int(sizes.max())
     label = visits or (low if low == high else f"{low} to {high}")

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .. import __version__
 from ..core.family import Family
 from ..core.layout import Layout
 from ..design.design import Design
@@ -110,7 +109,6 @@ def run(
             seed = int(journal.settings["seed"])
         journal.begin(
             {
-                "version": __version__,
                 "seed": seed,
                 "designs": [cell.describe() for cell in cells],
                 "likelihood-ratio tests": [cell.tested for cell in cells],

@@ -21,6 +21,8 @@ from ..inference.resampling import (
 from ..results.fit import Fit
 from .scenario import check_size
 
+_MOST_ARMS = 10  # a column with more values is a measurement, and not an allocation
+
 
 @dataclass(frozen=True, eq=False)
 class Template:
@@ -28,6 +30,7 @@ class Template:
 
     Each unit has `sizes` rows and will give `lengths`. `inner` says which groupings lie within
     the units. Those get new levels in each copy of a unit, and the others keep theirs.
+    `arms` numbers the kinds of unit whose shares every study keeps.
     For time-to-event data the rows are those of the `schedule`, in which they are at `places`.
     """
 
@@ -36,6 +39,7 @@ class Template:
     sizes: np.ndarray
     lengths: np.ndarray
     shares: np.ndarray
+    arms: np.ndarray
     family: Family
     theta: np.ndarray
     schedule: Schedule | None = None
@@ -45,7 +49,7 @@ class Template:
         """One data set, with new outcomes."""
         old = self.design
         check_size(clusters * float(self.lengths @ self.shares), len(old.terms))
-        chosen = rng.choice(len(self.sizes), clusters, p=self.shares)
+        chosen = self._units(clusters, rng)
         lengths = self.lengths[chosen]
         copy, visit = np.repeat(np.arange(clusters), lengths), ranges(0 * lengths, lengths)
         rows = starts_of(self.sizes)[chosen[copy]] + visit % self.sizes[chosen[copy]]
@@ -58,6 +62,17 @@ class Template:
                 rng, self.family, self.theta
             )
         return design.with_response(draw_outcomes(rng, design, self.family, self.theta))
+
+    def _units(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Units drawn within the arms, each of which gets its share to the nearest whole unit."""
+        if not self.arms.any():
+            return rng.choice(len(self.sizes), count, p=self.shares)
+        order = np.argsort(self.arms, kind="stable")
+        ends, edges = np.cumsum(self.shares[order]), starts_of(np.bincount(self.arms))
+        limits = np.append(0.0, ends)[edges]
+        arm = np.searchsorted(limits[1:-1], (np.arange(count) + rng.random()) / count)
+        places = np.searchsorted(ends, rng.uniform(limits[arm], limits[arm + 1]))
+        return order[places.clip(edges[arm], edges[arm + 1] - 1)]
 
 
 def check_fit(fit: Fit) -> None:
@@ -75,9 +90,19 @@ def check_fit(fit: Fit) -> None:
 
 
 def template(
-    design: Design, family: Family, theta: np.ndarray, visits: int | None, group: str | None = None
+    design: Design,
+    family: Family,
+    theta: np.ndarray,
+    visits: int | None,
+    group: str | None = None,
+    tested: int = 0,
 ) -> Template:
-    """Each unit keeps its first `visits` rows, or repeats them if nothing varies within it."""
+    """Each unit keeps its first `visits` rows, or repeats them if nothing varies within it.
+
+    `tested` is the position of the coefficient whose power is wanted.
+    """
+    variables = set(design.columns[tested].variables)
+    related = np.array([bool(variables & set(column.variables)) for column in design.columns])
     if design.tallied and visits is not None:
         raise DataError(
             "Rows with frequencies= are grouped by their outcome, so they are not visits. Leave "
@@ -112,9 +137,24 @@ def template(
             )
         lengths = np.minimum(sizes, visits) if varying else np.full(len(sizes), visits)
     light = replace(design, encoder=None, frame=design.frame[[]])
-    return Template(
-        light, inner, sizes, lengths, weights / weights.sum(), family, theta, planned, places
-    )
+    shares, arms = weights / weights.sum(), _arms(design.X, sizes, related)
+    return Template(light, inner, sizes, lengths, shares, arms, family, theta, planned, places)
+
+
+def _arms(X: np.ndarray, sizes: np.ndarray, related: np.ndarray) -> np.ndarray:
+    """Number the units by their arm, or by their time on treatment, and then by other factors.
+
+    Rows are sorted by unit. The `related` columns are those of the tested term's variables.
+    """
+    firsts, keys = starts_of(sizes)[:-1], []
+    for x, is_related in zip(X.T, related, strict=True):
+        values, steady = len(np.unique(x)), bool((x == np.repeat(x[firsts], sizes)).all())
+        if steady and values <= _MOST_ARMS:
+            keys.append((0 if is_related else 2, x[firsts]))
+        elif is_related and values == 2:
+            keys.append((1, np.add.reduceat(x == x.max(), firsts) / sizes))
+    table = [np.zeros(len(sizes)), *(key for _, key in sorted(keys, key=lambda pair: pair[0]))]
+    return np.unique(np.column_stack(table), axis=0, return_inverse=True)[1].ravel()
 
 
 def _whole_subjects(follow_up: FollowUp, unit: Grouping | None) -> np.ndarray:

@@ -115,3 +115,11 @@ def test_survival_under_another_link(days):
     )
     got = fit.survival({"karno": [50]}, periods=range(1, 201))["estimate"]
     np.testing.assert_allclose(got, expected @ weight, atol=1e-9)
+
+
+def test_quartiles_are_shown_short_and_named():
+    data = simulated(1, 40)
+    table = mb.Model(FORMULA, data).fit().effects("x")
+    low, high = np.quantile(data.x, [0.25, 0.75], method="inverted_cdf")
+    assert table["contrast"][0] == f"{high:.2f} vs {low:.2f}"
+    assert "upper and lower quartiles" in table.attrs["note"]

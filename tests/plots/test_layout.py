@@ -90,3 +90,33 @@ def test_ratio_ticks_include_one_and_never_touch(limits, width):
     ax.figure.draw_without_rendering()
     assert "1" in [label.get_text() for label in shown_ticks(ax.xaxis)]
     assert_apart(shown_ticks(ax.xaxis))
+
+
+@pytest.mark.parametrize("size", [(9, 4), (14, 3)])
+def test_a_forest_stays_within_its_panel_of_the_users_figure(awkward, size):
+    figure = Figure(figsize=size)
+    left, right = figure.subplots(1, 2)
+    plots.coefficients(awkward, parameters=list(awkward.params.index[:9]), ax=right)
+    figure.draw_without_rendering()
+    assert_apart(shown_ticks(right.yaxis))
+    assert right.yaxis.get_tightbbox().x0 >= left.bbox.x1
+
+
+def test_a_caterpillar_of_sixty_groups_names_them(toenail):
+    few = toenail[toenail["patient"].isin(toenail["patient"].unique()[:60])]
+    fit = mb.Model("severe ~ month + (1 | patient)", few).fit()
+    ax = plots.random_effects(fit)
+    ax.figure.draw_without_rendering()
+    assert_apart(ticks := shown_ticks(ax.xaxis))
+    ranked = fit.random_effects().sort_values("estimate", kind="stable").index
+    assert [tick.get_text() for tick in ticks] == list(map(str, ranked))
+    pyplot.close(ax.figure)
+
+
+@pytest.mark.parametrize("response", ["k", "cbind(k, n - k)"])
+def test_counts_with_a_letter_for_a_name_are_events(response):
+    data = {"k": [3, 9], "n": [20, 20], "arm": ["a", "b"]}
+    trials = "n" if response == "k" else None
+    fit = mb.Model(f"{response} ~ arm", data, trials=trials, random_effect="none").fit()
+    label = plots.predictions(fit, "arm", ax=Figure().subplots()).get_ylabel()
+    assert label.startswith("Probability of an event (k)")

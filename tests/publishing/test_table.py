@@ -1,3 +1,5 @@
+import contextlib
+import io
 import shutil
 import string
 import subprocess
@@ -220,6 +222,7 @@ def test_a_probit_fit_shows_coefficients(trial):
     assert mb.table(fit) == mb.table(fit, ratios=False)
 
 
+@pytest.mark.slow
 def test_the_libraries_for_tables_are_imported_only_for_them():
     code = (
         "import sys, bayes_mberglg as mb; mb.Model;"
@@ -227,3 +230,28 @@ def test_the_libraries_for_tables_are_imported_only_for_them():
         "assert callable(mb.table)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_dropped_rows_are_noted(toenail, toenail_ml):
+    with pytest.warns(mb.FitWarning, match="Dropped"):
+        model = mb.Model(toenail_ml.model.formula, toenail.assign(month=toenail.month[3:]))
+    dropped = "Dropped 3 of 1,908 rows with missing values (month: 3)."
+    assert dropped in mb.table(model.fit()).notes[0]
+    assert f"part: {dropped}" in mb.table({"all": toenail_ml, "part": model.fit()}).notes[0]
+
+
+def test_a_model_with_only_an_intercept_shows_it(toenail, toenail_ml):
+    null = mb.Model("severe ~ 1 + (1 | patient)", toenail).fit()
+    table = mb.table(null, toenail_ml)
+    shown = [cell.split()[0] for cell in table.to_frame().loc["Intercept"]]
+    assert shown == [f"{np.exp(fit.params['Intercept']):.2f}" for fit in (null, toenail_ml)]
+    assert "The intercept is no ratio, but the hazard" in table.notes[0]
+
+
+def test_printing_under_a_windows_code_page(toenail_ml, tmp_path):
+    table, stream = mb.table({"Δ": toenail_ml}), io.TextIOWrapper(io.BytesIO(), "cp1252")
+    with contextlib.redirect_stdout(stream):
+        print(table, toenail_ml, toenail_ml.effects(), flush=True)
+        table.save(tmp_path / "table.txt")
+    assert "SD of frailty, lambda (patient)" in stream.buffer.getvalue().decode("cp1252")
+    assert "SD of frailty, λ (patient)" in (tmp_path / "table.txt").read_text("utf-8")

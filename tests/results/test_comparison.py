@@ -6,6 +6,7 @@ from scipy import special, stats
 import bayes_mberglg as mb
 from bayes_mberglg import compat
 from tests.multilevel import nested
+from tests.posteriors import normal_posterior
 from tests.samples import FORMULA, matched_pairs, simulated
 
 
@@ -62,6 +63,7 @@ def test_unlike_fits_are_refused(data):
     )
 
 
+@pytest.mark.slow
 def test_loo_is_near_aic_and_ranks_the_fits(toenail, toenail_ml, toenail_bayes):
     model = mb.Model(toenail_ml.model.formula, toenail, random_effect="none")
     plain = model.sample(random_seed=1, progressbar=False)
@@ -80,7 +82,8 @@ def test_loo_is_near_aic_and_ranks_the_fits(toenail, toenail_ml, toenail_bayes):
 
 
 def test_loo_counts_weights():
-    fit = mb.Model(FORMULA, matched_pairs(), weights="n").sample(random_seed=1, progressbar=False)
+    ml = mb.Model(FORMULA, matched_pairs(), weights="n").fit()
+    fit = normal_posterior(ml.model, ml.params, ml.cov_params(), draws=2000)
     log_likelihood = fit.idata.log_likelihood["y"].values.reshape(4000, 4)
     plain = np.log(4000) - special.logsumexp(-log_likelihood, axis=0)
     assert mb.compare({"fit": fit})["elpd_loo"].item() == pytest.approx(
@@ -131,9 +134,25 @@ def test_loo_pairs_the_same_clusters_in_any_order(data, formula):
     data = data[:200].assign(w=lambda d: 1 + d.id % 3)
     other = data.sample(frac=1, random_state=1).assign(id=lambda d: -d.id)
     first, second = (mb.Model(formula, d, random_effect="none", weights="w") for d in (data, other))
-    fit = first.sample(chains=2, random_seed=1, progressbar=False)
+    fit = normal_posterior(first, first.fit().params, first.fit().cov_params())
     groups = compat.groups(fit.idata)
     order = other.index if formula == "y ~ x" else np.arange(40)[::-1]
     groups = {**groups, "log_likelihood": groups["log_likelihood"].isel(cluster=np.array(order))}
     table = mb.compare(fit, mb.BayesFit(second, compat.from_groups(groups), False, fit.priors, ()))
     np.testing.assert_allclose(table[["elpd_diff", "dse"]], 0, atol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::bayes_mberglg.FitWarning")  # the slopes may be singular
+def test_equal_correlation_is_nested_in_slopes_of_a_factor():
+    data = nested(2, outer=30, inner=2, rows=8).assign(t=lambda d: d.within.map({0: "u", 1: "v"}))
+    formulas = "y ~ t + (1 | a) + (1 | a:t)", "y ~ t + (t | a)"
+    cells, slopes = (
+        mb.Model(f, data, link="logit", random_effect="normal").fit() for f in formulas
+    )
+    row = mb.compare(cells, slopes, pairs=True).iloc[0]
+    # Equal variances lie inside the larger model's parameters, so no variance is on its boundary.
+    assert (row["df"], row["test"]) == (1, "chi-square")
+    assert row["p_value"] == pytest.approx(special.chdtrc(1, 2 * (slopes.llf - cells.llf)))
+    skewed = mb.compare([mb.Model(formula, data).fit() for formula in formulas])
+    assert "only with normal effects" in skewed.attrs["note"]
+    assert skewed["p_value"].isna().all()
