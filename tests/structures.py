@@ -33,3 +33,8 @@ def structured_model(name):
 @cache
 def structured_fit(name):
     return structured_model(name).fit()
+
+
+@cache
+def structured_posterior(name):
+    return structured_model(name).sample(chains=2, draws=1000, random_seed=1, progressbar=False)

@@ -2,7 +2,7 @@
 
 A page's `python` blocks run in order, and a `text` block straight after one is its output, in which
 a line of `...` stands for any lines. A `py` block is not run. Draws from a posterior differ between
-machines, so only the words of a block that samples are compared.
+machines, so the numbers of a block that samples must agree within their Monte Carlo error.
 """
 
 import doctest
@@ -11,6 +11,7 @@ import re
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pytest
 from matplotlib import pyplot as plt
 
@@ -22,8 +23,10 @@ from bayes_mberglg.publishing import Table
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.M | re.S)
 DECIMAL = re.compile(r"(-?\d+\.\d+)")
+NUMBER = re.compile(r"-?\d+(?:,\d{3})*(?:\.\d+)?")
+POSTERIOR_ROW = re.compile(r"\d+ +\d+ +\d\.\d{3}$")  # it ends in the two ESS and R-hat
 SAMPLES = re.compile(r"^[^#\n]*\.sample\(", re.M)
-LONG = {"checking.md", "plots.md", "prediction.md", "random-terms.md", "simulation.md"}
+LONG = {"checking.md", "paper.md", "plots.md", "prediction.md", "random-terms.md", "simulation.md"}
 
 
 def examples(page):
@@ -45,16 +48,36 @@ def same_line(shown, printed):
     )
 
 
-def same_lines(shown, printed):
+def same_but_for_chance(shown, printed):
+    """Whether two lines agree in their words, and in their numbers as two runs of NUTS would."""
+    if NUMBER.sub("#", shown).split() != NUMBER.sub("#", printed).split():
+        return False
+    ours, theirs = (
+        np.array([x.replace(",", "") for x in NUMBER.findall(line)], float)
+        for line in (shown, printed)
+    )
+    if not POSTERIOR_ROW.search(shown):
+        return np.allclose(ours, theirs, rtol=0.03, atol=0)
+    # From some thousands of draws, a quantile's Monte Carlo error is a twentieth of the sd.
+    margin = 0.3 * ours[1] + 0.001
+    return bool(
+        np.allclose(ours[:4], theirs[:4], rtol=0, atol=margin)
+        and np.allclose(np.log(ours[4:-3]), np.log(theirs[4:-3]), rtol=0, atol=margin + 0.002)
+        and np.allclose(np.log(ours[-3:-1]), np.log(theirs[-3:-1]), rtol=0, atol=0.5)
+        and abs(ours[-1] - theirs[-1]) < 0.01
+    )
+
+
+def same_lines(shown, printed, same):
     if not shown:
         return not printed
     if shown[0].strip() == "...":
-        return any(same_lines(shown[1:], printed[k:]) for k in range(len(printed) + 1))
-    return bool(printed) and same_line(shown[0], printed[0]) and same_lines(shown[1:], printed[1:])
+        return any(same_lines(shown[1:], printed[k:], same) for k in range(len(printed) + 1))
+    return bool(printed) and same(shown[0], printed[0]) and same_lines(shown[1:], printed[1:], same)
 
 
-def shows(shown, printed):
-    return same_lines(*([*filter(str.strip, text.splitlines())] for text in (shown, printed)))
+def shows(shown, printed, same=same_line):
+    return same_lines(*([*filter(str.strip, text.splitlines())] for text in (shown, printed)), same)
 
 
 PAGES = [
@@ -74,9 +97,8 @@ def test_examples_print_what_they_show(page, tmp_path, monkeypatch, capsys):
         exec(compile(code, page.name, "exec"), namespace)
         plt.close("all")
         printed = capsys.readouterr().out
-        if SAMPLES.search(code):
-            shown, printed = (re.sub(r"-?\d[\d.,]*", "#", text) for text in (shown, printed))
-        assert not shown or shows(shown, printed), f"{code}\nnow prints\n\n{printed}"
+        same = same_but_for_chance if SAMPLES.search(code) else same_line
+        assert not shown or shows(shown, printed, same), f"{code}\nnow prints\n\n{printed}"
 
 
 @pytest.mark.parametrize(
@@ -96,6 +118,23 @@ def test_examples_print_what_they_show(page, tmp_path, monkeypatch, capsys):
 )
 def test_a_stale_output_is_noticed(shown, current):
     assert shows(shown, "a  1.25  3\nb -0.50  4\n") is current
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "current"),
+    [
+        ("-0.295", "-0.297", True),
+        ("5577", "5000", True),
+        ("-0.295", "-0.315", False),
+        ("0.745", "0.775", False),
+        ("5577", "900", False),
+        ("1.000", "1.020", False),
+        ("month", "week", False),
+    ],
+)
+def test_a_stale_posterior_is_noticed(old, new, current):
+    row = "month  -0.295  0.032  -0.362  -0.234  0.745 (0.696, 0.791)  5577  3130  1.000"
+    assert shows(row.replace(old, new), row, same_but_for_chance) is current
 
 
 def public_names(owner):

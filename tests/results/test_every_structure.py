@@ -1,23 +1,215 @@
-"""Every public method of a fit, on every structure of random terms, for both kinds of fit."""
+"""Every public method of a fit, on every structure of random terms, for both kinds of fit.
+
+Each entry checks a value or an identity, and returns numbers that must all be finite.
+"""
 
 import inspect
 import warnings
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
 
 import bayes_mberglg as mb
-from bayes_mberglg.compat import loo_fields
+from bayes_mberglg.compat import groups, loo_fields
 from bayes_mberglg.core.layout import Layout
-from tests.structures import STRUCTURES, structured_fit, structured_model
+from tests.structures import STRUCTURES, structured_fit, structured_posterior
 
 pytestmark = pytest.mark.slow
+LIMITS = ["estimate", "lower", "upper"]
+DRAWS = 40_000
 
 
 def rows(fit):
     return fit.model.design.frame.head(3)
+
+
+def thetas(fit):
+    """The estimate, or the posterior's draws, by name."""
+    if isinstance(fit, mb.MLFit):
+        return fit.params.to_frame().T
+    posterior = groups(fit.idata)["posterior"]
+    beta = posterior["beta"].values.reshape(-1, 3)
+    others = [posterior[name].values.ravel() for name in fit.params.index[3:]]
+    return pd.DataFrame(np.column_stack([beta, *others]), columns=fit.params.index)
+
+
+def predictor(theta, arm, t):
+    return theta[["Intercept"]].values + theta[["arm"]].values * arm + theta[["t"]].values * t
+
+
+def risk(fit, eta):
+    return special.expit(eta) if fit.model.link == "logit" else -np.expm1(-np.exp(eta))
+
+
+@cache
+def simulated_risks(fit):
+    """The risks of one person's first three rows under new effects, drawn without the package."""
+    rng, new = np.random.default_rng(0), rows(fit)
+    theta = thetas(fit).sample(DRAWS, replace=True, random_state=0)
+    eta, t = predictor(theta, new.arm.values, new.t.values), new.t.values
+    z, zeros = rng.normal(size=(3, DRAWS, 1)), np.zeros((DRAWS, 1))
+
+    def value(name):
+        return theta[[name]].values if name in theta else zeros
+
+    if "lambda" in theta:
+        eta += np.log(rng.gamma(value("lambda") ** -2, value("lambda") ** 2))
+    rho = value("cor(Intercept, t | id)")
+    eta += value("sigma") * z[0] + value("sd(Intercept | site)") * z[1]
+    eta += value("sd(t | id)") * (rho * z[0] + np.sqrt(1 - rho**2) * z[2]) * t
+    return risk(fit, eta + value("sd(Intercept | item)") * rng.normal(size=(DRAWS, 3)))
+
+
+def predict(fit, _):
+    found = [fit.predict(rows(fit), kind) for kind in ("marginal", "cluster", "zero")]
+    p, new = simulated_risks(fit), rows(fit)
+    assert (abs(found[0]["estimate"] - p.mean(axis=0)) < 4 * stats.sem(p)).all()
+    expected = risk(fit, predictor(thetas(fit), new.arm.values, new.t.values)).mean(axis=0)
+    assert_allclose(found[2]["estimate"], expected)
+    assert all(
+        (table.lower < table.estimate).all() and (table.estimate < table.upper).all()
+        for table in found
+    )
+    return found
+
+
+def correlation(fit, _):
+    found, p = fit.correlation(rows(fit)), simulated_risks(fit)
+    spread = np.sqrt(p.mean(axis=0) * (1 - p.mean(axis=0)))
+    expected = (np.cov(p.T) / np.outer(spread, spread))[np.triu_indices(3, 1)]
+    # These rows also share a draw of the coefficients, which the correlation holds fixed.
+    assert_allclose(found["estimate"], expected, atol=0.01 if isinstance(fit, mb.MLFit) else 0.05)
+    return found
+
+
+def simulate(fit, _):
+    found, p = fit.simulate(1000, data=rows(fit), random_seed=1), simulated_risks(fit).mean(axis=0)
+    assert (abs(found.mean(axis=1) - p) < 4 * np.sqrt(p * (1 - p) / 1000)).all()
+    return found
+
+
+def means(fit, _):
+    found, t = fit.means("arm", average="grid"), fit.model.design.frame.t.mean()
+    assert_allclose(found["estimate"], risk(fit, predictor(thetas(fit), [0, 1], t)).mean(axis=0))
+    return found[["estimate", "se"]]
+
+
+def contrasts(fit, _):
+    found, arms = fit.contrasts("arm"), fit.means("arm")["estimate"]
+    assert found["estimate"].item() == pytest.approx(arms[0] - arms[1])
+    return found[LIMITS]
+
+
+def effects(fit, _):
+    found, held = fit.effects(), fit.effects("arm", at={"t": 0.5})
+    base, treated = fit.predict({"arm": [0, 1], "t": [0.5, 0.5]})["estimate"]
+    assert held["estimate"][0] == pytest.approx(treated - base, abs=1e-5)
+    return found[LIMITS]
+
+
+def conf_int(fit, _):
+    found = fit.conf_int()
+    if isinstance(fit, mb.MLFit):
+        assert_allclose(found[:3].T, stats.norm.interval(0.95, fit.params[:3], fit.bse[:3]))
+    else:
+        assert_allclose(found.T, thetas(fit).quantile([0.025, 0.975]))
+    return found
+
+
+def ratios(fit, _):
+    found = fit.odds_ratios() if fit.model.link == "logit" else fit.hazard_ratios()
+    assert_allclose(found["estimate"], np.exp(thetas(fit)[["arm", "t"]].median()))
+    return found
+
+
+def random_variance(fit):
+    """The variance that the effects add to a row, on average over the rows, at each θ."""
+    theta, t = thetas(fit), fit.model.design.frame.t
+    own = theta.filter(regex=r"^sigma|^sd\(Intercept").pow(2).sum(axis=1)
+    if "lambda" in theta:
+        own += special.polygamma(1, theta["lambda"] ** -2)
+    slope, rho = (theta.get(name, 0) for name in ("sd(t | id)", "cor(Intercept, t | id)"))
+    return own + slope**2 * (t**2).mean() + 2 * rho * slope * theta.get("sigma", 0) * t.mean()
+
+
+def residual_variance(fit):
+    return np.pi**2 / (3 if fit.model.link == "logit" else 6)
+
+
+def heterogeneity(fit, _):
+    found, variance = fit.heterogeneity(), random_variance(fit)
+    icc = fit.heterogeneity(combined=True).query("measure == 'icc'")["estimate"].iloc[-1]
+    assert icc == pytest.approx(np.mean(variance / (variance + residual_variance(fit))), rel=1e-3)
+    return found[LIMITS]
+
+
+def r2(fit, _):
+    frame, found, random = fit.model.design.frame, fit.r2(), random_variance(fit)
+    fixed = predictor(thetas(fit), frame.arm.values, frame.t.values).var(axis=1, ddof=1)
+    total = fixed + random + residual_variance(fit)
+    assert_allclose(found, [np.mean(fixed / total), np.mean((fixed + random) / total)], rtol=5e-3)
+    return found
+
+
+def random_effects(fit, _):
+    """At the maximum, a normal variance is the mean square of its effects given the outcomes."""
+    tables = {g.name: fit.random_effects(g.name) for g in fit.model.design.groupings}
+    name, table = list(tables.items())[-1]
+    if table.index.nlevels > 1:
+        table = table.xs("t", level="term")
+    sd = fit.params["sd(t | id)" if name == "id" else f"sd(Intercept | {name})"]
+    # With few levels, a posterior's mean lies above the maximum.
+    tolerance = 0.02 if isinstance(fit, mb.MLFit) else 0.25
+    assert np.sqrt(np.mean(table.estimate**2 + table.sd**2)) == pytest.approx(sd, rel=tolerance)
+    return pd.concat(tables)
+
+
+def residuals(fit, _):
+    found = [fit.residuals(kind, 1) for kind in ("marginal", "cluster")]
+    threshold = stats.norm.isf(fit.predict(rows(fit))["estimate"])
+    assert list(found[0][:3] > threshold) == list(rows(fit).y == 1)
+    assert 0.7 < found[0].std() < 1.3
+    return np.hstack(found)
+
+
+def check(fit, _):
+    found, frame = fit.check(by="arm", replications=599, random_seed=1), fit.model.design.frame
+    rates = found.filter(like="rate at arm", axis=0)
+    assert_allclose(rates["observed"], frame.groupby("arm").y.mean())
+    assert_allclose(rates["expected"], fit.predict().groupby(frame.arm).estimate.mean(), atol=0.02)
+    return found["p"]
+
+
+def envelope(fit, _):
+    found = fit.envelope(replications=19, random_seed=1, n_jobs=1)
+    table = found.table
+    assert table["observed"].is_monotonic_increasing
+    assert table["quantile"].between(table["lower"], table["upper"]).mean() > 0.9
+    assert 0.05 <= found.pvalue <= 1
+    return found.pvalue
+
+
+def influence(fit, _):
+    found, model = fit.influence(refits=1), fit.model
+    if isinstance(fit, mb.MLFit):
+        rest = model.design.frame.query(f"id != {found.index[0]}")
+        refit = mb.Model(model.formula, rest, link=model.link, random_effect=model.random_effect)
+        expected = refit.fit().params["t"] - fit.params["t"]
+        assert found["change in t"].iloc[0] == pytest.approx(expected, abs=2e-3)
+    # The clusters' pulls cancel, so their sum is small beside their sizes.
+    assert abs(found["change in t"].sum()) < 0.3 * found["change in t"].abs().sum()
+    return found["distance"]
+
+
+def summary(fit, _):
+    found = fit.summary().table.iloc[:, 0]
+    assert_allclose(found[fit.params.index], thetas(fit).mean())
+    return found
 
 
 def saved(fit, folder):
@@ -33,84 +225,106 @@ def saved(fit, folder):
 def reported(fit, folder):
     fit.report(folder / "report.html")
     page = (folder / "report.html").read_text("utf-8")
+    assert f"{fit.params['arm']:.3f}" in page
     return [float(grouping.name in page) or np.nan for grouping in fit.model.design.groupings]
 
 
-SHARED = {
-    "check": lambda fit, _: fit.check(replications=499, random_seed=1)["p"],
-    "conf_int": lambda fit, _: fit.conf_int(),
-    "contrasts": lambda fit, _: fit.contrasts("arm")[["estimate", "lower", "upper"]],
-    "correlation": lambda fit, _: fit.correlation(rows(fit)),
-    "effects": lambda fit, _: fit.effects()[["estimate", "lower", "upper"]],
-    "envelope": lambda fit, _: fit.envelope(replications=19, random_seed=1, n_jobs=1).pvalue,
-    "heterogeneity": lambda fit, _: fit.heterogeneity()[["estimate", "lower", "upper"]],
-    "influence": lambda fit, _: fit.influence(refits=1)["distance"],
-    "means": lambda fit, _: fit.means("arm", average="grid")[["estimate", "se"]],
-    "predict": lambda fit, _: [fit.predict(rows(fit), k) for k in ("marginal", "cluster", "zero")],
-    "r2": lambda fit, _: fit.r2(),
-    "random_effects": lambda fit, _: pd.concat(
-        [fit.random_effects(g.name) for g in fit.model.design.groupings]
-    ),
-    "report": reported,
-    "residuals": lambda fit, _: np.hstack([fit.residuals(k, 1) for k in ("marginal", "cluster")]),
-    "save": saved,
-    "simulate": lambda fit, _: fit.simulate(2, data=rows(fit), random_seed=1),
-    "summary": lambda fit, _: fit.summary().table.iloc[:, 0],
-}
-ML = {
-    "anova": lambda fit, _: fit.anova()["p"],
-    "cov_params": lambda fit, _: fit.cov_params(),
-    "profile": lambda fit, _: fit.profile(fit.params.index[-1], [fit.params.iloc[-1] + 0.1]),
-    "wald_test": lambda fit, _: fit.wald_test("arm = 0, t = 0")["p"],
-}
-BAYES = {
-    "loo": lambda fit, _: loo_fields(fit.loo()).pointwise,
-    "posterior_predictive": lambda fit, _: fit.posterior_predictive(
-        random_seed=1
-    ).posterior_predictive["y_total"],
-}
-# Ratios are chosen by the link, and the rest need time-to-event data.
-ELSEWHERE = {"hazard_ratios", "odds_ratios", "survival", "survival_differences"}
+def anova(fit, _):
+    found, model = fit.anova(), fit.model
+    options = {"link": model.link, "random_effect": model.random_effect}
+    smaller = mb.Model(model.formula.replace("arm + ", ""), model.design.frame, **options).fit()
+    slack = 2 * (fit.integration_error + smaller.integration_error) + 1e-4
+    assert found.loc["arm", "statistic"] == pytest.approx(2 * (fit.llf - smaller.llf), abs=slack)
+    return found["p"]
+
+
+def cov_params(fit, _):
+    found = fit.cov_params()
+    assert_allclose(np.diag(found), fit.bse**2)
+    assert np.linalg.eigvalsh(found).min() > 0
+    return found
+
+
+def profile(fit, _):
+    """Near the maximum, the profile falls as the standard error says."""
+    found = fit.profile("t", fit.params["t"] + fit.bse["t"] * np.array([-1, 1]))
+    assert fit.llf - found.mean() == pytest.approx(0.5, abs=0.02 + 2 * fit.integration_error)
+    return found
+
+
+def wald_test(fit, _):
+    found, names = fit.wald_test("arm = 0, t = 0"), ["arm", "t"]
+    statistic = fit.params[names] @ np.linalg.solve(
+        fit.cov_params().loc[names, names], fit.params[names]
+    )
+    assert found["p"] == pytest.approx(stats.chi2.sf(statistic, 2))
+    return found["p"]
+
+
+def loo(fit, _):
+    """Smoothing changes plain importance sampling little."""
+    found, values = loo_fields(fit.loo()), groups(fit.idata)["log_likelihood"]
+    values = next(iter(values.data_vars.values())).values.reshape(-1, 48)
+    plain = np.log(len(values)) - special.logsumexp(-values, axis=0)
+    assert np.median(abs(found.pointwise - plain)) < 0.01
+    return found.pointwise
+
+
+def posterior_predictive(fit, _):
+    found = fit.posterior_predictive(random_seed=1).posterior_predictive["y_total"]
+    totals = found.sum("cluster").values.ravel()
+    assert abs(totals.mean() - fit.predict()["estimate"].sum()) < 4 * stats.sem(totals)
+    return found
+
+
+SHARED = [check, conf_int, contrasts, correlation, effects, envelope, heterogeneity, influence]
+SHARED += [
+    means,
+    predict,
+    r2,
+    random_effects,
+    ratios,
+    reported,
+    residuals,
+    saved,
+    simulate,
+    summary,
+]
+ML = [anova, cov_params, profile, wald_test]
+BAYES = [loo, posterior_predictive]
+# The first four have other names here, and the rest need time-to-event data.
+ELSEWHERE = {"report", "save", "hazard_ratios", "odds_ratios", "survival", "survival_differences"}
 ELSEWHERE |= {"median_survival", "restricted_mean", "simulate_events"}
-
-
-@pytest.fixture(scope="module", params=STRUCTURES)
-def name(request):
-    return request.param
-
-
-@pytest.fixture(scope="module")
-def posterior(name):
-    return structured_model(name).sample(chains=2, draws=1500, random_seed=1, progressbar=False)
 
 
 def test_no_method_is_left_out():
     for kind in mb.MLFit, mb.BayesFit:
         public = {n for n, _ in inspect.getmembers(kind, inspect.isfunction) if n[0] != "_"}
-        assert public <= {*SHARED, *ML, *BAYES, *ELSEWHERE}
+        assert public <= {*(call.__name__ for call in (*SHARED, *ML, *BAYES)), *ELSEWHERE}
 
 
-def ratios(fit, _):
-    return fit.odds_ratios() if fit.model.link == "logit" else fit.hazard_ratios()
+def assert_right(fit, calls, folder):
+    for call in calls:
+        assert np.isfinite(np.asarray(call(fit, folder), dtype=float)).all(), call.__name__
 
 
-def assert_finite(fit, calls, folder):
-    for method, call in (calls | {"ratios": ratios}).items():
-        assert np.isfinite(np.asarray(call(fit, folder), dtype=float)).all(), method
-
-
+@pytest.mark.parametrize("name", STRUCTURES)
 def test_an_ml_fit(name, tmp_path):
-    assert_finite(structured_fit(name), SHARED | ML, tmp_path)
+    assert_right(structured_fit(name), SHARED + ML, tmp_path)
 
 
-def test_a_posterior(posterior, tmp_path):
+@pytest.mark.parametrize("name", STRUCTURES)
+def test_a_posterior(name, tmp_path):
+    posterior = structured_posterior(name)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "LOO is unreliable")
-        assert_finite(posterior, SHARED | BAYES, tmp_path)
+        assert_right(posterior, SHARED + BAYES, tmp_path)
 
 
-def test_both_kinds_of_fit_tell_one_story(name, posterior):
+@pytest.mark.parametrize("name", STRUCTURES)
+def test_both_kinds_of_fit_tell_one_story(name):
     """With the estimate moved to the posterior mean, they differ by a fraction of an interval."""
+    posterior = structured_posterior(name)
     fit, past, theta = structured_fit(name), rows(posterior).assign(y=1), posterior.params.values
     layout = Layout.of(fit.model.design, fit.family)
     moved = replace(fit.optimum, theta=theta, free=layout.to_free(layout.unpack(theta)))
