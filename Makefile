@@ -1,10 +1,10 @@
 # Each target installs what it needs into $(VENV). PYTHON must be 3.11 or newer.
 PYTHON ?= python3
 VENV ?= .venv
-SLOW ?= slow
+SLOW ?= slow or compiles
 BIN := $(VENV)/bin
 
-.PHONY: run test test-slow lint docs notebooks bench
+.PHONY: run test test-slow test-stack lint docs notebooks bench
 .PRECIOUS: $(VENV)/has-%
 
 run: $(VENV)/has-package
@@ -14,7 +14,10 @@ test: $(VENV)/has-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 test-slow: $(VENV)/has-test $(VENV)/has-notebooks
-	$(BIN)/python -m pytest -n 2 -m '$(SLOW)'
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m '$(SLOW)'
+
+test-stack: $(VENV)/has-test
+	$(BIN)/python -m pytest -m 'stack and not slow'
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

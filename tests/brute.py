@@ -12,6 +12,8 @@ from scipy import special, stats
 
 from tests.oracles import log_chances
 
+_KNOWN = {}
+
 
 @dataclass
 class Case:
@@ -85,6 +87,13 @@ def _factors(case):
 
 def loglik(case, data, nodes=None):
     """The log-likelihood of all rows of `data` together."""
+    key = repr(case), data.to_json(double_precision=15), nodes
+    if key not in _KNOWN:
+        _KNOWN[key] = _loglik(case, data, nodes)
+    return _KNOWN[key]
+
+
+def _loglik(case, data, nodes):
     factors, g, g_weights = _factors(case)
     loadings = []
     for name, columns in case.groups.items():
@@ -96,10 +105,15 @@ def loglik(case, data, nodes=None):
     total = np.log(w / w.sum())[grid].sum(axis=1)
     eta = z[grid] @ A.T + (case.theta["Intercept"] + case.theta["x"] * data.x + data.o).to_numpy()
     for rows in data.groupby(next(iter(case.groups))).indices.values():
-        hit, miss = log_chances(case.link, eta[:, rows, None] + g)
+        # Points of the grid that differ only in other clusters' effects give these rows one value.
+        own = grid[:, A[rows].any(axis=0)]
+        codes = own @ len(z) ** np.arange(own.shape[1])
+        _, first, back = np.unique(codes, return_index=True, return_inverse=True)
+        hit, miss = log_chances(case.link, eta[first][:, rows, None] + g)
         y, n = data.y.to_numpy()[rows, None], data.n.to_numpy()[rows, None]
         logs = (y * hit + (n - y) * miss).sum(axis=1)
-        total = total + special.logsumexp(logs + np.log(np.maximum(g_weights, 1e-300)), axis=1)
+        logs = special.logsumexp(logs + np.log(np.maximum(g_weights, 1e-300)), axis=1)
+        total = total + logs[back]
     return special.logsumexp(total)
 
 

@@ -1,7 +1,14 @@
+import gc
 import json
+import os
+import sys
 from pathlib import Path
 
+# Two workers fill the cores. This must come before NumPy is loaded.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import pytest
+from filelock import FileLock
 from hypothesis import settings
 
 import bayes_mberglg as mb
@@ -11,6 +18,52 @@ settings.load_profile("quick")
 
 REFERENCE = Path(__file__).parent / "reference"
 TOENAIL = "severe ~ treatment * month + (1 | patient)"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The notebooks take longest, so they start first."""
+    for item in items:
+        if "toenail_bayes" in item.fixturenames:
+            item.add_marker("compiles")
+        if item.get_closest_marker("compiles") and not item.get_closest_marker("slow"):
+            item.add_marker("stack")
+    items.sort(key=lambda item: item.path.name != "test_notebooks.py")
+
+
+def pytest_collection_finish():
+    """A worker holds millions of lasting objects, which the collector would scan over and over."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_c_compiler():
+    """PyTensor would spend a second in it on each small step. `c_compiler` brings it back."""
+    if "pytensor" not in sys.modules:
+        yield ""
+        return
+    config = sys.modules["pytensor"].config
+    usual = config.cxx
+    with config.change_flags(cxx=""):
+        yield usual
+
+
+@pytest.fixture
+def c_compiler(no_c_compiler):
+    from pytensor import config
+
+    with config.change_flags(cxx=no_c_compiler or config.cxx):
+        yield
+
+
+@pytest.fixture
+def interpreted():
+    """Evaluate PyMC's graphs in Python, which for a few hundred calls is quicker than compiling."""
+    from pytensor import config
+
+    with config.change_flags(mode="FAST_COMPILE"):
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -47,5 +100,7 @@ def toenail_ml(toenail_model):
 
 
 @pytest.fixture(scope="session")
-def toenail_bayes(toenail_model):
-    return toenail_model.sample(random_seed=1, progressbar=False)
+def toenail_bayes(toenail_model, tmp_path_factory):
+    """Workers take turns, so that the second finds the model compiled."""
+    with FileLock(tmp_path_factory.getbasetemp().parent / "posterior.lock"):
+        return toenail_model.sample(random_seed=1, progressbar=False)

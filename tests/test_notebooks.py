@@ -9,6 +9,9 @@ NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 MOST_BYTES = 350_000
 PLAIN_OUTPUTS = {"text/plain", "text/html", "image/png"}
 
+LATENT = NOTEBOOKS[2]
+
+needs_pymc_6 = pytest.mark.skipif(sys.version_info < (3, 12), reason="the notebooks use PyMC 6")
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 
@@ -57,13 +60,39 @@ def test_stored_outputs_are_complete_clean_and_small(path):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(sys.version_info < (3, 12), reason="the notebooks use PyMC 6")
-@each_notebook
+@needs_pymc_6
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(p, marks=[pytest.mark.long] * (p == LATENT), id=p.stem) for p in NOTEBOOKS],
+)
 def test_runs_from_the_top_without_errors_or_warnings(path, monkeypatch):
     from notebooks.execute import execute
 
     monkeypatch.setenv("MPLBACKEND", "agg")
     assert has_figure(execute(path))
+
+
+@pytest.mark.slow
+@needs_pymc_6
+def test_the_latent_notebook_runs_with_short_chains(tmp_path):
+    """Such chains may be doubted, but any other warning fails, and the two runs must agree."""
+    import nbformat
+
+    from notebooks.execute import execute
+
+    notebook, usual = nbformat.read(LATENT, 4), 'options = {"random_seed": 1, '
+    first = code_cells(notebook)[0]
+    assert usual in first.source
+    quiet = "import warnings; warnings.simplefilter('ignore', mb.FitWarning)\n"
+    first.source = first.source.replace(
+        usual, f'{quiet}{usual}"chains": 2, "draws": 200, "tune": 200, '
+    )
+    for cell in code_cells(notebook):  # each distribution would be compiled
+        cell.source = cell.source.replace('["none", "normal", "glg"]', '["none"]')
+    agreement = "assert ((marginal['mean'] - latent['mean']).abs() < marginal['sd']).all()"
+    notebook.cells.append(nbformat.v4.new_code_cell(agreement))
+    nbformat.write(notebook, tmp_path / "short.ipynb")
+    assert has_figure(execute(tmp_path / "short.ipynb"))
 
 
 @pytest.mark.slow

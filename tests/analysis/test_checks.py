@@ -135,7 +135,8 @@ def test_single_outcomes_get_rates_by_their_covariates(toenail):
 def test_event_times_that_cannot_be_drawn_get_only_rates_from_hazards():
     rows = simulate(Scenario(clusters=600, time_to_event=True), np.random.default_rng(0))
     rows = rows.design.frame.assign(x=lambda d: np.cos(d.index))  # unknown after a subject's event
-    fit = mb.Model("y ~ group + time + x + (1 | id)", rows).fit()
+    declared = {"subject": "id", "period": "time"}
+    fit = mb.Model("y ~ group + time + x + (1 | id)", rows, **declared).fit()
     design, found = fit.model.design, fit.check(by="group", random_seed=0)
     assert found["reading"].iloc[-1].startswith("not checked") and len(found) == 3
     mu, phi = pd.Series(np.exp(design.X @ fit.params[:-1])), fit.params["lambda"] ** -2
@@ -144,10 +145,12 @@ def test_event_times_that_cannot_be_drawn_get_only_rates_from_hazards():
     expected = hazard.groupby(design.frame["group"].to_numpy()).mean()
     np.testing.assert_allclose(found["expected"][:2], expected, rtol=1e-6)
 
-    without = mb.Model("y ~ time + x + (1 | id)", design.frame, random_effect="none").fit()
-    assert without.check(by="group", random_seed=0)["flagged"][:2].any()
+    without = mb.Model("y ~ time + x + (1 | id)", design.frame, random_effect="none", **declared)
+    assert without.fit().check(by="group", random_seed=0)["flagged"][:2].any()
 
-    shuffled = mb.Model(design.formula, design.frame.sample(frac=1, random_state=0)).fit()
+    shuffled = mb.Model(
+        design.formula, design.frame.sample(frac=1, random_state=0), **declared
+    ).fit()
     pd.testing.assert_frame_equal(shuffled.check(by="group", random_seed=0), found, atol=1e-3)
 
 
@@ -188,12 +191,14 @@ def test_bayesian_checks_agree_with_ml(table, toenail_bayes):
     assert found.loc["switches", "flagged"] and not found.loc["spread of totals", "flagged"]
 
 
+@pytest.mark.slow
 def test_true_models_are_seldom_rejected():
     runs = 25
     rejected = runs * rates(SCENARIOS["true, 30 clusters of 4"], "ml", runs)[0]
     assert rejected <= stats.binom.ppf(0.99, runs, 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -208,14 +213,16 @@ def test_faults_are_found_by_their_own_check(name):
 
 
 @pytest.mark.slow
-@pytest.mark.long
+@pytest.mark.parametrize("runs", [8, pytest.param(100, marks=pytest.mark.long)])
 @pytest.mark.parametrize("name", [name for name in SCENARIOS if name.startswith("true")])
-def test_level_of_every_true_scenario(name):
-    assert 100 * rates(SCENARIOS[name], "ml", 100, seed=1)[0] <= stats.binom.ppf(0.99, 100, 0.05)
+def test_level_of_every_true_scenario(name, runs):
+    rejected = runs * rates(SCENARIOS[name], "ml", runs, seed=1)[0]
+    assert rejected <= stats.binom.ppf(0.99, runs, 0.05)
 
 
 @pytest.mark.slow
-@pytest.mark.long
-def test_level_and_power_of_bayesian_checks():
-    assert 10 * rates(SCENARIOS["true MBerGLG"], "bayes", 10)[0] <= stats.binom.ppf(0.99, 10, 0.05)
-    assert rates(SCENARIOS["serial dependence, ρ = 0.4"], "bayes", 3)[1] > 0.5
+@pytest.mark.parametrize("runs", [2, pytest.param(10, marks=pytest.mark.long)])
+def test_level_and_power_of_bayesian_checks(runs):
+    rejected = runs * rates(SCENARIOS["true MBerGLG"], "bayes", runs)[0]
+    assert rejected <= stats.binom.ppf(0.99, runs, 0.05)
+    assert rates(SCENARIOS["serial dependence, ρ = 0.4"], "bayes", min(runs - 1, 3))[1] > 0.5

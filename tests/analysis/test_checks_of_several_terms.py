@@ -107,6 +107,7 @@ def test_simulate_uses_the_trials_in_the_table(response, options):
     assert list(fit.simulate(data=holed)[0].isna()) == list(cbpp.index == 2)
 
 
+@pytest.mark.slow
 def test_overdispersion_is_named_and_its_remedy_works():
     data = STRUCTURES["row"][0].simulate(40, random_seed=1)
     options = {"trials": "trials", **LOGIT}

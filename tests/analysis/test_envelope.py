@@ -70,7 +70,8 @@ def test_a_separated_fit_is_not_refitted(fit):
 
 def test_event_times_that_cannot_be_drawn_allow_only_conditional_residuals():
     rows = model(clusters=600, time_to_event=True).design.frame
-    fit = mb.Model("y ~ time + x + (1 | id)", rows.assign(x=np.cos(rows.index))).fit()
+    rows = rows.assign(x=np.cos(rows.index))
+    fit = mb.Model("y ~ time + x + (1 | id)", rows, subject="id", period="time").fit()
     with pytest.raises(mb.DataError, match="kind='conditional'"):
         fit.envelope(**QUICK)
     found, rows = fit.envelope("conditional", **QUICK), len(fit.model.design.y)
@@ -87,7 +88,9 @@ def test_bayesian_envelope(toenail_bayes):
 @pytest.mark.filterwarnings("ignore::bayes_mberglg.FitWarning")  # separation, and short chains
 def test_a_posterior_with_no_ml_fit_is_not_refitted(fit):
     data = fit.model.design.frame
-    separated = mb.Model("y ~ rare + (1 | id)", data.assign(rare=data["y"] * (data["id"] < 3)))
+    separated = mb.Model(
+        "y ~ rare + time + (1 | id)", data.assign(rare=data["y"] * (data["id"] < 3))
+    )
     post = separated.sample(chains=1, draws=100, tune=100, random_seed=0, progressbar=False)
     found = post.envelope("cluster", **QUICK)
     assert found.failed == 0 and "not refitted" in found.method
@@ -107,7 +110,7 @@ def test_workers_do_not_change_the_result(fit):
 
 
 @pytest.mark.slow
-@pytest.mark.long
-def test_level_with_refitting():
-    rejected = 100 * rates(SCENARIOS["true MBerGLG"], "envelope", 100, seed=1)[0]
-    assert rejected <= stats.binom.ppf(0.99, 100, 0.05)
+@pytest.mark.parametrize("runs", [8, pytest.param(100, marks=pytest.mark.long)])
+def test_level_with_refitting(runs):
+    rejected = runs * rates(SCENARIOS["true MBerGLG"], "envelope", runs, seed=1)[0]
+    assert rejected <= stats.binom.ppf(0.99, runs, 0.05)

@@ -47,13 +47,14 @@ def assert_same(found, expected):
         np.testing.assert_allclose(found[name], table, rtol=2e-3, atol=2e-3, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Robust errors from only")
 @pytest.mark.parametrize(
     "random",
     [
         "(1 | id)",
-        pytest.param("(1 + t | id)", marks=pytest.mark.slow),
-        pytest.param("(1 | site/id)", marks=pytest.mark.slow),
+        "(1 + t | id)",
+        "(1 | site/id)",
     ],
 )
 def test_trials_frequencies_and_shuffled_single_rows(counts, random):

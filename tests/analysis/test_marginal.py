@@ -144,6 +144,7 @@ def test_a_posterior_summarises_heterogeneity_draw_by_draw(toenail_bayes, toenai
     np.testing.assert_allclose(toenail_bayes.r2(), toenail_ml.r2(), atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Boundary")
 @pytest.mark.parametrize("law", ["normal", "loggamma", "glg"])
 @pytest.mark.parametrize("terms", ["(1 | id)", "(1 | id) + (1 | centre)"])

@@ -273,8 +273,8 @@ def joint_coverage(clusters, runs, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.long
-def test_tukey_intervals_hold_jointly():
-    *adjusted, unadjusted = joint_coverage(clusters=400, runs=1_000, seed=2)
-    np.testing.assert_allclose(adjusted, 0.95, atol=3 * np.sqrt(0.95 * 0.05 / 1_000))
+@pytest.mark.parametrize("runs", [60, pytest.param(1_000, marks=pytest.mark.long)])
+def test_tukey_intervals_hold_jointly(runs):
+    *adjusted, unadjusted = joint_coverage(clusters=400, runs=runs, seed=2)
+    np.testing.assert_allclose(adjusted, 0.95, atol=3 * np.sqrt(0.95 * 0.05 / runs))
     assert unadjusted < 0.8

@@ -68,6 +68,7 @@ def test_cluster_intervals_carry_the_effects_uncertainty(toenail, toenail_ml, to
         assert weight[p[..., 4] > upper].sum() == pytest.approx(0.025, abs=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", LINKS)
 @pytest.mark.parametrize("rows", [4, 60])
 def test_every_link_against_a_dense_grid(link, rows):
@@ -223,6 +224,7 @@ def test_rows_in_an_empty_cell_are_nan_with_a_warning(kind):
         assert fit.simulate(data=new)[0].isna().tolist() == [True, False, True, False]
 
 
+@pytest.mark.slow
 def test_a_known_cluster_brings_the_group_in_which_it_is_nested():
     fit = structured_fit("nested")
     new = fit.model.design.frame.iloc[[0, -1]]

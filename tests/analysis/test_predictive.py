@@ -10,6 +10,7 @@ from bayes_mberglg import compat
 from bayes_mberglg.analysis import predictive
 from bayes_mberglg.compat import az
 
+pytestmark = pytest.mark.stack
 matplotlib.use("agg")
 
 

@@ -224,12 +224,15 @@ def test_save(fit, toenail_ml):
     np.testing.assert_allclose(mb.load("fit.nc").params, toenail_ml.params)
 
 
+@pytest.mark.slow
 def test_report(fit, tmp_path):
     status, out, _ = fit("--json", "--report", "fit.html")
     assert (status, strict_json(out)["converged"]) == (0, True)
     assert "treatment:month" in (tmp_path / "fit.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.stack
+@pytest.mark.usefixtures("toenail_bayes")  # which compiles the same model
 def test_bayes(fit, toenail_ml):
     status, out, _ = fit("--json", "--save", "fit.nc", *QUICK_NUTS)
     result = strict_json(out)
@@ -239,6 +242,7 @@ def test_bayes(fit, toenail_ml):
     assert dict(mb.load("fit.nc").idata.posterior["lambda"].sizes) == {"chain": 2, "draw": 100}
 
 
+@pytest.mark.slow
 def test_a_whole_process_imports_nothing_heavy_and_prints_in_an_ascii_locale(toenail, tmp_path):
     toenail.rename(columns={"month": "mês"}).to_csv(tmp_path / "data.csv", index=False)
     command = ["-X", "importtime", "-m", "bayes_mberglg", "fit", tmp_path / "data.csv"]

@@ -36,18 +36,20 @@ def interrupt(arguments, started):
     assert b"Traceback" not in err
 
 
+@pytest.mark.slow
 def test_a_study_exits_with_130(tmp_path):
     def has_results(process):
         return any(path.stat().st_size for path in tmp_path.glob("*.log"))
 
-    interrupt(["study", "--replications", 100_000, "--jobs", 1, "--output", tmp_path], has_results)
+    options = ["--scenarios", 1, "--replications", 10_000, "--jobs", 1, "--output", tmp_path]
+    interrupt(["study", *options], has_results)
     assert not (tmp_path / "table.csv").exists()
 
 
 @pytest.mark.slow
-def test_a_fit_exits_with_130_and_saves_nothing(toenail, tmp_path):
+def test_a_fit_exits_with_130_and_saves_nothing(toenail, toenail_bayes, tmp_path):
     toenail.to_csv(tmp_path / "data.csv")
-    arguments = ["fit", tmp_path / "data.csv", "severe ~ month + (1 | patient)", "--bayes"]
+    arguments = ["fit", tmp_path / "data.csv", toenail_bayes.model.formula, "--bayes"]
     arguments += ["--draws", 1_000_000, "--chains", 1, "--save", tmp_path / "fit.nc"]
     interrupt(arguments, lambda process: b"NUTS" in process.stderr.readline())
     assert not (tmp_path / "fit.nc").exists()

@@ -13,6 +13,7 @@ def no_arthritis(tmp_path, monkeypatch):
     monkeypatch.setattr("platformdirs.user_cache_path", lambda *a, **k: tmp_path)
 
 
+@pytest.mark.compiles
 def test_without_arthritis_it_does_toenail_and_says_how_to_get_it(no_arthritis, capsys):
     assert main(["reproduce", "--no-bayes"]) == 0
     out, err = capsys.readouterr()
@@ -32,6 +33,7 @@ def test_it_ends_with_the_posterior(no_arthritis, capsys):
     assert "warning" not in err
 
 
+@pytest.mark.slow
 def test_with_arthritis(arthritis, capsys):
     assert main(["reproduce", "--no-bayes"]) == 0
     out = capsys.readouterr().out

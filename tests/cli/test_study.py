@@ -1,9 +1,11 @@
 import pandas as pd
+import pytest
 
 from bayes_mberglg.cli import main
 from bayes_mberglg.simulation import Scenario, study
 
 
+@pytest.mark.slow
 def test_a_quick_study(tmp_path, capsys):
     command = ["study", "--replications", "2", "--scenarios", "2", "3", "--visits", "6"]
     command += ["--profile", "--jobs", "1", "--output", str(tmp_path)]

@@ -58,3 +58,6 @@ def compiling():
 if __name__ == "__main__":
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     {"running": running, "compiling": compiling}[sys.argv[1]]()
+    # Python would exit as interrupted if a signal ever landed in an exec(), although it was caught.
+    sys.stdout.flush()
+    os._exit(0)

@@ -35,6 +35,7 @@ def test_a_fit_imports_no_heavy_library(toenail_ml):
     assert run(script).stdout.strip() == "set()"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
 def test_a_threaded_fit_works_after_a_fork():
     script = (
@@ -69,6 +70,7 @@ def test_an_install_with_nowhere_to_cache_works(tmp_path):
     assert float(value) == pytest.approx(-35.2175, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("link", "law", "expected"),
     [

@@ -34,10 +34,9 @@ def test_the_general_integrator_reproduces_the_reference_cases(reference_cluster
         assert error(got[2] + got[3], case["d_lam"]) < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", LINKS)
-@pytest.mark.parametrize(
-    ("sigma", "lam"), [(10, 0), pytest.param(10, -1.5, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("sigma", "lam"), [(10, 0), (10, -1.5)])
 def test_against_high_precision_quadrature(link, sigma, lam):
     for ones, zeros in CLUSTERS:
         true = precise_loglik(link, ETA, ones, zeros, sigma, lam)
@@ -51,6 +50,7 @@ def test_against_a_dense_grid_over_laws(link):
         assert abs(loglik(link, ETA, ones, zeros, sigma, lam)[0][0] - true) < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", LINKS)
 def test_a_thousand_distinct_rows(link):
     rng = np.random.default_rng(3)

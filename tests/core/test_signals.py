@@ -25,6 +25,7 @@ def outcomes(stage, **environment):
     ).stdout.split()
 
 
+@pytest.mark.slow
 def test_while_kernels_run_on_one_thread_or_several():
     assert outcomes("running") == ["KeyboardInterrupt"] * 40
 

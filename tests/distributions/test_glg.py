@@ -10,6 +10,7 @@ from scipy import stats
 import bayes_mberglg as mb
 from bayes_mberglg.compat import pm
 
+pytestmark = pytest.mark.stack
 QUICK = "FAST_COMPILE"
 SHAPES = [-3.0, -0.5, -0.019, 0.0, 0.005, 0.021, 0.19, 0.21, 1.0, 8.0]
 X = np.array([-7.0, -1.0, 0.5, 0.6, 2.0, 3.0])

@@ -5,7 +5,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 
-from bayes_mberglg.compat import LEGACY
+from bayes_mberglg import compat  # noqa: F401  (must come before PyMC)
 from bayes_mberglg.core import quadrature
 from bayes_mberglg.core.family import LINKS
 from bayes_mberglg.distributions.op import ClusterLoglik
@@ -16,9 +16,7 @@ def plain(link):
     rows, layout = pt.dvectors(3), pt.lvectors(2)
     inputs = [*rows, *layout, *pt.dvectors(1 if link is None else 2)]
     blanks, outputs = ClusterLoglik(link).plain_graph(inputs)
-    # PyTensor 3 would spend a minute in the C compiler. Without it, PyTensor 2 is slower still.
-    with pytensor.config.change_flags(cxx=pytensor.config.cxx if LEGACY else ""):
-        return pytensor.function(blanks, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
+    return pytensor.function(blanks, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
 
 
 def stacked(clusters):
@@ -38,8 +36,11 @@ def paper():
     return plain(None)
 
 
-def test_reference_cases(paper, reference_clusters):
-    cases = reference_clusters
+@pytest.mark.parametrize(
+    "step", [pytest.param(1, marks=pytest.mark.slow), pytest.param(30, marks=pytest.mark.stack)]
+)
+def test_reference_cases(paper, reference_clusters, step):
+    cases = sorted(reference_clusters, key=lambda case: -sum(case["count"]))[::step]
     data = stacked([(case["eta"], case["y"], case["count"]) for case in cases])
     value, d_eta, d_lam = paper(*data, np.array([case["lam"] for case in cases]))
     assert max(sum(case["count"]) for case in cases) > 4000
@@ -49,6 +50,7 @@ def test_reference_cases(paper, reference_clusters):
     assert error(each, np.concatenate([case["d_eta"] for case in cases])).max() < 1e-8
 
 
+@pytest.mark.slow
 def test_absurd_values_give_no_nan(paper):
     etas, lams = [-1e300, -800, -40, 0, 40, 800, 1e300], [0, 1e-200, 1e-9, 1, 1e3, 1e12, 1e200]
     outcomes = [[1, 1, 0], [1, 1, 1], [0, 0, 0]]
@@ -60,6 +62,7 @@ def test_absurd_values_give_no_nan(paper):
     assert not any(np.isnan(slope).any() for slope in slopes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", LINKS)
 def test_other_laws_agree_with_the_adaptive_integrator(link):
     rng = np.random.default_rng(3)

@@ -13,6 +13,7 @@ import bayes_mberglg as mb
 from bayes_mberglg import compat
 from bayes_mberglg.compat import pm
 
+pytestmark = pytest.mark.stack
 # The Python linker runs the same kernels, and saves compiling a graph for each check.
 QUICK = "FAST_COMPILE"
 ETA = np.array([-0.5, 0.3, 0.1, -1.2, 0.8, 0.0])
@@ -152,22 +153,22 @@ def weighted_total():
 
 
 @pytest.mark.filterwarnings("ignore:Skipping .*CheckAndRaise")
-@pytest.mark.parametrize("mode", ["NUMBA", "JAX"])
-def test_value_and_gradient_on_each_back_end(mode):
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", ["NUMBA", "JAX", *["FAST_RUN"] * compat.LEGACY])  # the last is C
+def test_value_and_gradient_on_each_back_end(mode, c_compiler):
     x, total, exact = weighted_total()
     function = pm.compile([x], [total, pt.grad(total, x)], mode=mode)
     uses_kernel = "ClusterLoglik" in pytensor.dprint(function, file="str")
     value, gradient = function(at := np.r_[ETA, 1.3])
-    assert uses_kernel == (mode == "NUMBA")
+    assert uses_kernel == (mode != "JAX")
     assert value == pytest.approx(exact(at), rel=1e-10)
     np.testing.assert_allclose(gradient, differences(exact, at), atol=1e-7)
 
 
-# The whole Hessian compiles for a minute. Products with vectors do to test PyTensor 2's `L_op`.
-@pytest.mark.parametrize(
-    "whole", [False] if compat.LEGACY else [pytest.param(True, marks=pytest.mark.slow)]
-)
-def test_second_derivatives(whole):
+# Products with vectors do to test PyTensor 2's `L_op`.
+@pytest.mark.slow
+@pytest.mark.parametrize("whole", [not compat.LEGACY])
+def test_second_derivatives(whole, interpreted):
     (x, total, exact), at, v = weighted_total(), np.r_[ETA, 1.3], pt.dvector()
     if whole:
         hessian = pytensor.gradient.hessian(total, x).eval({x: at})
@@ -220,6 +221,21 @@ def test_find_map_hessian_gives_the_reference_standard_errors(toenail, reference
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(compat.LEGACY, reason="find_MAP has compute_hessian from PyMC 6")
+def test_find_map_hessian_of_a_few_patients(toenail, interpreted):
+    few = toenail[toenail["patient"] <= 30]
+    ml = mb.Model("severe ~ 1 + (1 | patient)", few).fit()
+    with pm.Model():
+        beta, lam = pm.Flat("beta"), pm.HalfFlat("lambda")
+        eta = beta * np.ones(len(few))
+        mb.MBerGLG("y", eta=eta, lam=lam, groups=few["patient"], observed=few["severe"])
+        found = pm.find_MAP(
+            "BFGS", compute_hessian=True, jitter=False, return_inferencedata=True, progressbar=False
+        )
+    errors = np.sqrt(np.diag(found["fit"]["covariance_matrix"]))
+    np.testing.assert_allclose(errors, ml.bse / [1, ml.params["lambda"]], rtol=1e-3)
+
+
 def test_groups_are_refused_in_a_mixture_and_whole_clusters_work():
     flat = [mb.MBerGLG.dist(eta=ETA + shift, lam=1, groups=GROUPS) for shift in (0, 2)]
     with pytest.raises(ValueError, match=r"part of a mixture.*\(clusters, outcomes\)"):

@@ -91,7 +91,8 @@ def test_refusals(toenail_ml):
         separated = plain("y ~ x", {"y": [0, 0, 1, 1], "x": [1, 2, 3, 4]}).fit()
     with pytest.raises(mb.DataError, match=r"did not converge.*profile"):
         intervals(separated, 99)
-    rows = [(i, i * t % 7, t == i % 5) for i in range(60) for t in range(i % 5 + 1)]
-    survival = plain("y ~ x + (1 | id)", pd.DataFrame(rows, columns=["id", "x", "y"])).fit()
+    rows = [(i, t, i * t % 7, t == i % 5) for i in range(60) for t in range(i % 5 + 1)]
+    rows = pd.DataFrame(rows, columns=["id", "period", "x", "y"])
+    survival = mb.Model("y ~ x + (1 | id)", rows, random_effect="none", subject="id").fit()
     with pytest.raises(mb.DataError, match=r"'x' changes with time.*profile"):
         intervals(survival, 99)

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayes_mberglg as mb
@@ -100,6 +101,7 @@ def test_constant_outcomes_have_no_estimate(name, change, law):
     assert fit.bse.isna().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", LAWS)
 def test_clusters_that_cannot_show_an_effect(law):
     diagnosed("one_row_clusters", simulated(7, 300, 1), random_effect=law)
@@ -113,3 +115,25 @@ def test_outcomes_ordered_within_every_cluster_send_the_scale_to_infinity(link):
     fit, _ = diagnosed("unbounded", data, link=link, random_effect="normal")
     assert not fit.converged
     assert fit.bse.isna().all()
+
+
+@pytest.mark.parametrize("empty", [0, 3])
+@pytest.mark.parametrize("random", ["", " + (0 + trt | study)"])
+def test_a_study_without_events_leaves_the_treatment_standing(empty, random):
+    rng, (study, trt) = np.random.default_rng(2), np.divmod(np.arange(20), 2)
+    risk = np.exp(rng.normal(-2, 0.3, 10)[study] + (trt - 0.5) * rng.normal(-0.5, 0.7, 10)[study])
+    data = pd.DataFrame({"study": study, "trt": trt - 0.5, "y": rng.binomial(200, risk)})
+    data.loc[study == empty, "y"] = 0
+    options = {"trials": 200, "link": "logit", "random_effect": "normal" if random else "none"}
+    formula = f"y ~ C(study) + trt{random}"
+    fit, diagnosis = diagnosed("separation", data, formula, **options)
+    rest = mb.Model(formula, data[study != empty], **options).fit()
+    assert fit.converged
+    assert "C(study)[T.3]" in diagnosis.parameters and "trt" not in diagnosis.parameters
+    np.testing.assert_allclose(*(f.odds_ratios().loc["trt"] for f in (fit, rest)), rtol=1e-3)
+
+
+def test_an_arm_without_events_is_still_a_failed_fit():
+    data = simulated(3).assign(arm=lambda d: np.array(list("abc"))[d.id % 3])
+    data.loc[data.arm == "c", "y"] = 0
+    assert not diagnosed("separation", data, "y ~ x + arm + (1 | id)")[0].converged

@@ -17,6 +17,7 @@ from bayes_mberglg.inference.hierarchical.density import Density, compile_replac
 from bayes_mberglg.inference.priors import resolve
 from tests.oracles import dense_posterior, log_chances
 
+pytestmark = pytest.mark.stack
 QUICK = "FAST_COMPILE"
 QUIET = {"random_seed": 1, "progressbar": False}
 LOGIT = {"link": "logit", "random_effect": "normal"}
@@ -274,11 +275,20 @@ def test_the_priors_follow_a_covariates_units_and_origin():
 
 
 @pytest.mark.slow
-def test_the_defaults_converge_on_toenail_with_a_slope(toenail):
-    fit = mb.Model("severe ~ treatment * month + (1 + month | patient)", toenail).sample(**QUIET)
-    assert fit.converged
+@pytest.mark.parametrize(
+    "length",
+    [
+        pytest.param({"chains": 1, "draws": 600}, marks=SHORT),
+        pytest.param({}, marks=pytest.mark.long),
+    ],
+)
+def test_the_defaults_converge_on_toenail_with_a_slope(toenail, length):
+    model = mb.Model("severe ~ treatment * month + (1 + month | patient)", toenail)
+    fit = model.sample(**length, **QUIET)
+    assert {found.name for found in fit.diagnoses} <= ({"r_hat", "ess"} if length else set())
+    assert fit.converged or length
     estimate = [2.792, 0.254, -0.745, -0.306, 3.276, 0.772, -0.153]  # by dense quadrature
-    assert (np.abs(fit.params - estimate) < 0.5 * fit.bse).all()
+    assert (np.abs(fit.params - estimate) < (0.8 if length else 0.5) * fit.bse).all()
 
 
 def assert_agree(first, second):
@@ -319,6 +329,16 @@ def test_pm_sample_on_the_pymc_model_agrees(crossed):
     starts = {"sd(t | id)": 0.5}
     other = crossed.model.sample(chains=2, cores=1, initvals=starts, target_accept=0.9, **QUIET)
     assert_agree(crossed, other)
+    ours, theirs = (compat.groups(fit.idata)["posterior"] for fit in (crossed, other))
+    assert {k: v.dims for k, v in ours.items()} == {k: v.dims for k, v in theirs.items()}
+
+
+@pytest.mark.slow
+@SHORT
+def test_a_short_run_of_pm_sample_lands_in_the_same_place(crossed, interpreted):
+    options = {"chains": 1, "draws": 60, "tune": 60, "max_treedepth": 3, "nuts_sampler": "pymc"}
+    other = crossed.model.sample(initvals={"sd(t | id)": 0.5}, **options, **QUIET)
+    assert (np.abs(other.params - crossed.params) < 2 * crossed.bse).all()
     ours, theirs = (compat.groups(fit.idata)["posterior"] for fit in (crossed, other))
     assert {k: v.dims for k, v in ours.items()} == {k: v.dims for k, v in theirs.items()}
 

@@ -64,3 +64,9 @@ def test_wald_output(toenail_ml):
     assert fit.bic == pytest.approx(fit.aic + 5 * (np.log(1908) - 2))
     with pytest.raises(ValueError, match="between 0 and 1"):
         fit.conf_int(level=95)
+
+
+def test_with_few_clusters_the_advice_is_not_another_short_interval():
+    fit = mb.Model("incidence ~ period + (1 | herd)", mb.datasets.load("cbpp"), trials="size").fit()
+    with pytest.warns(mb.FitWarning, match=r"only 15 clusters.*too short as well. Use sample\(\)"):
+        fit.conf_int("robust")

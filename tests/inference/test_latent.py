@@ -1,9 +1,13 @@
 import numpy as np
 import pytest
+from scipy import special
 
 import bayes_mberglg as mb
 from bayes_mberglg import compat
+from bayes_mberglg.inference.priors import resolve
+from bayes_mberglg.inference.pymc_model import build_packed
 
+pytestmark = pytest.mark.stack
 QUIET = {"random_seed": 1, "progressbar": False}
 
 
@@ -34,6 +38,22 @@ def test_toenail(toenail_model, toenail_bayes):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayes_mberglg.FitWarning")  # the run is short
+def test_a_few_patients_of_toenail(toenail, toenail_bayes):
+    model = mb.Model(toenail_bayes.model.formula, toenail[toenail["patient"] <= 40])
+    assert_agree(*(model.sample(latent=latent, chains=2, draws=500, **QUIET) for latent in (1, 0)))
+
+
+def herds(link, law, count=15):
+    data = mb.datasets.load("cbpp").query(f"herd <= {count}")
+    data = data.assign(
+        w=1 + data["herd"] % 2, o=data["size"] / 50, herd="h" + data["herd"].astype(str)
+    )
+    formula = "incidence ~ period + offset(o) + (1 | herd)"
+    return mb.Model(formula, data, link=link, random_effect=law, trials="size", weights="w")
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("link", "law"),
     [
@@ -43,11 +63,25 @@ def test_toenail(toenail_model, toenail_bayes):
     ],
 )
 def test_counts_with_weights_and_an_offset(link, law):
-    data = mb.datasets.load("cbpp")
-    data = data.assign(
-        w=1 + data["herd"] % 2, o=data["size"] / 50, herd="h" + data["herd"].astype(str)
-    )
-    formula = "incidence ~ period + offset(o) + (1 | herd)"
-    model = mb.Model(formula, data, link=link, random_effect=law, trials="size", weights="w")
-    options = {"target_accept": 0.95, **QUIET}
+    model, options = herds(link, law), {"target_accept": 0.95, **QUIET}
     assert_agree(model.sample(latent=True, **options), model.sample(**options))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("link", "law"), [("cloglog", "loggamma"), ("probit", "glg")])
+def test_the_samplers_latent_density_integrates_to_its_marginal_one(link, law):
+    """Given the parameters the effects are independent, so each is integrated on its own line."""
+    model = herds(link, law, count=3)
+    priors = resolve(model.design, model.family, None)
+    latent, marginal = (
+        build_packed(model.design, model.family, latent=flag, priors=priors)
+        for flag in (True, False)
+    )
+    logp, point = latent.compile_logp(mode="FAST_COMPILE"), latent.initial_point(0)
+    point = {name: value + 0.3 for name, value in point.items()}
+    effects, grid = point.pop("b_conditional__"), np.linspace(-20, 20, 101)
+    total = centre = float(logp(point | {"b_conditional__": effects}))
+    for unit in np.eye(3):
+        line = [logp(point | {"b_conditional__": effects + u * unit}) for u in grid]
+        total += special.logsumexp(line, b=grid[1] - grid[0]) - centre
+    assert total == pytest.approx(marginal.compile_logp(mode="FAST_COMPILE")(point), abs=1e-3)

@@ -131,6 +131,7 @@ def test_a_standard_deviation_of_zero(schools):
     assert np.isfinite(fit.predict(data[:3])).all(axis=None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", ["normal", "loggamma"])
 def test_a_correlation_of_one(law):
     rng, data = np.random.default_rng(5), nested(5, 10, 5, 12)
@@ -250,6 +251,7 @@ def test_profiles_pass_through_the_models_that_they_hold(slopes, slope_fit, scho
     assert nested_fit.profile("sd(Intercept | a)", [0.0]).item() == pytest.approx(alone, abs=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nested_fit", "crossed_fit"])
 def test_a_profile_limit_is_where_a_refit_loses_enough(name, request):
     fit = request.getfixturevalue(name)
@@ -316,3 +318,30 @@ def test_fits_are_compared_without_names(schools, nested_fit):
     assert table.loc["model 1", "against"] == "model 2"
     pd.testing.assert_frame_equal(mb.compare(simpler, nested_fit), table)
     pd.testing.assert_frame_equal(mb.compare([simpler, nested_fit]), table)
+
+
+def overdispersed(seed, years, repeats):
+    """Counts for sites crossed with years, each cell with an effect of its own."""
+    rng, (a, b) = np.random.default_rng(seed), np.divmod(np.arange(120).repeat(repeats), 8)
+    eta = rng.normal(0, 0.6, 15)[a] + rng.normal(0, years, 8)[b] + rng.normal(0, 0.5, len(a))
+    return pd.DataFrame(
+        {
+            "a": a,
+            "b": b,
+            "x": rng.normal(size=len(a)),
+            "y": rng.binomial(25, 1 / (1 + np.exp(-eta))),
+        }
+    )
+
+
+@pytest.mark.parametrize(("years", "repeats"), [(0.15, 1), (0.4, 2)])
+def test_overdispersed_crossed_counts_are_not_reused_labels(years, repeats):
+    for seed in range(3):
+        data = overdispersed(seed, years, repeats)
+        model = mb.Model("y ~ x + (1 | a) + (1 | b)", data, trials=25, **LOGIT)
+        assert not model.fit().diagnoses
+
+
+def test_a_papers_table_has_no_word_of_reused_labels():
+    fit, _ = diagnosed("reused_labels", nested(4), "y ~ x + (1 | a) + (1 | within)", **LOGIT)
+    assert "†" not in str(mb.table(fit))

@@ -53,6 +53,7 @@ def test_exact_fits(reference):
     np.testing.assert_allclose(fit.bse[errors.index], errors, rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reference", cases(LAPLACE, lambda fit: "sd" in fit))
 def test_laplace_fits(reference):
     fit = model(reference).fit(integration="laplace")

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy import stats
 
 import bayes_mberglg as mb
 from bayes_mberglg import compat
@@ -14,6 +15,7 @@ from bayes_mberglg.inference import direct, nuts
 from bayes_mberglg.inference.arguments import checked
 from bayes_mberglg.inference.priors import resolve
 
+pytestmark = pytest.mark.compiles
 QUIET = {"random_seed": 1, "progressbar": False}
 STATED = {"beta": pm.Normal.dist(0, 2.5), "lambda": pm.HalfNormal.dist(2.5)}
 
@@ -22,6 +24,7 @@ def convergence(fit):
     return compat.convergence_table(fit.idata, ["beta", *fit.family.law_names])
 
 
+@pytest.mark.slow
 def test_toenail_under_the_stated_priors(toenail_model):
     fit = toenail_model.sample(priors=STATED, **QUIET)
     table = convergence(fit)
@@ -116,7 +119,7 @@ def test_every_route_has_the_same_defaults_and_obeys_the_options(
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayes_mberglg.FitWarning")
-def test_arguments_that_nutpie_would_drop_reach_pymc(toenail_model):
+def test_arguments_that_nutpie_would_drop_reach_pymc(toenail_model, interpreted):
     seen = []
 
     def stop_early(trace, draw):
@@ -165,7 +168,7 @@ def test_without_nutpies_private_module_the_run_goes_through_pymc(toenail_model,
 
 
 @pytest.mark.slow
-def test_a_step_method_works_on_the_pymc_model(toenail_model):
+def test_a_step_method_works_on_the_pymc_model(toenail_model, interpreted):
     with toenail_model.to_pymc():
         idata = pm.sample(5, tune=5, chains=1, step=pm.Metropolis(), **QUIET)
     assert "accepted" in compat.groups(idata)["sample_stats"]
@@ -210,3 +213,24 @@ def test_each_problem_is_diagnosed_alone():
     assert names(good, 1) == {"divergences": ()}
     assert names(apart) == {"r_hat": ("v",), "ess": ("v",)}
     assert names(stuck)["r_hat"] == ("u",)
+
+
+def test_the_greatest_tree_depth_is_a_diagnosis(toenail_model, toenail_bayes):
+    options = {"chains": 1, "draws": 50, "tune": 50, "max_treedepth": 1, **QUIET}
+    with pytest.warns(mb.FitWarning) as caught:
+        fit = toenail_model.sample(**options)
+    (found,) = (d for d in fit.diagnoses if d.name == "tree_depth")
+    assert "greatest tree depth of 1" in found.message
+    assert found.message in [str(warning.message) for warning in caught]
+    assert not toenail_bayes.diagnoses
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayes_mberglg.FitWarning")
+def test_the_log_prior_is_kept_with_the_draws(toenail_model, interpreted):
+    options = {"chains": 1, "draws": 10, "tune": 10, "max_treedepth": 1, **QUIET}
+    fit = toenail_model.sample(idata_kwargs={"log_prior": True}, **options)
+    groups = compat.groups(fit.idata)
+    expected = stats.halfnorm.logpdf(groups["posterior"]["lambda"], 0, 2.5)
+    np.testing.assert_allclose(groups["log_prior"]["lambda"], expected)
+    assert "tree_depth" in [d.name for d in fit.diagnoses]

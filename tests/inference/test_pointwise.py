@@ -10,6 +10,8 @@ from bayes_mberglg import compat
 from bayes_mberglg.inference import pointwise
 from tests.samples import FORMULA, simulated
 
+pytestmark = pytest.mark.stack
+
 
 def with_posterior(model, posterior, **options):
     group = pointwise.log_likelihood(model.design, model.family, posterior, "y", **options)

@@ -6,6 +6,7 @@ import bayes_mberglg as mb
 from bayes_mberglg.compat import pm
 from bayes_mberglg.inference.priors import resolve
 
+pytestmark = pytest.mark.stack
 QUICK = "FAST_COMPILE"
 BETA = np.array([0.9, 0.2, -0.3, -0.1])
 

@@ -6,6 +6,8 @@ import bayes_mberglg as mb
 from bayes_mberglg import compat
 from bayes_mberglg.inference.pymc_map import find_estimate
 
+pytestmark = [pytest.mark.stack, pytest.mark.usefixtures("interpreted")]
+
 
 def test_estimate_matches_the_reference(toenail_model, reference_fits):
     expected = list(reference_fits["loggamma"]["toenail"]["params"].values())
@@ -13,13 +15,11 @@ def test_estimate_matches_the_reference(toenail_model, reference_fits):
     np.testing.assert_allclose(got, expected, atol=1e-4)
 
 
-@pytest.mark.slow
 def test_find_map_on_the_plain_model_with_default_tolerances(toenail_model, toenail_ml):
     point = compat.find_map(toenail_model.to_pymc(priors="flat"))
     np.testing.assert_allclose(np.r_[point["beta"], point["lambda"]], toenail_ml.params, atol=1e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("link", "law"), [("logit", "normal"), ("cloglog", "glg"), ("probit", "none")]
 )
@@ -29,7 +29,6 @@ def test_other_families(toenail, link, law):
     np.testing.assert_allclose(got, model.fit().params, atol=1e-4)
 
 
-@pytest.mark.slow
 def test_a_maximum_at_zero_is_reached():
     data = pd.DataFrame({"y": [0, 1] * 40, "g": np.arange(80) // 2})
     model = mb.Model("y ~ 1 + (1 | g)", data)

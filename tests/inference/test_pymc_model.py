@@ -15,6 +15,7 @@ from bayes_mberglg.core.layout import Layout
 from bayes_mberglg.inference.priors import resolve
 from bayes_mberglg.inference.pymc_model import build_packed
 
+pytestmark = pytest.mark.stack
 QUICK = "FAST_COMPILE"
 # Clusters p and r are alike, so packing merges them.
 COUNTS = pd.DataFrame(
@@ -140,3 +141,20 @@ def test_a_response_may_share_a_name_with_a_parameter():
         built = model.to_pymc(latent=True)
     assert [rv.name for rv in built.observed_RVs] == ["b_observed"]
     assert not outer.named_vars
+
+
+@pytest.mark.parametrize("terms", ["(1 | g)", "(1 + x | g)"])
+def test_log_densities_under_the_default_priors(terms, interpreted):
+    built = mb.Model(f"y ~ x + {terms}", COUNTS, trials="n").to_pymc()
+    with built:
+        prior = compat.groups(pm.sample_prior_predictive(3, random_seed=1))["prior"]
+    idata = compat.from_groups({"posterior": prior})
+    pm.compute_log_likelihood(idata, progressbar=False, model=built)
+    pm.stats.compute_log_prior(idata, progressbar=False, model=built)
+    groups, draw = compat.groups(idata), prior.isel(chain=0, draw=0)
+    expected = stats.halfnorm.logpdf(prior["lambda"], 0, 2.5)
+    np.testing.assert_allclose(groups["log_prior"]["lambda"], expected)
+    if terms == "(1 | g)":
+        rows, lam = COUNTS[COUNTS["g"] == "p"].assign(o=0), float(draw["lambda"])
+        expected = np.log(integrated(rows, "cloglog", draw["beta"].values, lam, lam))
+        assert groups["log_likelihood"]["y"][0, 0, 0] == pytest.approx(expected, abs=1e-4)

@@ -42,6 +42,7 @@ def test_the_marginal_risk_integrates_every_effect(small):
     assert found == pytest.approx(np.exp(brute.loglik(case, new)), abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "small", ["nested", "slope of the outer grouping", "crossed"], indirect=True
 )
@@ -59,6 +60,7 @@ def test_a_new_or_absent_label_is_integrated_out(small, unknown):
     pd.testing.assert_frame_equal(fit.predict(strangers, "cluster"), fit.predict(strangers))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("small", ["slope", "nested", "crossed"], indirect=True)
 @pytest.mark.parametrize("label", [1, 77])
 def test_a_history_takes_the_place_of_a_clusters_outcomes(small, label):
@@ -80,6 +82,7 @@ def test_a_history_needs_every_label():
         fit.predict(case.data, "cluster", history=case.data.drop(columns="a"))
 
 
+@pytest.mark.slow
 def test_long_clusters_and_levels_of_two_blocks():
     """Two separate crossed experiments, and a row that joins a level of each."""
     case = replace(

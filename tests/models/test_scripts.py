@@ -8,6 +8,7 @@ from scipy import stats
 import bayes_mberglg as mb
 from bayes_mberglg import compat
 
+pytestmark = pytest.mark.stack
 FOLDER = Path(__file__).parents[2] / "models"
 TOENAIL_MEANS = [0.91, -0.04, -0.293, -0.112, 2.53]
 
@@ -80,6 +81,7 @@ def test_toenail_script_reaches_the_known_posterior():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_arthritis_script_is_centred_near_the_estimate(arthritis, reference_fits):
     mean, sd, *_ = run("arthritis", ["beta", "lambda"])
     assert (
@@ -88,6 +90,22 @@ def test_arthritis_script_is_centred_near_the_estimate(arthritis, reference_fits
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["arthritis", "multicentre"])
+def test_a_short_run_lands_near_the_truth(name, request, reference_fits, interpreted, monkeypatch):
+    if name == "arthritis":
+        request.getfixturevalue(name)
+    short = {"chains": 1, "draws": 100, "tune": 100, "nuts_sampler": "pymc", "max_treedepth": 4}
+    sample = compat.pm.sample
+    monkeypatch.setattr(compat.pm, "sample", lambda **_: sample(random_seed=1, **short))
+    module = script(name, "__main__")
+    truth = module.get("TRUTH") or reference_fits["loggamma"][name]["params"]
+    posterior = compat.groups(module["idata"])["posterior"]
+    draws = np.dstack([posterior[x].values for x in ("beta", "lambda", "tau") if x in posterior])[0]
+    assert (np.abs(draws.mean(0) - np.hstack(list(truth.values()))) < 5 * draws.std(0)).all()
+
+
+@pytest.mark.slow
+@pytest.mark.long
 def test_multicentre_script_recovers_the_truth():
     mean, sd, _, module = run("multicentre", ["beta", "lambda", "tau"])
     assert (np.abs(mean - np.hstack(list(module["TRUTH"].values()))) < 3 * sd).all()

@@ -3,6 +3,7 @@ import pytest
 
 from bayes_mberglg import paper
 
+pytestmark = pytest.mark.compiles
 KEYS = {"MBerGLG": "loggamma", "normal probit": "normal_probit", "normal cloglog": "normal_cloglog"}
 
 

@@ -80,6 +80,7 @@ def test_separated_and_failed_fits_say_what_is_left_out(small, tmp_path):
     assert "so checks would rest on arbitrary values" in page.text
 
 
+@pytest.mark.slow
 def test_boundary_fit(tmp_path):
     data = pd.DataFrame({"id": np.repeat(range(20), 4), "y": [0, 1, 0, 0, 1, 1, 0, 0] * 10})
     page = Page(quiet_fit("y ~ 1 + (1 | id)", data), tmp_path)

@@ -39,6 +39,7 @@ def test_the_checks_pass_and_expect_the_closed_form(fit):
     assert table.loc["all-zero clusters", "expected"] == pytest.approx(none, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_table_and_the_report_show_lambda_alone(fit, tmp_path):
     text = str(mb.table(fit))
     assert f"{fit.params['lambda']:.2f} (" in text and "Fixed effects" not in text

@@ -9,6 +9,7 @@ import pytest
 
 import bayes_mberglg as mb
 
+pytestmark = pytest.mark.stack
 # Written once by release 0.1.0, with make.py. Never regenerate them.
 FOLDER = Path(__file__).parent / "format1" / "formulas"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
@@ -33,6 +34,7 @@ def test_format_1_predicts_as_when_saved(name, tmp_path):
             np.testing.assert_allclose(predicted, EXPECTED[name][kind], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options"),
     [

@@ -18,6 +18,7 @@ def small():
     return study(SCENARIO, 30, replications=30, level=0.7, profile=True, random_seed=1, n_jobs=1)
 
 
+@pytest.mark.slow
 def test_the_table_is_what_fitting_each_data_set_gives(small):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mb.FitWarning)
@@ -120,6 +121,7 @@ def test_processes_give_the_same_results(small):
     assert again(n_jobs=2).fits.equals(small.fits)
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_results(small):
     distributed = pytest.importorskip("distributed")
     with (

@@ -9,6 +9,7 @@ from bayes_mberglg.core.family import Family
 from bayes_mberglg.simulation import calibrate, calibration
 from tests.samples import simulated
 
+pytestmark = pytest.mark.stack
 PRIORS = {"beta": pm.Normal.dist(0, 2.5), "lambda": pm.HalfNormal.dist(2.5)}
 OPTIONS = {"random_seed": 1, "progressbar": False}
 
@@ -19,6 +20,7 @@ def model(toenail):
     return mb.Model("severe ~ treatment * month + (1 | patient)", few)
 
 
+@pytest.mark.slow
 def test_the_posterior_is_calibrated(model):
     result = calibrate(model, replications=20, **OPTIONS)
     assert result.passed
@@ -30,6 +32,7 @@ def test_the_posterior_is_calibrated(model):
     plt.close(figure)
 
 
+@pytest.mark.slow
 def test_a_wrong_model_is_detected(model, monkeypatch):
     right = calibration.draw_outcomes
     wrong = Family("logit", "normal")
@@ -51,14 +54,14 @@ def test_the_uniformity_test_holds_its_level_and_sees_each_kind_of_error():
 
 
 @pytest.mark.slow
-@pytest.mark.long
+@pytest.mark.parametrize("replications", [20, pytest.param(60, marks=pytest.mark.long)])
 @pytest.mark.parametrize(("link", "law"), [("logit", "normal"), ("probit", "none")])
-def test_counts_under_other_families_and_a_bounded_prior(link, law):
+def test_counts_under_other_families_and_a_bounded_prior(link, law, replications):
     data = mb.datasets.load("cbpp")
     formula = "incidence ~ period + (1 | herd)"
     model = mb.Model(formula, data, link=link, random_effect=law, trials="size")
     priors = {"Intercept": pm.Normal.dist(-1, 1), "period": pm.HalfNormal.dist(0.3)}
-    assert calibrate(model, priors=priors, replications=60, **OPTIONS).passed
+    assert calibrate(model, priors=priors, replications=replications, **OPTIONS).passed
 
 
 def test_bad_arguments_are_named(model, toenail):

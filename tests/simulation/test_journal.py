@@ -25,6 +25,7 @@ def fitted(monkeypatch):
     return calls
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["SIGKILL", "SIGINT"])
 def test_a_stopped_process_resumes_to_the_same_table(tmp_path, fitted, name):
     code = f"""
@@ -99,3 +100,10 @@ def test_a_foreign_folder_is_refused(tmp_path, name, text):
         run(tmp_path)
     with pytest.raises(mb.DataError, match="is a file"):
         run(tmp_path / name)
+
+
+def test_a_later_release_resumes_a_folder(tmp_path, fitted):
+    whole, path = run(tmp_path), tmp_path / "settings.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": "0.1.0"}))
+    assert run(tmp_path).fits.equals(whole.fits)
+    assert len(fitted) == 10

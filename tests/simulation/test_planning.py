@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 import bayes_mberglg as mb
-from bayes_mberglg.simulation import Power, Scenario, power
+from bayes_mberglg.simulation import Power, Scenario, power, runner
 from bayes_mberglg.simulation.template import template
 
 TRIAL = Scenario({"Intercept": -1, "drug": -0.8, "lambda": 1}, {"drug": "arm"})
@@ -18,16 +18,18 @@ def assert_rate(row, expected):
     assert abs(row["power"] - expected) < 3 * error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("test", ["wald", "lr"])
 @pytest.mark.parametrize(
     ("alpha", "replications"),
-    [(0.2, 250), pytest.param(0.05, 4000, marks=[pytest.mark.slow, pytest.mark.long])],
+    [(0.2, 250), pytest.param(0.05, 4000, marks=pytest.mark.long)],
 )
 def test_power_at_no_effect_is_the_level(test, alpha, replications):
     options = {"alpha": alpha, "replications": replications, "test": test, **QUIET}
     assert_rate(power(TRIAL, "drug", effect=0, clusters=200, **options).table.iloc[0], alpha)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("test", ["wald", "lr"])
 def test_two_proportions_match_enumeration(test):
     a, b = np.meshgrid(np.arange(1, 40), np.arange(1, 40))
@@ -45,6 +47,7 @@ def test_two_proportions_match_enumeration(test):
     assert (row["lower"], row["upper"]) == pytest.approx(tuple(wilson))
 
 
+@pytest.mark.slow
 def test_the_default_sizes_find_the_textbook_sample_size():
     result = power(PLAIN, "drug", effect=0.4, replications=100, **QUIET)
     p = special.expit(0.4)
@@ -136,3 +139,17 @@ def test_doubtful_fits():
 def test_bad_arguments(arguments, message):
     with pytest.raises(ValueError, match=message):
         power(**{"design": TRIAL, "term": "drug", **arguments})
+
+
+@pytest.mark.parametrize(("treated", "clusters"), [(10, 12), (5, 8), (10, 9)])
+def test_a_pilots_arms_keep_their_shares(treated, clusters, monkeypatch):
+    rng, site = np.random.default_rng(0), np.arange(20)
+    data = pd.DataFrame({"site": site, "size": rng.normal(size=20), "arm": 1 * (site < treated)})
+    data["y"] = rng.binomial(40, special.expit(rng.normal(0, 0.7, 20)))
+    pilot = mb.Model("y ~ size + arm + (1 | site)", data, trials=40).fit()
+    fit, seen = runner.maximise, []
+    monkeypatch.setattr(runner, "maximise", lambda d, f: seen.append(d.X) or fit(d, f))
+    power(pilot, "arm", clusters=clusters, replications=20, **QUIET)
+    share = clusters * treated / 20
+    assert {X[:, 2].sum() for X in seen} == {np.floor(share), np.ceil(share)}
+    assert len({X[:, 1].sum() for X in seen}) == 20
