@@ -60,6 +60,32 @@ class _PartCompiler(compiler.Compiler):
         return super().compile_extra(function)
 
 
+class _Deferred(event.Listener):
+    """A signal handler whose exception is held back until it is safe to raise.
+
+    LLVM's callbacks would swallow it, and amid llvmlite's bookkeeping it can crash the process.
+    """
+
+    def __init__(self, handler: Callable[..., Any]) -> None:
+        self._handler = handler
+        self._caught: BaseException | None = None
+
+    def __call__(self, number: int, frame: Any) -> None:
+        try:
+            self._handler(number, frame)
+        except BaseException as error:
+            self._caught = error
+            if frame and frame.f_globals.get("__name__", "").startswith("filelock"):
+                raise  # it is only waiting for another process
+
+    def on_start(self, started: Any) -> None:
+        if self._caught and threading.current_thread() is threading.main_thread():
+            raise self._caught from None
+
+    def on_end(self, ended: Any) -> None:
+        """The next pass is soon enough."""
+
+
 class _Interruptible(registry.CPUDispatcher):
     """A compiled function from which a signal handler's exception arrives as itself.
 
@@ -79,25 +105,18 @@ class _Interruptible(registry.CPUDispatcher):
         raise cause from None
 
     def compile(self, signature: Any) -> Any:
-        """Compile or load. LLVM's callbacks swallow an interrupt, so it is raised again."""
-        handler, caught = signal.getsignal(signal.SIGINT), []
+        """Compile or load. An interrupt waits for the compiler's next pass, or for the end."""
+        handler = signal.getsignal(signal.SIGINT)
         if not callable(handler) or threading.current_thread() is not threading.main_thread():
             return self._compile_in_turn(signature)
-
-        def remember(number: int, frame: Any) -> None:
-            try:
-                handler(number, frame)
-            except BaseException as error:
-                caught.append(error)
-                raise
-
-        signal.signal(signal.SIGINT, remember)
+        deferred = _Deferred(handler)
+        signal.signal(signal.SIGINT, deferred)
         try:
-            return self._compile_in_turn(signature)
+            with event.install_listener("numba:run_pass", deferred):
+                return self._compile_in_turn(signature)
         finally:
             signal.signal(signal.SIGINT, handler)
-            if caught:
-                raise caught[0] from None
+            deferred.on_start(None)
 
     def _compile_in_turn(self, signature: Any) -> Any:
         with global_compiler_lock, getattr(self._cache, "locks", ExitStack()):
