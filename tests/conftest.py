@@ -22,13 +22,14 @@ TOENAIL = "severe ~ treatment * month + (1 | patient)"
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The notebooks take longest, so they start first."""
+    """PyMC's tests come first, so one worker compiles for them while the other runs the rest."""
     for item in items:
         if "toenail_bayes" in item.fixturenames:
             item.add_marker("compiles")
         if item.get_closest_marker("compiles") and not item.get_closest_marker("slow"):
             item.add_marker("stack")
-    items.sort(key=lambda item: item.path.name != "test_notebooks.py")
+    first = {item.path for item in items if {"stack", "compiles"} & set(item.keywords)}
+    items.sort(key=lambda item: (item.path.name != "test_notebooks.py", item.path not in first))
 
 
 def pytest_collection_finish():
