@@ -11,10 +11,10 @@ if TYPE_CHECKING:
     from .distributions import GLG, MBerGLG
     from .model import Model
     from .publishing import table
-    from .results.bayes import BayesFit
+    from .results.bayes_fit import BayesFit
     from .results.comparison import compare
-    from .results.ml import MLFit
-    from .storage import load
+    from .results.ml_fit import MLFit
+    from .storage.saved_fit import load
     from .tables import person_period, read_table
 
 __version__ = "0.2.0"
@@ -46,11 +46,11 @@ _SUBMODULES = ("datasets", "paper", "plots", "simulation")
 _HOMES = {
     "GLG": "distributions",
     "MBerGLG": "distributions",
-    "BayesFit": "results.bayes",
-    "MLFit": "results.ml",
+    "BayesFit": "results.bayes_fit",
+    "MLFit": "results.ml_fit",
     "Model": "model",
     "compare": "results.comparison",
-    "load": "storage",
+    "load": "storage.saved_fit",
     "logpmf": "core.mberglg",
     "moments": "core.mberglg",
     "rvs": "core.mberglg",

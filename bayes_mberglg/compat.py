@@ -15,7 +15,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from . import caches
+from ._util import caches
 
 caches.find_place_to_compile()
 with warnings.catch_warnings(), caches.writable_user_cache():

@@ -6,21 +6,21 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
+from ._util.printing import printable
 from .core.family import Family
 from .design.design import Design
 from .design.followup import EMPTY_PERIODS
-from .design.timed import build_any
+from .design.from_table import build_any
 from .errors import DataError, advising, check_choice, warn
 from .inference.identification import diagnose_data
-from .inference.ml import maximise
-from .printing import printable
-from .results import habits
-from .results.ml import MLFit
+from .inference.ml.maximum import maximise
+from .results import r_arguments
+from .results.ml_fit import MLFit
 from .results.summary import data_facts, model_name
-from .tables.survival import Cut
+from .tables.periods import Cut
 
 if TYPE_CHECKING:
-    from .results.bayes import BayesFit
+    from .results.bayes_fit import BayesFit
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -78,7 +78,7 @@ class Model:
     design: Design
     family: Family
 
-    @advising(habits.MODEL)
+    @advising(r_arguments.MODEL)
     def __init__(
         self,
         formula: str,
@@ -149,7 +149,7 @@ class Model:
         facts = [f"{key + ':':9}{text}" for key, text in data_facts(self.design).items()]
         return printable("\n".join([f"Model: {model_name(self.design, self.family)}", *facts]))
 
-    @advising(habits.FIT)
+    @advising(r_arguments.FIT)
     def fit(self, engine: str = "native", integration: str = "exact") -> MLFit:
         """Fit by maximum likelihood.
 
@@ -170,7 +170,7 @@ class Model:
         if engine == "pymc":
             if integration != "exact":
                 raise ValueError("engine='pymc' integrates exactly. Use the native engine.")
-            from .inference.pymc_map import find_estimate
+            from .inference.bayes.pymc_models.find_map import find_estimate
 
             estimate = find_estimate(self.design, family)
         optimum = maximise(self.design, family, estimate, progressbar=True)
@@ -198,8 +198,8 @@ class Model:
             On divergences, high R-hat, low effective sample size, or data that say nothing about
             a parameter.
         """
-        from .inference import nuts
-        from .results.bayes import BayesFit
+        from .inference.bayes import nuts
+        from .results.bayes_fit import BayesFit
 
         design, family = self.design, self.family
         idata, found, used = nuts.sample(design, family, latent=latent, priors=priors, **arguments)
@@ -218,6 +218,6 @@ class Model:
         The arguments are those of `sample`. With `priors="flat"`, `pm.find_MAP` gives the ML
         estimate.
         """
-        from .inference import pymc_model
+        from .inference.bayes.pymc_models import regression
 
-        return pymc_model.build(self.design, self.family, latent=latent, priors=priors)
+        return regression.build(self.design, self.family, latent=latent, priors=priors)

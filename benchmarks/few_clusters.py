@@ -11,9 +11,9 @@ import pandas as pd
 from scipy import special
 
 import bayes_mberglg as mb
-from bayes_mberglg.inference.arguments import checked
-from bayes_mberglg.inference.direct import OneInterceptSampler
-from bayes_mberglg.inference.priors import resolve
+from bayes_mberglg.inference.bayes.arguments import checked
+from bayes_mberglg.inference.bayes.priors import resolve
+from bayes_mberglg.inference.bayes.sampler.nutpie_run import OneInterceptSampler
 
 DESIGNS = [(8, 0.5), (12, 0.5)]  # clusters of 50, and the sd of their intercepts
 

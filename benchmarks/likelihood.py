@@ -10,7 +10,7 @@ import numba
 import numpy as np
 
 import bayes_mberglg as mb
-from bayes_mberglg.core.likelihood import Likelihood
+from bayes_mberglg.likelihood.intercept.one_intercept import Likelihood
 
 from .common import FORMULA, TOENAIL, Row, at_most, duration, simulated, timed
 

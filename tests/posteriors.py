@@ -5,8 +5,8 @@ import xarray as xr
 
 import bayes_mberglg as mb
 from bayes_mberglg import compat
-from bayes_mberglg.inference import pointwise
-from bayes_mberglg.inference.posterior import observed_name
+from bayes_mberglg.inference.bayes import pointwise
+from bayes_mberglg.inference.bayes.posterior import observed_name
 
 
 def normal_posterior(model, mean, cov, draws=200):

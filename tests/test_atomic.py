@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from bayes_mberglg.atomic import WriteError, write_file
+from bayes_mberglg._util.atomic import WriteError, write_file
 from bayes_mberglg.cli.console import check_output
 
 SCRIPT = """

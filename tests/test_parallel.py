@@ -9,8 +9,8 @@ import pytest
 import rich.console
 from threadpoolctl import threadpool_info
 
-from bayes_mberglg import parallel
-from bayes_mberglg.parallel import replicate
+from bayes_mberglg._util import parallel
+from bayes_mberglg._util.parallel import replicate
 
 
 def draw(rng):

@@ -9,15 +9,15 @@ import pandas as pd
 
 from ..core import glg
 from ..core.grouping import Grouping
-from ..core.likelihood import evaluate
 from ..core.packed import distinct_rows, starts_of
 from ..design.design import Design
 from ..errors import DataError, check_level, quoted, warn
+from ..likelihood.intercept.one_intercept import evaluate
 from ..tables.frames import as_pandas
-from .draws import COLUMNS, Draws
-from .marginal import Marginal
-from .noted import noted
 from .settings import names_of
+from .table_notes import noted
+from .uncertainty.draws import COLUMNS, Draws
+from .uncertainty.marginal import Marginal
 
 _MOST_ROWS = 100
 _MOST_DRAWS = 500  # with several random terms, where each draw costs a double integral

@@ -5,17 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..blas import one_blas_thread
+from .._util.blas import one_blas_thread
+from .._util.progress import progress
 from ..core.family import Family
 from ..core.layout import Layout
-from ..core.likelihood import Likelihood
 from ..design.design import Design
-from ..inference.ml import Optimum
-from ..inference.resampling import stacked
-from ..inference.sandwich import block_pulls
-from ..integration import blocks_of, cluster_loglik, integrator, within_cluster
-from ..progress import progress
-from .draws import Draws
+from ..design.resampling import stacked
+from ..inference.intervals.sandwich import block_pulls
+from ..inference.ml.maximum import Optimum
+from ..likelihood.by_cluster import cluster_loglik, within_cluster
+from ..likelihood.choice import integrator
+from ..likelihood.intercept.one_intercept import Likelihood
+from ..likelihood.multilevel.arrangement import blocks_of
+from .uncertainty.draws import Draws
 
 _STACKED_ROWS = 10_000
 

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .._util.parallel import replicate
 from ..core.family import Family
 from ..core.layout import Layout
 from ..design.design import Design
+from ..design.survival.event_times import Schedule, new_data, obstacle, schedule
 from ..errors import DataError, check_count, check_level, warn
-from ..inference.event_times import Schedule, new_data, obstacle, schedule
-from ..inference.ml import maximise
-from ..parallel import replicate
-from .replicates import Replicator
-from .residuals import check_kind, locate, quantile_residuals
+from ..inference.ml.maximum import maximise
+from .checks.replicates import Replicator
+from .checks.residuals import check_kind, locate, quantile_residuals
 
 _MOST_POINTS = 2_000
 _TOLERATED_FAILURES = 0.05

@@ -7,9 +7,9 @@ from scipy import special
 from ..core import glg
 from ..design.design import Design
 from ..errors import DataError, check_level, warn
-from .draws import COLUMNS, Draws, Quantity
-from .marginal import Marginal
-from .noted import noted
+from .table_notes import noted
+from .uncertainty.draws import COLUMNS, Draws, Quantity
+from .uncertainty.marginal import Marginal
 
 # The variance of the latent residual whose distribution function is the inverse link.
 LINK_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}

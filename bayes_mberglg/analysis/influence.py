@@ -10,11 +10,11 @@ from ..core.family import Family
 from ..core.layout import Layout
 from ..design.design import Design
 from ..design.followup import EMPTY_PERIODS
+from ..design.resampling import named_grouping
 from ..errors import DataError
-from ..inference.ml import Optimum, maximise
-from ..inference.resampling import named_grouping
+from ..inference.ml.maximum import Optimum, maximise
 from . import deletion
-from .draws import Draws
+from .uncertainty.draws import Draws
 
 _SLOW_DRAWS = 1_000  # for a grouping other than the cluster
 

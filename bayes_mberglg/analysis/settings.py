@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..design.columns import is_missing, sorted_codes
 from ..design.design import Design
 from ..errors import DataError, quoted
+from ..formula.columns import is_missing, sorted_codes
 
 Values = dict[str, list[Any]]
 

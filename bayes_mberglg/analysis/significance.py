@@ -12,10 +12,10 @@ from ..core.family import Family
 from ..core.grouping import INTERCEPT
 from ..design.design import Design
 from ..errors import DataError, quoted, warn
-from ..inference.ml import Optimum, maximise
+from ..inference.ml.maximum import Optimum, maximise
 from . import hypotheses
-from .draws import Draws
-from .noted import noted
+from .table_notes import noted
+from .uncertainty.draws import Draws
 
 _TOLERANCE = 1e-8
 # A smaller model may seem this much better through the error of the integration alone.

@@ -13,12 +13,12 @@ from contextlib import contextmanager
 
 from .. import __version__
 from ..errors import FitWarning
-from . import fit, interrupts, reproduce, study
+from . import fit_command, interrupts, reproduce, study
 from .console import in_flags, tell
 
 __all__ = ["main"]
 
-_COMMANDS = {"fit": fit, "reproduce": reproduce, "study": study}
+_COMMANDS = {"fit": fit_command, "reproduce": reproduce, "study": study}
 _FAILED, _INTERRUPTED, _PIPE_CLOSED = 1, 130, 141
 
 

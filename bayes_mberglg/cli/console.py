@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 
-from ..atomic import check_writable
+from .._util.atomic import check_writable
 from ..errors import DataError
 
 _WIDTH = 88

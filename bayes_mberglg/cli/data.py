@@ -7,12 +7,12 @@ from typing import Any
 
 import pandas as pd
 
-from ..design.formula import columns_used, parse
 from ..errors import DataError
+from ..formula.parsing import columns_used, parse
 from ..tables import read_table
-from ..tables.cells import StrayWords
 from ..tables.frames import AbsentColumn
 from ..tables.options import IfPresent
+from ..tables.text.cells import StrayWords
 
 _FACTOR = re.compile(r"\b(?:C|factor|ordered|relevel)\(\s*(`[^`]+`|[\w.]+)\s*[,)]")
 

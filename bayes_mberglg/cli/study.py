@@ -5,7 +5,7 @@ from io import BytesIO
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..atomic import write_file
+from .._util.atomic import write_file
 from .console import at_least, heading, paragraph
 
 if TYPE_CHECKING:

@@ -1,1 +1,1 @@
-"""Arrays in, arrays out: likelihoods, quadrature and the GLG law. No tables, no PyMC."""
+"""What a model is: its link, its random terms, its parameters and their distributions."""

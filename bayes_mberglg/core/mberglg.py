@@ -10,10 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._util.labels import group_codes
+from .._util.seeds import Seed
 from ..errors import DataError, quoted
-from ..labels import group_codes
-from ..seeds import Seed
-from . import frailty, glg, links
+from ..likelihood.intercept import frailty
+from . import glg, links
 from .packed import starts_of
 
 __all__ = ["Moments", "logpmf", "moments", "rvs"]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..atomic import write_file
+from .._util.atomic import write_file
 from ..errors import DataError
 
 FILE_NAME = "Arthritis1.rda"

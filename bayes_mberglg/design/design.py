@@ -14,9 +14,9 @@ import pandas as pd
 from ..core.grouping import INTERCEPT, Grouping
 from ..core.packed import Packed, pack
 from ..errors import DataError, Diagnosis
-from .encoder import Encoder, Rows
+from .encoding.encoder import Encoder, Rows
+from .encoding.records import Column, Part
 from .followup import FollowUp
-from .records import Column, Part
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from ..tables.survival import Cut
+from ..tables.periods import Cut
 
 DELAYED_ENTRY = (
     "Those who survive to a late entry are less frail than the rest, and the likelihood does not "

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..errors import Diagnosis, quoted
-from . import algebra, marginality, values
-from .encoder import Encoder
-from .factors import NumberedBase
-from .predictors import Predictors
-from .variables import in_formula
+from ..formula import algebra, marginality, values
+from ..formula.variables import in_formula
+from ..formula.vocabulary.factors import NumberedBase
+from .encoding.encoder import Encoder
+from .encoding.predictors import Predictors
 
 
 def about(encoder: Encoder) -> list[Diagnosis]:

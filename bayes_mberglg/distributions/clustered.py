@@ -12,8 +12,8 @@ from pytensor.tensor import TensorVariable as Tensor
 from .. import compat
 from ..core.family import Family
 from . import graph, special
-from .glg import standard_draws
-from .layout import Layout
+from .cluster_order import Layout
+from .glg_rv import standard_draws
 from .op import ClusterLoglik
 
 

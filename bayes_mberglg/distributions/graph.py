@@ -15,7 +15,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable as Tensor
 
-from ..core.quadrature import MAX_SCALE
+from ..likelihood.intercept.quadrature import MAX_SCALE
 from . import special
 
 NODES = 320

@@ -17,9 +17,9 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_defa
 from pytensor.tensor import TensorVariable as Tensor
 
 from .. import compat
-from ..core import frailty, quadrature
 from ..core.family import LINKS
-from ..core.kernel_cache import source_hash
+from ..likelihood.intercept import frailty, quadrature
+from ..likelihood.jit.kernel_cache import source_hash
 from . import graph
 from .special import as_float
 

@@ -1,1 +1,1 @@
-"""Estimation: maximum likelihood, priors, PyMC models and NUTS."""
+"""From a Design to an estimate or a posterior."""

@@ -11,7 +11,7 @@ from ..model import Model
 from .printed import COLUMNS, FORMULAS, STUDIES, Column
 
 if TYPE_CHECKING:
-    from ..results.ml import MLFit
+    from ..results.ml_fit import MLFit
 
 # The link and law of each model. The last is not in the paper: it nests the first and the third.
 _MODELS = {

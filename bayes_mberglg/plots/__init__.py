@@ -1,11 +1,11 @@
 """Matplotlib plots of fits. Each takes `ax`, draws on it or on a new figure, and returns it."""
 
-from .curves import survival
 from .diagnostics import envelope, influence, predictive, residuals
 from .estimates import densities, profile, random_effects
 from .forests import coefficients, effects
 from .observed import calibration, outcomes, rates, totals
 from .risks import predictions
+from .survival_curves import survival
 
 __all__ = [
     "calibration",

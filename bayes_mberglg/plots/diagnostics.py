@@ -5,13 +5,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from ..analysis.checks import replicated_check
+from .._util.seeds import Seed
+from ..analysis.checks.check_table import replicated_check
+from ..analysis.checks.replicates import Replicator, average_risk
 from ..analysis.envelope import Envelope
-from ..analysis.replicates import Replicator, average_risk
 from ..errors import DataError, check_choice, check_count
 from ..results.base import draws_of
 from ..results.fit import Fit
-from ..seeds import Seed
 from . import style
 from .style import BLUE, RED, text
 

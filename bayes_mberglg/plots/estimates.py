@@ -9,11 +9,11 @@ from scipy import special
 from ..core import glg
 from ..core.grouping import INTERCEPT
 from ..core.layout import Layout
+from ..design.resampling import named_grouping
 from ..errors import DataError, check_level, quoted
-from ..inference.resampling import named_grouping
 from ..results.base import draws_of
 from ..results.fit import Fit
-from ..results.ml import MLFit
+from ..results.ml_fit import MLFit
 from . import forests, style
 from .style import BLUE, RED, Look
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
 
-from ..analysis.draws import COLUMNS
+from ..analysis.uncertainty.draws import COLUMNS
 from ..core.grouping import INTERCEPT
 from ..core.layout import Layout
 from ..errors import DataError, check_choice, quoted

@@ -9,13 +9,13 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation
 
-from ..analysis.replicates import Groups, Replicator, groups
+from .._util.seeds import Seed
+from ..analysis.checks.replicates import Groups, Replicator, groups
+from ..design.resampling import named_grouping
 from ..errors import check_level
-from ..inference.resampling import named_grouping
 from ..results.base import draws_of
 from ..results.fit import Fit
 from ..results.naming import Words, event_label
-from ..seeds import Seed
 from . import style
 from .style import BLUE, GREY, RED, Look
 

@@ -10,13 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 
 from ..analysis import settings
-from ..analysis.cumulative import last_step
-from ..analysis.draws import COLUMNS
+from ..analysis.means.cumulative import last_step
 from ..analysis.settings import Values
+from ..analysis.uncertainty.draws import COLUMNS
 from ..design.design import Design
 from ..errors import DataError
 from ..results.fit import Fit
-from ..results.ml import MLFit
+from ..results.ml_fit import MLFit
 from ..results.naming import Words, event_label
 from . import forests, style, ticks
 from .style import Look

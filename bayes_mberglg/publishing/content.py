@@ -12,17 +12,17 @@ from ..core.layout import Layout
 from ..design.followup import EMPTY_PERIODS
 from ..errors import Diagnosis, check_choice, check_count, check_level
 from ..results.fit import Fit
-from ..results.ml import MLFit
+from ..results.ml_fit import MLFit
 from ..results.naming import Words, column_label
 from ..results.side_by_side import Fits, all_rows, by_name, estimates
 from ..results.summary import RATIO_NAMES, level_counts
 from ..results.text import fixed, p_value, visible, with_interval
+from .footnotes import MARK, doubts, notes
 from .formats import Table
-from .notes import MARK, doubts, notes
 from .rows import Row
 
 if TYPE_CHECKING:
-    from ..results.bayes import BayesFit
+    from ..results.bayes_fit import BayesFit
 
 _SCALES = {"logit": "Log odds", "cloglog": "Log hazard", "probit": "Probit coefficient"}
 

@@ -11,9 +11,9 @@ from pathlib import Path
 import pandas as pd
 from tabulate import tabulate
 
-from ..atomic import write_file
+from .._util.atomic import write_file
+from .._util.printing import printable
 from ..errors import DataError, quoted
-from ..printing import printable
 from ..results.summary import NO_MATH
 from .latex import latex_table
 from .rows import Row, unbroken

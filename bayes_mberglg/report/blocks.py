@@ -15,7 +15,7 @@ from ..core.layout import Layout
 from ..errors import DataError
 from ..plots.style import blank
 from ..results.fit import Fit
-from ..results.ml import MLFit
+from ..results.ml_fit import MLFit
 from ..results.text import fixed, p_value
 
 # Text stays text in the SVG, so the browser supplies glyphs that matplotlib's font lacks.

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from .. import plots
-from ..analysis.cumulative import last_step
+from ..analysis.means.cumulative import last_step
 from ..analysis.settings import steady_covariates
 from ..core.layout import Layout
 from ..design.design import Design
 from ..errors import DataError
 from ..plots.forests import ratio_rows
 from ..results.fit import Fit
-from ..results.ml import MLFit
+from ..results.ml_fit import MLFit
 from ..results.naming import Words
 from ..results.summary import RATIO_NAMES, formatted, formatted_terms, ratio_scope
 from ..results.text import with_interval

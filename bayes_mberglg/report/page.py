@@ -13,13 +13,13 @@ from pathlib import Path
 import jinja2
 
 from .. import __version__
-from ..atomic import write_file
+from .._util.atomic import write_file
+from .._util.seeds import Seed, root_seed
 from ..errors import DataError, FitWarning
 from ..results.fit import Fit
-from ..results.ml import MLFit
+from ..results.ml_fit import MLFit
 from ..results.text import visible
-from ..seeds import Seed, root_seed
-from . import description, diagnostics, findings, times
+from . import assessment, description, findings, times
 from .blocks import Blocks, Picture, Table
 
 _SECTIONS: dict[str, Callable[[Fit, int], Blocks]] = {
@@ -31,9 +31,9 @@ _SECTIONS: dict[str, Callable[[Fit, int], Blocks]] = {
     "Effects": findings.effects,
     "Heterogeneity": findings.heterogeneity,
     "Estimates": findings.parameters,
-    "Checks": diagnostics.checks,
-    "Residuals": diagnostics.residuals,
-    "Clusters": diagnostics.clusters,
+    "Checks": assessment.checks,
+    "Residuals": assessment.residuals,
+    "Clusters": assessment.clusters,
     "Data": description.data,
 }
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "formulaic", "matplotlib")

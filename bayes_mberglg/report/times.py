@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from .. import plots
-from ..analysis.cumulative import last_step
+from ..analysis.means.cumulative import last_step
 from ..analysis.settings import steady_covariates
 from ..design.design import Design
 from ..results.fit import Fit

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..analysis.draws import Draws
+from ..analysis.uncertainty.draws import Draws
 from ..core.family import Family
 from ..core.layout import Layout
 from ..errors import Diagnosis, warn
 from .summary import Summary
 
 if TYPE_CHECKING:
-    from ..inference.ml import Optimum
+    from ..inference.ml.maximum import Optimum
     from ..model import Model
 
 

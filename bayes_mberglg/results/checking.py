@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..analysis import influence, residuals, simulated_times
-from ..analysis.draws import on_index
-from ..analysis.replicates import Replicator
+from .._util.seeds import Seed
+from ..analysis import influence
+from ..analysis.checks import residuals
+from ..analysis.checks.replicates import Replicator
+from ..analysis.survival import simulated_times
+from ..analysis.uncertainty.draws import on_index
+from ..design.resampling import draw_outcomes, new_rows
 from ..errors import DataError, check_count
-from ..inference.resampling import draw_outcomes, new_rows
-from ..seeds import Seed
 from ..tables.frames import as_pandas
 from .base import Estimates
 
@@ -54,7 +56,7 @@ class Checking(Estimates):
         count = len(design.weights if kind == "cluster" else design.y)
         uniforms = np.random.default_rng(random_seed).random(count)
         if draws.point is None:
-            from ..analysis.predictive import add_residuals
+            from ..analysis.checks.predictive import add_residuals
 
             values = add_residuals(self.idata, design, draws, kind, order, uniforms)
         else:
@@ -141,7 +143,7 @@ class Checking(Estimates):
             A row per check: `observed`, `expected`, `p`, Holm's `p_adjusted`, `flagged`, and a
             `reading` in words.
         """
-        from ..analysis.checks import check
+        from ..analysis.checks.check_table import check
 
         rng = np.random.default_rng(random_seed)
         return check(self._replicator(order), by, replications, alpha, rng)
@@ -240,7 +242,7 @@ class Checking(Estimates):
         draws = self._checked_draws()
         if draws.point is not None:
             raise DataError("An ML fit has no posterior. Use check() or simulate(), or sample().")
-        from ..analysis.predictive import add_predictive
+        from ..analysis.checks.predictive import add_predictive
 
         rng = np.random.default_rng(random_seed)
         return add_predictive(self.idata, self.model.design, draws, rows, rng)

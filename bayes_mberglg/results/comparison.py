@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..analysis.noted import noted
+from ..analysis.table_notes import noted
 from ..core.layout import Layout
 from ..core.packed import starts_of
 from ..design.design import Design
 from ..errors import DataError, quoted, warn
 from .fit import Fit
-from .ml import MLFit
+from .ml_fit import MLFit
 from .special_cases import needs_normal_effects, spans, zero_variances
 
 _TEST_COLUMNS = ["null", "against", "lr", "df", "p_value", "test"]

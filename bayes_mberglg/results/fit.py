@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
-from ..analysis import cluster_effects, prediction
+from .._util.seeds import Seed
+from ..analysis.prediction import cluster_effects, predicted
 from ..errors import advising
-from ..seeds import Seed
-from . import habits
+from . import r_arguments
 from .checking import Checking
 from .reporting import Reporting
 from .survival import Survival
 
 if TYPE_CHECKING:
-    from .bayes import BayesFit
-    from .ml import MLFit
+    from .bayes_fit import BayesFit
+    from .ml_fit import MLFit
 
 
 class Fit(Reporting, Checking, Survival):
@@ -34,7 +34,7 @@ class Fit(Reporting, Checking, Survival):
         What is doubtful about the fit. Each has a `name`, a `message` and `parameters`.
     """
 
-    @advising(habits.PREDICT)
+    @advising(r_arguments.PREDICT)
     def predict(
         self,
         data: Any = None,
@@ -69,7 +69,7 @@ class Fit(Reporting, Checking, Survival):
             `estimate`, `lower` and `upper` on the input's index, NaN where a row is incomplete.
         """
         draws = self._checked_draws(robust)
-        return prediction.predict(self.model.design, draws, data, kind, history, level)
+        return predicted.predict(self.model.design, draws, data, kind, history, level)
 
     def random_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Each level's effects given the outcomes: `estimate` (the mean), `sd` and an interval.
@@ -89,7 +89,7 @@ class Fit(Reporting, Checking, Survival):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit, with its data, to one netCDF file that `load` reads."""
-        from ..storage import save
+        from ..storage.saved_fit import save
 
         save(cast("MLFit | BayesFit", self), path)
 

@@ -13,7 +13,7 @@ from ..design.followup import EMPTY_PERIODS
 from .summary import Summary, add_ratios, data_facts, law_note, model_name, random_terms
 
 if TYPE_CHECKING:
-    from .ml import MLFit
+    from .ml_fit import MLFit
 
 _VISIBLE_ERROR = 0.001  # the log-likelihood is printed to three decimals
 

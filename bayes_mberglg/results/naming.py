@@ -12,7 +12,7 @@ from ..analysis.settings import label
 from ..core.grouping import INTERCEPT
 from ..core.layout import Layout
 from ..design.design import Design
-from ..design.records import Column, Part
+from ..design.encoding.records import Column, Part
 from ..errors import DataError, quoted
 
 _AS_FACTOR = r"(?:(?:C|factor|as\.factor|as_factor|ordered|relevel)\(\s*)+"

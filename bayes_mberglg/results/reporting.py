@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..analysis import contrasts, correlation, heterogeneity
-from ..analysis.cumulative import averaging
-from ..analysis.draws import COLUMNS
-from ..analysis.noted import noted
+from ..analysis import correlation, heterogeneity
+from ..analysis.means import contrasts
+from ..analysis.means.cumulative import averaging
+from ..analysis.table_notes import noted
+from ..analysis.uncertainty.draws import COLUMNS
 from ..design.followup import EMPTY_PERIODS
 from ..errors import DataError
 from .base import Estimates

@@ -10,7 +10,7 @@ from ..core.grouping import INTERCEPT
 from ..core.layout import Layout
 from ..errors import DataError
 from .fit import Fit
-from .ml import MLFit
+from .ml_fit import MLFit
 from .naming import Words, parameter_labels
 from .summary import RATIO_NAMES
 

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._util.limits import MAX_GROUPING_COLUMNS
 from ..core.grouping import Grouping
 from ..core.layout import Layout
 from ..core.packed import distinct_rows
-from ..limits import MAX_GROUPING_COLUMNS
 
 
 def spans(large: np.ndarray, small: np.ndarray) -> bool:

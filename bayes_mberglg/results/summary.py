@@ -9,14 +9,14 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
+from .._util.printing import printable
 from ..core.family import Family
 from ..core.layout import Entry, Layout
-from ..design import undeclared
 from ..design.design import Design
 from ..design.followup import FollowUp
-from ..design.subjects import model_columns
+from ..design.survival import undeclared
+from ..design.survival.subjects import model_columns
 from ..errors import Diagnosis, quoted
-from ..printing import printable
 from .naming import Words, event_statement
 from .text import p_value, visible, with_interval
 

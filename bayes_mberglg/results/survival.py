@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..analysis import curves, simulated_times, survival
-from ..analysis.survival import Curves
-from ..design.undeclared import as_times
+from .._util.seeds import Seed
+from ..analysis.survival import curves, simulated_times, survival_tables
+from ..analysis.survival.survival_tables import Curves
+from ..design.survival.undeclared import as_times
 from ..errors import DataError, check_count
-from ..seeds import Seed
 from ..tables.frames import as_pandas
 from .base import Estimates
 
@@ -100,7 +100,7 @@ class Survival(Estimates):
             of undeclared rows they get `time` only with `times`.
         """
         found = self._curves(data, by, at, kind, robust, interpolate, period, periods)
-        return survival.survival(found, times, level)
+        return survival_tables.survival(found, times, level)
 
     def median_survival(
         self,
@@ -117,7 +117,7 @@ class Survival(Estimates):
 
         The limits are the times at which the curve's limits do. The arguments are as in `survival`.
         """
-        return survival.median(self._curves(data, by, at, kind, robust, interpolate), level)
+        return survival_tables.median(self._curves(data, by, at, kind, robust, interpolate), level)
 
     def restricted_mean(
         self,
@@ -136,7 +136,7 @@ class Survival(Estimates):
         `time` is one real time or several. The other arguments are as in `survival`.
         """
         found = self._curves(data, by, at, kind, robust, interpolate)
-        return survival.restricted_mean(found, time, level)
+        return survival_tables.restricted_mean(found, time, level)
 
     def survival_differences(
         self,
@@ -171,7 +171,7 @@ class Survival(Estimates):
         if not isinstance(variable, str):
             raise ValueError(f"Name one covariate to compare, not {variable!r}. Others go in at=.")
         found = self._curves(None, variable, at, "marginal", robust, interpolate)
-        return survival.differences(found, variable, measure, times, level)
+        return survival_tables.differences(found, variable, measure, times, level)
 
     def simulate_events(
         self, size: int = 1, *, data: Any = None, random_seed: Seed = None

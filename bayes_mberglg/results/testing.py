@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from ..analysis import significance
-from ..analysis.noted import noted
+from ..analysis.table_notes import noted
 from ..errors import check_choice
 from .base import Estimates
 

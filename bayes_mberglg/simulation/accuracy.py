@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .._util.seeds import Seed
 from ..errors import DataError, check_choice, check_count, check_level
-from ..seeds import Seed
 from .runner import Cell, Record, run, stream, tally, warn_of_losses
 from .scenario import Scenario, counts
 

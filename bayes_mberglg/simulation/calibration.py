@@ -16,21 +16,21 @@ import joblib
 import numpy as np
 import pandas as pd
 
+from .._util.parallel import replicate
+from .._util.seeds import Seed, root_seed
 from ..core import glg, links
 from ..core.layout import Layout
-from ..core.likelihood import Likelihood, evaluate
 from ..core.packed import starts_of
 from ..design.design import Design
+from ..design.resampling import draw_outcomes
 from ..errors import DataError, check_count, quoted
-from ..inference.resampling import draw_outcomes
+from ..likelihood.intercept.one_intercept import Likelihood, evaluate
 from ..model import Model
-from ..parallel import replicate
-from ..seeds import Seed, root_seed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ..inference.priors import Priors
+    from ..inference.bayes.priors import Priors
 
 # Every fifth draw is nearly independent of the last. 99 of them allow 100 ranks.
 _KEPT, _THIN = 99, 5
@@ -120,11 +120,11 @@ def calibrate(
     -------
     Calibration
     """
-    from ..inference import nuts
-    from ..inference.arguments import checked
-    from ..inference.interrupts import interruptible
-    from ..inference.posterior import read_effects, read_thetas
-    from ..inference.priors import resolve
+    from ..inference.bayes import nuts
+    from ..inference.bayes.arguments import checked
+    from ..inference.bayes.interruption import interruptible
+    from ..inference.bayes.posterior import read_effects, read_thetas
+    from ..inference.bayes.priors import resolve
 
     if not isinstance(model, Model):
         raise TypeError(f"calibrate takes a Model, such as fit.model, not {type(model).__name__}.")
@@ -166,7 +166,7 @@ def calibrate(
 
 
 def _check_can_simulate(design: Design, priors: Priors) -> None:
-    from ..inference.priors import quantiles
+    from ..inference.bayes.priors import quantiles
 
     if (design.weights != 1).any():
         raise DataError(
@@ -194,10 +194,11 @@ def _simulator(
     import xarray as xr
 
     from ..compat import pm
-    from ..inference import posterior, pymc_model
+    from ..inference.bayes import posterior
+    from ..inference.bayes.pymc_models import regression
 
     family = layout.family
-    model = pymc_model.build_for_sampling(design, family, latent=False, priors=priors)
+    model = regression.build_for_sampling(design, family, latent=False, priors=priors)
     names = posterior.parameter_variables(layout)
     names += [variable.name for variable in posterior.effect_variables(layout)]
     draws = pm.draw([model[name] for name in names], count, random_seed=seed, mode="FAST_COMPILE")

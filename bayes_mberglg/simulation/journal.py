@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from ..atomic import write_file
+from .._util.atomic import write_file
 from ..errors import DataError
 
 _SETTINGS, _LINES = "settings.json", "replications.log"

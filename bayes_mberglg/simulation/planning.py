@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
+from .._util.seeds import Seed, generator
 from ..errors import DataError, check_choice, quoted, warn
-from ..inference.ml import maximise
+from ..inference.ml.maximum import maximise
 from ..results.fit import Fit
-from ..seeds import Seed, generator
 from .runner import Cell, Record, run, tally, warn_of_losses
 from .scenario import Scenario, counts
 from .template import check_fit, template

@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._util.parallel import spread
+from .._util.seeds import Seed, generator, root_seed
 from ..core.family import Family
 from ..core.layout import Layout
 from ..design.design import Design
 from ..errors import check_count, warn
-from ..inference.bootstrap import status
-from ..inference.ml import maximise
-from ..inference.profile import profile_of
-from ..parallel import spread
-from ..seeds import Seed, generator, root_seed
+from ..inference.intervals.bootstrap import status
+from ..inference.intervals.profile import profile_of
+from ..inference.ml.maximum import maximise
 from .journal import Journal
 
 _TOLERATED = 0.05  # the share of a cell's fits that may lack an estimate without a warning

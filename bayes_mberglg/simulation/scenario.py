@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._util.limits import MAX_DESIGN_CELLS
+from .._util.seeds import Seed
 from ..core.family import Family
 from ..core.grouping import INTERCEPT
 from ..core.layout import Layout
 from ..core.packed import ranges
 from ..design.design import Design
+from ..design.resampling import draw_outcomes
 from ..errors import DataError, check_count, quoted
-from ..inference.resampling import draw_outcomes
-from ..limits import MAX_DESIGN_CELLS
 from ..model import Model
-from ..seeds import Seed
 from . import covariates
 from .covariates import Sampler
 from .structure import (

@@ -10,14 +10,9 @@ from ..core.grouping import Grouping
 from ..core.packed import ranges, starts_of
 from ..design.design import Design
 from ..design.followup import FollowUp
+from ..design.resampling import draw_outcomes, named_grouping, repeated_grouping, stacked
+from ..design.survival.event_times import Schedule, schedule
 from ..errors import DataError, quoted, warn
-from ..inference.event_times import Schedule, schedule
-from ..inference.resampling import (
-    draw_outcomes,
-    named_grouping,
-    repeated_grouping,
-    stacked,
-)
 from ..results.fit import Fit
 from .scenario import check_size
 

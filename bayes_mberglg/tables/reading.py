@@ -11,20 +11,20 @@ from typing import Any
 import pandas as pd
 
 from ..errors import DataError, check_choice, quoted
-from .cells import MISSING_WORDS
 from .dates import EXCEL, DateFormat
-from .delimited import read_delimited
+from .formats.delimited import read_delimited
+from .formats.parquet import read_parquet
+from .formats.statistical import read_statistical
+from .formats.workbooks import read_workbook
 from .options import Options, tidy
-from .parquet import read_parquet
 from .source import content
-from .statistical import read_statistical
-from .workbooks import read_workbook
+from .text.cells import MISSING_WORDS
 
 Reader = Callable[[bytes, Options], pd.DataFrame]
 
 
 def _read_r(raw: bytes, options: Options) -> pd.DataFrame:
-    from .rfile import read_r  # It imports rdata, and with it xarray.
+    from .formats.rfile import read_r  # It imports rdata, and with it xarray.
 
     return read_r(raw, options)
 

@@ -10,7 +10,7 @@ from io import BytesIO
 from pathlib import Path
 from typing import Any
 
-from .. import limits
+from .._util import limits
 from ..errors import DataError, quoted
 
 _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {

@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 import bayes_mberglg as mb
-from bayes_mberglg.analysis.checks import simulated_p
-from bayes_mberglg.analysis.multiplicity import holm
-from bayes_mberglg.analysis.replicates import groups
+from bayes_mberglg.analysis.checks.check_table import simulated_p
+from bayes_mberglg.analysis.checks.replicates import groups
+from bayes_mberglg.analysis.means.multiplicity import holm
 from benchmarks.check_rates import SCENARIOS, Scenario, rates, simulate
 
 CLUSTER_CHECKS = [

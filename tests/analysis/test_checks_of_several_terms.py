@@ -7,7 +7,7 @@ from scipy import stats
 
 import bayes_mberglg as mb
 from bayes_mberglg import compat
-from bayes_mberglg.analysis.totals import PLACES, pit_curve
+from bayes_mberglg.analysis.checks.totals import PLACES, pit_curve
 from bayes_mberglg.simulation import Scenario
 
 LOGIT = {"link": "logit", "random_effect": "normal"}

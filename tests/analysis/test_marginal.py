@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import bayes_mberglg as mb
 from bayes_mberglg.analysis import correlation, heterogeneity
-from bayes_mberglg.analysis.draws import Draws
+from bayes_mberglg.analysis.uncertainty.draws import Draws
 from bayes_mberglg.core import glg, links
 from bayes_mberglg.core.layout import Layout
 from tests.oracles import LINKS, dense_posterior

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import bayes_mberglg as mb
-from bayes_mberglg.analysis.multiplicity import Adjustment
+from bayes_mberglg.analysis.means.multiplicity import Adjustment
 
 NUMBERS = ["estimate", "lower", "upper"]
 

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import bayes_mberglg as mb
-from bayes_mberglg.analysis.marginal import Marginal
+from bayes_mberglg.analysis.uncertainty.marginal import Marginal
 from bayes_mberglg.core.family import Family
 from bayes_mberglg.core.parameters import Parameters
 from tests.oracles import LINKS, central_difference, dense_posterior, log_chances, subset_sum

@@ -7,7 +7,7 @@ from matplotlib import pyplot
 
 import bayes_mberglg as mb
 from bayes_mberglg import compat
-from bayes_mberglg.analysis import predictive
+from bayes_mberglg.analysis.checks import predictive
 from bayes_mberglg.compat import az
 
 pytestmark = pytest.mark.stack

@@ -5,7 +5,7 @@ from scipy import stats
 
 import bayes_mberglg as mb
 from bayes_mberglg import compat
-from bayes_mberglg.analysis.residuals import KINDS, locate
+from bayes_mberglg.analysis.checks.residuals import KINDS, locate
 from bayes_mberglg.core.family import Family
 from bayes_mberglg.design.design import Design
 from tests.oracles import LINKS, dense_posterior, log_chances

@@ -8,8 +8,8 @@ import pytest
 from scipy import special, stats
 
 import bayes_mberglg as mb
-from bayes_mberglg.analysis.residuals import check_kind, locate
-from bayes_mberglg.inference.resampling import draw_outcomes
+from bayes_mberglg.analysis.checks.residuals import check_kind, locate
+from bayes_mberglg.design.resampling import draw_outcomes
 
 CHANCE = {
     "logit": special.expit,

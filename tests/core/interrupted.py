@@ -9,7 +9,8 @@ import time
 import numpy as np
 
 import bayes_mberglg as mb
-from bayes_mberglg.core import conditional, laplace, quadrature
+from bayes_mberglg.likelihood.conditional import from_panels
+from bayes_mberglg.likelihood.intercept import laplace_kernel, quadrature
 from tests.samples import FORMULA, simulated
 
 
@@ -38,8 +39,8 @@ def running():
     works = [
         *(model.fit for model in models),
         lambda: quadrature.loglik(0, *rows, 1.0, 0.5),
-        lambda: laplace.loglik(0, *rows, 1.0),
-        lambda: conditional.effects(0, *rows, 1.0, 0.5, np.full(1, 0.5)),
+        lambda: laplace_kernel.loglik(0, *rows, 1.0),
+        lambda: from_panels.effects(0, *rows, 1.0, 0.5, np.full(1, 0.5)),
     ]
     for threads in "1", "2":
         os.environ["OMP_NUM_THREADS"] = threads

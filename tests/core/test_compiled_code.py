@@ -95,7 +95,7 @@ def test_a_fit_needs_only_its_own_kernel(toenail_model, link, law, expected):
 def test_the_threads_of_blas_do_not_change_a_cross_product():
     script = (
         "import numpy as np\n"
-        "from bayes_mberglg.core.threads import cross_product\n"
+        "from bayes_mberglg.likelihood.jit.threads import cross_product\n"
         "X = np.random.default_rng(1).normal(size=(16_383, 11))\n"
         "found = cross_product(X, X, X[:, 0])\n"
         "np.testing.assert_allclose(found, np.einsum('ij,ik,i->jk', X, X, X[:, 0]), atol=1e-9)\n"

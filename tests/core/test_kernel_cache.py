@@ -14,7 +14,7 @@ PACKAGE = Path(mb.__file__).parent
 # A small kernel of the package's own, which compiles in a moment.
 SCRIPT = """
 import numpy as np
-from bayes_mberglg.core.likelihood import predictor
+from bayes_mberglg.likelihood.intercept.one_intercept import predictor
 print(predictor(np.ones((2, 2)), np.array([1.0, 2.0]), np.zeros(2)).sum())
 """
 FULL_DISK = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (200, 200))\n"
@@ -56,7 +56,7 @@ def test_disabled_compilation_is_named(tmp_path):
 
 
 def test_a_kernel_is_stale_when_anything_that_it_imports_changes(tmp_path):
-    from bayes_mberglg.core.kernel_cache import source_hash
+    from bayes_mberglg.likelihood.jit.kernel_cache import source_hash
 
     def hashed(changed):
         copy = tmp_path / changed.replace("/", "-")

@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 
 import bayes_mberglg as mb
-from bayes_mberglg.core import likelihood, threads
 from bayes_mberglg.core.family import LAWS, Family
-from bayes_mberglg.core.likelihood import Likelihood
 from bayes_mberglg.core.packed import distinct_rows, pack
+from bayes_mberglg.likelihood.intercept import one_intercept
+from bayes_mberglg.likelihood.intercept.one_intercept import Likelihood
+from bayes_mberglg.likelihood.jit import threads
 from tests.oracles import LINKS, central_difference, error
 
 FAMILIES = [Family(link, law) for link in LINKS for law in LAWS]
@@ -109,7 +110,7 @@ def test_rows_with_equal_keys_are_not_merged():
 def test_threads_do_not_change_a_single_bit(monkeypatch):
     X, offset, y, _, cluster, weights = data = arrays(3, 10_000, 50_000, discrete=False)
     packed, theta, results = pack(*data), np.array([0.2, -0.5, 1.3]), []
-    assert len(likelihood.chunks(packed)) == 4
+    assert len(one_intercept.chunks(packed)) == 4
     for count in (1, 3):
         monkeypatch.setattr(threads, "thread_count", lambda count=count: count)
         targets = Likelihood(Family(), packed), Likelihood(Family("logit", "normal"), packed)

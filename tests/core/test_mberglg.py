@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bayes_mberglg as mb
-from bayes_mberglg.core import frailty, quadrature
+from bayes_mberglg.likelihood.intercept import frailty, quadrature
 from tests.oracles import error, subset_sum
 
 ETAS = st.lists(st.floats(-8, 5), min_size=1, max_size=7).map(np.array)

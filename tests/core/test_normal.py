@@ -5,8 +5,10 @@ from itertools import product
 import numpy as np
 import pytest
 
-from bayes_mberglg.core import links, normal, quadrature, threads
-from bayes_mberglg.core.rows import Rows, independent
+from bayes_mberglg.core import links
+from bayes_mberglg.likelihood.intercept import normal, quadrature
+from bayes_mberglg.likelihood.intercept.independent import Rows, independent
+from bayes_mberglg.likelihood.jit import threads
 from tests.core.test_quadrature import CLUSTERS, ETA
 from tests.oracles import LINKS, dense_posterior, error, log_chances, precise_loglik
 

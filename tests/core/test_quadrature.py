@@ -3,7 +3,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from bayes_mberglg.core import quadrature
+from bayes_mberglg.likelihood.intercept import quadrature
 from tests.oracles import LINKS, dense_posterior, error, precise_loglik
 
 # Events and non-events in two rows: clusters of 1 to 1,000 outcomes, all-zero and all-one too.

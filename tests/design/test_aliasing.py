@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import bayes_mberglg as mb
-from bayes_mberglg.design.build import build
+from bayes_mberglg.design.assembly import build
 
 LOGIT = {"link": "logit", "random_effect": "normal"}
 

@@ -7,8 +7,9 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from bayes_mberglg import DataError, limits
-from bayes_mberglg.design.build import build
+from bayes_mberglg import DataError
+from bayes_mberglg._util import limits
+from bayes_mberglg.design.assembly import build
 
 FORMULA = "y ~ x + a + (1 | id)"
 

@@ -6,7 +6,7 @@ import pytest
 
 import bayes_mberglg as mb
 from bayes_mberglg import DataError
-from bayes_mberglg.design.build import build
+from bayes_mberglg.design.assembly import build
 from bayes_mberglg.simulation.template import template
 
 LOGIT = {"link": "logit", "random_effect": "normal"}

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from bayes_mberglg import DataError
-from bayes_mberglg.design import Design
-from bayes_mberglg.design.build import build
+from bayes_mberglg.design.assembly import build
+from bayes_mberglg.design.design import Design
 
 FUNCTIONS = {
     "hinge": lambda v, at: np.maximum(v - at, 0),

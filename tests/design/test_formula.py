@@ -7,9 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bayes_mberglg import DataError, limits
-from bayes_mberglg.design.build import build
-from bayes_mberglg.design.formula import columns_used
+from bayes_mberglg import DataError
+from bayes_mberglg._util import limits
+from bayes_mberglg.design.assembly import build
+from bayes_mberglg.formula.parsing import columns_used
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,9 @@ import pytest
 
 import bayes_mberglg as mb
 from bayes_mberglg import DataError
-from bayes_mberglg.design import Column, Design, Part
-from bayes_mberglg.design.build import build
+from bayes_mberglg.design.assembly import build
+from bayes_mberglg.design.design import Design
+from bayes_mberglg.design.encoding.records import Column, Part
 
 ONE = (("Intercept",), ((0,),))
 SLOPE = ("Intercept", "x")

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from bayes_mberglg import DataError
-from bayes_mberglg.design.build import build
+from bayes_mberglg.design.assembly import build
 
 FOLDER = Path(__file__).parent / "r"
 CASES = [json.loads(line) for line in (FOLDER / "matrices.jsonl").read_text().splitlines()]

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import bayes_mberglg as mb
 from bayes_mberglg import DataError
-from bayes_mberglg.design.build import build
+from bayes_mberglg.design.assembly import build
 
 STAGES = pd.CategoricalDtype(["start", "middle", "end"], ordered=True)
 

@@ -6,9 +6,9 @@ import pytensor.tensor as pt
 import pytest
 
 from bayes_mberglg import compat  # noqa: F401  (must come before PyMC)
-from bayes_mberglg.core import quadrature
 from bayes_mberglg.core.family import LINKS
 from bayes_mberglg.distributions.op import ClusterLoglik
+from bayes_mberglg.likelihood.intercept import quadrature
 
 
 def plain(link):

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import bayes_mberglg as mb
-from bayes_mberglg.inference import bootstrap
+from bayes_mberglg.inference.intervals import bootstrap
 
 
 def intervals(fit, replications, **options):

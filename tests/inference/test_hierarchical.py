@@ -11,10 +11,10 @@ from bayes_mberglg import compat
 from bayes_mberglg.compat import pm
 from bayes_mberglg.core import glg
 from bayes_mberglg.core.layout import Layout
-from bayes_mberglg.inference import posterior
-from bayes_mberglg.inference.hierarchical import maps, search
-from bayes_mberglg.inference.hierarchical.density import Density, compile_replaced
-from bayes_mberglg.inference.priors import resolve
+from bayes_mberglg.inference.bayes import posterior
+from bayes_mberglg.inference.bayes.priors import resolve
+from bayes_mberglg.inference.bayes.sampler import transform, tuning
+from bayes_mberglg.inference.bayes.sampler.density import Density, compile_replaced
 from tests.oracles import dense_posterior, log_chances
 
 pytestmark = pytest.mark.stack
@@ -105,12 +105,12 @@ def assert_exact(model, latent, priors=None):
     density = Density(
         design, family, resolved, compile_replaced(Layout.of(design, family), resolved)
     )
-    chart = search.find_chart(density)
-    extra = (search.find_expansion(density, chart),) if latent else ()
+    chart = tuning.find_chart(density)
+    extra = (tuning.find_expansion(density, chart),) if latent else ()
     logp = density.latent if latent else density.marginal
 
     def oracle(position):
-        point = maps.locate(position, density.structure, chart)
+        point = transform.locate(position, density.structure, chart)
         g = density.given_intercepts(point, position, *extra)[-1] if latent else None
         return log_posterior(model, *density.read(point.derived, point.state), g, priors)
 
@@ -246,7 +246,7 @@ def test_a_weighted_cluster_stands_for_copies_with_slopes_of_their_own():
         Density(m.design, m.family, resolve(m.design, m.family, None), None)
         for m in (weighted, written)
     )
-    chart = search.find_chart(theirs)
+    chart = tuning.find_chart(theirs)
     for x in np.random.default_rng(0).normal(size=(3, theirs.size)):
         found, expected = (np.hstack(density.marginal(x, chart)) for density in (ours, theirs))
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-9)

@@ -4,8 +4,8 @@ from scipy import special
 
 import bayes_mberglg as mb
 from bayes_mberglg import compat
-from bayes_mberglg.inference.priors import resolve
-from bayes_mberglg.inference.pymc_model import build_packed
+from bayes_mberglg.inference.bayes.priors import resolve
+from bayes_mberglg.inference.bayes.pymc_models.regression import build_packed
 
 pytestmark = pytest.mark.stack
 QUIET = {"random_seed": 1, "progressbar": False}

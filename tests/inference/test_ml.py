@@ -118,5 +118,5 @@ def test_options_are_checked(toenail_model):
 def test_large_data_get_the_same_standard_errors_by_one_sided_differences(monkeypatch):
     model = mb.Model(FORMULA, simulated(3, 60, 200))
     one_sided = model.fit().bse
-    monkeypatch.setattr("bayes_mberglg.inference.objective._LARGE", np.inf)
+    monkeypatch.setattr("bayes_mberglg.inference.ml.objective._LARGE", np.inf)
     assert 0 < (model.fit().bse / one_sided - 1).abs().max() < 1e-5

@@ -7,8 +7,9 @@ from scipy import special, stats
 
 import bayes_mberglg as mb
 from bayes_mberglg.core.layout import Layout
-from bayes_mberglg.integration import integrator, sampled
-from bayes_mberglg.integration.arrangement import Arrangement
+from bayes_mberglg.likelihood.choice import integrator
+from bayes_mberglg.likelihood.multilevel import importance
+from bayes_mberglg.likelihood.multilevel.arrangement import Arrangement
 from tests.inference.test_hard_fits import diagnosed
 from tests.multilevel import LOGIT, crossed, nested
 
@@ -216,7 +217,9 @@ def test_the_error_is_honest_where_sampling_is_hard():
         model = mb.Model("y ~ x + (1 | a) + (x || b)", data, **LOGIT)
         layout, free = Layout.of(model.design, model.family), np.array([-3, 0.7, 1, 4, 1])
         exact = integrator(model.design, layout).verdict(free)
-        found = sampled.Sampled(Arrangement.of(model.design, layout, 0, merge=False)).verdict(free)
+        found = importance.Sampled(Arrangement.of(model.design, layout, 0, merge=False)).verdict(
+            free
+        )
         assert exact.error < 1e-4
         assert abs(found.value - exact.value) < found.error
         errors.append(found.error)

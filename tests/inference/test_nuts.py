@@ -11,9 +11,10 @@ from bayes_mberglg import compat
 from bayes_mberglg.compat import pm
 from bayes_mberglg.core.family import Family
 from bayes_mberglg.core.layout import Layout
-from bayes_mberglg.inference import direct, nuts
-from bayes_mberglg.inference.arguments import checked
-from bayes_mberglg.inference.priors import resolve
+from bayes_mberglg.inference.bayes import nuts
+from bayes_mberglg.inference.bayes.arguments import checked
+from bayes_mberglg.inference.bayes.priors import resolve
+from bayes_mberglg.inference.bayes.sampler import nutpie_run
 
 pytestmark = pytest.mark.compiles
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -162,7 +163,7 @@ def test_the_latent_default_survives_other_options(options):
 def test_without_nutpies_private_module_the_run_goes_through_pymc(toenail_model, monkeypatch):
     design, family = toenail_model.design, toenail_model.family
     arguments = design, family, resolve(design, family, None), False, checked({})
-    assert isinstance(nuts.choose_sampler(*arguments), direct.OneInterceptSampler)
+    assert isinstance(nuts.choose_sampler(*arguments), nutpie_run.OneInterceptSampler)
     monkeypatch.setitem(sys.modules, "nutpie.compiled_pyfunc", None)
     assert nuts.choose_sampler(*arguments).func is nuts._through_pymc
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 import bayes_mberglg as mb
 from bayes_mberglg import compat
-from bayes_mberglg.inference import pointwise
+from bayes_mberglg.inference.bayes import pointwise
 from tests.samples import FORMULA, simulated
 
 pytestmark = pytest.mark.stack

@@ -4,7 +4,7 @@ from scipy import stats
 
 import bayes_mberglg as mb
 from bayes_mberglg.compat import pm
-from bayes_mberglg.inference.priors import resolve
+from bayes_mberglg.inference.bayes.priors import resolve
 
 pytestmark = pytest.mark.stack
 QUICK = "FAST_COMPILE"

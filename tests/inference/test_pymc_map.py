@@ -4,7 +4,7 @@ import pytest
 
 import bayes_mberglg as mb
 from bayes_mberglg import compat
-from bayes_mberglg.inference.pymc_map import find_estimate
+from bayes_mberglg.inference.bayes.pymc_models.find_map import find_estimate
 
 pytestmark = [pytest.mark.stack, pytest.mark.usefixtures("interpreted")]
 

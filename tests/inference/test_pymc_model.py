@@ -12,8 +12,8 @@ from bayes_mberglg.compat import pm
 from bayes_mberglg.core import glg, links
 from bayes_mberglg.core.family import LAWS, LINKS
 from bayes_mberglg.core.layout import Layout
-from bayes_mberglg.inference.priors import resolve
-from bayes_mberglg.inference.pymc_model import build_packed
+from bayes_mberglg.inference.bayes.priors import resolve
+from bayes_mberglg.inference.bayes.pymc_models.regression import build_packed
 
 pytestmark = pytest.mark.stack
 QUICK = "FAST_COMPILE"

@@ -9,7 +9,7 @@ from scipy import special
 
 import bayes_mberglg as mb
 from bayes_mberglg.core.layout import Layout
-from bayes_mberglg.inference.ml import Optimum
+from bayes_mberglg.inference.ml.maximum import Optimum
 from tests import brute
 
 TOLERANCE = 5e-4

@@ -5,11 +5,12 @@ import pytest
 from scipy import linalg, sparse
 
 from bayes_mberglg.core.layout import Layout
-from bayes_mberglg.integration import cluster_loglik, integrator
-from bayes_mberglg.integration.arrangement import Arrangement
-from bayes_mberglg.integration.bordered import Bordered, BorderedPrecision
-from bayes_mberglg.integration.gaussian import Precision
-from bayes_mberglg.integration.sampled import Sampled
+from bayes_mberglg.likelihood.by_cluster import cluster_loglik
+from bayes_mberglg.likelihood.choice import integrator
+from bayes_mberglg.likelihood.multilevel.arrangement import Arrangement
+from bayes_mberglg.likelihood.multilevel.bordered import Bordered, BorderedPrecision
+from bayes_mberglg.likelihood.multilevel.importance import Sampled
+from bayes_mberglg.likelihood.multilevel.linear_model import Precision
 from tests import brute
 
 

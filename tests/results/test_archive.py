@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from bayes_mberglg.results.archive import draws, netcdf, tables
+from bayes_mberglg.storage import netcdf, saved_draws, saved_tables
 
 DAYS = pd.date_range("2021-10-30", periods=3, name="day")
 VALUES = [
@@ -51,7 +51,9 @@ def through_file(path, write, read):
 
 
 def restored(frame, path):
-    return through_file(path, lambda w: tables.write_frame(w, frame)[0], tables.read_frame)
+    return through_file(
+        path, lambda w: saved_tables.write_frame(w, frame)[0], saved_tables.read_frame
+    )
 
 
 def test_every_type_of_column(tmp_path):
@@ -103,7 +105,9 @@ def test_groups_of_draws(tmp_path):
     )
     stacked = posterior[["beta"]].stack(sample=("chain", "draw"))
     groups = {"posterior": posterior, "other draws": stacked, "bare": xr.Dataset()}
-    copy = through_file(tmp_path, lambda w: draws.write_groups(w, groups), draws.read_groups)
+    copy = through_file(
+        tmp_path, lambda w: saved_draws.write_groups(w, groups), saved_draws.read_groups
+    )
     assert list(copy) == list(groups)
     for name, dataset in groups.items():
         xr.testing.assert_identical(copy[name], dataset)

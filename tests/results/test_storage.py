@@ -13,8 +13,9 @@ import pytest
 import xarray as xr
 
 import bayes_mberglg as mb
-from bayes_mberglg import compat, limits
-from bayes_mberglg.results.archive import netcdf
+from bayes_mberglg import compat
+from bayes_mberglg._util import limits
+from bayes_mberglg.storage import netcdf
 
 pytestmark = pytest.mark.stack
 # Written once by release 0.1.0, ml.nc on Python 3.12 and bayes.nc on 3.11. Never regenerate them.

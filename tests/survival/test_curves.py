@@ -9,8 +9,8 @@ from scipy import special, stats
 
 import bayes_mberglg as mb
 from bayes_mberglg import plots
-from bayes_mberglg.core import survivor
 from bayes_mberglg.core.family import Family
+from bayes_mberglg.likelihood.conditional import survivor
 from tests.conftest import REFERENCE
 from tests.oracles import log_chances
 from tests.survival.conftest import BREAKS, litters

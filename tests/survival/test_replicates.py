@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import bayes_mberglg as mb
-from bayes_mberglg.inference.event_times import censoring
+from bayes_mberglg.design.survival.event_times import censoring
 from bayes_mberglg.simulation import power
 from tests.survival.conftest import litters
 

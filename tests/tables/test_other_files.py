@@ -14,7 +14,7 @@ import rdata
 import xlwt
 
 import bayes_mberglg as mb
-from bayes_mberglg import limits
+from bayes_mberglg._util import limits
 
 
 def write_xls(data, path):

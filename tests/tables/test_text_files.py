@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayes_mberglg as mb
-from bayes_mberglg import limits
+from bayes_mberglg._util import limits
 from bayes_mberglg.tables.numbers import parse
 
 

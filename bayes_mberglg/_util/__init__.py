@@ -1,0 +1,1 @@
+"""Services that know nothing of statistics: files, limits, seeds, processes and progress."""

@@ -1,0 +1,1 @@
+"""Residuals, and the data beside replicates from the fit."""

@@ -1,0 +1,133 @@
+"""Posterior predictive draws and residuals, under the names that ArviZ looks for."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ... import compat
+from ...design.design import Design
+from ...design.resampling import draw_outcomes, unweighted
+from ...design.survival.event_times import schedule
+from ...errors import warn
+from ...inference.bayes.posterior import observed_name, parameter_variables
+from ..uncertainty.draws import Draws
+from .residuals import locate, quantile_residuals
+
+_MOST_CELLS = 2**26  # 256 MB
+_RESIDUAL_DRAWS, _SLOW_RESIDUAL_DRAWS = 200, 40  # with one intercept, and with several terms
+
+
+def add_residuals(
+    idata: Any, design: Design, draws: Draws, kind: str, order: str | None, uniforms: np.ndarray
+) -> np.ndarray:
+    """Keep the residuals of some draws in `idata`, and return the posterior predictive ones."""
+    groups = compat.groups(idata)
+    posterior, most = (
+        groups["posterior"],
+        _SLOW_RESIDUAL_DRAWS if draws.layout.entries else _RESIDUAL_DRAWS,
+    )
+    chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
+    step = -(-length // max(most // chains, 1))
+    thetas = draws.thetas.reshape(chains, length, -1)[:, ::step]
+    values, total = np.empty((*thetas.shape[:2], len(uniforms)), np.float32), np.zeros((2, 1))
+    for draw in np.ndindex(thetas.shape[:2]):
+        located = locate(design, draws.family, thetas[draw], kind, order)
+        values[draw], total = quantile_residuals(located, uniforms), total + located
+    coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values[::step]}
+    if kind == "cluster":
+        coords["cluster"] = groups["log_likelihood"]["cluster"].values
+    else:
+        coords["row"] = np.arange(len(uniforms))
+    array = xr.DataArray(values, coords)
+    stored = groups.get("residuals", xr.Dataset()).assign({f"{kind}_residual": array})
+    compat.set_group(idata, "residuals", stored)
+    return quantile_residuals(total / np.prod(thetas.shape[:2]), uniforms)
+
+
+def add_predictive(
+    idata: Any, design: Design, draws: Draws, rows: bool | None, rng: np.random.Generator
+) -> Any:
+    """The container behind `Fit.posterior_predictive`."""
+    if design.follow_up is not None:
+        return _add_event_times(idata, design, draws, rng)
+    whole = unweighted(design)
+    name, count, clusters = observed_name(design), len(draws.thetas), len(whole.weights)
+    if rows is None:
+        rows = count * len(whole.y) <= _MOST_CELLS
+        if not rows:
+            warn(
+                f"Replicated rows would take {4 * count * len(whole.y) / 1e9:.1f} GB, so only the "
+                "clusters' totals were kept. Pass rows=True to keep them, or rows=False."
+            )
+    outcomes = np.empty((count, len(whole.y) if rows else 0), np.int32)
+    totals = np.empty((count, clusters), np.int32)
+    for s, theta in enumerate(draws.thetas):
+        y = draw_outcomes(rng, whole, draws.family, theta)
+        outcomes[s], totals[s] = y[: outcomes.shape[1]], np.bincount(whole.cluster, y)
+
+    kept = {name: (whole.y.astype(np.int64), outcomes if rows else None)}
+    return _store(idata, design, whole, draws, "row", kept, totals)
+
+
+def _add_event_times(idata: Any, design: Design, draws: Draws, rng: np.random.Generator) -> Any:
+    """Each subject's event and the time of its exit, in place of the rows."""
+    planned, whole = schedule(design, "posterior_predictive()"), unweighted(design)
+    assert whole.follow_up is not None
+    ends, name = whole.follow_up.timeline.ends, observed_name(design)
+    cluster, (seen, had_event) = whole.cluster[whole.follow_up.last], planned.observed
+    events = np.empty((len(draws.thetas), len(seen)), np.int32)
+    times = np.empty(events.shape, np.float32)
+    totals = np.empty((len(events), len(whole.weights)), np.int32)
+    for s, theta in enumerate(draws.thetas):
+        last, events[s] = planned.exits(rng, draws.family, theta)
+        times[s], totals[s] = ends[last], np.bincount(cluster, events[s], len(whole.weights))
+    kept = {name: (had_event.astype(np.int64), events), f"{name}_time": (ends[seen], times)}
+    # Without a grouping each row is a cluster, and a replicate has other rows.
+    return _store(
+        idata, design, whole, draws, "subject", kept, totals if design.groupings else None
+    )
+
+
+def _store(
+    idata: Any,
+    design: Design,
+    whole: Design,
+    draws: Draws,
+    dimension: str,
+    variables: Mapping[str, tuple[np.ndarray, np.ndarray | None]],
+    totals: np.ndarray | None,
+) -> Any:
+    """Keep each variable's observed values and any replicates, and the clusters' totals."""
+    groups, total = compat.groups(idata), f"{observed_name(design)}_total"
+    # ArviZ's LOO-PIT pairs the three groups by name, and loo() wants a single log-likelihood.
+    likelihood = groups["log_likelihood"]
+    likelihood = likelihood.rename(dict.fromkeys(likelihood.data_vars, total))
+    if whole is not design:
+        copies = np.repeat(np.arange(len(design.weights)), design.weights.astype(np.int64))
+        likelihood = likelihood.isel(cluster=copies).assign_coords(cluster=np.arange(len(copies)))
+    shape = likelihood.sizes["chain"], likelihood.sizes["draw"], -1
+    observed = xr.Dataset(coords={"cluster": likelihood["cluster"]})
+    replicated = xr.Dataset(coords=likelihood.coords)
+    for name, (seen, drawn) in variables.items():
+        places = {dimension: np.arange(len(seen))}
+        observed = observed.assign_coords(places).assign({name: (dimension, seen)})
+        if drawn is not None:
+            replicated = replicated.assign_coords(places)
+            replicated[name] = ("chain", "draw", dimension), drawn.reshape(shape)
+    if totals is not None:
+        observed[total] = "cluster", np.bincount(whole.cluster, whole.y).astype(np.int64)
+        replicated[total] = ("chain", "draw", "cluster"), totals.reshape(shape)
+
+    new = {
+        "log_likelihood": likelihood,
+        "observed_data": observed,
+        "posterior_predictive": replicated,
+    }
+    if whole is not design:
+        posterior = groups["posterior"][parameter_variables(draws.layout)]
+        return compat.from_groups({"posterior": posterior, **new})
+    for group, dataset in new.items():
+        compat.set_group(idata, group, dataset)
+    return idata

@@ -1,0 +1,80 @@
+"""Where each cluster's total lies in its own distribution, and whether those places are uniform."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...likelihood.intercept.one_intercept import Likelihood
+from .replicates import Replicator
+from .residuals import locate
+
+# Many rows make a narrow posterior, which fewer draws describe well enough.
+_LOO_DRAWS, _FEWEST_LOO_DRAWS, _LOO_CELLS = 250, 50, 2_500_000
+_SLOW_DRAWS = 24  # for several random terms
+PLACES = np.arange(1, 50) / 50
+
+
+def leaves_out(source: Replicator) -> bool:
+    """Whether each cluster is left out of its own prediction, which needs independent clusters."""
+    return source.draws.point is None and not source.draws.layout.entries
+
+
+def located(source: Replicator) -> tuple[np.ndarray, int]:
+    """P(T < total) and P(T = total) by cluster, and the number with too high a Pareto k."""
+    design, family = source.design, source.family
+    if not leaves_out(source):
+        thetas = source.draws.thinned(_SLOW_DRAWS).centre
+        return np.mean([locate(design, family, theta, "cluster") for theta in thetas], axis=0), 0
+    from ...compat import psis_log_weights
+
+    count = min(max(_LOO_CELLS // len(design.y), _FEWEST_LOO_DRAWS), _LOO_DRAWS)
+    draws = source.draws.thinned(count)
+    inverse, distinct = design.packed.inverse, design.packed.examples
+    weights = Likelihood(family, design.packed).by_cluster(draws.thetas)[:, distinct]
+    k = np.empty(len(distinct))
+    for block in draws.blocks(len(distinct)):
+        weights[:, block], k[block] = psis_log_weights(weights[:, block])
+    found, weights = np.zeros((2, len(inverse))), np.exp(weights)
+    for theta, own in zip(draws.thetas, weights, strict=True):
+        found += own[inverse] * locate(design, family, theta, "cluster")
+    # From so few draws k is noisy, so it counts only where the weights are uneven too.
+    unreliable = (k > 0.7) & (np.sum(weights**2, axis=0) > 2 / len(weights))
+    return found, int(unreliable[inverse].sum())
+
+
+def reachable_tails(source: Replicator, probability: float) -> int:
+    """How many of the clusters' lower and upper tails could be about as small as this.
+
+    The others cannot give a false alarm (Tarone's argument). The margin of 10 covers the
+    difference between the estimate and a posterior.
+    """
+    design, theta = source.design, source.draws.centre.mean(axis=0)
+    extremes = (design.with_response(y) for y in (0 * design.trials, design.trials))
+    ends = np.concatenate([locate(d, source.family, theta, "cluster")[1] for d in extremes])
+    return max(int(np.sum(ends <= max(10 * probability, 1e-12))), 1)
+
+
+def pit_curve(below: np.ndarray, equal: np.ndarray, counts: np.ndarray | None = None) -> np.ndarray:
+    """The share of totals below each of `PLACES`, when each is spread evenly over its step.
+
+    This is the randomized transform's distribution function, averaged over all randomizations.
+    """
+    shares = ((PLACES - below[:, None]) / np.maximum(equal[:, None], 1e-300)).clip(0, 1)
+    return np.average(shares, axis=0, weights=counts)
+
+
+def replicated_pit(source: Replicator) -> Callable[[np.ndarray], np.ndarray]:
+    """`pit_curve` for replicates, which are located by their ranks in a pilot to save time."""
+    pilot = source.pilot(source.totals)
+    count, clusters = pilot.shape
+    bases = np.cumsum(source.sizes + 1) - source.sizes - 1
+    keys, before = np.sort((pilot + bases).ravel()), count * np.arange(clusters)
+
+    def curve(y: np.ndarray) -> np.ndarray:
+        own = source.totals(y) + bases
+        low, high = (np.searchsorted(keys, own, side) - before for side in ("left", "right"))
+        steps, counts = np.unique(low * (count + 1) + high, return_counts=True)
+        low, high = np.divmod(steps, count + 1)
+        return pit_curve(low / (count + 1), (high - low + 1) / (count + 1), counts)
+
+    return curve

@@ -1,0 +1,1 @@
+"""Adjusted risks, and comparisons of them."""

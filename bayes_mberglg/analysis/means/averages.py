@@ -1,0 +1,198 @@
+"""Adjusted risks: what is averaged, and over what.
+
+An `Average` turns a setting of some covariates into a `Mean`. Effects, means and contrasts see
+nothing else, so another kind of risk needs only another `Average`.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from ...core import links
+from ...core.packed import distinct_rows
+from ...design.design import Design, Rows
+from ...errors import DataError, quoted
+from .. import settings
+from ..uncertainty.draws import Draws
+from ..uncertainty.marginal import Marginal
+from .nested_factors import NestedFactors
+
+Setting = Mapping[str, Any]
+_MOST_GRID_ROWS = 200_000
+
+
+class Point(NamedTuple):
+    """One row of a design. `full_X` includes the aliased columns."""
+
+    X: np.ndarray
+    offset: np.ndarray
+    full_X: np.ndarray
+
+    def predictor(self, at: Marginal) -> np.ndarray:
+        """The linear predictor at each θ."""
+        return at.parameters.beta @ self.X + self.offset
+
+
+@dataclass(frozen=True, eq=False)
+class Mean:
+    """One adjusted risk.
+
+    Attributes
+    ----------
+    risk : callable
+        Its value at each θ of a `Marginal`.
+    estimable : bool
+        Whether it is the same whichever aliased columns are dropped.
+    row : Point or None
+        The single row whose linear predictor gives the risk, if there is one.
+    """
+
+    risk: Callable[[Marginal], np.ndarray]
+    estimable: bool = True
+    row: Point | None = None
+
+
+class Average(Protocol):
+    """A way of making adjusted risks."""
+
+    @property
+    def design(self) -> Design:
+        """The fitted design."""
+
+    @property
+    def draws(self) -> Draws:
+        """The draws that carry the uncertainty."""
+
+    def __call__(self, setting: Setting) -> Mean:
+        """The risk when these columns take these values, each one number or one per `values`."""
+
+    def values(self, variable: str) -> np.ndarray:
+        """The values that a numeric covariate has when no setting names it."""
+
+    @property
+    def note(self) -> str:
+        """What the risks are, as a sentence."""
+
+
+def _encode(design: Design, frame: pd.DataFrame, setting: Setting) -> Rows:
+    frame = frame.copy(deep=False)
+    for name, value in setting.items():
+        if value is None:
+            value = design.frame[name].array.take(np.full(len(frame), -1), allow_fill=True)
+        frame[name] = value
+    rows = design.encode(frame)
+    if not rows.kept.all():
+        single = {name: value for name, value in setting.items() if np.ndim(value) == 0}
+        raise DataError(f"The values {single} are missing or cannot be encoded.")
+    return rows
+
+
+@dataclass(frozen=True, eq=False)
+class OverRows:
+    """The population's risk, with every random effect integrated out, over the fitted rows."""
+
+    design: Design
+    draws: Draws
+
+    @property
+    def note(self) -> str:
+        """What the risks are, as a sentence."""
+        return "The results hold in the population: risks are averaged over the fitted rows."
+
+    def values(self, variable: str) -> np.ndarray:
+        """The covariate in each fitted row."""
+        return settings.column(self.design, variable).to_numpy(float, na_value=np.nan)
+
+    def __call__(self, setting: Setting) -> Mean:
+        """The average risk with these columns set for everyone."""
+        # A table can have hundreds of means, so their rows are not kept.
+        rows = _encode(self.design, self.design.frame, setting)
+        known = self._averages(rows, self.draws.models)
+
+        def risk(at: Marginal) -> np.ndarray:
+            if at not in known:
+                known.update(self._averages(_encode(self.design, self.design.frame, setting), [at]))
+            return known[at]
+
+        return Mean(risk, bool(rows.estimable[self.design.shares > 0].all()))
+
+    def _averages(self, rows: Rows, models: list[Marginal]) -> dict[Marginal, np.ndarray]:
+        examples, kinds = distinct_rows(np.hstack([rows.X, rows.Z]), rows.offset)
+        X, offset, Z = rows.X[examples], rows.offset[examples], rows.Z[examples]
+        shares = np.bincount(kinds, self.design.shares)
+        return {at: at.average(X, offset, Z, shares).clip(0.0, 1.0) for at in models}
+
+
+@dataclass(frozen=True, eq=False)
+class OverGrid:
+    """The risk at random effects of 0, with the linear predictor averaged over a balanced grid."""
+
+    design: Design
+    draws: Draws
+
+    @property
+    def note(self) -> str:
+        """What the risks are, as a sentence."""
+        scope = "The results hold within a cluster whose random effects are 0. "
+        nested = "".join(
+            f" The levels of {child} are averaged within {' and '.join(parents)}."
+            for child, parents in self._nested.parents.items()
+        )
+        return scope * bool(self.draws.layout.groupings) + (
+            f"Other numbers are at their means, and other factors are weighted equally.{nested}"
+        )
+
+    @cached_property
+    def _nested(self) -> NestedFactors:
+        return NestedFactors(self.design)
+
+    @cached_property
+    def _grid(self) -> settings.Values:
+        names = (*self.design.covariates, *self.design.offset_columns)
+        return {name: settings.grid_values(self.design, name) for name in names}
+
+    def values(self, variable: str) -> np.ndarray:
+        """The covariate's mean."""
+        return np.array([np.mean(self._grid[variable])])
+
+    def _interacting(self, free: set[str]) -> list[set[str]]:
+        """Split these columns into sets between which the linear predictor is additive."""
+        terms = [{n for part in c.parts for n in part.reads} for c in self.design.full_columns]
+        terms += [{child, *parents} for child, parents in self._nested.parents.items()]
+        sets: list[set[str]] = []
+        for term in (*terms, set(self.design.offset_columns)):
+            if names := term & free:
+                joined = names.union(*(other for other in sets if other & names))
+                sets = [other for other in sets if not other & names] + [joined]
+        return sets
+
+    def __call__(self, setting: Setting) -> Mean:
+        """The risk at the grid's average row.
+
+        Each set of interacting factors is varied alone, so the grid grows by sums, not products.
+        """
+        held = {name: np.ravel(v)[0] if np.ndim(v) else v for name, v in setting.items()}
+        grid = {name: own for name, own in self._grid.items() if name not in held}
+        anchor = {name: own[0] for name, own in grid.items()}
+        sets = self._interacting({name for name, own in grid.items() if len(own) > 1})
+        records, weights = [anchor], [1.0 - len(sets)]
+        for names in map(sorted, sets):
+            size = prod(len(grid[name]) for name in names)
+            if size > _MOST_GRID_ROWS:
+                raise DataError(
+                    f"The grid over {quoted(names)} would have {size:,} rows, and the limit is "
+                    f"{_MOST_GRID_ROWS:,}. Hold some of them with at=, or use average='rows'."
+                )
+            cells = settings.combinations({name: grid[name] for name in names})
+            records += [anchor | cell for cell in cells]
+            weights += self._nested.weights(cells, held).tolist()
+        rows = _encode(self.design, pd.DataFrame(records, range(len(records))), held)
+        row = Point(*(np.array(weights) @ a for a in (rows.X, rows.offset, rows.full_X)))
+        link = self.draws.family.link
+        estimable = bool(self.design.is_estimable(row.full_X[None])[0])
+        return Mean(lambda at: links.probability(link, row.predictor(at)), estimable, row)

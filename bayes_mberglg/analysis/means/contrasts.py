@@ -1,0 +1,228 @@
+"""The tables of adjusted means, of their contrasts, and of each covariate's effects."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial, reduce
+from itertools import combinations, pairwise, product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...errors import DataError, check_choice, check_level
+from .. import correlation, settings
+from ..settings import Values, label
+from ..table_notes import noted
+from ..uncertainty.draws import COLUMNS
+from . import slopes
+from .averages import Average
+from .comparisons import MEASURES, Comparisons, known_means, risks, warn_unknown
+from .multiplicity import ADJUSTMENTS, Adjustment
+
+Names = str | Sequence[str] | None
+_EFFECT_MEASURES = ("risk difference", "risk ratio", "odds ratio")
+_MOST_COMPARISONS = 5_000
+# For each method, the positions of the two means in each comparison: the first minus the second.
+_PAIRS: dict[str, Callable[[int], list[tuple[int, int]]]] = {
+    "pairwise": lambda n: list(combinations(range(n), 2)),
+    "reference": lambda n: [(k, 0) for k in range(1, n)],
+    "consecutive": lambda n: [(k, j) for j, k in pairwise(range(n))],
+}
+METHODS = (*_PAIRS, "interaction", "slope")
+
+
+def _chosen(
+    average: Average, variables: list[str], by: Names, at: Mapping[str, Any] | None
+) -> tuple[Values, Values]:
+    """The values of the variables, and those of the columns that split the table."""
+    design, named = average.design, [*variables, *settings.names_of(by)]
+    settings.check_covariates(design, named)
+    for name in named:
+        if named.count(name) > 1:
+            raise DataError(f"{name!r} is named twice in variable and by. Keep it in one of them.")
+    given = settings.given_values(design, at)
+    values = {n: given.get(n) or settings.default_values(design, n) for n in (*named, *given)}
+    return {name: values.pop(name) for name in variables}, values
+
+
+def _headings(names: Sequence[str], own: Sequence[str]) -> list[str]:
+    return [f"at_{name}" if name in own else name for name in names]
+
+
+def _where(setting: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} = {label(value)}" for name, value in setting.items())
+
+
+def _at(name: str, held: Mapping[str, Any]) -> str:
+    return f"{name} at {_where(held)}" if held else name
+
+
+def _posterior_note(average: Average, measures: Sequence[str]) -> str:
+    if average.draws.point is not None:
+        return ""
+    ratios = {measure.endswith("ratio") for measure in measures}
+    if len(ratios) == 2:
+        return "Ratios are posterior medians, and other estimates are posterior means."
+    return f"Estimates are posterior {'medians' if True in ratios else 'means'}."
+
+
+def means(
+    average: Average, variable: Names, by: Names, at: Mapping[str, Any] | None, level: float
+) -> pd.DataFrame:
+    """The table behind `Fit.means`."""
+    check_level(level)
+    compared, splitting = _chosen(average, settings.names_of(variable), by, at)
+    cells = settings.combinations(compared | splitting)
+    found = [average(cell) for cell in cells]
+    quantity, known = partial(risks, found), known_means(average, found)
+    numbers = average.draws.summarise(quantity, level, "probability")
+    numbers = np.insert(numbers, 1, average.draws.errors(quantity), axis=1)
+    numbers[~known] = np.nan
+    warn_unknown(average, [_where(cells[k]) for k in np.flatnonzero(~known)])
+    own = ["estimate", "se", "lower", "upper"]
+    records = [(*cell.values(), *row) for cell, row in zip(cells, numbers, strict=True)]
+    table = pd.DataFrame(records, columns=[*_headings([*compared, *splitting], own), *own])
+    return noted(table, average.note, _posterior_note(average, ["risk"]))
+
+
+def _pairs(compared: Values, method: str) -> tuple[list[str], np.ndarray]:
+    """The names and weights of a method's comparisons among all combinations of these values."""
+    names = [", ".join(map(label, cell.values())) for cell in settings.combinations(compared)]
+    if len(names) < 2:
+        raise DataError(
+            f"{', '.join(map(repr, compared))} has only the value {names[0]}, so there is nothing "
+            "to compare. Give two or more in at=."
+        )
+    _check_size(len(names) * (len(names) - 1) // 2 if method == "pairwise" else len(names) - 1)
+    pairs = _PAIRS[method](len(names))
+    weights = np.zeros((len(pairs), len(names)))
+    for row, pair in zip(weights, pairs, strict=True):
+        row[list(pair)] = 1.0, -1.0
+    return [f"{names[i]} vs {names[j]}" for i, j in pairs], weights
+
+
+def _interaction(compared: Values) -> tuple[list[str], np.ndarray]:
+    """Each variable's pairs, compared between each pair of the next variable's values."""
+    names, weights = zip(*(_pairs({n: v}, "pairwise") for n, v in compared.items()), strict=True)
+    _check_size(int(np.prod([len(own) for own in names])))
+    labels = [" x ".join(f"({n})" for n in row[::-1]) for row in product(*names[::-1])]
+    return labels, reduce(np.kron, weights[::-1])
+
+
+def _check_size(comparisons: int) -> None:
+    if comparisons > _MOST_COMPARISONS:
+        raise DataError(
+            f"That makes {comparisons:,} comparisons, and the limit is {_MOST_COMPARISONS:,}. "
+            "Choose fewer values with at=, or use method='reference'."
+        )
+
+
+def _plan(compared: Values, method: str, sloped: str | None) -> tuple[list[str], np.ndarray]:
+    """The names of the comparisons, and their weights on the means or slopes."""
+    if sloped is not None:
+        names, weights = _pairs(compared, "pairwise") if compared else ([""], np.ones((1, 1)))
+        return [f"slope of {sloped}{', ' * bool(name)}{name}" for name in names], weights
+    if method != "interaction":
+        return _pairs(compared, method)
+    if len(compared) < 2:
+        raise ValueError("method='interaction' needs two variables, such as ['arm', 'visit'].")
+    return _interaction(compared)
+
+
+def _adjustment(adjust: str, method: str, weights: np.ndarray) -> Adjustment:
+    """The adjustment for the comparisons that have these weights."""
+    involved = int(weights.any(axis=0).sum())
+    all_pairs = method in ("pairwise", "slope") and 2 * len(weights) == involved * (involved - 1)
+    return Adjustment(adjust, len(weights), involved if all_pairs else None)
+
+
+def contrasts(
+    average: Average,
+    variable: Names,
+    by: Names,
+    at: Mapping[str, Any] | None,
+    method: str,
+    measure: str,
+    adjust: str,
+    level: float,
+) -> pd.DataFrame:
+    """The table behind `Fit.contrasts`."""
+    check_choice("method", method, METHODS)
+    check_choice("measure", measure, MEASURES)
+    check_choice("adjust", adjust, ADJUSTMENTS)
+    check_level(level)
+    variables, tests = settings.names_of(variable), average.draws.point is not None
+    if not variables:
+        raise ValueError("contrasts() needs the name of a covariate to compare.")
+    sloped = variables.pop(0) if method == "slope" else None
+    step = None if sloped is None else slopes.Step.of(average, sloped)
+    compared, splitting = _chosen(average, variables, by, at)
+    names, weights = _plan(compared, method, sloped)
+
+    records, unknown, largest = [], [], Adjustment(adjust, 0)
+    for held in settings.combinations(splitting):
+        cells = [held | cell for cell in settings.combinations(compared)]
+        cells, slope_weights = (cells, weights) if step is None else step.across(cells, weights)
+        found = Comparisons(average, [average(cell) for cell in cells], slope_weights, measure)
+        adjustment = _adjustment(adjust, method, weights[found.known])
+        numbers = found.table(adjustment.level(level))
+        if tests:
+            numbers = np.column_stack([numbers, adjustment.p_values(found.z())])
+        records += [(n, *held.values(), *row) for n, row in zip(names, numbers, strict=True)]
+        unknown += [_at(names[k], held) for k in np.flatnonzero(~found.known)]
+        largest = max(largest, adjustment, key=lambda one: one.size)
+    warn_unknown(average, unknown)
+    own = ["contrast", *COLUMNS, *["p"] * tests]
+    table = pd.DataFrame(records, columns=[own[0], *_headings(list(splitting), own), *own[1:]])
+    notes = _posterior_note(average, [measure]), largest.note(tests)
+    return noted(table, _measure_note(measure, method, sloped, compared), average.note, *notes)
+
+
+def _measure_note(measure: str, method: str, sloped: str | None, compared: Values) -> str:
+    what = f"{measure}s" + (f" per unit of {sloped}" if sloped else "")
+    if method == "interaction" or (sloped and compared):
+        what = f"{measure.split()[1]}s of {what}"
+    return f"{what[0].upper()}{what[1:]}."
+
+
+def effects(
+    average: Average,
+    variable: Names,
+    values: Sequence[Any] | None,
+    at: Mapping[str, Any] | None,
+    level: float,
+) -> pd.DataFrame:
+    """The table behind `Fit.effects`."""
+    check_level(level)
+    design, grid = average.design, settings.given_values(average.design, at)
+    variables = settings.names_of(variable)
+    if variable is None:
+        variables = [name for name in settings.steady_covariates(design) if name not in grid]
+    settings.check_covariates(design, variables)
+    for name in grid.keys() & variables:
+        raise DataError(f"{name!r} cannot be both compared and held fixed. Use values= for it.")
+    if values is not None and (len(variables) != 1 or len(values) < 2):
+        raise ValueError("values= needs one variable, and a reference value followed by others.")
+
+    records, unknown, rounded = [], [], ""
+    for name in variables:
+        compared = settings.default_values(design, name) if values is None else list(values)
+        if len(compared) < 2:
+            continue
+        names, weights = _pairs({name: compared}, "reference")
+        if any(isinstance(value, settings.Quartile) for value in compared):
+            rounded = "Numbers are compared at their upper and lower quartiles."
+        for fixed in product(*grid.values()):
+            held = dict(zip(grid, fixed, strict=True))
+            found = [average(held | {name: value}) for value in compared]
+            measured = [Comparisons(average, found, weights, m) for m in _EFFECT_MEASURES]
+            tables = {one.measure: one.table(level) for one in measured}
+            for k, contrast in enumerate(names):
+                records += [(name, contrast, *fixed, m, *table[k]) for m, table in tables.items()]
+            unknown += [_at(f"{name} {names[k]}", held) for k in np.flatnonzero(~measured[0].known)]
+    warn_unknown(average, unknown)
+    if variable is None and not grid and design.follow_up is None:
+        for group, row in correlation.of_average_rows(design, average.draws, level).items():
+            records.append((group, "two average rows", "correlation", *row))
+    own = ["variable", "contrast", "measure", *COLUMNS]
+    table = pd.DataFrame(records, columns=[*own[:2], *_headings(list(grid), own), *own[2:]])
+    return noted(table, average.note, rounded, _posterior_note(average, _EFFECT_MEASURES))

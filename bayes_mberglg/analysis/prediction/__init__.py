@@ -1,0 +1,1 @@
+"""Risks and random effects, for the population or given a group's outcomes."""

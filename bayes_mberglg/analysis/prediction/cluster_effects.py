@@ -1,0 +1,109 @@
+"""Each level's effects, from their distribution given the outcomes."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...design.design import Design
+from ...design.resampling import named_grouping
+from ...errors import DataError, check_level
+from ...likelihood.conditional.effect_draws import Scenes
+from ...likelihood.jit.threads import map_threads
+from ..uncertainty.draws import Draws, summarise
+from . import conditioning
+
+_CELLS = 8_000_000
+_RUN = 50  # clusters whose samples fit in the processor's cache
+
+
+def _limits(values: np.ndarray, weights: np.ndarray | None, level: float) -> np.ndarray:
+    """Rows of equal-tailed limits, from columns of draws and their weights."""
+    if weights is None:
+        return summarise(values, None, level)[:, 1:]
+    order = np.argsort(values.T, axis=1)
+    ordered, masses = (np.take_along_axis(a.T, order, axis=1) for a in (values, weights))
+    tails, middles = np.array([1 - level, 1 + level]) / 2, np.cumsum(masses, axis=1) - masses / 2
+    return np.array([np.interp(tails, *own) for own in zip(middles, ordered, strict=True)])
+
+
+def _moments(means: np.ndarray, variances: Any, weights: np.ndarray | None) -> list[np.ndarray]:
+    """The mean and standard deviation of a mixture, for each column."""
+    mean = np.average(means, 0, weights)
+    return [mean, np.sqrt(np.average(variances + (means - mean) ** 2, 0, weights))]
+
+
+def _describe(values: np.ndarray, weights: np.ndarray | None, level: float) -> np.ndarray:
+    """Rows of mean, standard deviation and limits, from columns of draws and their weights."""
+    return np.column_stack([*_moments(values, 0.0, weights), _limits(values, weights, level)])
+
+
+def _normal_effects(given: Scenes, g: int, column: int, level: float) -> np.ndarray:
+    weights = None if given.weights is None else given.weights[:, given.blocks(g)]
+    return _describe(given.effects[g][..., column], weights, level)
+
+
+def _exact_intercepts(given: Scenes, level: float) -> np.ndarray:
+    """The table of g in a single scene."""
+    runs = conditioning.intercepts(given, np.array([[1 - level, 1 + level]]) / 2)
+    table = np.concatenate([found[0].T for _, found in runs])
+    table[:, 1] = np.sqrt(np.maximum(table[:, 1], 0.0))
+    return table[given.data.packed.inverse]
+
+
+def _intercepts(given: Scenes, level: float) -> np.ndarray:
+    """The clusters' whole intercepts: g, plus the part that follows their slopes."""
+    if len(given) == 1:
+        return _exact_intercepts(given, level)
+    packed, blocks, parts = given.data.packed, given.blocks(0), []
+
+    def describe(piece: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        found, levels = piece
+        means, values, weights, shares = found[:, 0], found[:, 2:], None, None
+        if given.effects:
+            rest = given.effects[0][:, levels, 0]
+            means, values = means + rest, values + rest[:, None]
+        if given.weights is not None:
+            weights = given.weights[:, blocks[levels]]
+            shares = np.repeat(weights / values.shape[1], values.shape[1], axis=0)
+        limits = _limits(values.reshape(-1, len(levels)), shares, level)
+        return np.column_stack([*_moments(means, found[:, 1], weights), limits])
+
+    examples = packed.examples
+    for clusters, found in conditioning.intercepts(given, conditioning.stratified(len(given))):
+        runs = [slice(start, start + _RUN) for start in range(0, found.shape[2], _RUN)]
+        parts += map_threads(describe, [(found[..., k], examples[clusters][k]) for k in runs])
+    return np.concatenate(parts)[packed.inverse]
+
+
+def _tables(design: Design, draws: Draws, g: int, level: float) -> list[np.ndarray]:
+    """A table for each of a grouping's columns."""
+    with_g = g == 0 and draws.layout.has_g
+    if draws.point is None:
+        given = conditioning.over_draws(design, draws)
+    else:
+        given = conditioning.at_estimate(design, draws, _CELLS // 2 if with_g else 4 * _CELLS)
+    columns = range(with_g, len(design.groupings[g].columns))
+    tables = [_normal_effects(given, g, column, level) for column in columns]
+    return [_intercepts(given, level), *tables] if with_g else tables
+
+
+def random_effects(
+    design: Design, draws: Draws, group: str | None, level: float, sampled: np.ndarray | None = None
+) -> pd.DataFrame:
+    """The mean, standard deviation and interval of each effect. `sampled` are a latent fit's."""
+    check_level(level)
+    if not draws.layout.groupings:
+        raise DataError("This model has random_effect='none', so its clusters have no effects.")
+    grouping = design.groupings[0] if group is None else named_grouping(design, group)
+    if sampled is not None and not draws.layout.entries:
+        flat = sampled.reshape(-1, sampled.shape[-1])
+        runs = draws.blocks(flat.shape[1])
+        tables = [np.concatenate([_describe(flat[:, run], None, level) for run in runs])]
+    else:
+        tables = _tables(design, draws, design.groupings.index(grouping), level)
+    index = grouping.labels.rename(grouping.name)
+    if grouping.columns != ("Intercept",):
+        index = pd.MultiIndex.from_product([index, grouping.columns], names=[grouping.name, "term"])
+    values = np.stack(tables, axis=1).reshape(-1, 4)
+    return pd.DataFrame(values, index=index, columns=["estimate", "sd", "lower", "upper"])

@@ -1,0 +1,184 @@
+"""The probability of an event given the outcomes of the row's own groups.
+
+The effects of a level with outcomes follow their conditional distribution, and an interval carries
+its spread. Those of any other level are integrated out.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._util.blas import one_blas_thread
+from ...core.packed import distinct_rows, ranges, starts_of
+from ...likelihood.conditional import from_panels, quantiles
+from ...likelihood.conditional.effect_draws import Scenes
+from ...likelihood.jit.threads import map_threads
+from ..uncertainty.draws import summarise
+from ..uncertainty.marginal import Marginal
+from . import conditioning
+from .evidence import Evidence
+
+_RUN = 250  # rows that are held at once for every sample of the effects
+_CELLS = 6_000_000
+_SHORT = 40  # rows of a cluster that may be integrated again for every new row
+
+
+class NewRows(NamedTuple):
+    """Rows to predict. `codes` (rows, groupings) is -1 for a level without outcomes."""
+
+    X: np.ndarray
+    offset: np.ndarray
+    Z: np.ndarray
+    codes: np.ndarray
+
+    def take(self, rows: np.ndarray | slice) -> "NewRows":
+        """Some of the rows."""
+        return NewRows(*(array[rows] for array in self))
+
+
+def _predictor(given: Scenes, rows: NewRows) -> tuple[np.ndarray, np.ndarray | None]:
+    """η without g (scenes, rows), and the variance of the normal effects that are unknown."""
+    eta = given.parameters.predictor(rows.X, rows.offset)
+    unknown, at = np.zeros(rows.Z.shape), 0
+    for effects, codes in zip(given.effects, rows.codes.T, strict=False):
+        own, known = slice(at, at + effects.shape[2]), (codes >= 0)[:, None]
+        eta += np.einsum("sij,ij->si", effects[:, codes], rows.Z[:, own] * known)
+        unknown[:, own], at = rows.Z[:, own] * ~known, own.stop
+    return eta, given.parameters.variance(unknown) if unknown.any() else None
+
+
+def _weights(given: Scenes, rows: NewRows) -> np.ndarray:
+    """The scenes' probabilities for each row, whose levels may lie in different blocks."""
+    weights = np.ones((len(given), len(rows.X)))
+    if given.weights is not None:
+        used = [np.full(len(rows.X), -1)]
+        for g, codes in enumerate(rows.codes.T):
+            blocks = np.where(codes >= 0, given.blocks(g)[codes], -1)
+            fresh = (blocks != np.array(used)).all(axis=0)
+            weights[:, fresh] *= given.weights[:, blocks[fresh]]
+            used.append(blocks)
+    return weights / weights.sum(axis=0)
+
+
+def _owners(given: Scenes, rows: NewRows) -> np.ndarray:
+    """Each row's packed cluster, or -1."""
+    return np.append(given.data.packed.inverse, -1)[rows.codes[:, 0]]
+
+
+def _pieces(rows: np.ndarray) -> list[np.ndarray]:
+    return [rows[start : start + _RUN] for start in range(0, len(rows), _RUN)]
+
+
+def _from_samples(
+    given: Scenes, rows: NewRows, reduce: Callable[[np.ndarray, np.ndarray], None]
+) -> None:
+    """Pass `reduce` positions of rows, and samples of their probabilities (scenes, samples, rows).
+
+    It is called from several threads.
+    """
+    family, owner = given.data.layout.family, _owners(given, rows)
+    order = np.argsort(owner, kind="stable")
+    starts = np.searchsorted(owner[order], np.arange(len(given.data.packed.weights) + 1))
+    with_new_g = Marginal(family, given.parameters)
+    for run in _pieces(order[: starts[0]]):
+        reduce(run, with_new_g(*_predictor(given, rows.take(run)))[:, None])
+    if starts[0] == len(order):
+        return
+    without_g = with_new_g.without_g()
+
+    def with_known_g(g: np.ndarray, first: int, run: np.ndarray) -> None:
+        (eta, variance), own = _predictor(given, rows.take(run)), owner[run] - first
+        if variance is None:
+            reduce(run, quantiles.risks(family.link_code, eta, g, own))
+        else:
+            each = [without_g(eta + sample, variance) for sample in g[:, :, own].swapaxes(0, 1)]
+            reduce(run, np.stack(each, axis=1))
+
+    with one_blas_thread():  # its idle threads would spin on the cores that ours need
+        for clusters, found in conditioning.intercepts(given, conditioning.stratified(len(given))):
+            runs = _pieces(order[starts[clusters.start] : starts[clusters.stop]])
+            map_threads(partial(with_known_g, found[:, 2:], clusters.start), runs)
+
+
+def _by_ratio(given: Scenes, rows: NewRows) -> np.ndarray:
+    """Each scene's probability: the cluster's likelihood with the event, over that without."""
+    data, packed, owner = given.data, given.data.packed, _owners(given, rows)
+    own, place = np.unique(owner, return_inverse=True)
+    law = data.layout.to_free(given.parameters[0])[data.law_positions]
+    sizes = np.diff(packed.starts)[own]
+    past, firsts = ranges(packed.starts[own], sizes), starts_of(sizes)[:-1]
+    # Each new row follows a copy of its cluster, and the clusters themselves come first.
+    copies = np.insert(
+        ranges(firsts[place], sizes[place]),
+        np.cumsum(sizes[place]),
+        len(past) + np.arange(len(owner)),
+    )
+    layout, sizes = np.r_[np.arange(len(past)), copies], np.r_[sizes, sizes[place] + 1]
+    ones = np.r_[packed.ones[past], np.ones(len(owner))][layout]
+    zeros = np.r_[packed.zeros[past], np.zeros(len(owner))][layout]
+    Z, codes = np.hstack([Z[past] for Z in data.Z]), np.column_stack([c[past] for c in data.codes])
+    fitted = NewRows(packed.X[past], packed.offset[past], Z, codes)
+    eta = np.hstack([_predictor(given, part)[0] for part in (fitted, rows)])
+
+    def ratios(scenes: np.ndarray) -> np.ndarray:
+        logp = data.kernel(scenes[:, layout], ones, zeros, sizes, law)[0]
+        return np.exp(np.minimum(logp[:, len(own) :] - logp[:, place], 0.0))
+
+    runs = np.array_split(eta, min(1 + len(eta) * len(layout) // 100_000, len(eta)))
+    return np.vstack(map_threads(ratios, runs))
+
+
+def _one_by_one(given: Scenes, rows: NewRows) -> np.ndarray:
+    """The exact probabilities of one scene, from one integral for each cluster."""
+    packed, owner, out = given.data.packed, _owners(given, rows), np.empty(len(rows.X))
+    past, new = given.eta(0, slice(None)), _predictor(given, rows)[0][0]
+    law = float(given.parameters.sigma[0]), float(given.parameters.lam[0])
+    order = np.argsort(owner, kind="stable")
+    for run in np.split(order, np.flatnonzero(np.diff(owner[order])) + 1) if len(order) else ():
+        own = slice(*packed.starts[owner[run[0]] : owner[run[0]] + 2])
+        outcomes = past[own], packed.ones[own], packed.zeros[own]
+        out[run] = from_panels.next_event(
+            given.data.layout.family.link_code, *outcomes, *law, new[run]
+        )
+    return out
+
+
+def _estimates(given: Scenes, rows: NewRows) -> np.ndarray:
+    """The mean probability over the scenes of an ML estimate."""
+    out, owner = np.empty(len(rows.X)), _owners(given, rows)
+    short = (rows.codes >= 0).all(axis=1) & (np.diff(given.data.packed.starts)[owner] <= _SHORT)
+    for run in _pieces(np.flatnonzero(short)[np.argsort(owner[short], kind="stable")]):
+        some = rows.take(run)
+        out[run] = np.sum(_weights(given, some) * _by_ratio(given, some), axis=0)
+    rest = np.flatnonzero(~short)
+    if len(given) == 1:
+        out[rest] = _one_by_one(given, rows.take(rest))
+        return out
+
+    def average(run: np.ndarray, samples: np.ndarray) -> None:
+        weights = _weights(given, rows.take(rest[run]))
+        out[rest[run]] = np.sum(weights * samples.mean(axis=1), axis=0)
+
+    _from_samples(given, rows.take(rest), average)
+    return out
+
+
+def given_outcomes(evidence: Evidence, rows: NewRows, level: float) -> np.ndarray:
+    """Rows of estimate, lower and upper, for rows that have some level with outcomes."""
+    design, draws = evidence.design, evidence.draws
+    assert design is not None
+    given = conditioning.over_draws(design, draws)
+    like = np.column_stack([rows.X, rows.Z, _owners(given, rows), rows.codes[:, 1:]])
+    examples, kinds = distinct_rows(like, rows.offset)
+    rows, out = rows.take(examples), np.full((len(examples), 3), np.nan)
+
+    def describe(run: np.ndarray, samples: np.ndarray) -> None:
+        out[run] = summarise(samples.reshape(-1, len(run)), None, level)
+
+    if len(given):
+        _from_samples(given, rows, describe)
+    if draws.point is not None:
+        out[:, 0] = _estimates(conditioning.at_estimate(design, draws, _CELLS), rows)
+    return out[kinds]

@@ -1,0 +1,1 @@
+"""Survival curves, hazards and new event times."""

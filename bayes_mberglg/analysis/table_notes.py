@@ -1,0 +1,31 @@
+"""A table that says what its numbers are."""
+
+import textwrap
+from html import escape
+
+import pandas as pd
+
+from .._util.printing import printable
+
+
+class NotedFrame(pd.DataFrame):
+    """A DataFrame that shows `attrs["note"]` beneath itself."""
+
+    @property
+    def _constructor(self) -> type["NotedFrame"]:
+        return NotedFrame
+
+    def __repr__(self) -> str:
+        note = textwrap.fill(self.attrs.get("note", ""), 96)
+        return printable(f"{super().__repr__()}\n\n{note}".rstrip("\n"))
+
+    def _repr_html_(self) -> str | None:
+        table, note = super()._repr_html_(), self.attrs.get("note")
+        return f"{table}<p><small>{escape(note)}</small></p>" if table and note else table
+
+
+def noted(table: pd.DataFrame, *sentences: str) -> pd.DataFrame:
+    """The table with these sentences as its note."""
+    result = NotedFrame(table)
+    result.attrs["note"] = " ".join(filter(None, sentences))
+    return result

@@ -1,0 +1,1 @@
+"""The draws of the parameters over which every analysis is written."""

@@ -1,0 +1,152 @@
+"""The population-average probability of an event."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from ...core import links
+from ...core.family import Family
+from ...core.mberglg import log_survival
+from ...core.parameters import Parameters
+from ...likelihood.conditional import from_panels, smoothing
+from ...likelihood.intercept.one_intercept import evaluate
+from ...likelihood.jit.threads import map_threads
+
+_BLOCK_CELLS = 500_000
+_FARTHEST = 256.0  # the risk given g is tabulated for linear predictors up to this size
+_MANY_DRAWS, _MANY_ROWS, _MOST_NODES = 200, 1_000, 2_000
+
+
+class Marginal:
+    """The probability with every effect integrated out, for each of a fixed set of θs.
+
+    It is exact where a closed form exists, and for one θ with one random intercept. Otherwise it
+    is interpolated, to six digits or more, in tables that are kept from call to call.
+    """
+
+    def __init__(self, family: Family, parameters: Parameters) -> None:
+        self.family, self.parameters = Family(family.link, family.random_effect), parameters
+        self._sigma, self._lam = np.array(parameters.sigma), np.array(parameters.lam)
+        self._has_normal_effects = any(factor.any() for factor in parameters.factors)
+        self._lattice: np.ndarray | None = None
+        self._nodes: tuple[float, float, np.ndarray] | None = None
+
+    def __len__(self) -> int:
+        return len(self._sigma)
+
+    def without_g(self) -> "Marginal":
+        """The model whose only effects are those that a call's `variance` describes."""
+        zero = np.zeros(len(self))
+        return Marginal(self.family, replace(self.parameters, sigma=zero, lam=zero))
+
+    def blocks(self, rows: int, width: int = 1) -> list[slice]:
+        """Runs of rows that are small enough to hold `width` numbers for every θ at once."""
+        step = max(_BLOCK_CELLS // max(len(self) * width, 1), 1)
+        return [slice(start, start + step) for start in range(0, rows, step)]
+
+    def predictor(self, X: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        """The linear predictor without random effects, with shape (draws, rows)."""
+        return self.parameters.predictor(X, offset)
+
+    def risk(self, X: np.ndarray, offset: np.ndarray, Z: np.ndarray) -> np.ndarray:
+        """The probability in each row, with shape (draws, rows)."""
+        return self(self.predictor(X, offset), self._variance(Z))
+
+    def average(
+        self, X: np.ndarray, offset: np.ndarray, Z: np.ndarray, shares: np.ndarray
+    ) -> np.ndarray:
+        """The weighted sum of the rows' probabilities, at each θ."""
+        # Where rows differ in η alone, many of them can be merged onto a few nodes.
+        alike = not self._has_normal_effects or (Z[0] == Z).all()
+        many = len(self) > _MANY_DRAWS and len(X) > _MANY_ROWS
+        if alike and many and (binned := self._binned(X, offset, shares)):
+            nodes, weights = binned
+            risks = self(np.tile(nodes, (len(self), 1)), self._variance(Z[:1]))
+            return (weights * risks).sum(axis=1)
+
+        def part(block: slice) -> np.ndarray:
+            return self.risk(X[block], offset[block], Z[block]) @ shares[block]
+
+        return np.sum(map_threads(part, self.blocks(len(X))), axis=0)
+
+    def _binned(
+        self, X: np.ndarray, offset: np.ndarray, shares: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """Nodes in η and each θ's weights on them, unless there would be too many to save time."""
+        step = max(_BLOCK_CELLS // 4 // len(X), 1)
+
+        def part(first: int) -> tuple[int, np.ndarray] | None:
+            eta = self.parameters.beta[first : first + step] @ X.T
+            eta += offset
+            low, high = eta.min() // smoothing.BIN - 1, eta.max() // smoothing.BIN + 3
+            if not high - low < min(len(X), _MOST_NODES):
+                return None
+            return int(low), smoothing.spread(eta, shares, low * smoothing.BIN, int(high - low))
+
+        found = map_threads(part, range(0, len(self), step))
+        parts = [one for one in found if one is not None]
+        if len(parts) < len(found):
+            return None
+        low, high = min(k for k, _ in parts), max(k + own.shape[1] for k, own in parts)
+        padded = [np.pad(own, ((0, 0), (k - low, high - k - own.shape[1]))) for k, own in parts]
+        return np.arange(low, high) * smoothing.BIN, np.vstack(padded)
+
+    def _variance(self, Z: np.ndarray) -> np.ndarray | None:
+        """As `Parameters.variance`, but by one matrix product. None if there is only g."""
+        if not self._has_normal_effects:
+            return None
+        loadings = self.parameters.loadings(np.eye(Z.shape[1]))
+        covariance = loadings @ loadings.swapaxes(1, 2)
+        first, second = np.nonzero(covariance.any(axis=0))
+        return np.maximum(covariance[:, first, second] @ (Z[:, first] * Z[:, second]).T, 0.0)
+
+    def __call__(self, eta: np.ndarray, variance: np.ndarray | None = None) -> np.ndarray:
+        """The probability at linear predictors (draws, rows), to which g is added.
+
+        So is a normal effect of the given `variance`, which broadcasts to that shape.
+        """
+        if not eta.size or variance is None or not (self._has_normal_effects or np.any(variance)):
+            return self._given_normal_effects(eta)
+        if not self._lam.any():
+            return self._normal(eta, self._sigma[:, None] ** 2 + variance)
+        sd = np.sqrt(np.broadcast_to(variance, eta.shape), order="C")
+        low = np.fmin.reduce(eta - smoothing.REACH * sd, None)
+        high = np.fmax.reduce(np.maximum(eta, 0.0) + smoothing.REACH * sd, None)
+        start, _, risks = self._tabulated(*np.nan_to_num([low - 1, high + 1]))
+        return smoothing.convolve(risks, start, np.array(eta, order="C"), sd).clip(0.0, 1.0)
+
+    def _normal(self, eta: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        if self.family.link == "probit":
+            return special.ndtr(eta / np.sqrt(1 + variance))
+        return smoothing.normal_risk(self.family.link, eta, variance)
+
+    def _tabulated(self, low: float, high: float) -> tuple[float, float, np.ndarray]:
+        """The first and last node of a table that covers this range, and the risks at its nodes."""
+        low, high = np.clip([low, high], -_FARTHEST, _FARTHEST)
+        known = self._nodes
+        if known is None or low < known[0] or high > known[1]:
+            if known is not None:
+                low, high = min(low, known[0]), max(high, known[1])
+            low, high = 8 * np.floor(min(low, -1) / 8), 8 * np.ceil(max(high, 1) / 8)
+            nodes = np.arange(low, high + smoothing.STEP / 2, smoothing.STEP)
+            risks = self._given_normal_effects(np.tile(nodes, (len(self), 1)))
+            known = self._nodes = float(low), float(high), risks
+        return known
+
+    def _given_normal_effects(self, eta: np.ndarray) -> np.ndarray:
+        family = self.family
+        if not self._sigma.any() or not eta.size:
+            return links.probability(family.link, eta)
+        if family.is_mberglg:
+            return -np.expm1(log_survival(eta, np.abs(self._lam)[:, None]))
+        if family.random_effect == "normal" and (len(eta) > 1 or family.link == "probit"):
+            return self._normal(eta, self._sigma[:, None] ** 2)
+        if len(eta) == 1:
+            ones, starts = np.ones(eta.size), np.arange(eta.size + 1)
+            law = np.array([self._sigma[0], self._lam[0]])[: len(family.law_names)]
+            return np.exp(evaluate(family, eta[0].copy(), ones, 0 * ones, starts, law)[0])[None]
+        if self._lattice is None:
+            self._lattice = np.full((len(eta), 2 * from_panels.LATTICE_HALF + 1, 2), np.nan)
+        arrays = np.ascontiguousarray(eta), self._sigma, self._lam, self._lattice
+        return from_panels.marginal_on_lattice(family.link_code, *arrays)

@@ -1,0 +1,257 @@
+"""Fit a model to a data file."""
+
+import argparse
+import json
+import math
+import sys
+import textwrap
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..errors import DataError
+from .console import at_least, check_output, working
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_READING = (
+    "sheet", "encoding", "sep", "decimal", "header_line", "skip_lines", "na_values",
+    "keep_default_na", "text", "numeric", "date_format",
+)  # fmt: skip
+_MODEL = (
+    "link",
+    "random_effect",
+    "event",
+    "trials",
+    "weights",
+    "frequencies",
+    "missing",
+    "cluster",
+    "breaks",
+    "width",
+    "partial",
+    "subject",
+    "period",
+)
+_ML = ("engine", "integration")
+_BAYES = ("latent", "draws", "tune", "chains", "cores", "target_accept", "random_seed")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the options. Those left out are None, and take the library's defaults."""
+    from ..core.family import LAWS, LINKS
+
+    add = parser.add_argument
+    add("file", type=_path, metavar="FILE", help="CSV, TSV, Excel, Parquet, Stata, SAS, SPSS or R")
+    add("formula", metavar="FORMULA", help='in quotes, as in "y ~ x + (1 | id)"')
+
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print one JSON object instead of the summary")
+    add("--save", type=_path, metavar="PATH", help="write the fit, with its data, as netCDF")
+    add("--report", type=_path, metavar="PATH", help="write a self-contained HTML report")
+    add("--table", type=_path, metavar="FILE", help="write a table: .docx, .tex, .html, .md, .txt")
+    add(
+        "--anova",
+        nargs="?",
+        const="lr",
+        choices=("lr", "wald"),
+        help="also test each term, by likelihood ratio (default) or by Wald's test",
+    )
+
+    add = parser.add_argument_group("model").add_argument
+    add("--link", choices=LINKS, help="default: cloglog")
+    add("--random-effect", choices=LAWS, help="default: loggamma")
+    add("--event", metavar="VALUE", help="the value of the response that is the event")
+    add("--trials", type=_trials, metavar="COLUMN", help="or a number: events are out of this many")
+    add("--weights", metavar="COLUMN", help="how many clusters each one stands for")
+    add("--frequencies", metavar="COLUMN", help="how many identical rows each one stands for")
+    add("--cluster", metavar="NAME", help="of several groupings, the one with --random-effect")
+    add("--missing", choices=("drop", "raise"), help="rows with missing values (default: drop)")
+
+    add = parser.add_argument_group("time to event").add_argument
+    add(
+        "--breaks",
+        type=_numbers,
+        metavar="T,T,...",
+        help="for Surv(time, event): the periods' ends",
+    )
+    add("--width", type=float, metavar="T", help="or their common length")
+    add("--partial", choices=("keep", "drop"), help="periods that censoring cuts (default: keep)")
+    add("--subject", nargs="+", metavar="COLUMN", help="declares a row per subject and period")
+    add("--period", metavar="COLUMN", help="the column of periods (default: period)")
+
+    add = parser.add_argument_group("maximum likelihood").add_argument
+    add("--engine", choices=("native", "pymc"), help="pymc goes through find_MAP")
+    add("--integration", choices=("exact", "laplace"), help="laplace is lme4's approximation")
+
+    add = parser.add_argument_group("sampling").add_argument
+    add("--bayes", action="store_true", help="sample the posterior by NUTS")
+    add("--latent", action="store_true", default=None, help="sample the cluster effects too")
+    add("--draws", type=at_least(4), metavar="N", help="draws kept in each chain")
+    add("--tune", type=at_least(1), metavar="N", help="warm-up draws in each chain")
+    add("--chains", type=at_least(1), metavar="N", help="default: 4")
+    add("--cores", type=at_least(1), metavar="N", help="chains run at once")
+    add("--target-accept", type=_probability, metavar="P", help="raise it to cure divergences")
+    add(
+        "--seed",
+        "--random-seed",
+        dest="random_seed",
+        type=at_least(0),
+        metavar="N",
+        help="for repeatable draws",
+    )
+
+    add = parser.add_argument_group("reading the file (rarely needed)").add_argument
+    add("--sheet", metavar="NAME", help="the sheet of a workbook, or data frame of a workspace")
+    add("--encoding", metavar="NAME", help="the code page, such as cp1250")
+    add("--sep", type=_separator, metavar="CHAR", help="the character between values, or tab")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: '.' or ','")
+    add("--header-line", type=at_least(1), metavar="N", help="the line of the column names")
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    add("--skip-lines", type=at_least(1), metavar="N", help="lines to leave out", **several)
+    add("--na-values", metavar="CELL", help="more cells that mark a missing value", **several)
+    add("--no-default-na", dest="keep_default_na", action="store_false", help="NA is a label")
+    add("--text", metavar="COLUMN", help="columns to keep as labels", **several)
+    add("--numeric", metavar="COLUMN", help="columns to read as numbers", **several)
+    add(
+        "--date-format",
+        metavar="FORMAT",
+        help="of dates that are not ISO, as in %%d/%%m/%%Y, or COLUMN=FORMAT for each column",
+        **several,
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    """Read the file, fit, print the result and write the files that were asked for."""
+    _check(args)
+    fit, tests = _fit(args), None
+    # The files come first, so that a closed pipe cannot lose them; a failed one still prints.
+    try:
+        _write(fit, args)
+        if args.anova:
+            with working("Testing the terms"):
+                tests = fit.anova(args.anova)
+    finally:
+        print(_as_json(fit, tests, args.bayes) if args.json else _as_text(fit, tests))
+
+
+def _check(args: argparse.Namespace) -> None:
+    """Refuse options that conflict and paths that cannot be written, before any long work."""
+    if args.bayes and (unused := _given(args, (*_ML, "anova"))):
+        raise DataError(f"{next(iter(unused))}= is for maximum likelihood, not for --bayes.")
+    if not args.bayes and (unused := _given(args, _BAYES)):
+        raise DataError(f"{next(iter(unused))}= is for sampling. Add --bayes.")
+    taken = [args.file]
+    for path in filter(None, (args.save, args.report, args.table)):
+        check_output(path, taken)
+        taken.append(path)
+    if args.table:
+        from ..publishing.formats import check_suffix
+
+        check_suffix(args.table)
+
+
+def _fit(args: argparse.Namespace) -> Any:
+    from ..formula.parsing import parse
+    from ..model import Model
+    from .data import read_data
+
+    counts = [c for c in (args.trials, args.weights, args.frequencies) if isinstance(c, str)]
+    period = args.period or "period"
+    if (args.subject or args.period) and not parse(args.formula).surv:
+        counts += [*(args.subject or ()), period]
+    with working(f"Reading {args.file}"):
+        data = read_data(args.file, args.formula, counts, _given(args, _READING), period)
+    model = Model(args.formula, data, **_given(args, _MODEL))
+    if args.bayes:
+        with working("Compiling the model and sampling by NUTS"):
+            return model.sample(progressbar=sys.stderr.isatty(), **_given(args, _BAYES))
+    with working("Fitting"):
+        return model.fit(**_given(args, _ML))
+
+
+def _write(fit: Any, args: argparse.Namespace) -> None:
+    if args.save:
+        with working(f"Saving {args.save}"):
+            fit.save(args.save)
+    if args.table:
+        from ..publishing import table
+
+        with working(f"Writing {args.table}"):
+            table(fit).save(args.table)
+    if args.report:
+        with working(f"Running the checks for {args.report}"):
+            fit.report(args.report)
+
+
+def _as_text(fit: Any, tests: "pd.DataFrame | None") -> str:
+    from ..results.text import p_value
+
+    if tests is None:
+        return str(fit.summary())
+    formats = {"statistic": "{:.2f}".format, "p": p_value}
+    rows = tests.rename_axis(None).to_string(formatters=formats, na_rep="-", col_space=9)
+    return f"{fit.summary()}\n\n{textwrap.fill(tests.attrs['note'], 100)}\n{rows}"
+
+
+def _given(args: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(args, name)) is not None}
+
+
+def _as_json(fit: Any, tests: "pd.DataFrame | None", bayes: bool) -> str:
+    from ..results.summary import level_counts
+
+    def number(value: float) -> float | None:
+        return float(value) if math.isfinite(value) else None
+
+    design = fit.model.design
+    result = {
+        "formula": design.formula,
+        "event": design.event,
+        "link": fit.family.link,
+        "random_effect": fit.family.random_effect,
+        "integration": fit.family.integration,
+        "method": "nuts" if bayes else "ml",
+        "params": {name: number(value) for name, value in fit.params.items()},
+        "bse": {name: number(value) for name, value in fit.bse.items()},
+        **{name: None if bayes else number(getattr(fit, name)) for name in ("llf", "aic", "bic")},
+        "nobs": fit.nobs,
+        "n_clusters": fit.n_clusters,
+        "groups": level_counts(design),
+        "converged": bool(fit.converged),
+        "diagnoses": [
+            {"name": d.name, "message": d.message, "parameters": d.parameters}
+            for d in fit.diagnoses
+        ],
+    }
+    if tests is not None:
+        result["anova"] = {
+            term: {"df": int(row.df), "statistic": number(row.statistic), "p": number(row.p)}
+            for term, row in tests.iterrows()
+        }
+    return json.dumps(result, indent=2, allow_nan=False)
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
+def _trials(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"needs numbers such as 30,90,365, not {text!r}") from None
+
+
+def _separator(text: str) -> str:
+    return "\t" if text in ("tab", r"\t") else text
+
+
+def _probability(text: str) -> float:
+    if not text.replace(".", "", 1).isdecimal() or not 0 < float(text) < 1:
+        raise argparse.ArgumentTypeError(f"needs a number between 0 and 1, not {text!r}")
+    return float(text)

@@ -1,0 +1,1 @@
+"""What is learnt from the fitted table, so that any other table is encoded alike."""

@@ -1,0 +1,1 @@
+"""Rows that are periods until an event."""

@@ -1,0 +1,88 @@
+"""The arguments of `pm.sample` in one spelling, with the defaults that every route shares."""
+
+from inspect import signature
+from typing import Any
+
+import numpy as np
+
+from ... import compat
+from ...errors import check_choice, check_count
+
+TUNE = 400
+MAX_TREEDEPTH = 10
+TARGET_ACCEPT = 0.8
+# The skewed effects of a latent model need shorter steps than PyMC's default gives.
+LATENT_TARGET_ACCEPT = 0.9
+
+_REFUSED = {
+    "model": "it builds its own model",
+    "step": "a step method belongs to a PyMC model that exists before the call",
+    "return_inferencedata": "the draws are always in the result's idata",
+    "var_names": "the result needs every parameter",
+    "trace": "the draws are always in the result's idata",
+}
+
+
+def checked(arguments: dict[str, Any], latent: bool = False) -> dict[str, Any]:
+    """The arguments with their defaults, and without those that ask for nothing.
+
+    The result always has `draws`, `tune`, `chains`, `progressbar` and `target_accept`. The other
+    options of NUTS itself, however they were passed, are in `nuts` if there are any.
+    """
+    usual = signature(compat.pm.sample).parameters
+    arguments = {name: value for name, value in arguments.items() if value is not None}
+    for name in arguments.keys() & usual.keys() - {"draws", "tune", "chains", "nuts_sampler"}:
+        if type(arguments[name]) is type(usual[name].default) and (
+            arguments[name] == usual[name].default
+        ):
+            del arguments[name]
+    for name in _REFUSED.keys() & arguments.keys():
+        raise TypeError(
+            f"sample() takes no {name}=: {_REFUSED[name]}. Call pm.sample on model.to_pymc()."
+        )
+
+    nuts = _nuts_options(arguments)
+    for name in arguments.keys() - {"backend", *usual}:
+        raise TypeError(f"sample() got an unexpected keyword argument {name!r}.")
+    if arguments.pop("quiet", False):
+        arguments["progressbar"] = False
+    defaults = {"draws": 1000, "tune": TUNE, "chains": 4, "progressbar": True}
+    accept = nuts.pop("target_accept", LATENT_TARGET_ACCEPT if latent else TARGET_ACCEPT)
+    arguments = {**defaults, **arguments, "target_accept": accept}
+    # nutpie would meet a bad count with a Rust panic.
+    for name, least in [("draws", 1), ("tune", 0), ("chains", 1), ("cores", 1)]:
+        check_count(name, arguments.get(name, least), least)
+    check_count("max_treedepth", nuts.get("max_treedepth", 1))
+    check_choice("nuts_sampler", arguments.get("nuts_sampler", "pymc"), compat.SAMPLERS)
+    if not 0 < arguments["target_accept"] < 1:
+        raise ValueError(f"target_accept must lie in (0, 1), not {arguments['target_accept']!r}.")
+    return {**arguments, "nuts": nuts} if nuts else arguments
+
+
+def greatest_depth(arguments: dict[str, Any]) -> int:
+    """The tree depth at which these checked arguments make NUTS stop."""
+    return int(arguments.get("nuts", {}).get("max_treedepth", MAX_TREEDEPTH))
+
+
+def _nuts_options(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Take the options of NUTS out of the three places where `pm.sample` accepts them."""
+    loose = {name: arguments.pop(name) for name in compat.NUTS_OPTIONS & arguments.keys()}
+    options: dict[str, Any] = {}
+    for place in loose, arguments.pop("nuts", {}), arguments.pop("nuts_sampler_kwargs", {}):
+        for name, value in place.items():
+            name = "max_treedepth" if name == "maxdepth" else name
+            if name in options:
+                raise TypeError(f"sample() got {name} twice. Pass it once.")
+            options[name] = value
+    return options
+
+
+def check_latent(latent: object) -> None:
+    """Refuse a number of draws in the place where `pm.sample` takes it."""
+    if not (
+        latent is None or (isinstance(latent, int | np.integer | np.bool_) and latent in (0, 1))
+    ):
+        raise TypeError(
+            f"The first argument is latent=, which is True or False, not {latent!r}. "
+            "Name the number of draws, as in sample(draws=500)."
+        )

@@ -1,0 +1,172 @@
+"""NUTS on a design and a family, with labelled output and named problems."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ... import compat
+from ..._util.caches import despite_the_cache
+from ...core.family import Family
+from ...core.layout import Layout
+from ...design.design import Design
+from ...errors import Diagnosis, quoted
+from . import pointwise
+from .arguments import MAX_TREEDEPTH, check_latent, checked, greatest_depth
+from .interruption import interruptible
+from .posterior import effect_variables, observed_name, parameter_variables
+from .priors import Priors, PriorsArgument, resolve
+from .pymc_models import regression
+from .pymc_models.free_variables import use_pymc_names
+from .sampler import nutpie_run
+from .sampler.chains import HierarchicalSampler
+
+MAX_R_HAT = 1.01
+MIN_ESS = 400
+# Work is rows times iterations, in units of a row of the paper's model. This much takes about as
+# long on one core as the start-up that parallel chains need.
+_QUICK_WORK, _QUADRATURE_COST, _LATENT_COST = 4e7, 10, 5
+
+# From a data set and checked arguments to the groups of a run.
+Sampler = Callable[[Design, dict[str, Any]], dict[str, xr.Dataset]]
+
+
+def sample(
+    design: Design,
+    family: Family,
+    *,
+    latent: bool = False,
+    priors: PriorsArgument = None,
+    **arguments: Any,
+) -> tuple[Any, tuple[Diagnosis, ...], dict[str, str]]:
+    """Return ArviZ's container, the problems found, and the priors in words."""
+    layout = Layout.of(design, family)
+    check_latent(latent)
+    regression.check_has_effects(family, latent)
+    arguments = checked(arguments, latent)
+    arguments.pop("compute_convergence_checks", None)  # the caller decides whether to warn
+    extras = dict(arguments.pop("idata_kwargs", {}))
+    lazy = not extras.pop("log_likelihood", True)
+    arguments |= {"idata_kwargs": extras} if extras else {}
+    resolved = resolve(design, family, priors)
+
+    def run() -> dict[str, xr.Dataset]:
+        sampler = choose_sampler(design, family, resolved, bool(latent), arguments)
+        return sampler(design, arguments)
+
+    with interruptible():
+        groups = whole(despite_the_cache(run), arguments)
+    groups.pop("constant_data", None)
+    for name in {"posterior", "warmup_posterior"} & groups.keys():
+        groups[name] = _labelled(groups[name], design, layout, extras)
+    name = observed_name(design)
+    groups["log_likelihood"] = pointwise.log_likelihood(
+        design, family, groups["posterior"], name, lazy=lazy
+    )
+    groups["observed_data"] = xr.Dataset(
+        {name: ("row", design.y.astype("int64"))}, {"row": np.arange(len(design.y))}
+    )
+    idata = compat.from_groups(groups)
+    return idata, diagnose(idata, layout, greatest_depth(arguments)), resolved.descriptions
+
+
+def choose_sampler(
+    design: Design, family: Family, priors: Priors, latent: bool, arguments: dict[str, Any]
+) -> Sampler:
+    """One of three routes to the same posterior.
+
+    1. Several random terms go to nutpie directly, on kernels that serve every model.
+    2. A quick run with one intercept goes to nutpie directly, on PyTensor's compiled functions.
+    3. The rest go through `pm.sample`: long runs with one intercept, whose chains it runs side by
+       side, and any run with an argument that only it can honour.
+
+    Sizes decide, not a clock or the number of cores, so a seed fixes the draws.
+    """
+    layout = Layout.of(design, family)
+    if nutpie_run.can_honour(arguments):
+        if layout.entries:
+            return HierarchicalSampler(layout, priors, latent)
+        if arguments["chains"] == 1 or _work(design, family, latent, arguments) < _QUICK_WORK:
+            return nutpie_run.OneInterceptSampler(family, priors, latent)
+    return partial(_through_pymc, family, priors, latent)
+
+
+def _work(design: Design, family: Family, latent: bool, arguments: dict[str, Any]) -> float:
+    closed_form = family.is_mberglg or not family.law_names
+    cost = len(design.packed.offset) * (1 if closed_form else _QUADRATURE_COST)
+    if latent:
+        cost = len(design.y) * _LATENT_COST
+    return cost * arguments["chains"] * (arguments["draws"] + arguments["tune"])
+
+
+def _through_pymc(
+    family: Family, priors: Priors, latent: bool, design: Design, arguments: dict[str, Any]
+) -> dict[str, xr.Dataset]:
+    arguments = compat.sample_arguments(arguments)
+    model = regression.build_for_sampling(design, family, latent=latent, priors=priors)
+    if not arguments.get("idata_kwargs", {}).get("log_prior"):
+        use_pymc_names(model)
+    starts, free = arguments.get("initvals", ()), [rv.name for rv in model.free_RVs]
+    known = {*free, *(value.name for value in model.value_vars)}
+    for start in [starts] if isinstance(starts, dict) else starts:
+        for name in set(start or ()) - known:
+            raise ValueError(f"initvals names {name!r}. This model samples {quoted(free, 30)}.")
+    return compat.groups(compat.pm.sample(model=model, **arguments))
+
+
+def whole(groups: dict[str, xr.Dataset], arguments: dict[str, Any]) -> dict[str, xr.Dataset]:
+    """The groups, unless a callback or a signal handler has cut the run short."""
+    beta = groups["posterior"]["beta"]
+    if beta.shape[:2] != (arguments["chains"], arguments["draws"]) or beta.isnull().any():
+        raise KeyboardInterrupt("Sampling stopped before every chain had finished.")
+    return groups
+
+
+def _labelled(draws: xr.Dataset, design: Design, layout: Layout, extras: dict) -> xr.Dataset:
+    """The documented variables, with the levels under their own labels."""
+    effects = effect_variables(layout)
+    names = [*parameter_variables(layout), *(variable.name for variable in effects)]
+    coords = {dim: labels for variable in effects for dim, labels in variable.coords.items()}
+    if "b" in draws:
+        names, coords = [*names, "b"], {**coords, "cluster": design.cluster_labels}
+    if extras.get("include_transformed"):
+        names += [str(name) for name in draws if str(name).endswith("__")]
+    return draws[names].assign_coords({dim: np.asarray(labels) for dim, labels in coords.items()})
+
+
+def diagnose(idata: Any, layout: Layout, depth: int = MAX_TREEDEPTH) -> tuple[Diagnosis, ...]:
+    """Divergences, paths cut short at this `depth`, and high R-hat or low ESS."""
+    found, statistics = [], compat.groups(idata)["sample_stats"]
+    diverging = statistics.get("diverging")
+    if diverging is not None and diverging.any():
+        message = (
+            f"{int(diverging.sum())} of {diverging.size} draws diverged, so the posterior may be "
+            "biased. Sample again with target_accept=0.99, or with tighter priors."
+        )
+        found.append(Diagnosis("divergences", message))
+    if (cut := compat.at_greatest_depth(statistics, depth)).any():
+        message = (
+            f"{int(cut.sum())} of {cut.size} draws reached the greatest tree depth of {depth}, so "
+            "the sampler moved slowly and may have missed the tails. Sample again with "
+            f"max_treedepth={depth + 2}, or with tighter priors."
+        )
+        found.append(Diagnosis("tree_depth", message))
+
+    table = compat.convergence_table(idata, parameter_variables(layout)).set_axis(layout.names)
+    r_hat = table["r_hat"].fillna(np.inf)
+    if len(names := tuple(r_hat.index[r_hat > MAX_R_HAT])):
+        message = (
+            f"The chains disagree on {quoted(names)}: R-hat is up to {r_hat.max():.3f}, and should "
+            f"be at most {MAX_R_HAT}. Sample again with larger tune= and draws=."
+        )
+        found.append(Diagnosis("r_hat", message, names))
+    ess = table[["ess_bulk", "ess_tail"]].fillna(0).min(axis=1)
+    if len(names := tuple(ess.index[ess < MIN_ESS])):
+        message = (
+            f"The effective sample size (ESS) of {quoted(names)} is as low as {ess.min():.0f}, and "
+            f"should be at least {MIN_ESS}. Sample again with a larger draws=."
+        )
+        found.append(Diagnosis("ess", message, names))
+    return tuple(found)

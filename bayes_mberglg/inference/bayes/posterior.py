@@ -1,0 +1,82 @@
+"""How a posterior's variables are named, and how θ and the effects are read from them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ...core.layout import Layout
+from ...design.design import Design
+
+_RESERVED = ("beta", "lambda", "sigma", "b", "term", "cluster", "row", "chain", "draw", "repeats")
+
+
+def variable_name(name: str) -> str:
+    """A parameter's name without the slash, which xarray would read as a path."""
+    return name.replace("/", "_")
+
+
+def observed_name(design: Design) -> str:
+    """The response's name, changed only if PyMC or ArviZ could not hold it."""
+    name = variable_name(design.response_name).replace(":", "_")
+    return f"{name}_observed" if name in _RESERVED else name
+
+
+def parameter_variables(layout: Layout) -> list[str]:
+    """The variables that hold θ."""
+    return ["beta", *map(variable_name, layout.names[len(layout.terms) :])]
+
+
+@dataclass(frozen=True)
+class Effects:
+    """The variable that holds a grouping's normal effects, from its column `first` on.
+
+    `coords` has the levels, and the effects' names unless there is only an intercept.
+    """
+
+    grouping: int
+    name: str
+    first: int
+    coords: dict[str, pd.Index]
+
+
+def effect_variables(layout: Layout) -> list[Effects]:
+    """One variable for each grouping that has more than g. The cluster's holds only its slopes."""
+    variables = []
+    for g, grouping in enumerate(layout.groupings):
+        name, first = variable_name(grouping.name), int(g == 0 and layout.has_g)
+        level = "cluster" if g == 0 else f"{name}_level" if name in _RESERVED else name
+        coords = {level: grouping.labels}
+        if len(grouping.columns) > grouping.has_intercept:
+            coords[f"{name}_effect"] = pd.Index(grouping.columns[first:])
+        if len(grouping.columns) > first:
+            variables.append(Effects(g, f"u_{name}", first, coords))
+    return variables
+
+
+def read_thetas(layout: Layout, posterior: xr.Dataset) -> np.ndarray:
+    """θ for every draw, chain after chain."""
+    count = posterior.sizes["chain"] * posterior.sizes["draw"]
+    parts = [posterior[name].values for name in parameter_variables(layout)]
+    return np.hstack([part.reshape(count, -1) for part in parts])
+
+
+def read_effects(layout: Layout, posterior: xr.Dataset) -> tuple[np.ndarray, ...] | None:
+    """Each grouping's normal effects [draws, levels, columns], or None with one intercept.
+
+    The cluster's intercept is the part that its slopes predict, which leaves out g.
+    """
+    if not layout.entries:
+        return None
+    thetas = read_thetas(layout, posterior)
+    shapes = [(len(thetas), len(g.labels), len(g.columns)) for g in layout.groupings]
+    effects = [np.broadcast_to(0.0, shape) for shape in shapes]
+    for variable in effect_variables(layout):
+        values = posterior[variable.name].values.reshape(*shapes[variable.grouping][:2], -1)
+        if variable.first:
+            factor = layout.unpack(thetas).factors[0]
+            regression = factor[:, :1, 1:] @ np.linalg.pinv(factor[:, 1:, 1:])
+            values = np.concatenate([values @ regression.mT, values], axis=-1)
+        effects[variable.grouping] = values
+    return tuple(effects)

@@ -1,0 +1,349 @@
+"""The default priors, scaled to the data, and the user's replacements for them."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.transforms import _default_transform
+from pymc.printing import str_for_dist
+from pymc.pytensorf import rvs_in_graph
+from pytensor.tensor import TensorVariable as Tensor
+
+from ...core.family import Family
+from ...core.layout import Entry, Layout
+from ...design.design import Design
+from ...errors import DataError, quoted
+
+SLOPE_SD = 2.5
+CENTRE_SD = 5.0
+SCALE_SD = 2.5
+SHAPE_SD = 1.0
+LKJ_SHAPE = 2.0
+# A column is nearly determined by the others when they leave less than this share of its variance.
+COLLINEAR = 0.1
+
+_REWORDINGS = (
+    (r"^HalfNormal\(0, ", "HalfNormal("),
+    (r"^Exponential\(", "Exponential(mean "),
+    (r"^Gamma\((.*), ", r"Gamma(shape \1, scale "),
+)
+
+PriorsArgument = Mapping[str, Any] | str | None
+
+
+@dataclass(frozen=True)
+class Block:
+    """One prior, and the positions of the coefficients that it covers."""
+
+    positions: np.ndarray
+    dist: Tensor
+
+
+@dataclass(frozen=True)
+class Priors:
+    """Every parameter's prior.
+
+    Attributes
+    ----------
+    matrix, shift : ndarray
+        Under the default priors, `matrix @ beta + shift` is standard normal. [p, p] and [p].
+    replaced : tuple of Block
+        The priors that replace those defaults, each stated for the coefficients themselves.
+    spread : dict
+        The priors of the scales and of the shape, and those given for single correlations.
+    usual_sd, default_sd : dict
+        The standard deviation of the default normal or half-normal prior, for every scale and
+        shape, and for those that keep that prior.
+    partial_shapes : dict
+        For each correlation under an LKJ prior, the shape of the symmetric Beta distribution of
+        its partial correlation given the term's later columns.
+    centres : tuple of ndarray
+        For each grouping, the values of its columns at which its intercept's priors are stated.
+    centred : frozenset
+        The parameters whose priors are therefore not about the parameter as it is reported.
+    descriptions : dict
+        Each parameter's prior in words.
+    """
+
+    matrix: np.ndarray
+    shift: np.ndarray
+    replaced: tuple[Block, ...]
+    spread: dict[str, Tensor]
+    usual_sd: dict[str, float]
+    default_sd: dict[str, float]
+    partial_shapes: dict[str, float]
+    centres: tuple[np.ndarray, ...]
+    centred: frozenset[str]
+    descriptions: dict[str, str]
+
+
+def resolve(design: Design, family: Family, priors: PriorsArgument) -> Priors:
+    """Check the user's `priors` and fill in the defaults."""
+    layout = Layout.of(design, family)
+    given = _given(layout, priors)
+    matrix, shift, texts = _default_coefficients(design)
+    descriptions = dict(zip(design.terms, texts, strict=True))
+
+    own = [j for j, term in enumerate(design.terms) if term in given and term != "beta"]
+    covers = {design.terms[j]: [j] for j in own}
+    rest = [j for j in range(len(design.terms)) if j not in own]
+    if "beta" in given and rest:
+        covers["beta"] = rest
+    replaced = []
+    for name, positions in covers.items():
+        replaced.append(Block(np.array(positions), _resized(name, given[name], (len(positions),))))
+        descriptions |= {design.terms[j]: _describe(given[name]) for j in positions}
+
+    usual_sd, spread = _usual_sds(design, layout), {}
+    for name, sd in usual_sd.items():
+        is_scale = layout.kinds[layout.names.index(name, len(design.terms))] == "scale"
+        default = pm.HalfNormal.dist(sd) if is_scale else pm.Normal.dist(0.0, sd)
+        spread[name] = _resized(name, given.get(name, default), ())
+        descriptions[name] = _describe(given.get(name, default))
+        if is_scale and name in given and not isinstance(priors, str):
+            _check_scale(name, spread[name])
+    own_priors, partial_shapes, words = _correlations(layout, given)
+    centres, centred = _centres(design, layout, given)
+    descriptions |= words
+    descriptions |= {name: f"{descriptions[name]} at the covariates' means" for name in centred}
+    return Priors(
+        matrix=matrix,
+        shift=shift,
+        replaced=tuple(replaced),
+        spread=spread | own_priors,
+        usual_sd=usual_sd,
+        default_sd={name: sd for name, sd in usual_sd.items() if name not in given},
+        partial_shapes=partial_shapes,
+        centres=centres,
+        centred=centred,
+        descriptions={name: descriptions[name] for name in layout.names},
+    )
+
+
+def _usual_sds(design: Design, layout: Layout) -> dict[str, float]:
+    """The default priors' scales. A random slope's is that of a coefficient for its column."""
+    sds = dict(zip(layout.law_names, (SCALE_SD, SHAPE_SD), strict=False))
+    for g, i, j in layout.entries:
+        if i == j:
+            grouping = layout.groupings[g]
+            term = next(term for term in grouping.terms if i in term)
+            sd = _slope_sds(grouping.Z[:, term], design.shares)[term.index(i)]
+            sds[layout.names[layout.position(Entry(g, i, i))]] = float(sd)
+    return sds
+
+
+def _pairs(layout: Layout, g: int, term: tuple[int, ...]) -> dict[str, tuple[int, int]]:
+    """The names of a term's correlations, with their columns."""
+    pairs = combinations(term, 2)
+    return {layout.names[layout.position(Entry(g, *pair))]: pair for pair in pairs}
+
+
+def _correlations(
+    layout: Layout, given: Mapping[str, Tensor]
+) -> tuple[dict[str, Tensor], dict[str, float], dict[str, str]]:
+    """The priors given for single correlations, `partial_shapes`, and the priors in words.
+
+    Priors for single correlations multiply a uniform one on the term's valid matrices, LKJ(1).
+    """
+    own, shapes, texts = {}, {}, {}
+    for g, term in ((g, t) for g, each in enumerate(layout.groupings) for t in each.terms):
+        pairs = _pairs(layout, g, term)
+        stated = {name: given[name] for name in pairs if name in given}
+        shape = _lkj_shape(stated, len(term))
+        for name, (_, j) in pairs.items():
+            texts[name] = f"LKJ({shape:g})"
+            single = name in stated and not _is_lkj(stated[name])
+            if single:
+                own[name] = _resized(name, stated[name], ())
+                _check_correlation(name, own[name], len(term))
+                texts[name] = _describe(stated[name]) + " on valid matrices" * (len(term) > 2)
+            if len(term) > 2 or not single:
+                shapes[name] = shape + (term.index(j) - 1) / 2
+    return own, shapes, texts
+
+
+def _is_lkj(dist: Tensor) -> bool:
+    return getattr(dist.owner.op, "name", None) == "lkjcorr"
+
+
+def _lkj_shape(stated: Mapping[str, Tensor], size: int) -> float:
+    """The shape of one term's LKJ prior, from the priors given for its correlations."""
+    joint = [dist.owner.inputs[2:4] for dist in stated.values() if _is_lkj(dist)]
+    if not joint:
+        return 1.0 if stated else LKJ_SHAPE
+    found = {tuple(float(x.eval(mode="FAST_COMPILE")) for x in inputs) for inputs in joint}
+    (n, shape), *others = found
+    if others or len(joint) < len(stated) or n != size or not shape > 0:
+        raise DataError(
+            f"An LKJ prior covers a whole term. For {quoted(stated)}, give only "
+            f"pm.LKJCorr.dist(n={size}, eta=...), with one positive eta."
+        )
+    return shape
+
+
+def _centres(
+    design: Design, layout: Layout, given: Mapping[str, Tensor]
+) -> tuple[tuple[np.ndarray, ...], frozenset[str]]:
+    """`centres` and `centred`. A prior of the user's own is for the parameter as it is reported."""
+    centres, centred = [], []
+    for g, grouping in enumerate(layout.groupings):
+        centres.append(np.zeros(len(grouping.columns)))
+        term = next(term for term in grouping.terms if 0 in term)
+        if not grouping.has_intercept or len(term) == 1:
+            continue
+        pairs = _pairs(layout, g, term)
+        moved = [name for name, (i, _) in pairs.items() if i == 0]
+        if g > 0 or layout.family.random_effect == "normal":
+            moved.append(layout.names[layout.position(Entry(g, 0, 0))])
+        if not given.keys() & {*pairs, *moved}:
+            centres[-1][list(term[1:])] = design.shares @ grouping.Z[:, term[1:]]
+            centred += moved
+    return tuple(centres), frozenset(centred)
+
+
+def support(dist: Tensor) -> np.ndarray:
+    """The lowest and highest value of a prior, along the last axis."""
+    if (transform := default_transform(dist)) is None:
+        return np.array([-np.inf, np.inf])
+    ends = [transform.backward(pt.as_tensor(end), *dist.owner.inputs) for end in (-1e3, 1e3)]
+    with np.errstate(all="ignore"):
+        return np.sort(pt.stack(ends, axis=-1).eval(mode="FAST_COMPILE"))
+
+
+def quantiles(dist: Tensor, levels: list[float]) -> np.ndarray | None:
+    """Rough quantiles of a prior, the same on every call, or None if it is improper."""
+    many = change_dist_size(dist, (500,), expand=True)
+    if isinstance(dist.owner.op, pm.Flat | pm.HalfFlat):
+        return None
+    try:
+        return np.quantile(pm.draw(many, random_seed=0, mode="FAST_COMPILE"), levels, axis=0)
+    except NotImplementedError:
+        return None
+
+
+def default_transform(dist: Tensor) -> Any:
+    """The transform that PyMC would sample this distribution through, or None."""
+    return _default_transform(dist.owner.op, dist)
+
+
+def _given(layout: Layout, priors: PriorsArgument) -> Mapping[str, Tensor]:
+    if priors is None:
+        return {}
+    p = len(layout.terms)
+    kinds = dict(zip(layout.names[p:], layout.kinds[p:], strict=True))
+    if isinstance(priors, str) and priors == "flat":
+        flat = {"scale": pm.HalfFlat.dist(), "correlation": pm.Uniform.dist(-1.0, 1.0)}
+        others = {name: flat.get(kind, pm.Flat.dist()) for name, kind in kinds.items()}
+        return {"beta": pm.Flat.dist(), **others}
+    if not isinstance(priors, Mapping):
+        raise DataError(
+            "priors must be None, 'flat' or a dict such as {'beta': pm.Normal.dist(0, 2.5)}, "
+            f"not {priors!r}."
+        )
+    names = ["beta", *kinds, *layout.terms]
+    for name, dist in priors.items():
+        if name not in names:
+            raise DataError(
+                f"priors names {name!r}, which is not a parameter of this model. "
+                f"Choose from {quoted(names, 30)}."
+            )
+        _check_distribution(name, dist, kinds.get(name) == "correlation")
+    return priors
+
+
+def _check_distribution(name: str, dist: Any, is_correlation: bool) -> None:
+    op: Any = getattr(getattr(dist, "owner", None), "op", None)
+    if not hasattr(op, "ndim_supp") or dist.name is not None:
+        raise DataError(
+            f"The prior for {name!r} must be an unnamed PyMC distribution such as "
+            f"pm.Normal.dist(0, 1), not {dist!r}."
+        )
+    if is_correlation and _is_lkj(dist):
+        return
+    if not dist.dtype.startswith("float"):
+        raise DataError(f"The prior for {name!r} is discrete. Choose a continuous distribution.")
+    if op.ndim_supp and default_transform(dist) is not None:
+        raise DataError(
+            f"The prior for {name!r} constrains several coefficients jointly. "
+            "Write such a model in PyMC, with the MBerGLG distribution."
+        )
+    if rvs_in_graph(pm.logp(dist, dist.type())):
+        raise DataError(
+            f"The prior for {name!r} has a random parameter. Give it numbers, or write the "
+            "hierarchical model in PyMC, with the MBerGLG distribution."
+        )
+
+
+def _resized(name: str, dist: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """A fresh copy of a prior, so that one object can serve several parameters and models."""
+    actual = tuple(int(n) for n in dist.shape.eval(mode="FAST_COMPILE")) if dist.ndim else ()
+    if actual not in ((), shape):
+        wanted = f"one entry for each of its {shape[0]} coefficients, or " if name == "beta" else ""
+        raise DataError(f"The prior for {name!r} has shape {actual}. Give {wanted}a scalar prior.")
+    size = () if dist.owner.op.ndim_supp else shape
+    return change_dist_size(dist, size)
+
+
+def _check_scale(name: str, dist: Tensor) -> None:
+    if np.isfinite(pm.logp(dist, -1e-6).eval(mode="FAST_COMPILE")):
+        raise DataError(
+            f"{name} cannot be negative, but its prior {_describe(dist)} can. "
+            "Choose one on the positive numbers, such as pm.HalfNormal.dist(1)."
+        )
+
+
+def _check_correlation(name: str, dist: Tensor, size: int) -> None:
+    low, high = support(dist)
+    if low < -1 or high > 1 or (size > 2 and (low, high) != (-1, 1)):
+        need = "cover exactly" if size > 2 else "stay within"
+        raise DataError(
+            f"The prior for {name!r} must {need} the range from -1 to 1, and {_describe(dist)} "
+            "does not. Choose one such as pm.TruncatedNormal.dist(0, 0.5, lower=-1, upper=1), "
+            f"or pm.LKJCorr.dist(n={size}, eta=2)."
+        )
+
+
+def _describe(dist: Tensor) -> str:
+    """PyMC's description, put right where it shows NumPy's parameters in place of the user's."""
+    folded = [
+        x if x.owner is None or rvs_in_graph(x) else pt.as_tensor(x.eval(mode="FAST_COMPILE"))
+        for x in dist.owner.inputs
+    ]
+    dist = dist.owner.clone_with_new_inputs(folded, strict=False).outputs[dist.index]
+    text = str(str_for_dist(dist)).split(" ~ ")[-1].removesuffix("()")
+    for pattern, replacement in _REWORDINGS:
+        text = re.sub(pattern, replacement, text)
+    return text
+
+
+def _slope_sds(X: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """The standard deviation of the default prior for each column's slope."""
+    means = share @ X
+    constant = np.ptp(X, axis=0) == 0
+    centred = np.sqrt(share)[:, None] * (X - means)
+    spread = np.where(constant, 1.0, np.linalg.norm(centred, axis=0))
+
+    # What the other columns leave of each, as a share of its standard deviation.
+    basis = centred if constant.any() else np.sqrt(share)[:, None] * X
+    root = np.linalg.qr((basis / spread)[:, ~constant], mode="r")
+    left = np.ones(len(means))
+    left[~constant] = 1 / np.linalg.norm(np.linalg.pinv(root), axis=1)
+    return SLOPE_SD / (spread * np.where(left**2 < COLLINEAR, left, 1.0))
+
+
+def _default_coefficients(design: Design) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The `matrix` and `shift` of `Priors`, and each coefficient's prior in words."""
+    X, share = design.X, design.shares
+    sd, means, constant = _slope_sds(X, share), share @ X, np.ptp(X, axis=0) == 0
+    matrix, shift = np.diag(1 / sd), np.zeros(len(sd))
+    texts = [f"Normal(0, {value:.3g})" for value in sd]
+    for j in np.flatnonzero(constant)[:1]:
+        matrix[j], shift[j] = means / CENTRE_SD, share @ design.offset / CENTRE_SD
+        texts[j] = f"Normal(0, {CENTRE_SD:g}) for the predictor at the covariates' means"
+    return matrix, shift, texts

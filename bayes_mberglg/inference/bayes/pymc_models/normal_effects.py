@@ -1,0 +1,122 @@
+"""The normal random effects as PyMC variables, in the usual non-centred form."""
+
+from itertools import combinations
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable as Tensor
+
+from ....compat import pm
+from ....core.layout import Entry, Layout
+from ....distributions import special
+from ..posterior import Effects, effect_variables, variable_name
+from ..priors import Priors
+from .free_variables import add_scalar, table
+
+_Factor = dict[tuple[int, int], Tensor]
+
+
+def add_normal_effects(
+    model: pm.Model, layout: Layout, priors: Priors
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Register every parameter but β, and the effects. Returns σ, λ and each row's effects."""
+    sigma = lam = total = pt.zeros(())
+    variables = {variable.grouping: variable for variable in effect_variables(layout)}
+    for g, grouping in enumerate(layout.groupings):
+        holds_g, q = g == 0 and layout.has_g, len(grouping.columns)
+        unit, correlations = _add_correlations(model, layout, priors, g)
+        sds = [_add_scale(model, layout, priors, Entry(g, i, i)) for i in range(q)]
+        if holds_g:
+            sigma, lam, sds[0] = _add_law(model, layout, priors, sds[0], unit[0, 0])
+        cells = [[sds[i] * unit.get((i, j), 0.0) for j in range(q)] for i in range(q)]
+        factor = pt.stack([pt.stack(row) for row in cells])
+        factor = factor[0].inc(-(priors.centres[g][:, None] * factor).sum(axis=0))
+        _add_named(model, layout, priors, g, factor, correlations)
+        if g in variables:
+            effects = _add_effects(model, variables[g], factor[:, int(holds_g) :])
+            rows = table(f"rows of {grouping.name}", grouping.codes, *grouping.Z.T)
+            total = total + (effects[rows[0].astype("int64")] * rows[1:].T).sum(axis=1)
+    return sigma, lam, total
+
+
+def _name(layout: Layout, entry: Entry) -> str:
+    return layout.names[layout.position(entry)]
+
+
+def _add_scale(model: pm.Model, layout: Layout, priors: Priors, entry: Entry) -> Tensor:
+    name = _name(layout, entry)
+    shown = f"centred {name}" if name in priors.centred else name
+    return add_scalar(model, variable_name(shown), priors.spread[name])
+
+
+def _add_law(
+    model: pm.Model, layout: Layout, priors: Priors, scale: Tensor, own: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """σ and λ, and the sd of the whole intercept, of which the slopes leave the share `own`."""
+    if layout.family.random_effect == "normal":
+        return scale * own, pt.zeros(()), scale
+    lam = scale
+    if layout.family.random_effect == "glg":
+        lam = add_scalar(model, "lambda", priors.spread["lambda"])
+    return scale, lam, scale * pt.sqrt(special.glg_variance(lam)) / own
+
+
+def _stretched_beta(shape: Tensor, size: Tensor) -> Tensor:
+    return 2 * pm.Beta.dist(shape, shape, size=size) - 1
+
+
+def _add_correlations(
+    model: pm.Model, layout: Layout, priors: Priors, g: int
+) -> tuple[_Factor, list[Entry]]:
+    """The upper triangular factor of a grouping's correlations, and the entries that it sets.
+
+    An LKJ prior makes independent Beta variables of the correlations given the later columns.
+    """
+    unit, entries = {}, []
+    for term in layout.groupings[g].terms:
+        left = dict.fromkeys(term, pt.ones(()))
+        for i, j in reversed(list(combinations(term, 2))):
+            name = _name(layout, Entry(g, i, j))
+            shown = "centred " * (name in priors.centred) + "partial " * (j < term[-1]) + name
+            if len(term) == 2 and name in priors.spread:
+                partial = add_scalar(model, variable_name(name), priors.spread[name])
+            else:
+                with model:
+                    partial = pm.CustomDist(
+                        variable_name(shown),
+                        priors.partial_shapes[name],
+                        dist=_stretched_beta,
+                        default_transform=pm.distributions.transforms.Interval(-1.0, 1.0),
+                    )
+            unit[i, j], left[i] = partial * left[i], left[i] * pt.sqrt(1 - partial**2)
+            entries.append(Entry(g, i, j))
+        unit |= {(i, i): value for i, value in left.items()}
+    return unit, entries
+
+
+def _add_named(
+    model: pm.Model, layout: Layout, priors: Priors, g: int, factor: Tensor, pairs: list[Entry]
+) -> None:
+    """Register the parameters that are functions of the sampled ones."""
+    sds = pt.sqrt((factor**2).sum(axis=1))
+    for entry in [Entry(g, 0, 0), *reversed(pairs)]:
+        name, (_, i, j) = _name(layout, entry), entry
+        value = sds[i] if i == j else (factor[i] * factor[j]).sum() / (sds[i] * sds[j])
+        with model:
+            if variable_name(name) not in model.named_vars:
+                pm.Deterministic(variable_name(name), value)
+            if name in priors.spread and name in priors.partial_shapes:
+                pm.Potential(f"prior of {variable_name(name)}", pm.logp(priors.spread[name], value))
+
+
+def _add_effects(model: pm.Model, variable: Effects, loadings: Tensor) -> Tensor:
+    """Register the standard normal `z_` and the effects `u_`. Returns the effects [levels, q]."""
+    model.add_coords({dim: np.asarray(labels) for dim, labels in variable.coords.items()})
+    dims = tuple(variable.coords)
+    with model:
+        z = pm.Normal("z" + variable.name[1:], dims=dims)
+        columns = z[:, None] if z.ndim == 1 else z
+        effects = (columns[:, None, :] * loadings).sum(axis=-1)
+        shown = effects[:, 0] if z.ndim == 1 else effects[:, variable.first :]
+        pm.Deterministic(variable.name, shown, dims=dims)
+    return effects

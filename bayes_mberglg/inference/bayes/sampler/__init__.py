@@ -1,0 +1,1 @@
+"""The posterior as compiled code for nutpie. docs/sampler.md states its equations."""

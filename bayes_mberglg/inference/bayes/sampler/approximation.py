@@ -1,0 +1,179 @@
+"""The sampler's coordinates, from a normal approximation to the likelihood of β and the effects."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
+
+from ..pymc_models.latent import curvatures
+from . import transform
+from .density import Block, Density, affine, constant
+
+_LEAST_OWN_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class Centre:
+    """Where the likelihood is approximated, as averages over some points near the posterior's mean.
+
+    Attributes
+    ----------
+    spread, derived, state : ndarray
+        As in `maps.Point`.
+    slopes, weights : ndarray
+        The log-likelihood's derivative in each row's predictor, and its curvature given g.
+    restraint : ndarray
+        For each cluster, the curvature of the log density of g. It is infinite without a g.
+    """
+
+    spread: np.ndarray
+    derived: np.ndarray
+    state: np.ndarray
+    slopes: np.ndarray
+    weights: np.ndarray
+    restraint: np.ndarray
+
+    @classmethod
+    def of(cls, density: Density, points: list[transform.Point]) -> "Centre":
+        """The centre of points that share their spread."""
+        spread, derived = points[0].spread, points[0].derived
+        sigma, lam = derived[density.k : density.k + 2]
+        rows, parts = (density.ones, density.zeros, density.starts), []
+        for point in points:
+            z, weights, _ = curvatures(density.family.link_code, point.eta, *rows, sigma, lam)
+            restraint = np.exp(lam * z) / max(sigma, 1e-100) ** 2
+            parts.append((point.state, density.likelihood(point)[1], weights, restraint))
+        return cls(spread, derived, *(np.mean(part, axis=0) for part in zip(*parts, strict=True)))
+
+
+def unclip(values: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """The inverse of `maps.soft_clip`."""
+    low, high, width = limits.T
+    room = np.maximum([values - low, high - values] / width, 1e-9)
+    below, above = np.log(-np.expm1(-room))
+    return values + width * (below - above)
+
+
+def build(
+    density: Density, centre: Centre, bounds: np.ndarray, prior_precision: np.ndarray
+) -> transform.Chart:
+    """A chart whose origin is near the centre. `bounds` are those of the spread and then of β."""
+    p, k, matrix = density.p, density.k, density.matrix
+    weighted = sparse.diags_array(centre.weights) @ matrix
+    n = len(centre.weights)
+    sums = sparse.csr_array((np.ones(n), np.arange(n), density.starts))
+    by_cluster, give = sums @ weighted, 1 / (sums @ centre.weights + centre.restraint)
+    curvature = matrix.T @ weighted - by_cluster.T @ sparse.diags_array(give) @ by_cluster
+    curvature = sparse.csr_array(curvature)
+
+    moves, pushes = _follow_coefficients(density, centre, curvature)
+    basis = _root(prior_precision - pushes[:p])
+    # A variance adds to β's covariance through the gradient that moving β leaves in its effects.
+    adds, levels = np.zeros((k, p, p)), np.full(k, len(give))
+    if density.layout.has_g:
+        left = (np.sqrt(centre.restraint) * give)[:, None] * (by_cluster @ moves @ basis)
+        adds[0] = left.T @ left
+    for block in density.blocks:
+        slots = density.structure.slots[block.factor - k - 2 :][: block.q**2 : block.q + 1]
+        for column in range(block.first, block.q):
+            left = pushes[block.state][column :: block.q] @ basis * centre.spread[slots[column]]
+            adds[slots[column]], levels[slots[column]] = left.T @ left, block.levels
+    basis, variance = _scale_by_spread(basis, adds, centre.spread, levels)
+
+    kinds = np.array(density.layout.kinds[p:])
+    widths = np.r_[np.where(kinds == "scale", 1.5 * centre.spread, 1.0), linalg.norm(basis, axis=1)]
+    limits = np.c_[bounds, np.minimum(widths, np.ptp(bounds, axis=1) / 2)]
+    origin = unclip(np.r_[centre.spread, centre.state[:p]], limits)
+    pull, information = _condition_levels(density, centre, curvature, moves, pushes)
+    return transform.Chart(
+        limits=limits,
+        spread=affine(np.diag(limits[:k, 2] / 5), origin[:k]),
+        stretch=constant(np.zeros(density.size - k)),
+        shear=constant(np.zeros(density.size - k)),
+        variance=variance,
+        coefficients=affine(basis, origin[k:]),
+        pull=pull,
+        information=information,
+    )
+
+
+def _factor(centre: Centre, block: Block) -> np.ndarray:
+    return centre.derived[block.factor :][: block.q**2].reshape(block.q, block.q)
+
+
+def _follow_coefficients(
+    density: Density, centre: Centre, curvature: sparse.csr_array
+) -> tuple[np.ndarray, np.ndarray]:
+    """How the state's conditional mode moves with β, and the likelihood's gradient with it."""
+    p, blocks = density.p, [block for block in density.blocks if block.levels]
+    factors = [sparse.kron(sparse.eye_array(b.levels), _factor(centre, b)) for b in blocks]
+    factor = sparse.block_diag(factors, format="csr")
+    precision = factor.T @ curvature[p:, p:] @ factor + sparse.eye_array(factor.shape[0])
+    solver = splu(sparse.csc_array(precision), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+    moves = np.vstack([np.eye(p), -factor @ solver.solve(factor.T @ curvature[p:, :p].toarray())])
+    return moves, -curvature @ moves
+
+
+def _root(precision: np.ndarray) -> np.ndarray:
+    """A root of the inverse, which copes with columns of any scale."""
+    scale = np.sqrt(np.maximum(np.diag(precision), 1e-300))
+    values, vectors = linalg.eigh(precision / scale / scale[:, None])
+    return vectors / np.sqrt(np.maximum(values, 1e-14)) / scale[:, None]
+
+
+def _scale_by_spread(
+    basis: np.ndarray, adds: np.ndarray, spread: np.ndarray, levels: np.ndarray
+) -> tuple[np.ndarray, transform.Rows]:
+    """Turn β's axes so that each has a variance of its own that is linear in the effects'.
+
+    The axes suit best the variances that rest on the fewest levels, which move the most.
+    """
+    _, axes = linalg.eigh(np.tensordot(np.linspace(1, 2, len(adds)) / levels**2, adds, 1))
+    shares = np.einsum("ia,kij,ja->ak", axes, adds, axes)
+    shares /= np.maximum(shares.sum(axis=1) / (1 - _LEAST_OWN_SHARE), 1.0)[:, None]
+    slopes = np.divide(shares, spread**2, out=np.zeros_like(shares), where=shares > 0)
+    return basis @ axes, affine(slopes, 1 - shares.sum(axis=1))
+
+
+def _condition_levels(
+    density: Density,
+    centre: Centre,
+    curvature: sparse.csr_array,
+    moves: np.ndarray,
+    pushes: np.ndarray,
+) -> tuple[transform.Rows, np.ndarray]:
+    """The chart's `pull` and `information`.
+
+    A level follows β and the levels that it is nested in. Crossed groupings are tied too loosely
+    to repay the cost.
+    """
+    p, size, groupings = density.p, len(centre.state), density.design.groupings
+    score = density.matrix.T @ centre.slopes
+    couplings, constants, informations = [], [], []
+    for block in (block for block in density.blocks[::-1] if block.levels):
+        q, own, grouping = block.q, block.state, groupings[block.grouping]
+        cells = np.arange(own.start, own.stop).reshape(-1, q)
+        rows, columns = cells.repeat(q, axis=1).ravel(), np.tile(cells, q).ravel()
+        values, vectors = np.linalg.eigh(curvature[rows, columns].reshape(-1, q, q))
+        H = vectors * np.maximum(values, 0.0)[:, None] @ vectors.mT
+        above = np.zeros(size)
+        for other in density.blocks:
+            if other.start < block.start and grouping.is_within(groupings[other.grouping]):
+                above[other.state] = 1.0
+        tie = curvature[own] @ sparse.diags_array(above)
+        whole = _diagonal_blocks(H)
+        by_beta = pushes[own] + whole @ moves[own] + tie @ moves
+        coupling = sparse.hstack([sparse.csr_array(by_beta), -tie[:, p:]], format="csr")
+        couplings.append(coupling)
+        constants.append(score[own] + whole @ centre.state[own] - coupling @ centre.state)
+        informations.append(H.ravel())
+        L = _factor(centre, block)
+        covariance = L @ np.linalg.inv(np.eye(q) + L.T @ H @ L) @ L.T
+        curvature = sparse.csr_array(curvature - tie.T @ _diagonal_blocks(covariance) @ tie)
+    pull = affine(sparse.vstack(couplings[::-1]), np.concatenate(constants[::-1]))
+    return pull, np.concatenate(informations[::-1])
+
+
+def _diagonal_blocks(matrices: np.ndarray) -> sparse.bsr_array:
+    return sparse.bsr_array((matrices, np.arange(len(matrices)), np.arange(len(matrices) + 1)))

@@ -1,0 +1,70 @@
+"""nutpie on the compiled density. Only priors of the user's own are compiled for a model."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ....core.layout import Layout
+from ....design.design import Design
+from ..posterior import effect_variables, parameter_variables
+from ..priors import Priors
+from . import nutpie_run, transform
+from .density import Density, compile_replaced
+from .tuning import find_chart, find_expansion
+
+# With fewer rows a gradient is over before another thread could take its turn, and the scales'
+# posterior is too skewed to gain from steps that assume it normal.
+_MANY_ROWS = 1_000
+
+
+class HierarchicalSampler:
+    """Samples any data set with this layout and these priors."""
+
+    def __init__(self, layout: Layout, priors: Priors, latent: bool) -> None:
+        self._layout, self._priors, self._latent = layout, priors, latent and layout.has_g
+        self._replaced = compile_replaced(layout, priors)
+
+    def __call__(self, design: Design, arguments: dict[str, Any]) -> dict[str, xr.Dataset]:
+        """The groups of a run with these checked arguments."""
+        density = Density(design, self._layout.family, self._priors, self._replaced)
+        chart, size = find_chart(density), density.size
+        logp = partial(density.marginal, chart=chart)
+        if self._latent:
+            expansion = find_expansion(density, chart)
+            logp = partial(density.latent, chart=chart, expansion=expansion)
+            size += len(expansion.pull)
+
+        def expand(position: np.ndarray) -> dict[str, np.ndarray]:
+            point = transform.locate(position, density.structure, chart)
+            values = {"derived": point.derived, "state": point.state}
+            if self._latent:
+                values["g"] = density.given_intercepts(point, position, expansion)[-1]
+            return values
+
+        large = len(density.ones) >= _MANY_ROWS
+        arguments = arguments if large else {**arguments, "cores": 1}
+        normal = large and not self._latent
+        groups = nutpie_run.run(logp, expand, np.zeros(size), arguments, nearly_normal=normal)
+        for name in {"posterior", "warmup_posterior"} & groups.keys():
+            groups[name] = self._labelled(density, groups[name])
+        return groups
+
+    def _labelled(self, density: Density, raw: xr.Dataset) -> xr.Dataset:
+        """The variables of the PyMC model. A weighted cluster shows its first copy's effects."""
+        layout, lead, p = self._layout, ("chain", "draw"), density.p
+        thetas, effects = density.read(raw["derived"].values, raw["state"].values)
+        variables: dict[str, Any] = {"beta": ((*lead, "term"), thetas[..., :p])}
+        for position, name in enumerate(parameter_variables(layout)[1:], p):
+            variables[name] = lead, thetas[..., position]
+        for variable in effect_variables(layout):
+            shape = [len(labels) for labels in variable.coords.values()]
+            values = effects[variable.grouping][..., : shape[0], variable.first :]
+            values = values if len(shape) == 2 else values[..., 0]
+            variables[variable.name] = (*lead, *variable.coords), values
+        if self._latent:
+            clusters = len(layout.groupings[0].labels)
+            variables["b"] = (*lead, "cluster"), raw["g"].values[..., :clusters]
+        coords = {"chain": raw["chain"], "draw": raw["draw"], "term": list(layout.terms)}
+        return xr.Dataset(variables, coords, raw.attrs)

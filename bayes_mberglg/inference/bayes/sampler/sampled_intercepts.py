@@ -1,0 +1,80 @@
+"""The log-likelihood with each cluster's g sampled, in the coordinates of `latent.Conditional`."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ....likelihood.intercept import link_kernels, quadrature
+from ....likelihood.jit.compiling import compiled, internal
+
+_LOG_2 = math.log(2)
+_BEND = (1 - 1 / _LOG_2) / 4
+
+
+class Expansion(NamedTuple):
+    """What the outcomes add to the log density of each cluster's g.
+
+    A cluster's pull falls from `pull` by its rows' predictors times their `weights`.
+    """
+
+    pull: np.ndarray
+    information: np.ndarray
+    third: np.ndarray
+    weights: np.ndarray
+
+
+@internal
+def _warp(w: float, skew: float) -> tuple[float, float, float, float]:
+    """The warp, its derivatives in w and the skew, and the log of the first's in w · skew."""
+    v = _LOG_2 * skew * w
+    softplus = max(v, 0.0) + math.log1p(math.exp(-abs(v)))
+    log_softplus = v if v < -35.0 else math.log(softplus)
+    ratio = math.exp(v - softplus - log_softplus)
+    slope, bend = 2 * _LOG_2 * ratio, _LOG_2 * (math.exp(-softplus) - ratio)
+    if abs(v) < 1e-5:
+        return w * (1 + _BEND * v), slope, _BEND * _LOG_2 * w * w, bend
+    value = 2 * (log_softplus - math.log(_LOG_2)) / skew
+    return value, slope, (w * slope - value) / skew, bend
+
+
+@compiled
+def loglik(
+    link: int,
+    eta: np.ndarray,
+    ones: np.ndarray,
+    zeros: np.ndarray,
+    starts: np.ndarray,
+    sigma: float,
+    lam: float,
+    w: np.ndarray,
+    expansion: Expansion,
+) -> tuple[float, np.ndarray, float, float, np.ndarray, np.ndarray]:
+    """The log density of the outcomes and of w, its derivatives in η, σ, λ and w, and each g."""
+    constant, d_constant = link_kernels.glg_constant(lam)
+    total, d_sigma, d_lam = len(w) * constant, 0.0, len(w) * d_constant
+    d_eta, d_w, g = np.empty(len(eta)), np.empty(len(w)), np.empty(len(w))
+    for c in range(len(w)):
+        pull, information, third = expansion.pull[c], expansion.information[c], expansion.third[c]
+        for j in range(starts[c], starts[c + 1]):
+            pull -= expansion.weights[j] * eta[j]
+        share = 1 / math.sqrt(1 + information * sigma**2)
+        skew = (lam + third * sigma**3) * share**3
+        warp, slope, by_skew, bend = _warp(w[c], skew)
+        z = sigma * share**2 * pull + share * warp
+        density, score = link_kernels.glg_kernel(z, lam)
+        total, g[c], d_g = total + density + math.log(share * slope), sigma * z, 0.0
+        for j in range(starts[c], starts[c + 1]):
+            value, d_eta[j], _ = quadrature.row_terms(link, eta[j] + g[c], ones[j], zeros[j])
+            total, d_g = total + value, d_g + d_eta[j]
+
+        d_z = sigma * d_g - (z if abs(lam * z) < 1e-15 else math.expm1(lam * z) / lam)
+        d_skew = d_z * share * by_skew + bend * w[c]
+        d_share = d_z * (2 * sigma * share * pull + warp) + (1 + 3 * d_skew * skew) / share
+        d_w[c] = d_z * share * slope + bend * skew
+        d_lam += score + d_skew * share**3
+        d_sigma += z * d_g + d_z * share**2 * pull
+        d_sigma += (3 * d_skew * third * sigma - d_share * information) * sigma * share**3
+        for j in range(starts[c], starts[c + 1]):
+            d_eta[j] -= expansion.weights[j] * d_z * sigma * share**2
+    return total, d_eta, d_sigma, d_lam, d_w, g

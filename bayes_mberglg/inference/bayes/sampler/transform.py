@@ -1,0 +1,429 @@
+"""The compiled map from the sampler's position to every row's predictor, and its gradient.
+
+One compiled form serves every model, because the model's structure arrives as tables.
+
+A position has three parts. The first k values give the *spread*: the law's parameters, the standard
+deviations, and partial correlations in place of the correlations. The next p give β, on a scale
+that follows the spread. The rest give each level's effects, as standard deviations from the mode of
+a normal approximation to their distribution given everything before them. So a level that says
+little comes out non-centred, and one that says much comes out centred.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ....core.glg import VARIANCE_SERIES
+from ....likelihood.jit.compiling import compiled, internal
+
+NORMAL, LOGGAMMA, FREE_SHAPE = range(3)
+_IMAGINARY_STEP = 1e-30
+_VARIANCE_SERIES = np.array(VARIANCE_SERIES[::-1])
+
+
+class Rows(NamedTuple):
+    """An affine map with a sparse matrix, stored by rows."""
+
+    constant: np.ndarray
+    starts: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+
+class Structure(NamedTuple):
+    """A model. Its *state* is β, then each grouping's effects, level by level.
+
+    Attributes
+    ----------
+    sizes : ndarray
+        For each grouping, in the order of the state: its levels, its q columns, and 1 if its
+        intercept holds g, or else 0. A grouping with nothing but g has no levels here.
+    slots : ndarray
+        The groupings' q × q matrices, flattened and joined. They hold the position in the spread
+        of each standard deviation and, above the diagonal, each correlation, or else -1.
+    law : int
+        The distribution of g.
+    precision, exponent : ndarray
+        The default priors of the spread x are exp(-precision x² / 2) (1 - x²)^exponent.
+    standardise : Rows
+        From β to values that are standard normal under its default priors.
+    predictor : Rows
+        From the state to the linear predictor without g.
+    """
+
+    sizes: np.ndarray
+    slots: np.ndarray
+    law: int
+    precision: np.ndarray
+    exponent: np.ndarray
+    standardise: Rows
+    predictor: Rows
+
+
+class Chart(NamedTuple):
+    """The sampler's coordinates. They change how fast it moves, never what it samples.
+
+    Attributes
+    ----------
+    limits : ndarray
+        The lower bound, the upper bound and the width of `soft_clip`, for the spread and then β.
+    spread : Rows
+        From the position to the spread before clipping.
+    stretch, shear : Rows
+        The rest of the position is multiplied by exp(stretch) of its first k values, and then
+        shifted by the shear of the spread.
+    variance : Rows
+        From the squares of the spread to the variances of β's coordinates.
+    coefficients : Rows
+        From those coordinates to β before clipping.
+    pull, information : Rows, ndarray
+        Given the earlier state, the log-likelihood of a level's effects u is about
+        pull'u - u' information u / 2. The levels' q × q matrices are flattened and joined.
+    """
+
+    limits: np.ndarray
+    spread: Rows
+    stretch: Rows
+    shear: Rows
+    variance: Rows
+    coefficients: Rows
+    pull: Rows
+    information: np.ndarray
+
+
+class Point(NamedTuple):
+    """What a position stands for, and the values on the way that its gradient needs.
+
+    `derived` is laid out by `derive`. `log_prior` has the default priors and every Jacobian.
+    """
+
+    log_prior: float
+    spread: np.ndarray
+    derived: np.ndarray
+    state: np.ndarray
+    eta: np.ndarray
+    stretched: np.ndarray
+    sheared: np.ndarray
+    sd: np.ndarray
+    clipping: np.ndarray
+
+
+@internal
+def _row(rows: Rows, i: int, x: np.ndarray) -> float:
+    total = rows.constant[i]
+    for j in range(rows.starts[i], rows.starts[i + 1]):
+        total += rows.values[j] * x[rows.columns[j]]
+    return total
+
+
+@internal
+def _row_gradient(rows: Rows, i: int, slope: float, d_x: np.ndarray) -> None:
+    for j in range(rows.starts[i], rows.starts[i + 1]):
+        d_x[rows.columns[j]] += slope * rows.values[j]
+
+
+@internal
+def _softplus(x: float) -> float:
+    return max(x, 0.0) + math.log1p(math.exp(-abs(x)))
+
+
+@internal
+def soft_clip(x: float, limits: np.ndarray, out: np.ndarray) -> tuple[float, float]:
+    """A value that follows x, but bends away from each bound, and its log slope up to a constant.
+
+    `out` gets the slope and the derivative of its logarithm.
+    """
+    low, high, width = limits[0], limits[1], limits[2]
+    below, above = _softplus((low - x) / width), _softplus((x - high) / width)
+    out[0] = -math.expm1((low - high) / width) * math.exp(-below - above)
+    out[1] = (math.exp(-above) - math.exp(-below)) / width
+    return min(max(x + width * (below - above), low), high), -below - above
+
+
+@internal
+def _standard_variance(lam: complex) -> complex:
+    """The variance of GLG(0, 1, λ), from the trigamma function's series at λ⁻² + 16."""
+    square, total, series = lam * lam, 0j, 0j
+    for step in range(16):
+        total += square / ((1 + step * square) * (1 + step * square))
+    x = square / (1 + 16 * square)
+    for coefficient in _VARIANCE_SERIES:
+        series = (series + coefficient) * x * x
+    return total + (1 + x / 2 + series) / (1 + 16 * square)
+
+
+@internal
+def derive(spread: np.ndarray, moved: int, model: Structure) -> np.ndarray:
+    """The named parameters [k], the kernel's law [2], the flattened factors, and the log prior.
+
+    The imaginary part, over `_IMAGINARY_STEP`, is the derivative in the `moved` element.
+    """
+    k = len(spread)
+    x, out = np.empty(k, np.complex128), np.zeros(k + 3 + len(model.slots), np.complex128)
+    for i in range(k):
+        x[i] = complex(spread[i], _IMAGINARY_STEP * (i == moved))
+        out[i] = x[i]
+        out[-1] -= model.precision[i] * x[i] * x[i] / 2
+        if model.exponent[i] != 0.0:
+            out[-1] += model.exponent[i] * np.log(1 - x[i] * x[i])
+    start = 0
+    for g in range(len(model.sizes)):
+        slots, factor = model.slots[start:], out[k + 2 + start :]
+        q, holds_g = model.sizes[g, 1], model.sizes[g, 2]
+        for i in range(q - 1, -1, -1):
+            left = 1 + 0j
+            for j in range(q - 1, i, -1):
+                slot = slots[i * q + j]
+                if slot >= 0:
+                    factor[i * q + j], out[slot] = x[slot] * left, 0j
+                    left *= np.sqrt(1 - x[slot] * x[slot])
+                    for c in range(j, q):
+                        out[slot] += factor[i * q + c] * factor[j * q + c]
+            factor[i * q + i] = left
+        for i in range(q):
+            sd = x[slots[i * q + i]]
+            if i < holds_g:
+                out[k] = sd * factor[0] if model.law == NORMAL else sd
+                out[k + 1] = x[1] if model.law == FREE_SHAPE else sd * model.law
+                if model.law != NORMAL:
+                    sd *= np.sqrt(_standard_variance(out[k + 1])) / (factor[0] + 1e-300)
+                factor[0] = 0j
+            for j in range(q):
+                factor[i * q + j] *= sd
+        start += q * q
+    return out
+
+
+# The rows of a level's work array: its pull, the whitened pull, that plus the position, and the
+# standard normal effects z. Then the gradients in z, in the position and in the unwhitened pull.
+_PULL, _MODE, _SUM, _Z, _D_Z, _D_SUM, _D_MODE = range(7)
+
+
+@internal
+def _condition(
+    L: np.ndarray, H: np.ndarray, w: np.ndarray, first: int, work: np.ndarray, matrices: np.ndarray
+) -> float:
+    """Set z = R⁻ᵀ(R⁻¹ L' pull + w), where RR' = I + L'HL. Returns log det R⁻¹ - z'z / 2.
+
+    Only the columns of L from `first` on count. `matrices` gets HL, R and R⁻¹.
+    """
+    q, HL, R, inverse = len(L), 0, 1, 2
+    for i in range(q):
+        for j in range(first, q):
+            total = 0.0
+            for c in range(j + 1):
+                total += H[i * q + c] * L[c, j]
+            matrices[HL, i, j] = total
+    determinant, square = 1.0, 0.0
+    for i in range(first, q):
+        for j in range(first, i + 1):
+            total = 1.0 if i == j else 0.0
+            for c in range(i + 1):
+                total += L[c, i] * matrices[HL, c, j]
+            for c in range(first, j):
+                total -= matrices[R, i, c] * matrices[R, j, c]
+            matrices[R, i, j] = math.sqrt(total) if i == j else total * matrices[inverse, j, j]
+        matrices[inverse, i, i] = pivot = 1.0 / matrices[R, i, i]
+        determinant *= pivot
+        for j in range(first, i):
+            total = 0.0
+            for c in range(j, i):
+                total -= matrices[R, i, c] * matrices[inverse, c, j]
+            matrices[inverse, i, j] = total * pivot
+        total = 0.0
+        for c in range(i + 1):
+            total += L[c, i] * work[_PULL, c]
+        for c in range(first, i):
+            total -= matrices[R, i, c] * work[_MODE, c]
+        work[_MODE, i] = total * pivot
+        work[_SUM, i] = work[_MODE, i] + w[i - first]
+    for i in range(first, q):
+        total = 0.0
+        for c in range(i, q):
+            total += matrices[inverse, c, i] * work[_SUM, c]
+        work[_Z, i] = total
+        square += total * total
+    return math.log(determinant) - square / 2
+
+
+@internal
+def _condition_gradient(
+    L: np.ndarray,
+    d_u: np.ndarray,
+    first: int,
+    work: np.ndarray,
+    matrices: np.ndarray,
+    d_L: np.ndarray,
+) -> None:
+    """After `_condition`, carry the gradient in u = Lz back to the work array and to `d_L`."""
+    q, HL, inverse = len(L), 0, 2
+    for j in range(first, q):
+        work[_D_Z, j], total = -work[_Z, j], 0.0
+        for c in range(j + 1):
+            work[_D_Z, j] += L[c, j] * d_u[c]
+        for c in range(first, j + 1):
+            total += matrices[inverse, j, c] * work[_D_Z, c]
+        work[_D_SUM, j] = total
+    for j in range(first, q):
+        total = 0.0
+        for c in range(j, q):
+            total += matrices[inverse, c, j] * work[_D_SUM, c]
+        work[_D_MODE, j] = total
+    for a in range(first, q):
+        for i in range(q):
+            d_L[i, a] += d_u[i] * work[_Z, a] + work[_PULL, i] * work[_D_MODE, a]
+        for b in range(first, q):
+            # Twice the gradient in RR', by the usual rule for a Cholesky factor.
+            total = 0.0
+            for c in range(a, q):
+                for d in range(b, q):
+                    i, j = max(c, d), min(c, d)
+                    inner = work[_SUM, i] * work[_D_SUM, j] + work[_D_SUM, i] * work[_MODE, j]
+                    total -= matrices[inverse, c, a] * (inner + (c == d)) * matrices[inverse, d, b]
+            for i in range(q):
+                d_L[i, b] += matrices[HL, i, a] * total
+
+
+@internal
+def _factor(derived: np.ndarray, start: int, q: int) -> np.ndarray:
+    return derived[start : start + q * q].reshape(q, q)
+
+
+@internal
+def _fill_effects(
+    model: Structure, chart: Chart, derived: np.ndarray, w: np.ndarray, state: np.ndarray
+) -> float:
+    """Fill in the state after β. Returns the effects' log density times the Jacobian."""
+    p, at_factor = len(chart.variance.constant), len(model.precision) + 2
+    total, at_u, at_w, at_H = 0.0, 0, 0, 0
+    for g in range(len(model.sizes)):
+        levels, q, first = model.sizes[g, 0], model.sizes[g, 1], model.sizes[g, 2]
+        L, work, matrices = _factor(derived, at_factor, q), np.empty((7, q)), np.empty((3, q, q))
+        for _ in range(levels):
+            for i in range(q):
+                work[_PULL, i] = _row(chart.pull, at_u + i, state)
+            total += _condition(L, chart.information[at_H:], w[at_w:], first, work, matrices)
+            for i in range(q):
+                for j in range(max(i, first), q):
+                    state[p + at_u + i] += L[i, j] * work[_Z, j]
+            at_u, at_w, at_H = at_u + q, at_w + q - first, at_H + q * q
+        at_factor += q * q
+    return total
+
+
+@internal
+def _effects_gradient(
+    model: Structure,
+    chart: Chart,
+    point: Point,
+    d_state: np.ndarray,
+    d_derived: np.ndarray,
+    d_sheared: np.ndarray,
+) -> None:
+    """The reverse of `_fill_effects`."""
+    p, at_factor = len(point.sd), len(d_derived) - 1
+    at_u, at_w, at_H = len(d_state) - p, len(d_sheared), len(chart.information)
+    for g in range(len(model.sizes) - 1, -1, -1):
+        levels, q, first = model.sizes[g, 0], model.sizes[g, 1], model.sizes[g, 2]
+        at_factor -= q * q
+        L, d_L = _factor(point.derived, at_factor, q), _factor(d_derived, at_factor, q)
+        work, matrices = np.empty((7, q)), np.empty((3, q, q))
+        for _ in range(levels):
+            at_u, at_w, at_H = at_u - q, at_w - q + first, at_H - q * q
+            for i in range(q):
+                work[_PULL, i] = _row(chart.pull, at_u + i, point.state)
+            _condition(L, chart.information[at_H:], point.sheared[at_w:], first, work, matrices)
+            _condition_gradient(L, d_state[p + at_u :], first, work, matrices, d_L)
+            for i in range(q):
+                d_pull = 0.0
+                for j in range(max(i, first), q):
+                    d_pull += L[i, j] * work[_D_MODE, j]
+                _row_gradient(chart.pull, at_u + i, d_pull, d_state)
+                if i >= first:
+                    d_sheared[at_w + i - first] = work[_D_SUM, i]
+
+
+@compiled
+def locate(position: np.ndarray, model: Structure, chart: Chart) -> Point:
+    """The parameters, effects and predictors at a position."""
+    k, p = len(model.precision), len(chart.variance.constant)
+    spread, squares, clipping, total = np.empty(k), np.empty(k), np.empty((k + p, 2)), 0.0
+    for i in range(k):
+        value = _row(chart.spread, i, position)
+        spread[i], log_slope = soft_clip(value, chart.limits[i], clipping[i])
+        squares[i], total = spread[i] * spread[i], total + log_slope
+    both = derive(spread, -1, model)
+    derived, sheared = np.empty(len(both)), np.empty(len(chart.shear.constant))
+    for i in range(len(both)):
+        derived[i] = both[i].real
+    stretched = np.empty((len(sheared), 2))  # each factor, and the position times it
+    for i in range(len(sheared)):
+        value = _row(chart.stretch, i, position)
+        stretched[i, 0], total = math.exp(value), total + value
+        stretched[i, 1] = stretched[i, 0] * position[k + i]
+        sheared[i] = stretched[i, 1] + _row(chart.shear, i, spread)
+
+    sd, scaled, state = np.empty(p), np.empty(p), np.zeros(p + len(chart.pull.constant))
+    for i in range(p):
+        sd[i] = math.sqrt(_row(chart.variance, i, squares))
+        scaled[i], total = sd[i] * sheared[i], total + math.log(sd[i])
+    for i in range(p):
+        value = _row(chart.coefficients, i, scaled)
+        state[i], log_slope = soft_clip(value, chart.limits[k + i], clipping[k + i])
+        total += log_slope
+    for i in range(len(model.standardise.constant)):
+        value = _row(model.standardise, i, state)
+        total -= value * value / 2
+
+    total += derived[-1] + _fill_effects(model, chart, derived, sheared[p:], state)
+    eta = np.empty(len(model.predictor.constant))
+    for i in range(len(eta)):
+        eta[i] = _row(model.predictor, i, state)
+    return Point(total, spread, derived, state, eta, stretched, sheared, sd, clipping)
+
+
+@compiled
+def gradient(
+    point: Point, model: Structure, chart: Chart, d_eta: np.ndarray, d_others: np.ndarray
+) -> np.ndarray:
+    """The gradient in the position of `log_prior` plus another function.
+
+    That function has the derivatives `d_eta`, and `d_others` in β, the named parameters and the
+    kernel's law.
+    """
+    k, p, clipping = len(point.spread), len(point.sd), point.clipping
+    d_state, d_derived = np.zeros(len(point.state)), np.zeros(len(point.derived))
+    d_position, d_scaled = np.zeros(k + len(point.sheared)), np.zeros(p)
+    d_sheared, d_spread, d_squares = d_position[k:], np.zeros(k), np.zeros(k)
+    for i in range(p):
+        d_state[i] = d_others[i]
+    for i in range(k + 2):
+        d_derived[i] = d_others[p + i]
+    d_derived[-1] = 1.0
+    for i in range(len(d_eta)):
+        _row_gradient(model.predictor, i, d_eta[i], d_state)
+    _effects_gradient(model, chart, point, d_state, d_derived, d_sheared)
+
+    for i in range(len(model.standardise.constant)):
+        _row_gradient(model.standardise, i, -_row(model.standardise, i, point.state), d_state)
+    for i in range(p):
+        slope = d_state[i] * clipping[k + i, 0] + clipping[k + i, 1]
+        _row_gradient(chart.coefficients, i, slope, d_scaled)
+    for i in range(p):
+        d_sheared[i], d_sd = d_scaled[i] * point.sd[i], d_scaled[i] * point.sheared[i]
+        _row_gradient(chart.variance, i, (d_sd + 1 / point.sd[i]) / (2 * point.sd[i]), d_squares)
+
+    for i in range(len(d_sheared)):
+        _row_gradient(chart.shear, i, d_sheared[i], d_spread)
+        _row_gradient(chart.stretch, i, d_sheared[i] * point.stretched[i, 1] + 1, d_position)
+        d_position[k + i] = d_sheared[i] * point.stretched[i, 0]
+    for i in range(k):
+        slope, moved = (
+            d_spread[i] + 2 * point.spread[i] * d_squares[i],
+            derive(point.spread, i, model),
+        )
+        for j in range(len(moved)):
+            slope += d_derived[j] * moved[j].imag / _IMAGINARY_STEP
+        _row_gradient(chart.spread, i, slope * clipping[i, 0] + clipping[i, 1], d_position)
+    return d_position

@@ -1,0 +1,1 @@
+"""Intervals and robust errors around a maximum."""

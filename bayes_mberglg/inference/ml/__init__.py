@@ -1,0 +1,1 @@
+"""The search for a maximum, and the diagnosis of where it ended."""

@@ -1,0 +1,75 @@
+"""Find directions in which the coefficients can grow for ever while the likelihood rises."""
+
+from collections.abc import Collection
+
+import numpy as np
+from scipy import optimize
+
+from ...core.grouping import INTERCEPT
+from ...core.packed import distinct_rows
+from ...design.design import Design
+from .coordinates import gram
+from .objective import Objective
+
+_FEWEST_STRATA = 3  # with both outcomes. A factor with fewer is more likely the arms of a trial.
+
+
+def _null_space(objective: Objective, rows: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of the directions, in u, that move none of these rows."""
+    inner = objective.inner[: objective.terms, : objective.terms]
+    values, vectors = np.linalg.eigh(inner.T @ gram(objective.packed.X, rows / len(rows)) @ inner)
+    return vectors[:, values < 1e-9]
+
+
+def find_unreached(objective: Objective) -> np.ndarray:
+    """The directions that move no row, as when nobody in a replicate reaches the last period."""
+    return _null_space(objective, objective.packed.ones + objective.packed.zeros > 0)
+
+
+def find_separation(objective: Objective, u: np.ndarray) -> np.ndarray:
+    """Return the unbounded directions of β as columns, in the objective's coordinates.
+
+    Near the supremum a separated row is fitted almost perfectly. A separating direction must leave
+    all other rows alone, which usually rules one out. If not, a linear program decides.
+    """
+    packed, p = objective.packed, objective.terms
+    slopes = objective.likelihood.row_slopes(objective.inner @ u)
+    empty = packed.ones + packed.zeros == 0
+    suspect = (packed.ones * packed.zeros == 0) & ~(np.abs(slopes) > 0.01) & ~empty
+    free = _null_space(objective, ~suspect & ~empty) if suspect.any() else np.zeros((p, 0))
+    if free.shape[1] == 0:
+        return free
+    sign = np.where(packed.ones[suspect] > 0, 1.0, -1.0)
+    moves = sign[:, None] * (packed.X[suspect] @ (objective.inner[:p, :p] @ free))
+    moves[np.abs(moves) < 1e-7] = 0.0
+    walls = np.unique(moves, axis=0)
+    separated = np.zeros(len(moves), dtype=bool)
+    for _ in range(free.shape[1]):
+        goal = -moves[~separated].sum(axis=0)
+        found = optimize.linprog(goal, -walls, np.zeros(len(walls)), bounds=(-1, 1))
+        gained = ~separated & (moves @ found.x > 1e-5) if found.success else separated[:0]
+        if not gained.any():
+            break
+        separated |= gained
+    if not separated.any():
+        return free[:, :0]
+    suspect[suspect] = separated
+    return _null_space(objective, ~suspect & ~empty)
+
+
+def stratifying_factor(design: Design, names: Collection[str], directions: int) -> str:
+    """The factor, if the only separation is that some of its many levels have one outcome.
+
+    Such levels, like the studies of a meta-analysis that had no event, drop out of the likelihood
+    and leave the other terms as they were. `names` are the coefficients that run off.
+    """
+    terms = {column.term for column in design.columns if column.name in names} - {INTERCEPT}
+    own = np.array([column.term in terms for column in design.columns])
+    parts = [part for column in design.columns if column.term in terms for part in column.parts]
+    is_factor = len(terms) == 1 and len(parts) == own.sum() and all(p.is_factor for p in parts)
+    if not is_factor or own.sum() + (INTERCEPT in design.terms) == len(own):
+        return ""
+    levels = distinct_rows(design.X[:, own], np.zeros(len(design.y)))[1]
+    events, trials = np.bincount(levels, design.y), np.bincount(levels, design.trials)
+    mixed = (events > 0) & (events < trials)
+    return terms.pop() if (~mixed).sum() == directions and mixed.sum() >= _FEWEST_STRATA else ""

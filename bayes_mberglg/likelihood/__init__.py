@@ -1,0 +1,1 @@
+"""The marginal likelihood of every structure, and the effects given the outcomes."""

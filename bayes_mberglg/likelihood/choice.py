@@ -1,0 +1,77 @@
+"""Which integrator serves a structure in an ML fit.
+
+A new structure needs a rule here. "A map of the code" in the manual lists what else it touches.
+"""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from .._util import limits
+from ..core.layout import Layout
+from ..errors import DataError
+from .multilevel.arrangement import Arrangement, blocks_of, nesting
+from .multilevel.importance import Sampled
+from .multilevel.laplace import Laplace
+from .multilevel.linear_model import elimination_order
+from .multilevel.nested import Nested
+from .protocol import Integrator
+
+_MOST_DIMENSIONS = 3  # of quadrature, beyond the inner intercept
+_EXACT, _PRACTICAL = 2e-6, 1e-3
+_MOST_PRACTICAL_ROWS = {2: 200_000, 3: 3_000}  # for quadrature with slopes, by its dimensions
+
+
+def integrator(design: Any, layout: Layout) -> Integrator:
+    """The likelihood of a `Design` whose layout has more than one intercept."""
+    groupings = layout.groupings
+    widths = [len(grouping.columns) for grouping in groupings]
+    chain = nesting(groupings)
+    if chain is not None and layout.family.integration == "exact":
+        dimensions = sum(widths) - groupings[chain[0]].has_intercept
+        plain = all(grouping.columns == ("Intercept",) for grouping in groupings)
+        promised = plain or sum(widths) <= 2 or (len(widths) == 1 and widths[0] <= 3)
+        affordable = promised or len(design.y) <= _MOST_PRACTICAL_ROWS.get(dimensions, np.inf)
+        if dimensions <= _MOST_DIMENSIONS and affordable:
+            data = Arrangement.of(design, layout, chain[0], merge=_can_merge(layout, chain[0]))
+            return Nested(data, _EXACT if promised or dimensions < 3 else _PRACTICAL)
+    inner = inner_grouping(layout)
+    check_size(layout, inner)
+    data = Arrangement.of(design, layout, inner, merge=len(groupings) == 1)
+    return Laplace(data) if layout.family.integration == "laplace" else Sampled(data)
+
+
+def _can_merge(layout: Layout, inner: int) -> bool:
+    """Whether like clusters in one place are independent given the outer coordinates."""
+    return len(layout.groupings) == 1 or layout.groupings[inner].columns == ("Intercept",)
+
+
+def inner_grouping(layout: Layout) -> int:
+    """The grouping whose intercept is integrated exactly. Among normal ones the choice is free."""
+    if layout.family.random_effect != "normal":
+        return 0
+    sizes = [(grouping.has_intercept, len(grouping.labels)) for grouping in layout.groupings]
+    return sizes.index(max(sizes))
+
+
+def check_size(layout: Layout, inner: int) -> None:
+    """Refuse crossed groupings whose joint distribution is too large to factorise."""
+    groupings, order = layout.groupings, elimination_order(layout.groupings, inner)
+    nested = [groupings[a].is_within(groupings[b]) for a, b in pairwise(order)]
+    crossed = [groupings[g] for g in order[[*nested, False].index(False) + 1 :]]
+    if sum(len(g.labels) * len(g.columns) for g in crossed) <= limits.MAX_CROSSED_EFFECTS:
+        return
+    block = blocks_of(groupings)
+    sizes = np.zeros(block.max() + 1)
+    for grouping in crossed:
+        first = np.unique(grouping.codes, return_index=True)[1]
+        sizes += len(grouping.columns) * np.bincount(block[first], minlength=len(sizes))
+    if sizes.max() > limits.MAX_CROSSED_EFFECTS:
+        listed = ", ".join(f"{g.name!r} has {len(g.labels):,} levels" for g in crossed)
+        raise DataError(
+            f"The groupings that are crossed with {groupings[inner].name!r} have "
+            f"{int(sizes.max()):,} effects that are linked through the data ({listed}), and the "
+            f"limit for fit() is {limits.MAX_CROSSED_EFFECTS:,}. Drop their slopes, or fit a "
+            "subset of their levels."
+        )

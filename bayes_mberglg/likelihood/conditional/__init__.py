@@ -1,0 +1,1 @@
+"""Integrals for analyses: effects given the outcomes, average risks and tail probabilities."""

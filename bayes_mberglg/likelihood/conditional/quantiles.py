@@ -1,0 +1,175 @@
+"""Quantiles of a cluster's effect, quickly enough to take them at every draw of a posterior.
+
+They are read from the lattice. Between two nodes the log density is taken as the cubic through the
+four nearest, so a quantile's probability is good to about 1e-3. `exact_effects` is slower.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ...core.family import CLOGLOG, LOGIT
+from ...core.packed import ranges, starts_of
+from ..intercept import lattice, link_kernels
+from ..intercept.independent import Rows
+from ..intercept.lattice import LOG, SLOPE, WEIGHT, WEIGHT_Z, Window, Work
+from ..jit import vecmath as vm
+from ..jit.compiling import compiled_loop, inlined
+from ..jit.lanes import LANES, add_up, load, ramp, store, zero
+from . import from_panels
+
+_DEPTH = 15.0
+_MIDDLE, _RUNNING = WEIGHT_Z, SLOPE  # spare rows of the nodes
+# Rows of a block of quantiles. The log density at four nodes comes first.
+_START, _HALF, _LEFT, _SHARE, _NODE, _BLOCK_ROWS = range(4, 10)
+
+
+@inlined
+def _accumulate(work: Work, window: Window) -> float:
+    """Integrate the density up to each node by Simpson's rule, and return the total."""
+    nodes, first, last = work.nodes, window.first, window.last
+    for i in range(first + 1, last - 2, LANES):
+        i = min(i, last - 2 - LANES)
+        near = load(nodes, LOG, i) + load(nodes, LOG, i + 1)
+        far = load(nodes, LOG, i - 1) + load(nodes, LOG, i + 2)
+        middle = vm.weight(vm.clip(0.5625 * near - 0.0625 * far - window.peak, -200.0, 1.0))
+        store(nodes, _MIDDLE, i, middle)
+        ends = load(nodes, WEIGHT, i) + load(nodes, WEIGHT, i + 1)
+        store(nodes, _RUNNING, i, (ends + 4.0 * middle) * (1 / 6))
+    total = 0.0
+    for k in range(np.uint64(first + 1), np.uint64(last - 2)):
+        nodes[_RUNNING, k], total = total, total + nodes[_RUNNING, k]
+    nodes[_RUNNING, last - 2] = total
+    return total
+
+
+@inlined
+def _locate(work: Work, window: Window, target: float, block: np.ndarray, lane: int) -> None:
+    """Find the two nodes between which the integral reaches `target`, and describe their gap."""
+    nodes, k, size = work.nodes, np.uint64(window.first + 1), window.last - window.first - 3
+    while size > 1:
+        half = np.uint64(size >> 1)
+        k += half * np.uint64(nodes[_RUNNING, k + half] <= target)
+        size -= size >> 1
+    for j in range(np.uint64(4)):
+        block[j, lane] = nodes[LOG, k + j - np.uint64(1)] - window.peak
+    left, gap = target - nodes[_RUNNING, k], nodes[_RUNNING, k + np.uint64(1)] - nodes[_RUNNING, k]
+    block[_START, lane], block[_HALF, lane] = nodes[WEIGHT, k], nodes[_MIDDLE, k]
+    block[_LEFT, lane], block[_SHARE, lane] = left, gap
+    block[_NODE, lane] = window.origin + np.int64(k)
+
+
+@inlined
+def _solve(block: np.ndarray) -> Any:
+    """The places of a block of quantiles, in nodes, by Newton's method."""
+    before, c0, after = load(block, 0, 0), load(block, 1, 0), load(block, 2, 0)
+    c2 = 0.5 * (before + after) - c0
+    c3 = (load(block, 3, 0) - c0 - 2.0 * (after - c0) - 2.0 * c2) * (1 / 6)
+    c1, start, left = after - c0 - c2 - c3, load(block, _START, 0), load(block, _LEFT, 0)
+    share = vm.clip(left / (load(block, _SHARE, 0) + 1e-300), 0.0, 1.0)
+    raised = share * load(block, _HALF, 0)
+    x = raised / (raised + (1.0 - share) * start)
+    for _ in range(2):
+        t = 0.5 * x
+        middle = vm.weight(c0 + t * (c1 + t * (c2 + t * c3)))
+        end = vm.weight(c0 + x * (c1 + x * (c2 + x * c3)))
+        x = vm.clip(x - (x * (1 / 6) * (start + 4.0 * middle + end) - left) / end, 0.0, 1.0)
+    return load(block, _NODE, 0) + x
+
+
+@inlined
+def _moments(work: Work, window: Window) -> tuple[float, float]:
+    """The mean and the variance."""
+    first, second = zero(), zero()
+    for i in range(window.first, window.last, LANES):
+        node = i - window.first + ramp()
+        part = node * load(work.nodes, WEIGHT, i)
+        first, second = first + part, second + part * node
+    mean, step = add_up(first) / window.mass, window.step
+    variance = add_up(second) / window.mass - mean * mean
+    return (window.origin + window.first + mean) * step, variance * step * step
+
+
+@compiled_loop
+def _on_lattice(
+    work: Work,
+    rows: Rows,
+    starts: np.ndarray,
+    law: tuple[float, float],
+    probabilities: np.ndarray,
+    block: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for c in range(len(out)):
+        window = lattice.weigh(work, rows, starts[c], starts[c + 1], law[0], law[1], _DEPTH)
+        if not (window.mass > 0.0 and window.last - window.first > LANES):
+            out[c, 0] = math.nan
+            continue
+        out[c, 0], out[c, 1] = _moments(work, window)
+        total = _accumulate(work, window)
+        for first in range(0, len(probabilities), LANES):
+            size = min(LANES, len(probabilities) - first)
+            for lane in range(np.uint64(size)):
+                _locate(work, window, total * probabilities[first + np.int64(lane)], block, lane)
+            store(block, _NODE, 0, _solve(block) * window.step)
+            for k in range(size):
+                out[c, 2 + first + k] = block[_NODE, k]
+
+
+def exact_effects(
+    link: int, rows: Rows, starts: np.ndarray, sigma: float, lam: float, probabilities: np.ndarray
+) -> np.ndarray:
+    """As `effects`, from the adaptive panels."""
+    return from_panels.effects(link, *rows, starts, sigma, lam, probabilities)
+
+
+def effects(
+    link: int, rows: Rows, starts: np.ndarray, sigma: float, lam: float, probabilities: np.ndarray
+) -> np.ndarray:
+    """Return a row for each cluster: its effect's mean, variance and the given quantiles."""
+    out = np.zeros((len(starts) - 1, 2 + len(probabilities)))
+    if abs(sigma) < lattice.LEAST_SCALE:
+        return out
+    law = abs(float(sigma)), float(lam if sigma > 0 else -lam)
+    work, block = lattice.workspace(link, starts), np.ones((_BLOCK_ROWS, LANES))
+    _on_lattice(work, rows, starts, law, probabilities, block, out)
+    if len(failed := np.flatnonzero(np.isnan(out[:, 0]))):
+        sizes = starts[failed + 1] - starts[failed]
+        at = ranges(starts[failed], sizes)
+        left = Rows(*(field[at] for field in rows))
+        out[failed] = exact_effects(link, left, starts_of(sizes), *law, probabilities)
+    return out
+
+
+@compiled_loop
+def _fill_risks(
+    link: int, eta: np.ndarray, effects: np.ndarray, owner: np.ndarray, out: np.ndarray
+) -> None:
+    scenes, each, _ = effects.shape
+    for j in range(len(owner)):
+        at, c = np.uint64(0), np.uint64(owner[j])
+        for s in range(np.uint64(scenes)):
+            for k in range(np.uint64(each)):
+                out[j, at], at = eta[s, j] + effects[s, k, c], at + np.uint64(1)
+        for i in range(0, scenes * each, LANES):
+            x = load(out, j, i)
+            if link == CLOGLOG:
+                store(out, j, i, 0.0 - vm.expm1(0.0 - vm.exp(x)))
+            elif link == LOGIT:
+                store(out, j, i, 1.0 / (1.0 + vm.exp(0.0 - x)))
+            else:
+                store(out, j, i, vm.exp(link_kernels.probit_one(x)[0]))
+
+
+def risks(link: int, eta: np.ndarray, effects: np.ndarray, owner: np.ndarray) -> np.ndarray:
+    """The probability at `eta[scene, row] + effects[scene, sample, owner[row]]`.
+
+    The shape is (scenes, samples, rows), and each row's values lie together in memory.
+    """
+    scenes, each, _ = effects.shape
+    out = np.zeros((len(owner), scenes * each + LANES))
+    low, high = owner.min(initial=effects.shape[2]), owner.max(initial=0) + 1
+    arrays = eta, effects[:, :, low:high], owner - low
+    _fill_risks(link, *(np.array(a, order="C") for a in arrays), out)
+    return out[:, : scenes * each].T.reshape(scenes, each, len(owner))

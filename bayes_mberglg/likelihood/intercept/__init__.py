@@ -1,0 +1,1 @@
+"""The compiled kernels that integrate out one random intercept."""

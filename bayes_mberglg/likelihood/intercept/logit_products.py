@@ -1,0 +1,182 @@
+"""The logit link with a normal intercept, for the many small clusters of a multilevel fit.
+
+On a lattice in b, an outcome's probability is 1/(1 + x), where x = e^±η · e^±b is a product of one
+number for the row and one for the node. So the integrand needs no exponential or logarithm, and two
+rows share a division. The step is the one that `lattice` derives from the number of trials.
+Clusters with many trials, or whose products would underflow, are left to `lattice`.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...core.glg import LOG_SQRT_2PI
+from ..jit import vecmath as vm
+from ..jit.compiling import compiled_loop, inlined
+from ..jit.lanes import LANES, add_up, largest, load, ramp, store, zero
+from .independent import Rows
+from .lattice import DEPTH
+
+_MOST_TRIALS, _MOST_PER_ROW = 128, 16
+_CENTRE, _WIDTH = 384, 776  # the nodes keep e^b far from overflow
+_TAIL, _LEAST_PEAK, _MOST_TILT = math.exp(-DEPTH), 1e-140, 200.0
+_UP, _DOWN, _Z, _DENSITY, _GRID_ROWS = range(5)  # the first two are e^b and e^−b
+_WEIGHT, _WEIGHT_Z, _MISSES = range(3)
+
+# A row with x = `odds` × its `side` of the grid. Its slope is `events` + `pull` · x/(1 + x), where
+# `events` are those of a row that has non-events too. They tilt the integrand by e^(η + b) each.
+_FACTOR = np.dtype(
+    [(name, float) for name in ("odds", "events", "pull")]
+    + [(name, np.int64) for name in ("side", "count", "row")]
+)
+
+
+class Work(NamedTuple):
+    """Grids and their steps by number of trials, each row's odds, and room for one cluster."""
+
+    grids: np.ndarray
+    steps: np.ndarray
+    odds: np.ndarray
+    factors: np.ndarray
+    nodes: np.ndarray
+
+
+def workspace(starts: np.ndarray) -> Work:
+    """Allocate for these clusters. Grids are filled as they are needed, for one σ."""
+    return Work(
+        np.empty(((_MOST_TRIALS + 1) * _GRID_ROWS, _WIDTH)),
+        np.zeros(_MOST_TRIALS + 1),
+        np.zeros((1, starts[-1] - starts[0] + LANES)),
+        np.empty(2 * _MOST_TRIALS + 2, _FACTOR),
+        np.empty((_MISSES + 2 * _MOST_TRIALS + 2, _WIDTH)),
+    )
+
+
+@inlined
+def _fill_grid(work: Work, trials: int, sigma: float) -> None:
+    step = 2.0 * math.pi / math.sqrt(2.0 * DEPTH / (sigma * sigma) + 85.0 + 14.0 * trials)
+    work.steps[trials], at = step, trials * _GRID_ROWS
+    for i in range(0, _WIDTH, LANES):
+        b = (i - _CENTRE - LANES // 2 + 0.5 + ramp()) * step
+        up, z = vm.exp(b), b / sigma
+        store(work.grids, at + _UP, i, up)
+        store(work.grids, at + _DOWN, i, 1.0 / up)
+        store(work.grids, at + _Z, i, z)
+        store(work.grids, at + _DENSITY, i, vm.exp(-0.5 * z * z))
+
+
+@inlined
+def _pair_up(work: Work, rows: Rows, a: int, b: int, first: int) -> tuple[int, int, float, float]:
+    """List rows a:b in pairs with equal counts, where a blank may stand for a missing partner.
+
+    Returns the number of factors, the trials (−1 if too many), and the tilt's slope and value.
+    """
+    n, trials, previous, tilt, value = 0, 0.0, 0.0, 0.0, 0.0
+    for j in range(np.uint64(a), np.uint64(b)):
+        count, mirrored = rows.ones[j] + rows.zeros[j], rows.zeros[j] == 0.0
+        trials += count
+        if not (count <= _MOST_PER_ROW and trials <= _MOST_TRIALS and vm.nearest(count) == count):
+            return 0, -1, 0.0, 0.0
+        if count == 0.0:
+            continue
+        n += n & (1 if count != previous else 0)
+        factor, blank = work.factors[np.uint64(n)], work.factors[np.uint64(n + 1)]
+        factor.odds, factor.side = work.odds[0, j - np.uint64(first)], np.int64(mirrored)
+        factor.events = 0.0 if mirrored else rows.ones[j]
+        factor.pull, factor.count, factor.row = count if mirrored else -count, np.int64(count), j
+        blank.odds, blank.events, blank.pull, blank.side, blank.row = 0.0, 0.0, 0.0, 0, j
+        n, previous = n + 1, count
+        tilt, value = tilt + factor.events, value + factor.events * rows.eta[j]
+    return n, int(trials), tilt, value
+
+
+@inlined
+def _march(work: Work, factors: int, grid: int, tilt: float) -> tuple[int, int, float]:
+    """Weigh nodes upward and then downward from b = 0. Return their range and largest weight.
+
+    `tilt` multiplies z. By log-concavity, the next node is at most edge²/(the edge's neighbour).
+    """
+    grids, nodes = work.grids, work.nodes
+    at: Any = np.int64(_CENTRE)
+    first, last, peak = _CENTRE, _CENTRE, 0.0
+    while 0 <= at <= _WIDTH - LANES:
+        z, weight = load(grids, grid + _Z, at), zero() + 1.0
+        for f in range(0, factors, 2):
+            one, two = work.factors[np.uint64(f)], work.factors[np.uint64(f + 1)]
+            x = one.odds * load(grids, grid + one.side, at)
+            y = two.odds * load(grids, grid + two.side, at)
+            both = 1.0 / ((1.0 + x) * (1.0 + y))
+            store(nodes, _MISSES + f, at, (both + both * y) * x)
+            store(nodes, _MISSES + f + 1, at, (both + both * x) * y)
+            count = one.count
+            while count > 1:
+                weight = weight * both if count & 1 else weight
+                both, count = both * both, count >> 1
+            weight *= both
+        weight *= vm.exp((tilt - 0.5 * z) * z) if tilt != 0.0 else load(grids, grid + _DENSITY, at)
+        store(nodes, _WEIGHT, at, weight)
+        store(nodes, _WEIGHT_Z, at, weight * z)
+        first, last, peak = min(first, at), max(last, at + LANES), max(peak, largest(weight))
+        top, bottom, unit = np.uint64(last - 1), np.uint64(first), np.uint64(1)
+        if nodes[_WEIGHT, top] ** 2 > _TAIL * peak * nodes[_WEIGHT, top - unit]:
+            at = last
+        elif nodes[_WEIGHT, bottom] ** 2 > _TAIL * peak * nodes[_WEIGHT, bottom + unit]:
+            at = first - LANES
+        else:
+            return first, last, peak
+    return first, last, math.nan
+
+
+@inlined
+def _add_slopes(
+    work: Work, factors: int, first: int, last: int, d_eta: np.ndarray
+) -> tuple[float, float]:
+    """Add the rows' mean slopes to `d_eta`. Return the mass, and the derivative in σ."""
+    nodes, masses, centres, moved, tilt = work.nodes, zero(), zero(), zero(), 0.0
+    for i in range(first, last, LANES):
+        masses, centres = masses + load(nodes, _WEIGHT, i), centres + load(nodes, _WEIGHT_Z, i)
+    mass = add_up(masses)
+    share = 1.0 / mass
+    for f in range(0, factors, 2):
+        one, two = work.factors[np.uint64(f)], work.factors[np.uint64(f + 1)]
+        p = q = p_z = q_z = zero()
+        for i in range(first, last, LANES):
+            x, y = load(nodes, _MISSES + f, i), load(nodes, _MISSES + f + 1, i)
+            weight, weight_z = load(nodes, _WEIGHT, i), load(nodes, _WEIGHT_Z, i)
+            p, q, p_z, q_z = p + x * weight, q + y * weight, p_z + x * weight_z, q_z + y * weight_z
+        d_eta[np.uint64(one.row)] += one.events + one.pull * share * add_up(p)
+        d_eta[np.uint64(two.row)] += two.events + two.pull * share * add_up(q)
+        moved, tilt = moved + one.pull * p_z + two.pull * q_z, tilt + one.events + two.events
+    return mass, share * add_up(moved + tilt * centres)
+
+
+@compiled_loop
+def by_products(
+    work: Work,
+    rows: Rows,
+    starts: np.ndarray,
+    sigma: float,
+    out: tuple[np.ndarray, np.ndarray, np.ndarray],
+) -> int:
+    """Add `normal.loglik`'s results to `out`. Return how many clusters failed, which are NaN."""
+    (logp, d_eta, d_sigma), origin, failed = out, starts[0], 0
+    for j in range(np.uint64(origin), np.uint64(starts[-1])):
+        eta = rows.eta[j]
+        work.odds[0, j - np.uint64(origin)] = -eta if rows.zeros[j] == 0.0 else eta
+    for i in range(0, starts[-1] - origin, LANES):
+        store(work.odds, 0, i, vm.exp(load(work.odds, 0, i)))
+    for c in range(len(logp)):
+        factors, trials, tilt, value = _pair_up(work, rows, starts[c], starts[c + 1], origin)
+        logp[c] = d_sigma[c] = 0.0 if trials == 0 else math.nan
+        if trials > 0:
+            if work.steps[trials] == 0.0:
+                _fill_grid(work, trials, sigma)
+            step = work.steps[trials]
+            first, last, peak = _march(work, factors, trials * _GRID_ROWS, tilt * sigma)
+            if peak > _LEAST_PEAK and tilt * step * (last - _CENTRE) < _MOST_TILT:
+                mass, d_sigma[c] = _add_slopes(work, factors, first, last, d_eta)
+                value += vm.log(mass * step / abs(sigma)) - LOG_SQRT_2PI
+                logp[c] = math.nan if math.isnan(d_sigma[c]) else min(value, 0.0)
+        failed += math.isnan(logp[c])
+    return failed

@@ -1,0 +1,210 @@
+"""The likelihood under a normal intercept: on the lattice, and by panels where that fails."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.family import LOGIT
+from ...core.glg import LOG_SQRT_2PI
+from ...core.packed import ranges, starts_of
+from ..jit import vecmath as vm
+from ..jit.compiling import compiled_loop, inlined
+from ..jit.lanes import LANES, add_up, load, ramp, store, zero
+from ..jit.threads import cross_product, map_threads
+from . import lattice, logit_products, quadrature
+from .independent import Rows, independent
+from .lattice import LOG, SLOPE, WEIGHT, WEIGHT_Z, Window, Work
+
+_ROWS_PER_TASK = 32_768
+_BATCH = 192  # nodes whose scores are multiplied together, so that the loops are long
+
+_Results = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+class _Information(NamedTuple):
+    """The two parts of the Hessian: the mean derivative of a node's score, and its variance.
+
+    Attributes
+    ----------
+    X, weights : ndarray
+        The design, and each cluster's frequency. With no weights nothing here is computed.
+    bends : ndarray
+        By row, the weighted mean of the second derivative in η times 1, z and z².
+    scores : ndarray
+        By parameter, the centred scores of nodes that wait to be added to `variance`. Each is
+        scaled by the square root of its weight.
+    variance : ndarray
+        Its lower triangle is the sum so far. It has three spare columns.
+    """
+
+    X: np.ndarray
+    weights: np.ndarray
+    bends: np.ndarray
+    scores: np.ndarray
+    variance: np.ndarray
+
+
+_NO_INFORMATION = _Information(np.empty((0, 0)), np.empty(0), *np.empty((3, 0, 0)))
+
+
+@inlined
+def _add_variance(information: _Information, nodes: int) -> None:
+    """Add the outer products of the waiting scores, four entries at a time."""
+    scores, variance = information.scores, information.variance
+    for q in range(len(scores)):
+        for r in range(0, q + 1, 4):
+            a = b = c = d = zero()
+            for i in range(0, nodes, LANES):
+                own = load(scores, q, i)
+                a, b = a + own * load(scores, r, i), b + own * load(scores, min(r + 1, q), i)
+                c += own * load(scores, min(r + 2, q), i)
+                d += own * load(scores, min(r + 3, q), i)
+            variance[q, r] += add_up(a)
+            variance[q, r + 1] += add_up(b)
+            variance[q, r + 2] += add_up(c)
+            variance[q, r + 3] += add_up(d)
+
+
+@inlined
+def _add_scores(
+    work: Work, window: Window, unit: float, weight: float, information: _Information, waiting: int
+) -> None:
+    """Add a cluster to `bends`, and put its nodes' scores after those that are waiting."""
+    X, _, bends, scores, _ = information
+    nodes, p, shift, share = work.nodes, X.shape[1], waiting - window.first, 1.0 / window.mass
+    root, moved = math.sqrt(weight * share), 0.0
+    for i in range(window.first, window.last, LANES):
+        store(nodes, LOG, i, root * vm.weight(0.5 * (load(nodes, LOG, i) - window.peak)))
+        for q in range(p + 1):
+            store(scores, q, shift + i, zero())
+    for f in range(np.uint64(window.factors)):
+        factor = work.factors[f]
+        row, first, second, third = np.uint64(factor.row), zero(), zero(), zero()
+        for i in range(window.first, window.last, LANES):
+            _, slope, bend = lattice.factor_at(work, factor, window.origin + i, window.step)
+            slope, z = factor.count * slope - factor.fall, (window.origin + i + ramp()) * unit
+            store(nodes, SLOPE, i, (slope - factor.slope) * load(nodes, LOG, i))
+            store(scores, p, shift + i, load(scores, p, shift + i) + z * slope)
+            first += bend * load(nodes, WEIGHT, i)
+            bend *= load(nodes, WEIGHT_Z, i)
+            second, third = second + bend, third + bend * z
+        scale = weight * share * factor.count
+        bends[0, row] += scale * add_up(first)
+        bends[1, row] += scale * add_up(second)
+        bends[2, row] += scale * add_up(third)
+        for i in range(window.first, window.last, LANES):
+            slope = load(nodes, SLOPE, i)
+            for q in range(np.uint64(p)):
+                store(scores, q, shift + i, load(scores, q, shift + i) + X[row, q] * slope)
+    for i in range(window.first, window.last, LANES):
+        moved += share * add_up(load(scores, p, shift + i) * load(nodes, WEIGHT, i))
+    for i in range(window.first, window.last, LANES):
+        store(scores, p, shift + i, (load(scores, p, shift + i) - moved) * load(nodes, LOG, i))
+
+
+@compiled_loop
+def _on_lattice(
+    work: Work,
+    rows: Rows,
+    starts: np.ndarray,
+    sigma: float,
+    out: _Results,
+    information: _Information,
+) -> int:
+    """Add `loglik`'s results to `out`. Return how many clusters failed, whose value is NaN."""
+    (logp, d_eta, d_sigma), scale, failed, waiting = out, abs(sigma), 0, np.int64(0)
+    for c in range(len(logp)):
+        window = lattice.weigh(work, rows, starts[c], starts[c + 1], scale, None, lattice.DEPTH)
+        if not window.mass > 0.0:
+            logp[c], failed = math.nan, failed + 1
+            continue
+        unit, share, moved = window.step / sigma, 1.0 / window.mass, zero()
+        for i in range(window.first, window.last, LANES):
+            z = (window.origin + i + ramp()) * unit
+            store(work.nodes, WEIGHT_Z, i, z * load(work.nodes, WEIGHT, i))
+        for f in range(np.uint64(window.factors)):
+            factor, slopes = work.factors[f], zero()
+            for i in range(window.first, window.last, LANES):
+                slope = lattice.factor_at(work, factor, window.origin + i, window.step)[1]
+                slope = factor.count * slope - factor.fall
+                slopes += slope * load(work.nodes, WEIGHT, i)
+                moved += slope * load(work.nodes, WEIGHT_Z, i)
+            factor.slope = add_up(slopes) * share
+            d_eta[np.uint64(factor.row)] += factor.slope
+        value = window.peak + vm.log(window.mass * abs(unit)) - LOG_SQRT_2PI
+        logp[c], d_sigma[c] = min(value, 0.0) if window.factors else 0.0, add_up(moved) * share
+        if len(information.weights):
+            _add_scores(work, window, unit, information.weights[c], information, waiting)
+            waiting += window.last - window.first
+            if waiting > _BATCH:
+                _add_variance(information, waiting)
+                waiting = np.int64(0)
+    _add_variance(information, waiting)
+    return failed
+
+
+def _by_panels(link: int, rows: Rows, starts: np.ndarray, sigma: float) -> _Results:
+    return quadrature.loglik(link, *rows, starts, sigma, 0.0)[:3]
+
+
+def _fill_failures(
+    method: Callable[..., _Results],
+    link: int,
+    rows: Rows,
+    starts: np.ndarray,
+    sigma: float,
+    out: _Results,
+) -> np.ndarray:
+    """Integrate by another method the clusters whose value is NaN, and return their indices."""
+    logp, d_eta, d_sigma = out
+    failed = np.flatnonzero(np.isnan(logp))
+    sizes = starts[failed + 1] - starts[failed]
+    at = ranges(starts[failed], sizes)
+    left = Rows(*(field[at] for field in rows))
+    logp[failed], d_eta[at], d_sigma[failed] = method(link, left, starts_of(sizes), sigma)
+    return failed
+
+
+def loglik(
+    link: int, rows: Rows, starts: np.ndarray, sigma: float, *, products: bool = False
+) -> _Results:
+    """Return each cluster's log-likelihood, and its derivatives in η (by row) and σ.
+
+    With `products`, the logit link tries its own quicker kernel first, which is more to compile.
+    """
+    n, products = len(starts) - 1, products and link == LOGIT
+    if abs(sigma) < lattice.LEAST_SCALE:
+        return *independent(link, rows, starts)[:2], np.zeros(n)
+    out = logp, d_eta, d_sigma = np.empty(n), np.zeros(len(rows.eta)), np.empty(n)
+    stride = max(-(-n // (1 + len(d_eta) // _ROWS_PER_TASK)), 1)
+
+    def fill(first: int) -> int:
+        own, run = starts[first : first + stride + 1], slice(first, first + stride)
+        task = rows, own, sigma, (logp[run], d_eta, d_sigma[run])
+        if products:
+            return int(logit_products.by_products(logit_products.workspace(own), *task))
+        return int(_on_lattice(lattice.workspace(link, own), *task, _NO_INFORMATION))
+
+    if sum(map_threads(fill, range(0, n, stride))):
+        _fill_failures(loglik if products else _by_panels, link, rows, starts, sigma, out)
+    return out
+
+
+def hessian(
+    link: int, rows: Rows, starts: np.ndarray, sigma: float, X: np.ndarray, weights: np.ndarray
+) -> tuple[_Results, np.ndarray, np.ndarray]:
+    """Return `loglik`'s results, the weighted Hessian in (β, σ), and the clusters it leaves out."""
+    (size, p), n, work = X.shape, len(weights), lattice.workspace(link, starts)
+    sigma = math.copysign(max(abs(sigma), lattice.LEAST_SCALE), sigma)
+    out, bends = (np.empty(n), np.zeros(size), np.empty(n)), np.zeros((3, size))
+    scores, variance = np.empty((p + 1, _BATCH + work.nodes.shape[1])), np.zeros((p + 1, p + 4))
+    information = _Information(X, weights, bends, scores, variance)
+    failed = _on_lattice(work, rows, starts, sigma, out, information)
+    variance[:p, :p] += cross_product(X, X, bends[0])
+    variance[p, :p] += np.einsum("j,jk->k", bends[1], X)
+    variance[p, p] += bends[2].sum()
+    matrix = np.where(np.tri(p + 1, dtype=bool), variance[:, : p + 1], variance[:, : p + 1].T)
+    left = _fill_failures(_by_panels, link, rows, starts, sigma, out) if failed else starts[:0]
+    return out, matrix, left

@@ -1,0 +1,1 @@
+"""The integrals over all other random effects, around the kernels of one intercept."""

@@ -1,0 +1,148 @@
+"""Data with several random terms, put in the order in which they are integrated.
+
+One grouping is the *inner* one, whose intercept the compiled kernels integrate exactly. Every other
+effect is a linear function of independent standardised *outer coordinates*.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from ...core.family import Family
+from ...core.grouping import Grouping
+from ...core.layout import Entry, Layout
+from ...core.packed import Packed, pack, starts_of
+from ..intercept.one_intercept import evaluate
+
+
+def nesting(groupings: Sequence[Grouping]) -> list[int] | None:
+    """The groupings from the innermost outward, or None if some are crossed."""
+    order = sorted(range(len(groupings)), key=lambda g: -len(groupings[g].labels))
+    nested = all(groupings[a].is_within(groupings[b]) for a, b in pairwise(order))
+    return order if nested else None
+
+
+def blocks_of(groupings: Sequence[Grouping]) -> np.ndarray:
+    """Each row's block. Rows of different blocks share no effect, and so are independent."""
+    first, *others = groupings
+    if not others:
+        return first.codes
+    starts = starts_of(np.array([len(grouping.labels) for grouping in groupings]))
+    ends = np.concatenate([g.codes + start for g, start in zip(others, starts[1:], strict=False)])
+    links = np.ones(len(ends), dtype=bool), (np.tile(first.codes, len(others)), ends)
+    graph = sparse.coo_array(links, shape=(starts[-1], starts[-1]))
+    return csgraph.connected_components(graph, directed=False)[1][first.codes].astype(np.int64)
+
+
+def runs(codes: np.ndarray) -> np.ndarray:
+    """The boundaries of the runs of equal values."""
+    return np.r_[0, np.flatnonzero(codes[1:] != codes[:-1]) + 1, len(codes)]
+
+
+@dataclass(frozen=True, eq=False)
+class Arrangement:
+    """Rows sorted by block, then by nested groupings, then by the inner grouping.
+
+    Attributes
+    ----------
+    packed : Packed
+        Its clusters are the inner grouping's levels.
+    Z, codes : tuple of ndarray
+        Each grouping's columns and levels, for the packed rows.
+    block : ndarray
+        Each packed row's block, ascending.
+    """
+
+    layout: Layout
+    inner: int
+    packed: Packed
+    Z: tuple[np.ndarray, ...]
+    codes: tuple[np.ndarray, ...]
+    block: np.ndarray
+
+    @classmethod
+    def of(cls, design: Any, layout: Layout, inner: int, *, merge: bool) -> "Arrangement":
+        """Arrange a `Design`. With `merge`, like clusters in one place become one with a weight."""
+        groupings = layout.groupings
+        own, block = groupings[inner], blocks_of(groupings)
+        example = np.empty(len(own.labels), dtype=np.int64)
+        example[own.codes] = np.arange(len(own.codes))
+        keys = [groupings[g].codes[example] for g in nesting(groupings) or [inner]]
+        order = np.lexsort([*keys, block[example]])
+        place = np.argsort(order)
+
+        codes = [g.codes * (not merge or g is not own) for g in groupings]
+        table = np.column_stack([design.X, *(g.Z for g in groupings), *codes])
+        weights = design.weights[order] if len(groupings) == 1 else np.ones(len(order))
+        packed = pack(table, design.offset, design.y, design.trials, place[own.codes], weights)
+        widths = [design.X.shape[1], *(len(g.columns) for g in groupings)]
+        X, *Z, levels = map(np.ascontiguousarray, np.split(packed.X, np.cumsum(widths), axis=1))
+        kept = np.repeat(order[packed.examples], np.diff(packed.starts))
+        codes = [kept if g == inner else c.astype(np.int64) for g, c in enumerate(levels.T)]
+        packed = replace(packed, X=X, inverse=packed.inverse[place])
+        return cls(layout, inner, packed, tuple(Z), tuple(codes), block[example[kept]])
+
+    @cached_property
+    def block_starts(self) -> np.ndarray:
+        """The rows at which the blocks start, and the number of rows."""
+        return runs(self.block)
+
+    @cached_property
+    def block_clusters(self) -> np.ndarray:
+        """The inner clusters at which the blocks start, and their number."""
+        return np.searchsorted(self.packed.starts, self.block_starts)
+
+    @cached_property
+    def block_weights(self) -> np.ndarray:
+        """How many like blocks each stands for."""
+        return self.packed.weights if len(self.Z) == 1 else np.ones(len(self.block_starts) - 1)
+
+    def outer(self, g: int) -> slice:
+        """The columns of a grouping's factor that belong to outer coordinates."""
+        return slice(int(g == self.inner and self.layout.groupings[g].has_intercept), None)
+
+    def factors(self, free: np.ndarray) -> list[np.ndarray]:
+        """The matrices that make each grouping's effects from its outer coordinates."""
+        parameters = self.layout.from_free(free)
+        parameters.factors[0][0, 0] += parameters.sigma
+        return [factor[:, self.outer(g)] for g, factor in enumerate(parameters.factors)]
+
+    @cached_property
+    def outer_entries(self) -> tuple[Entry, ...]:
+        """The entries of the factors that multiply outer coordinates."""
+        entries = [Entry(0, 0, 0)] * self.layout.has_g + list(self.layout.entries)
+        return tuple(e for e in entries if e.column >= self.outer(e.grouping).start)
+
+    @cached_property
+    def law_positions(self) -> list[int]:
+        """Where the parameters of the inner intercept's distribution are in the free vector."""
+        layout = self.layout
+        if self.inner == 0:
+            return list(range(len(layout.terms), layout.first_entry))
+        return [layout.position(Entry(self.inner, 0, 0))] * self.outer(self.inner).start
+
+    @cached_property
+    def inner_family(self) -> Family:
+        """The link, with the distribution of the inner intercept."""
+        family = self.layout.family
+        return Family(family.link, family.random_effect if self.inner == 0 else "normal")
+
+    def kernel(
+        self, eta: np.ndarray, ones: np.ndarray, zeros: np.ndarray, sizes: np.ndarray, law: Any
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Integrate the inner intercept of clusters of these sizes, at K values of η (K, rows).
+
+        Returns the log-likelihoods (K, clusters), their derivatives in η (K, rows), and those in
+        the distribution's parameters `law` (parameters, K, clusters).
+        """
+        k = len(eta)
+        rows = eta.ravel(), np.tile(ones, k), np.tile(zeros, k), starts_of(np.tile(sizes, k))
+        logp, d_eta, d_law = evaluate(self.inner_family, *rows, law if len(law) else np.zeros(1))
+        by_law = np.reshape(d_law[: len(law)], (len(law), k, len(sizes)))
+        return logp.reshape(k, -1), d_eta.reshape(k, -1), by_law

@@ -1,0 +1,266 @@
+"""The likelihood of nested groupings, with or without slopes, by quadrature within quadrature.
+
+Each grouping that has outer coordinates is a tier. A *unit* is one of its levels. Given the effects
+of the tiers above, a unit's likelihood is an integral over its own coordinates of the product of
+the likelihoods of the units inside it. Derivatives are averages over the same nodes.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...core import glg
+from ...core.packed import ranges, starts_of
+from ..intercept.one_intercept import predictor
+from ..jit.threads import map_threads
+from ..protocol import Integrator, Verdict
+from . import adaptive
+from .adaptive import Heights, Placement
+from .arrangement import Arrangement, nesting, runs
+from .rules import highest_rung
+
+_CELLS = 40_000  # rows times nodes that are held at once
+_SMALLEST_TOLERANCE = 2e-9  # the kernels' own error is a tenth of this
+
+
+class _Tier(NamedTuple):
+    """A grouping's units: the rows at which they start, and their first units in the next tier."""
+
+    grouping: int
+    starts: np.ndarray
+    children: np.ndarray
+
+
+class _Result(NamedTuple):
+    """Log-likelihoods by unit, with derivatives.
+
+    `by_row` has a row for η, then for the loading on each coordinate from the innermost outward.
+    `by_unit` has one for each parameter of the inner distribution, then one for g's shape if g is
+    an outer coordinate.
+    """
+
+    logp: np.ndarray
+    by_row: np.ndarray
+    by_unit: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class _Tree:
+    """The data and their tiers, from the outermost inward, at one value of the parameters."""
+
+    data: Arrangement
+    tiers: tuple[_Tier, ...]
+    loadings: tuple[np.ndarray, ...]
+    law: np.ndarray
+    shape: float
+
+    def is_skewed(self, depth: int) -> bool:
+        """Whether this tier's first coordinate is g, and is not normal."""
+        layout = self.data.layout
+        return self.tiers[depth].grouping == 0 != self.data.inner and "lambda" in layout.law_names
+
+    def clusters(self, units: np.ndarray, eta: np.ndarray) -> _Result:
+        """Integrate inner clusters at K values of η (K, rows)."""
+        packed = self.data.packed
+        sizes = packed.starts[units + 1] - packed.starts[units]
+        rows = ranges(packed.starts[units], sizes)
+        logp, d_eta, d_law = self.data.kernel(
+            eta, packed.ones[rows], packed.zeros[rows], sizes, self.law
+        )
+        weights = packed.weights[units]
+        if len(self.data.Z) > 1 and (weights != 1).any():
+            logp, d_eta, d_law = logp * weights, d_eta * np.repeat(weights, sizes), d_law * weights
+        return _Result(logp, d_eta[None], d_law)
+
+    def units(self, depth: int, units: np.ndarray, eta: np.ndarray, tolerance: Any) -> _Result:
+        """Integrate a tier's units at K values of η (K, rows), to tolerances (K, units)."""
+        if depth == len(self.tiers):
+            return self.clusters(units, eta)
+        integrand = _Units(self, depth, np.tile(units, len(eta)), eta.ravel())
+        placement = integrand.located(tolerance.ravel())
+        logp, by_row, by_unit = integrand.integrate(placement, tolerance.ravel())
+        by_unit = by_unit.reshape(len(by_unit), *tolerance.shape)
+        return _Result(logp.reshape(tolerance.shape), by_row.reshape(-1, *eta.shape), by_unit)
+
+
+def _first_rungs(tolerance: np.ndarray) -> np.ndarray:
+    """The rungs that nearly normal integrands need."""
+    return np.digitize(-tolerance, [-1e-2, -1e-4, -1e-6])
+
+
+class _Units:
+    """Some units of one tier, which may repeat, as integrands."""
+
+    def __init__(self, tree: _Tree, depth: int, units: np.ndarray, eta: np.ndarray) -> None:
+        self._tree, self._depth, self._units, self._eta = tree, depth, units, eta
+        self._tier = tier = tree.tiers[depth]
+        self._sizes = tier.starts[units + 1] - tier.starts[units]
+        self._starts = starts_of(self._sizes)
+        below = range(depth, len(tree.tiers))
+        self.costs = self._sizes * 20.0 ** (len(below) - 1)
+        self._by_row = np.empty((1 + sum(len(tree.loadings[t]) for t in below), len(eta)))
+        self._by_unit = np.empty((len(tree.law) + any(map(tree.is_skewed, below)), len(units)))
+
+    def located(self, tolerance: np.ndarray) -> Placement:
+        """A placement at the modes."""
+        placement = Placement.standard(len(self._units), len(self._tree.loadings[self._depth]))
+        adaptive.find_modes(self, placement, np.arange(len(self._units)))
+        return replace(placement, rung=_first_rungs(tolerance))
+
+    def integrate(self, placement: Placement, tolerance: np.ndarray) -> _Result:
+        """Integrate every unit."""
+        return _Result(adaptive.integrate(self, placement, tolerance), self._by_row, self._by_unit)
+
+    def in_parts(self, work: Callable[[np.ndarray], Any], which: np.ndarray, nodes: int) -> None:
+        """Do work on runs of units that fit in the processor's cache."""
+
+        def quietly(part: np.ndarray) -> None:
+            with np.errstate(all="ignore"):  # absurd trial parameters overflow, and are rejected
+                work(part)
+
+        place = (np.cumsum(self._sizes[which]) - 1) * nodes // _CELLS
+        map_threads(quietly, np.split(which, runs(place)[1:-1]) if place[-1] else [which])
+
+    def heights(self, which: np.ndarray, points: np.ndarray, tolerance: np.ndarray) -> Heights:
+        """The log density of the points, plus the log-likelihood of the units' rows given them."""
+        tree, tier, units, sizes = self._tree, self._tier, self._units[which], self._sizes[which]
+        own, firsts = ranges(self._starts[which], sizes), starts_of(sizes)[:-1]
+        loadings = tree.loadings[self._depth][:, ranges(tier.starts[units], sizes)]
+        effects = [np.repeat(points[..., j], sizes, axis=1) for j in range(len(loadings))]
+        eta = sum((e * a for e, a in zip(effects, loadings, strict=True)), self._eta[own])
+        counts = tier.children[units + 1] - tier.children[units]
+        children, eldest = ranges(tier.children[units], counts), starts_of(counts)[:-1]
+        if self._depth + 1 < len(tree.tiers):
+            tolerance = np.repeat(tolerance / np.sqrt(counts), counts, axis=1)
+            tolerance = np.maximum(tolerance, _SMALLEST_TOLERANCE / 2)
+        inside = tree.units(self._depth + 1, children, eta, tolerance)
+
+        value, gradient, d_shape = self._density(points)
+        value += np.add.reduceat(inside.logp, eldest, axis=1)
+        for j, loading in enumerate(loadings):
+            gradient[..., j] += np.add.reduceat(inside.by_row[0] * loading, firsts, axis=1)
+
+        def keep(weights: np.ndarray) -> None:
+            by_row = np.repeat(weights, sizes, axis=1)
+            slopes = by_row * inside.by_row[0]
+            self._by_row[:, own] = [
+                slopes.sum(axis=0),
+                *np.einsum("kn,jkn->jn", by_row, inside.by_row[1:]),
+                *(np.einsum("kn,kn->n", slopes, effect) for effect in effects),
+            ]
+            sums = np.concatenate([np.add.reduceat(inside.by_unit, eldest, axis=2), d_shape])
+            self._by_unit[:, which] = np.einsum("km,jkm->jm", weights, sums)
+
+        return Heights(value, gradient, keep)
+
+    def _density(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The points' log density, with its gradient and any derivative in g's shape."""
+        logs, gradient = -0.5 * np.square(points) - glg.LOG_SQRT_2PI, -points
+        if not self._tree.is_skewed(self._depth):
+            return logs.sum(axis=-1), gradient, np.empty((0, *points.shape[:2]))
+        z, lam = points[..., 0], self._tree.shape
+        low, logs[..., 0], high = (
+            np.maximum(glg.logpdf(z, 0.0, 1.0, lam + h), -1e100) for h in (-1e-5, 0.0, 1e-5)
+        )
+        gradient[..., 0] = -np.expm1(np.minimum(lam * z, 200.0)) / lam if lam else -z
+        return logs.sum(axis=-1), gradient, (high - low)[None] / 2e-5
+
+
+class Nested(Integrator):
+    """Groupings that lie one inside another. `tolerance` is for the whole log-likelihood."""
+
+    method = "adaptive quadrature"
+
+    def __init__(self, data: Arrangement, tolerance: float) -> None:
+        super().__init__(data)
+        outward = nesting(data.layout.groupings) or []
+        order = [g for g in reversed(outward) if data.Z[g].shape[1] > data.outer(g).start]
+        starts = [*(runs(data.codes[g]) for g in order), data.packed.starts]
+        self._tiers = tuple(
+            _Tier(g, starts[t], np.searchsorted(starts[t + 1], starts[t]))
+            for t, g in enumerate(order)
+        )
+        # A residual overstates its block's error, which is of either sign, about fiftyfold.
+        each = 50 * tolerance / (len(data.block_weights) * data.block_weights)
+        self._fine = self._tolerance = np.clip(each, _SMALLEST_TOLERANCE, 1e-3)
+        self._placement: Placement | None = None
+        self._rough = False
+
+    def prepare(self, free: np.ndarray, *, rough: bool) -> None:
+        """Set the tolerance, and forget the rungs that earlier parameters needed."""
+        self._tolerance = np.clip(1e3 * self._fine, 1e-5, 3e-3) if rough else self._fine
+        self._rough = rough
+        if self._placement is not None:
+            self._placement = replace(self._placement, rung=_first_rungs(self._tolerance))
+
+    def _integrate(self, free: np.ndarray, tolerance: np.ndarray) -> _Result:
+        data, free = self.data, np.array(free, dtype=float)
+        factors, packed = data.factors(free), data.packed
+        loadings = tuple((data.Z[t.grouping] @ factors[t.grouping]).T.copy() for t in self._tiers)
+        shape = float(data.layout.from_free(free).lam)
+        tree = _Tree(data, self._tiers, loadings, free[data.law_positions], shape)
+        eta = predictor(packed.X, free, packed.offset)
+        blocks = _Units(tree, 0, np.arange(len(tolerance)), eta)
+        before = self._placement or blocks.located(tolerance)
+        placement = Placement(before.centre.copy(), before.root.copy(), before.rung.copy())
+        result = blocks.integrate(placement, tolerance)
+        if np.isfinite(result.logp).all():
+            # A wild trial step must not leave every later evaluation on a high rung.
+            highest = before.rung + (2 if self._rough else 12)
+            self._placement = replace(placement, rung=np.minimum(placement.rung, highest))
+        return result
+
+    def _scores(self, result: _Result) -> np.ndarray:
+        data, layout, firsts = self.data, self.data.layout, self.data.block_starts[:-1]
+        out, p = np.zeros((len(firsts), layout.size)), len(layout.terms)
+        out[:, :p] = np.add.reduceat(data.packed.X * result.by_row[0][:, None], firsts)
+        out[:, data.law_positions] = result.by_unit[: len(data.law_positions)].T
+        if len(result.by_unit) > len(data.law_positions):
+            out[:, layout.first_entry - 1] = result.by_unit[-1]
+        coordinates = [
+            (tier.grouping, j)
+            for tier in reversed(self._tiers)
+            for j in range(data.Z[tier.grouping].shape[1])[data.outer(tier.grouping)]
+        ]
+        for entry in data.outer_entries:
+            slopes = result.by_row[1 + coordinates.index((entry.grouping, entry.column))]
+            slopes = slopes * data.Z[entry.grouping][:, entry.row]
+            out[:, layout.position(entry)] += np.add.reduceat(slopes, firsts)
+        return out
+
+    def _total(self, result: _Result) -> tuple[float, np.ndarray]:
+        weights = self.data.block_weights
+        with np.errstate(all="ignore"):
+            gradient = np.einsum("b,bk->k", weights, self._scores(result))
+            return float(np.add.reduce(weights * result.logp)), gradient
+
+    def by_block(self, free: np.ndarray) -> np.ndarray:
+        """The log-likelihood of each distinct block."""
+        return self._integrate(free, self._tolerance).logp
+
+    def value_and_grad(self, free: np.ndarray) -> tuple[float, np.ndarray]:
+        """The weighted log-likelihood and its gradient."""
+        return self._total(self._integrate(free, self._tolerance))
+
+    def scores(self, free: np.ndarray) -> np.ndarray:
+        """The gradient for each distinct block, unweighted."""
+        return self._scores(self._integrate(free, self._tolerance))
+
+    def row_slopes(self, free: np.ndarray) -> np.ndarray:
+        """The derivative in each packed row's linear predictor."""
+        return self._integrate(free, self._tolerance).by_row[0]
+
+    def verdict(self, free: np.ndarray) -> Verdict:
+        """Integrate on two neighbouring rungs, and take the blocks' differences as the error."""
+        first, kept = self._integrate(free, self._fine), self._placement
+        if kept is None:
+            return Verdict(*self._total(first), np.inf)
+        top = kept.rung == highest_rung(kept.centre.shape[1])
+        self._placement = replace(kept, rung=np.where(top, kept.rung - 1, kept.rung + 1))
+        second = self._integrate(free, np.where(top, np.inf, self._fine / 3))
+        self._placement = kept
+        error = self.data.block_weights @ np.abs(first.logp - second.logp)
+        best = first if top.any() else second
+        return Verdict(*self._total(best), float(error + 1e-10 * self.packed.weights.sum()))

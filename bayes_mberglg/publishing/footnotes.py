@@ -1,0 +1,130 @@
+"""The notes under a table, which say what its numbers are and which are doubtful."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from ..core.layout import Layout
+from ..design.sampling_weights import SAMPLING_WEIGHTS
+from ..errors import Diagnosis, quoted
+from ..inference.ml.reused_labels import REUSED_LABELS
+from ..results.fit import Fit
+from ..results.ml_fit import MLFit
+from ..results.naming import Words, column_label, event_statement
+from ..results.summary import RATIO_NAMES, model_name, ratio_scope
+
+MARK = "†"
+_INTERVALS = {"wald": "Wald", "robust": "cluster-robust", "profile": "profile-likelihood"}
+
+
+def doubts(fit: Fit) -> list[Diagnosis]:
+    """The diagnoses of the fit itself, as against remarks and hints on its data."""
+    remarks = [note for note in fit.model.design.notes if note.name != SAMPLING_WEIGHTS]
+    return [d for d in fit.diagnoses if d not in remarks and d.name != REUSED_LABELS]
+
+
+def notes(
+    fits: Mapping[str, Fit],
+    words: Words,
+    ratios: bool,
+    method: str,
+    p_values: bool,
+    criteria: bool,
+    intercept: bool,
+) -> list[str]:
+    """The paragraphs under the table."""
+    ml = [fit for fit in fits.values() if isinstance(fit, MLFit)]
+    topics: list[Callable[[Fit], str]] = [partial(_outcome, words=words), _model]
+    reading = _sentences(fits, [*topics, partial(_scope, words=words)] if ratios else topics)
+    if ratios and intercept:
+        kinds = dict.fromkeys(RATIO_NAMES[fit.family.link].split()[0] for fit in fits.values())
+        reading.append(
+            f"The intercept is no ratio, but the {' or '.join(kinds)} with any covariates and "
+            "random effects at 0."
+        )
+    reading += _dropped(fits)
+    if ml:
+        reading.append(f"CI: {_INTERVALS[method]} confidence interval.")
+    if ml and p_values:
+        reading.append(f"p: {'cluster-robust ' * (method == 'robust')}Wald test.")
+    if len(ml) < len(fits):
+        centre = "medians for ratios, and otherwise means" if ratios else "means"
+        reading.append(f"CrI: equal-tailed credible interval, beside posterior {centre}.")
+    if criteria and (reason := _why_incomparable(list(fits.values()))):
+        reading.append(f"The measures of fit cannot be compared, since {reason}.")
+    return [" ".join(reading)] + [
+        f"{MARK} {name + ': ' * bool(name)}{' '.join(map(_first_sentence, doubts(fit)))}"
+        for name, fit in fits.items()
+        if doubts(fit)
+    ]
+
+
+def _sentences(fits: Mapping[str, Fit], topics: Sequence[Callable[[Fit], str]]) -> list[str]:
+    """A sentence for each topic on which the fits agree, and then the rest under their names."""
+    said = [{name: say(fit) for name, fit in fits.items()} for say in topics]
+    shared = [next(iter(own.values())) for own in said if len(set(own.values())) == 1]
+    owners: dict[str, list[str]] = {}
+    for name in fits:
+        if rest := "; ".join(own[name] for own in said if own[name] not in shared):
+            owners.setdefault(rest, []).append(name)
+    named = [f"{', '.join(names)}: {text}." for text, names in owners.items()]
+    return [f"{text[0].upper()}{text[1:]}." for text in shared] + named
+
+
+def _dropped(fits: Mapping[str, Fit]) -> list[str]:
+    """Which rows were left out, said once for fits that left out the same."""
+    owners: dict[str, list[str]] = {}
+    for name, fit in fits.items():
+        found = [note for note in fit.model.design.notes if note.name in ("missing", "empty_rows")]
+        if found:
+            owners.setdefault(" ".join(map(_first_sentence, found)), []).append(name)
+    return [
+        text if len(names) == len(fits) else f"{', '.join(names)}: {text}"
+        for text, names in owners.items()
+    ]
+
+
+def _outcome(fit: Fit, words: Words) -> str:
+    name, event = fit.model.design.response_name, fit.model.design.event
+    if name in words.given:
+        return f"the event is {words(name)}"
+    if event == "count":
+        return f"events are counted by {name}"
+    return f"the event is {event_statement(fit.model.design, words)}"
+
+
+def _model(fit: Fit) -> str:
+    method = "maximum likelihood" if isinstance(fit, MLFit) else "NUTS"
+    laplace = " with Laplace's approximation" * (fit.family.integration == "laplace")
+    return f"{model_name(fit.model.design, fit.family)}, fitted by {method}{laplace}"
+
+
+def _scope(fit: Fit, words: Words) -> str:
+    """Where the ratios hold, and which rows are none because the model has no intercept."""
+    design = fit.model.design
+    scope = f"ratios hold {ratio_scope(Layout.of(design, fit.family))}"
+    rows = [column_label(design, c, words) for c in design.columns if c.name in design.baselines]
+    if not rows:
+        return scope
+    what = RATIO_NAMES[fit.family.link].removesuffix(" ratio")
+    return f"{scope}, but with no intercept the {what} itself is shown for {quoted(rows, 4)}"
+
+
+def _why_incomparable(fits: list[Fit]) -> str:
+    first, *others = (fit.model.design for fit in fits)
+    for design in others:
+        same_rows = len(design.y) == len(first.y) and design.index.isin(first.index).all()
+        if not (same_rows and np.array_equal(np.sort(design.y), np.sort(first.y))):
+            return "the fits are to different rows or outcomes"
+    if len({fit.family.integration for fit in fits}) > 1:
+        return "some use Laplace's approximation"
+    if len({fit.model.design.cluster_name for fit in fits if not isinstance(fit, MLFit)}) > 1:
+        return "LOO leaves out different clusters"
+    return ""
+
+
+def _first_sentence(diagnosis: Diagnosis) -> str:
+    """What went wrong, without the remedy that follows it."""
+    return re.split(r"(?<=\.) (?=[A-Z])", diagnosis.message)[0]

@@ -1,0 +1,155 @@
+"""Save a fit to one netCDF file, and load it again."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from ..core.family import Family
+from ..core.layout import Layout
+from ..errors import DataError
+from ..inference.ml.maximum import Optimum
+from ..model import Model
+from ..results.ml_fit import MLFit
+from . import netcdf, saved_design, scalars
+from .saved_tables import Spec
+
+if TYPE_CHECKING:
+    from ..results.bayes_fit import BayesFit
+
+__all__ = ["load", "save"]
+
+# What format 2 added to an ML fit. The arrays may be absent.
+_FREE_ARRAYS = ("free", "free_cov", "unbounded")
+
+
+def save(fit: MLFit | BayesFit, path: str | os.PathLike[str]) -> None:
+    """Write a fit, with all its data, to one netCDF file.
+
+    Parameters
+    ----------
+    fit : MLFit or BayesFit
+    path : str or path
+        An existing file is replaced only once the new one is complete.
+    """
+    try:
+        with netcdf.writing(path) as writer:
+            manifest = {
+                "family": _describe(fit.model.family),
+                "design": saved_design.write_design(writer, fit.model.design),
+            }
+            if isinstance(fit, MLFit):
+                manifest["ml"] = _write_ml(writer, fit)
+            else:
+                manifest["bayes"] = _write_bayes(writer, fit)
+            writer.document(manifest, "manifest")
+    except scalars.UnsupportedValue as error:
+        raise DataError(
+            f"A saved fit cannot hold a value of the type {error}. Convert such columns and "
+            "labels to text, numbers or dates, and fit again."
+        ) from None
+
+
+def load(
+    path: str | os.PathLike[str], *, functions: Mapping[str, Any] | None = None
+) -> MLFit | BayesFit:
+    """Load a fit that `save` wrote. No code in the file is run.
+
+    Parameters
+    ----------
+    path : str or path
+    functions : mapping, optional
+        The user's own functions that the formula calls, as they were passed to `Model`.
+
+    Returns
+    -------
+    MLFit or BayesFit
+
+    Raises
+    ------
+    DataError
+        If the file is missing, damaged, not a saved fit or from a newer release, or if its
+        formula needs `functions`.
+    """
+    with netcdf.reading(path) as reader:
+        manifest = reader.manifest()
+        design = saved_design.read_design(reader, manifest["design"], functions)
+        model = Model._from_design(design, Family(**manifest["family"]))
+        if "ml" in manifest:
+            return _read_ml(reader, manifest["ml"], model)
+        return _read_bayes(reader, manifest["bayes"], model)
+
+
+def _describe(family: Family) -> Spec:
+    return {name: getattr(family, name) for name in ("link", "random_effect", "integration")}
+
+
+def _write_ml(writer: netcdf.Writer, fit: MLFit) -> Spec:
+    return {
+        "family": _describe(fit.family),
+        "engine": fit.engine,
+        "theta": writer.array(fit.optimum.theta, "theta"),
+        "cov": writer.array(fit.optimum.cov, "cov"),
+        "llf": scalars.encode(float(fit.optimum.llf)),
+        "converged": bool(fit.optimum.converged),
+        "diagnoses": saved_design.write_diagnoses(fit.optimum.diagnoses),
+        "integration_error": scalars.encode(float(fit.optimum.integration_error)),
+        "method": fit.optimum.method,
+        **{
+            name: writer.array(values)
+            for name in _FREE_ARRAYS
+            if (values := getattr(fit.optimum, name)) is not None
+        },
+    }
+
+
+def _read_ml(reader: netcdf.Reader, spec: Spec, model: Model) -> MLFit:
+    family = Family(**spec["family"])
+    theta, cov = reader.array(spec["theta"]), reader.array(spec["cov"])
+    size = Layout.of(model.design, family).size
+    if theta.shape != (size,) or cov.shape != (size, size):
+        raise ValueError("its estimates do not fit its model")
+    optimum = Optimum(
+        theta=theta,
+        cov=cov,
+        llf=scalars.decode(spec["llf"]),
+        converged=spec["converged"],
+        diagnoses=saved_design.read_diagnoses(spec["diagnoses"]),
+        **(_read_format_2(reader, spec, size) if reader.version >= 2 else {}),
+    )
+    return MLFit(model, optimum, spec["engine"], family)
+
+
+def _read_format_2(reader: netcdf.Reader, spec: Spec, size: int) -> dict[str, Any]:
+    arrays = {name: reader.array(spec[name]) for name in _FREE_ARRAYS if name in spec}
+    shapes = {"free": (size,), "free_cov": (size, size)}
+    if any(arrays[name].shape != shapes[name] for name in arrays.keys() & shapes):
+        raise ValueError("its estimates do not fit its model")
+    error = scalars.decode(spec["integration_error"])
+    return {"integration_error": error, "method": spec["method"], **arrays}
+
+
+def _write_bayes(writer: netcdf.Writer, fit: BayesFit) -> Spec:
+    from .. import compat
+    from . import saved_draws
+
+    return {
+        "latent": bool(fit.latent),
+        "priors": scalars.encode(fit.priors),
+        "diagnoses": saved_design.write_diagnoses(fit.diagnoses),
+        "groups": saved_draws.write_groups(writer, compat.groups(fit.idata)),
+    }
+
+
+def _read_bayes(reader: netcdf.Reader, spec: Spec, model: Model) -> BayesFit:
+    from .. import compat
+    from ..results.bayes_fit import BayesFit
+    from . import saved_draws
+
+    idata = compat.from_groups(saved_draws.read_groups(reader, spec["groups"]))
+    priors, diagnoses = (
+        scalars.decode(spec["priors"]),
+        saved_design.read_diagnoses(spec["diagnoses"]),
+    )
+    return BayesFit(model, idata, spec["latent"], priors, diagnoses)
