@@ -12,6 +12,7 @@ from filelock import FileLock
 from hypothesis import settings
 
 import bayes_mberglg as mb
+from tests.event_times import BREAKS
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
@@ -105,3 +106,25 @@ def toenail_bayes(toenail_model, tmp_path_factory):
     """Workers take turns, so that the second finds the model compiled."""
     with FileLock(tmp_path_factory.getbasetemp().parent / "posterior.lock"):
         return toenail_model.sample(random_seed=1, progressbar=False)
+
+
+@pytest.fixture(scope="session")
+def veteran():
+    return mb.datasets.load("veteran")
+
+
+@pytest.fixture(scope="session")
+def months(veteran):
+    return mb.person_period(veteran, "days", "died", width=30)
+
+
+@pytest.fixture(scope="session")
+def diabetic():
+    return mb.datasets.load("diabetic")
+
+
+@pytest.fixture(scope="session")
+def eyes(diabetic):
+    return mb.Model(
+        "Surv(time, status) ~ C(period) + trt + (1 | id)", diabetic, breaks=BREAKS
+    ).fit()

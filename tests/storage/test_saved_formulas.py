@@ -11,7 +11,7 @@ import bayes_mberglg as mb
 
 pytestmark = pytest.mark.stack
 # Written once by release 0.1.0, with make.py. Never regenerate them.
-FOLDER = Path(__file__).parent / "format1" / "formulas"
+FOLDER = Path(__file__).parents[1] / "results" / "format1" / "formulas"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 
 

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import bayes_mberglg as mb
-from tests.survival.conftest import BREAKS
+from tests.event_times import BREAKS
 
-FAULTS = Path(__file__).parents[1] / "faults"
+FAULTS = Path(__file__).parents[2] / "faults"
 FORMULA = "status ~ C(period) + trt + (1 | id)"
 
 

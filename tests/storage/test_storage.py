@@ -19,7 +19,7 @@ from bayes_mberglg.storage import netcdf
 
 pytestmark = pytest.mark.stack
 # Written once by release 0.1.0, ml.nc on Python 3.12 and bayes.nc on 3.11. Never regenerate them.
-FORMAT_1 = Path(__file__).parent / "format1"
+FORMAT_1 = Path(__file__).parents[1] / "results" / "format1"
 FORMULA = "state ~ poly(size, 2) + C(period, Sum) + offset(log(size / size.mean())) + (1 | herd)"
 
 

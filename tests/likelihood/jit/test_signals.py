@@ -15,8 +15,8 @@ pytestmark = pytest.mark.skipif(os.name != "posix", reason="os.kill cannot send 
 
 def outcomes(stage, **environment):
     return subprocess.run(
-        [sys.executable, "-m", "tests.core.interrupted", stage],
-        cwd=Path(__file__).parents[2],
+        [sys.executable, "-m", "tests.likelihood.jit.interrupted", stage],
+        cwd=Path(__file__).parents[3],
         env={**os.environ, **environment},
         capture_output=True,
         text=True,

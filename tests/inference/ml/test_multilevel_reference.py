@@ -10,7 +10,7 @@ import pytest
 
 import bayes_mberglg as mb
 
-REFERENCE = json.loads((Path(__file__).parents[1] / "reference/multilevel.json").read_text())
+REFERENCE = json.loads((Path(__file__).parents[2] / "reference/multilevel.json").read_text())
 LAPLACE = [fit for fit in REFERENCE["exact"] + REFERENCE["laplace_only"] if "laplace_llf" in fit]
 
 

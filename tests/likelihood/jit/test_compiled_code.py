@@ -46,7 +46,7 @@ def test_a_threaded_fit_works_after_a_fork():
         "with multiprocessing.get_context('fork').Pool(1) as pool:\n"
         "    print(pool.map(llf, [0]) == [before])"
     )
-    assert run(script, Path(__file__).parents[2]).stdout.strip() == "True"
+    assert run(script, Path(__file__).parents[3]).stdout.strip() == "True"
 
 
 @pytest.mark.slow
@@ -62,7 +62,7 @@ def test_a_plain_processor_compiles_once_and_says_so(tmp_path):
 def test_an_install_with_nowhere_to_cache_works(tmp_path):
     copy, ignore = tmp_path / "bayes_mberglg", shutil.ignore_patterns("__pycache__")
     shutil.copytree(Path(mb.__file__).parent, copy, ignore=ignore)
-    blocked = copy / "core" / "__pycache__"
+    blocked = copy / "likelihood" / "intercept" / "__pycache__"
     blocked.touch()  # a file in the folder's place stops even the superuser
     places = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked / "cache"))
     value, origin = run(SCRIPT, tmp_path, **places).stdout.split()
@@ -74,7 +74,7 @@ def test_an_install_with_nowhere_to_cache_works(tmp_path):
 @pytest.mark.parametrize(
     ("link", "law", "expected"),
     [
-        ("logit", "normal", {"normal._on_lattice", "rows._independent"}),
+        ("logit", "normal", {"normal._on_lattice", "independent._independent"}),
         ("cloglog", "loggamma", {"frailty._usual_regimes"}),
     ],
 )

@@ -5,7 +5,7 @@ import pytest
 import bayes_mberglg as mb
 from bayes_mberglg.design.survival.event_times import censoring
 from bayes_mberglg.simulation import power
-from tests.survival.conftest import litters
+from tests.event_times import litters
 
 FREE = "Surv(time, status) ~ C(period) + trt + (1 | id)"
 QUIET = {"random_seed": 0, "n_jobs": 1, "progressbar": False}

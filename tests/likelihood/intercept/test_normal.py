@@ -9,7 +9,7 @@ from bayes_mberglg.core import links
 from bayes_mberglg.likelihood.intercept import normal, quadrature
 from bayes_mberglg.likelihood.intercept.independent import Rows, independent
 from bayes_mberglg.likelihood.jit import threads
-from tests.core.test_quadrature import CLUSTERS, ETA
+from tests.likelihood.intercept.test_quadrature import CLUSTERS, ETA
 from tests.oracles import LINKS, dense_posterior, error, log_chances, precise_loglik
 
 KERNELS = {link: link for link in LINKS} | {"products": "logit"}

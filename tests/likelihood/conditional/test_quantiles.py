@@ -6,7 +6,7 @@ import pytest
 from bayes_mberglg.core import links
 from bayes_mberglg.likelihood.conditional import from_panels, quantiles
 from bayes_mberglg.likelihood.intercept.independent import Rows
-from tests.core.test_quadrature import CLUSTERS, ETA
+from tests.likelihood.intercept.test_quadrature import CLUSTERS, ETA
 from tests.oracles import LINKS, dense_posterior
 
 PROBABILITIES = np.array([1e-4, 0.005, 0.025, 0.1, 0.3, 0.5, 0.7, 0.9, 0.975, 0.995, 1 - 1e-4])

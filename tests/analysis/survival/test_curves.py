@@ -12,8 +12,8 @@ from bayes_mberglg import plots
 from bayes_mberglg.core.family import Family
 from bayes_mberglg.likelihood.conditional import survivor
 from tests.conftest import REFERENCE
+from tests.event_times import BREAKS, litters
 from tests.oracles import log_chances
-from tests.survival.conftest import BREAKS, litters
 
 R = json.loads((REFERENCE / "kaplan_meier.json").read_text())
 OWN = ["estimate", "lower", "upper"]

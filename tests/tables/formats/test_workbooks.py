@@ -8,7 +8,7 @@ import pytest
 import bayes_mberglg as mb
 from bayes_mberglg.cli import main
 
-FAULTS = Path(__file__).parents[1] / "faults"
+FAULTS = Path(__file__).parents[2] / "faults"
 
 
 def altered(folder, *replacements):

@@ -10,7 +10,7 @@ import pytest
 import bayes_mberglg as mb
 
 pytestmark = pytest.mark.stack
-FOLDER = Path(__file__).parent / "format2"
+FOLDER = Path(__file__).parents[1] / "results" / "format2"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 NEW = EXPECTED.pop("new")
 

@@ -8,7 +8,7 @@ import pytest
 import bayes_mberglg as mb
 from bayes_mberglg.cli import main
 from bayes_mberglg.design.survival.undeclared import as_times, by_column
-from tests.survival.conftest import BREAKS
+from tests.event_times import BREAKS
 
 TERMS = "C(period) + trt + (1 | id)"
 

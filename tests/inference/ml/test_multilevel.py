@@ -10,7 +10,7 @@ from bayes_mberglg.core.layout import Layout
 from bayes_mberglg.likelihood.choice import integrator
 from bayes_mberglg.likelihood.multilevel import importance
 from bayes_mberglg.likelihood.multilevel.arrangement import Arrangement
-from tests.inference.test_hard_fits import diagnosed
+from tests.inference.ml.test_hard_fits import diagnosed
 from tests.multilevel import LOGIT, crossed, nested
 
 NESTED, SLOPE = "y ~ x + (1 | a) + (1 | b)", "y ~ x + (x | b)"

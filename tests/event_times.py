@@ -1,8 +1,7 @@
+"""Simulated times to an event."""
+
 import numpy as np
 import pandas as pd
-import pytest
-
-import bayes_mberglg as mb
 
 BREAKS = [6, 12, 24, 36, 48, 60]
 
@@ -19,25 +18,3 @@ def litters(seed, clusters=150, size=2, lam=0.9, slope=0.0, periods=6):
     return pd.DataFrame(table).assign(
         time=np.minimum(event, censored), status=1 * (event <= censored)
     )
-
-
-@pytest.fixture(scope="session")
-def veteran():
-    return mb.datasets.load("veteran")
-
-
-@pytest.fixture(scope="session")
-def months(veteran):
-    return mb.person_period(veteran, "days", "died", width=30)
-
-
-@pytest.fixture(scope="session")
-def diabetic():
-    return mb.datasets.load("diabetic")
-
-
-@pytest.fixture(scope="session")
-def eyes(diabetic):
-    return mb.Model(
-        "Surv(time, status) ~ C(period) + trt + (1 | id)", diabetic, breaks=BREAKS
-    ).fit()

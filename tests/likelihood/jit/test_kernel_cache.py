@@ -63,8 +63,9 @@ def test_a_kernel_is_stale_when_anything_that_it_imports_changes(tmp_path):
         shutil.copytree(PACKAGE, copy, ignore=shutil.ignore_patterns("__pycache__", "*.csv"))
         with (copy / changed).open("a") as file:
             file.write("# changed\n")
-        return source_hash(str(copy / "core" / "normal.py"))
+        return source_hash(str(copy / "likelihood/intercept/normal.py"))
 
-    usual = source_hash(str(PACKAGE / "core" / "normal.py"))
+    usual = source_hash(str(PACKAGE / "likelihood/intercept/normal.py"))
     assert hashed("plots/style.py") == usual
-    assert usual not in map(hashed, ["core/lattice.py", "core/family.py", "core/lanes.py"])
+    reached = ["likelihood/intercept/lattice.py", "core/links.py", "likelihood/jit/lanes.py"]
+    assert usual not in map(hashed, reached)

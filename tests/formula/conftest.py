@@ -1,0 +1,3 @@
+from tests.design.conftest import data
+
+__all__ = ["data"]
