@@ -7,8 +7,9 @@ from .errors import DataError, FitWarning
 
 if TYPE_CHECKING:
     from . import datasets, paper, plots, simulation
-    from .core.mberglg import logpmf, moments, rvs
+    from .core.mberglg import moments, rvs
     from .distributions import GLG, MBerGLG
+    from .likelihood.intercept.logpmf import logpmf
     from .model import Model
     from .publishing import table
     from .results.bayes_fit import BayesFit
@@ -51,7 +52,7 @@ _HOMES = {
     "Model": "model",
     "compare": "results.comparison",
     "load": "storage.saved_fit",
-    "logpmf": "core.mberglg",
+    "logpmf": "likelihood.intercept.logpmf",
     "moments": "core.mberglg",
     "rvs": "core.mberglg",
     "person_period": "tables",

@@ -119,7 +119,7 @@ def loo(idata: Any, counts: np.ndarray | None = None) -> Any:
     return replace(results[0], **joined)
 
 
-class _NotedLoo(ELPDData):
+class _LooWithNote(ELPDData):
     """ArviZ's result, printed with a note."""
 
     _metadata = ["note"]  # noqa: RUF012  (what pandas keeps of a Series, which ArviZ 0.23's is)
@@ -132,10 +132,10 @@ class _NotedLoo(ELPDData):
 
 def loo_with_note(result: Any, note: str) -> Any:
     """A copy of what `loo` returns that prints this text after its table."""
-    noted = copy(result) if not LEGACY else ELPDData(data=list(result), index=result.index)
-    noted.__class__ = _NotedLoo
-    noted.note = note
-    return noted
+    with_note = copy(result) if not LEGACY else ELPDData(data=list(result), index=result.index)
+    with_note.__class__ = _LooWithNote
+    with_note.note = note
+    return with_note
 
 
 def loo_fields(result: Any) -> LooFields:

@@ -10,7 +10,7 @@ from ._util.printing import printable
 from .core.family import Family
 from .design.design import Design
 from .design.followup import EMPTY_PERIODS
-from .design.from_table import build_any
+from .design.from_table import design_from_table
 from .errors import DataError, advising, check_choice, warn
 from .inference.identification import diagnose_data
 from .inference.ml.maximum import maximise
@@ -100,12 +100,12 @@ class Model:
         period: str | None = None,
     ) -> None:
         family = Family(link, random_effect)
-        design = build_any(
+        design = design_from_table(
             formula,
             data,
-            Cut(width, breaks, partial),
-            subject,
-            period,
+            cut=Cut(width, breaks, partial),
+            subject=subject,
+            period=period,
             event=event,
             trials=trials,
             weights=weights,
@@ -138,7 +138,7 @@ class Model:
     @property
     def link(self) -> str:
         """The link's name."""
-        return self.family.link
+        return self.family.link_name
 
     @property
     def random_effect(self) -> str:
@@ -218,6 +218,9 @@ class Model:
         The arguments are those of `sample`. With `priors="flat"`, `pm.find_MAP` gives the ML
         estimate.
         """
-        from .inference.bayes.pymc_models import regression
+        from .inference.bayes.arguments import check_latent
+        from .inference.bayes.priors import resolve
+        from .inference.bayes.pymc_models.regression import build
 
-        return regression.build(self.design, self.family, latent=latent, priors=priors)
+        check_latent(latent, self.family)
+        return build(self.design, self.family, latent, resolve(self.design, self.family, priors))

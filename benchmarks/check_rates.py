@@ -25,8 +25,8 @@ class Scenario:
     trials: int = 1
     scale: float = 0.7
     link: str = "cloglog"
-    law: str = "loggamma"
-    fitted_law: str | None = None
+    distribution: str = "loggamma"
+    fitted_distribution: str | None = None
     serial: float = 0.0  # the lag-1 correlation of the normal scores behind the outcomes
     planted: str | None = None
     time_to_event: bool = False
@@ -34,7 +34,7 @@ class Scenario:
     terms: str = "(1 | id)"  # those of the fitted model
 
 
-LOGIT = Scenario(clusters=80, rows=8, scale=1.0, link="logit", law="normal")
+LOGIT = Scenario(clusters=80, rows=8, scale=1.0, link="logit", distribution="normal")
 NESTED = replace(LOGIT, effects=("centre",), terms="(1 | id) + (1 | centre)")
 CROSSED = replace(LOGIT, clusters=40, rows=12, effects=("item",), terms="(1 | id) + (1 | item)")
 SLOPE = replace(LOGIT, effects=("slope",), terms="(1 + time | id)")
@@ -43,12 +43,14 @@ SCENARIOS = {
     "true MBerGLG": Scenario(),
     "true, 30 clusters of 4": Scenario(clusters=30, rows=4),
     "true normal logit, 20 clusters of 4 counts out of 15": Scenario(
-        clusters=20, rows=4, trials=15, link="logit", law="normal"
+        clusters=20, rows=4, trials=15, link="logit", distribution="normal"
     ),
-    "true, no random effect": Scenario(scale=0.0, fitted_law="none"),
+    "true, no random effect": Scenario(scale=0.0, fitted_distribution="none"),
     "true, time-to-event rows": Scenario(time_to_event=True),
-    "ignored random effect, λ = 0.5": Scenario("spread of totals", scale=0.5, fitted_law="none"),
-    "ignored random effect, λ = 0.7": Scenario("spread of totals", fitted_law="none"),
+    "ignored random effect, λ = 0.5": Scenario(
+        "spread of totals", scale=0.5, fitted_distribution="none"
+    ),
+    "ignored random effect, λ = 0.7": Scenario("spread of totals", fitted_distribution="none"),
     "serial dependence, ρ = 0.2": Scenario("switches", serial=0.2),
     "serial dependence, ρ = 0.4": Scenario("switches", serial=0.4),
     "outlier: 10 events in 10 rows": Scenario("outlying total", planted="total"),
@@ -88,8 +90,8 @@ def simulate(scenario: Scenario, rng: np.random.Generator) -> mb.Model:
     s, shape = scenario, (scenario.clusters, scenario.rows)
     cluster, visit = np.indices(shape)
     group, time = cluster % 2, visit / (s.rows - 1)
-    b = glg.rvs(rng, 0.0, s.scale, s.scale * (s.law == "loggamma"), (s.clusters, 1))
-    p = links.probability(s.link, -0.7 + 0.5 * group - 2 * time + b + further_effects(s, rng))
+    b = glg.rvs(rng, 0.0, s.scale, s.scale * (s.distribution == "loggamma"), (s.clusters, 1))
+    p = links.LINKS[s.link].probability(-0.7 + 0.5 * group - 2 * time + b + further_effects(s, rng))
     z = rng.standard_normal(shape)
     for j in range(1, s.rows):
         z[:, j] = s.serial * z[:, j - 1] + np.sqrt(1 - s.serial**2) * z[:, j]
@@ -99,7 +101,7 @@ def simulate(scenario: Scenario, rng: np.random.Generator) -> mb.Model:
     columns = {"y": y, "id": cluster, "group": group, "time": time}
     columns |= {"centre": cluster // 5, "item": visit, "row": cluster * s.rows + visit}
     data = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
-    options = {"link": s.link, "random_effect": s.fitted_law or s.law}
+    options = {"link": s.link, "random_effect": s.fitted_distribution or s.distribution}
     if s.time_to_event:
         data = data[(y.cumsum(axis=1) == y).ravel()]
         options |= {"subject": "id", "period": "time"}

@@ -11,9 +11,10 @@ import pandas as pd
 from scipy import special
 
 import bayes_mberglg as mb
+from bayes_mberglg.core.layout import Layout
 from bayes_mberglg.inference.bayes.arguments import checked
 from bayes_mberglg.inference.bayes.priors import resolve
-from bayes_mberglg.inference.bayes.sampler.nutpie_run import OneInterceptSampler
+from bayes_mberglg.inference.bayes.sampler.chains import CompiledSampler
 
 DESIGNS = [(8, 0.5), (12, 0.5)]  # clusters of 50, and the sd of their intercepts
 
@@ -28,7 +29,9 @@ def rates(clusters: int, sd: float, runs: int) -> np.ndarray:
         model = mb.Model("y ~ arm + (1 | site)", data, **options)
         fit, design, family = model.fit(), model.design, model.family
         # This is what sample() runs, but with the model compiled once for all the trials.
-        sampler = sampler or OneInterceptSampler(family, resolve(design, family, None), False)
+        sampler = sampler or CompiledSampler(
+            Layout.of(design, family), resolve(design, family, None), False
+        )
         arguments = checked({"chains": 2, "random_seed": run, "progressbar": False})
         draws = sampler(design, arguments)["posterior"]["beta"].values[..., 1]
         limits = [fit.conf_int(method).loc["arm"] for method in ("wald", "robust")]

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 
 import bayes_mberglg as mb
-from bayes_mberglg.likelihood.intercept.one_intercept import Likelihood
+from bayes_mberglg.likelihood.intercept.one_intercept import OneIntercept
 
 from .common import FORMULA, TOENAIL, Row, at_most, duration, simulated, timed
 
@@ -40,7 +40,7 @@ def rows() -> Iterator[Row]:
     ]
     for name, model, calls, target in cases:
         design, theta = model.design, model.fit().params.to_numpy()
-        evaluate = Likelihood(model.family, design.packed).value_and_grad
+        evaluate = OneIntercept(model.family, design.packed).value_and_grad
         floor = partial(plain, design.X, design.y, theta[:-1])
         at_zero = np.hstack(evaluate(np.append(theta[:-1], 0.0)))[:-1]
         np.testing.assert_allclose(at_zero, np.hstack(floor()), rtol=1e-7)

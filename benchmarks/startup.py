@@ -20,11 +20,11 @@ from .common import TOENAIL, Row, at_least, duration, timed
 
 _FIT_TWICE = """
 import sys, time, pandas as pd, bayes_mberglg as mb
-path, formula, link, law = sys.argv[1:]
+path, formula, link, distribution = sys.argv[1:]
 data = pd.read_csv(path)
 for _ in range(2):
     start = time.perf_counter()
-    mb.Model(formula, data, link=link, random_effect=law).fit()
+    mb.Model(formula, data, link=link, random_effect=distribution).fit()
     print(time.perf_counter() - start)
 """
 

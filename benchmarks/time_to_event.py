@@ -21,7 +21,7 @@ class Scenario:
     """Subjects with the rate exp(−2.25 + slope × period − 0.6 trt) times a shared gamma frailty."""
 
     terms: str = "period + trt + (1 | id)"  # those of the fitted model
-    fitted_law: str = "loggamma"
+    fitted_distribution: str = "loggamma"
     clusters: int = 200
     size: int = 2
     slope: float = 0.25
@@ -49,7 +49,7 @@ def simulate(s: Scenario, rng: np.random.Generator) -> mb.Model:
     censored = np.minimum(rng.integers(2, 2 * PERIODS, s.clusters), PERIODS)[cluster]
     time, status = np.minimum(event, censored), 1 * (event <= censored)
     data = pd.DataFrame({"id": cluster, "trt": trt, "time": time, "status": status})
-    return mb.Model(f"Surv(time, status) ~ {s.terms}", data, random_effect=s.fitted_law)
+    return mb.Model(f"Surv(time, status) ~ {s.terms}", data, random_effect=s.fitted_distribution)
 
 
 def checks(runs: int, seed: int = 2024) -> None:

@@ -24,7 +24,7 @@ class Case:
     params: dict
     table: dict
     link: str = "logit"
-    law: str = "normal"
+    distribution: str = "normal"
     options: dict = field(default_factory=dict)
 
     @property

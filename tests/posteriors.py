@@ -15,7 +15,9 @@ def normal_posterior(model, mean, cov, draws=200):
     design, lead = model.design, ("chain", "draw")
     p, name = len(design.terms), observed_name(design)
     variables = {"beta": ((*lead, "term"), thetas[..., :p])}
-    variables |= {n: (lead, abs(thetas[..., p + k])) for k, n in enumerate(model.family.law_names)}
+    variables |= {
+        n: (lead, abs(thetas[..., p + k])) for k, n in enumerate(model.family.intercept_names)
+    }
     coords = {"chain": [0, 1], "draw": np.arange(draws), "term": list(design.terms)}
     posterior = xr.Dataset(variables, coords)
     groups = {

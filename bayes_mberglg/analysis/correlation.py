@@ -15,14 +15,14 @@ from ..errors import DataError, check_level, quoted, warn
 from ..likelihood.intercept.one_intercept import evaluate
 from ..tables.frames import as_pandas
 from .settings import names_of
-from .table_notes import noted
+from .table_notes import with_note
 from .uncertainty.draws import COLUMNS, Draws
 from .uncertainty.marginal import Marginal
 
 _MOST_ROWS = 100
 _MOST_DRAWS = 500  # with several random terms, where each draw costs a double integral
 _REACH = 7.0
-_BLOCK_CELLS = 100_000
+_BATCH_CELLS = 100_000
 
 
 def _normal_rule(sd: float) -> tuple[np.ndarray, np.ndarray]:
@@ -57,7 +57,7 @@ def _given_common_factor(
 def _given_normal_effects(
     at: Marginal, eta: np.ndarray, variance: np.ndarray, covariance: np.ndarray
 ) -> np.ndarray:
-    """The same when g is shared too. Given their normal effects, the rows are a cluster of two."""
+    """The same when b is shared too. Given their normal effects, the rows are a cluster of two."""
     gap = np.sqrt(np.maximum(variance.sum(axis=0) - 2 * covariance, 0.0))
     gap[gap < 1e-6] = 0.0
     # Each normal effect is a multiple of their difference, plus a common part independent of it.
@@ -68,33 +68,33 @@ def _given_normal_effects(
     inside = np.hypot(u[:, None], v) < _REACH
     weights = np.outer(u_weights, v_weights)[inside]
     u, v = (nodes[inside] for nodes in np.broadcast_arrays(u[:, None], v))
-    chances, step = np.empty((3, *covariance.shape)), max(_BLOCK_CELLS // len(u), 1)
-    laws = np.column_stack([at.parameters.sigma, at.parameters.lam])
-    for s, law in enumerate(laws[:, : len(at.family.law_names)]):
+    chances, step = np.empty((3, *covariance.shape)), max(_BATCH_CELLS // len(u), 1)
+    b_params_by_draw = np.column_stack([at.parameters.sigma, at.parameters.lam])
+    for s, b_params in enumerate(b_params_by_draw[:, : len(at.family.intercept_names)]):
         for run in (slice(k, k + step) for k in range(0, covariance.shape[1], step)):
             nodes = eta[:, s, run, None] + apart[:, s, run, None] * u + common[s, run, None] * v
             rows = np.concatenate([nodes.ravel(), np.moveaxis(nodes, 0, -1).ravel()])
             ones, starts = np.ones(len(rows)), starts_of(np.repeat([1, 1, 2], nodes[0].size))
-            logp = evaluate(at.family, rows, ones, 0 * ones, starts, law.copy())[0]
+            logp = evaluate(at.family, rows, ones, 0 * ones, starts, b_params.copy())[0]
             chances[:, s, run] = np.exp(logp).reshape(3, -1, len(u)) @ weights
     return chances
 
 
 def _correlations(
-    at: Marginal, eta: np.ndarray, loadings: np.ndarray, mask: np.ndarray, shares_g: bool
+    at: Marginal, eta: np.ndarray, loadings: np.ndarray, mask: np.ndarray, shares_b: bool
 ) -> np.ndarray:
     """Each pair's correlation at each θ. `mask` marks the normal effects that are shared."""
     variance = np.square(loadings).sum(axis=-1)
     covariance = loadings.prod(axis=0) @ mask
-    of_g = glg.var(0.0, at.parameters.sigma, at.parameters.lam)[:, None] * shares_g
-    if shares_g and not (at.family.random_effect == "normal" and variance.any()):
+    of_b = glg.var(0.0, at.parameters.sigma, at.parameters.lam)[:, None] * shares_b
+    if shares_b and not (at.family.random_effect == "normal" and variance.any()):
         a, b, both = _given_normal_effects(at, eta, variance, covariance)
-    elif shares_g:
-        a, b, both = _given_common_factor(at.without_g(), eta, variance + of_g, covariance + of_g)
+    elif shares_b:
+        a, b, both = _given_common_factor(at.without_b(), eta, variance + of_b, covariance + of_b)
     else:
         a, b, both = _given_common_factor(at, eta, variance, covariance)
     value = (both - a * b) / np.sqrt(np.maximum(a * (1 - a) * b * (1 - b), 1e-20))
-    return np.where(np.abs(covariance) + of_g < 1e-14, 0.0, value)
+    return np.where(np.abs(covariance) + of_b < 1e-14, 0.0, value)
 
 
 def _summaries(
@@ -104,19 +104,19 @@ def _summaries(
     layout, p = draws.layout, len(draws.layout.terms)
     X, offset, Z = rows[:, :p], rows[:, p], rows[:, p + 1 :]
     mask = np.repeat(shared, [len(grouping.columns) for grouping in layout.groupings]) * 1.0
-    draws = draws.thinned(_MOST_DRAWS) if layout.entries else draws
+    draws = draws.thinned(draws.budget(len(draws.thetas), _MOST_DRAWS))
 
     def quantity(at: Marginal) -> np.ndarray:
         eta, loadings = at.predictor(X, offset), at.parameters.loadings(Z)
         parts = [
             _correlations(
                 at,
-                np.moveaxis(eta[:, pairs[:, block]], 1, 0),
-                np.moveaxis(loadings[:, pairs[:, block]], 1, 0),
+                np.moveaxis(eta[:, pairs[:, batch]], 1, 0),
+                np.moveaxis(loadings[:, pairs[:, batch]], 1, 0),
                 mask,
-                layout.has_g and shared[0],
+                layout.has_intercept and shared[0],
             )
-            for block in at.blocks(pairs.shape[1], 4 * len(mask))
+            for batch in at.batches(pairs.shape[1], 4 * len(mask))
         ]
         return np.hstack(parts)
 
@@ -200,4 +200,4 @@ def correlation(design: Design, draws: Draws, data: Any, shared: Any, level: flo
         )
     sides = [rows.index[side].to_flat_index() for side in pairs]
     index = pd.MultiIndex.from_arrays(sides, names=["first", "second"])
-    return noted(pd.DataFrame(table, index, COLUMNS), note)
+    return with_note(pd.DataFrame(table, index, COLUMNS), note)

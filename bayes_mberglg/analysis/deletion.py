@@ -11,11 +11,10 @@ from ..core.family import Family
 from ..core.layout import Layout
 from ..design.design import Design
 from ..design.resampling import stacked
-from ..inference.intervals.sandwich import block_pulls
-from ..inference.ml.maximum import Optimum
+from ..inference.intervals.sandwich import dfbetas
+from ..inference.ml.optimum import Optimum
 from ..likelihood.by_cluster import cluster_loglik, within_cluster
-from ..likelihood.choice import integrator
-from ..likelihood.intercept.one_intercept import Likelihood
+from ..likelihood.choice import likelihood_of
 from ..likelihood.multilevel.arrangement import blocks_of
 from .uncertainty.draws import Draws
 
@@ -32,13 +31,13 @@ def one_step(design: Design, family: Family, optimum: Optimum, codes: np.ndarray
 
     Only the level's own block of rows has to be integrated again.
     """
-    if not design.groupings:  # The rows are independent, so their pulls add up.
-        pulls = block_pulls(design, family, optimum).theta
-        return -np.column_stack([np.bincount(codes, column) for column in pulls.T])
+    if not design.groupings:  # The rows are independent, so their moves add up.
+        moves = dfbetas(design, family, optimum).theta
+        return -np.column_stack([np.bincount(codes, column) for column in moves.T])
     layout, levels, block = Layout.of(design, family), _members(codes), blocks_of(design.groupings)
     owners = block[[rows[0] for rows in levels]]
     if len(levels) == block.max() + 1:
-        return -block_pulls(design, family, optimum).theta[owners]
+        return -dfbetas(design, family, optimum).theta[owners]
     blocks = _members(block)
     rests = (blocks[b][codes[blocks[b]] != level] for level, b in enumerate(owners))
     lost = -_scores(design, family, optimum, [*blocks])[owners]
@@ -48,7 +47,7 @@ def one_step(design: Design, family: Family, optimum: Optimum, codes: np.ndarray
             lost[done : done + len(batch)] += _scores(design, family, optimum, batch)
             done += len(batch)
             report(done)
-    cov = optimum.cov if optimum.free_cov is None else optimum.free_cov
+    cov = optimum.estimate_cov
     moved = layout.pack(layout.from_free(optimum.estimate + lost @ np.nan_to_num(cov)))
     return np.where(np.isfinite(np.diag(optimum.cov)), moved - optimum.theta, np.nan)
 
@@ -74,15 +73,12 @@ def _scores(
         return out
     part = np.repeat(np.arange(len(parts)), [len(own) for own in parts])
     data = stacked(design, rows, part, [True] * len(design.groupings))
-    layout, free = Layout.of(data, family), optimum.estimate
-    if layout.entries:
-        likelihood = integrator(data, layout)
-        with one_blas_thread():
-            likelihood.prepare(free, rough=False)
-            units, scores = blocks_of(data.groupings), likelihood.scores(free)
-    else:
-        units, scores = data.cluster, Likelihood(family, data.packed).scores(free)
-        scores = scores[data.packed.inverse]
+    layout = Layout.of(data, family)
+    likelihood = likelihood_of(data, layout)
+    with one_blas_thread():
+        likelihood.prepare(optimum.estimate, rough=False)
+        scores = likelihood.scores(optimum.estimate)[likelihood.block_kinds]
+    units = blocks_of(layout.groupings) if layout.groupings else data.cluster
     np.add.at(out, part[np.unique(units, return_index=True)[1]], scores)
     return out
 

@@ -15,6 +15,7 @@ from ..design.design import Design
 from ..design.survival.event_times import Schedule, new_data, obstacle, schedule
 from ..errors import DataError, check_count, check_level, warn
 from ..inference.ml.maximum import maximise
+from ..inference.ml.optimum import Optimum
 from .checks.replicates import Replicator
 from .checks.residuals import check_kind, locate, quantile_residuals
 
@@ -98,16 +99,17 @@ def _replicate(
     thetas: np.ndarray,
     kind: str,
     count: int,
-    refit: bool,
+    fitted: Optimum,
     rng: np.random.Generator,
 ) -> np.ndarray | None:
     """The sorted residuals of one new data set, or None if its refit fails."""
     theta = thetas[rng.integers(len(thetas))]
     design = new_data(source, rng, family, theta)
-    if not refit:
+    if not fitted.converged:
         return _curve(design, family, thetas.mean(axis=0), kind, count, rng)
     layout = Layout.of(design, family)
-    optimum = maximise(design, family, start=layout.to_free(layout.unpack(theta)))
+    start = layout.to_free(layout.unpack(theta))
+    optimum = maximise(design, family, start=start, objective=fitted.objective)
     return _curve(design, family, optimum.theta, kind, count, rng) if optimum.converged else None
 
 
@@ -137,7 +139,6 @@ def bands(observed: np.ndarray, curves: np.ndarray, level: float) -> tuple[pd.Da
 
 def envelope(
     source: Replicator,
-    converged: bool,
     kind: str,
     replications: int,
     level: float,
@@ -145,7 +146,7 @@ def envelope(
     n_jobs: int | None,
     progressbar: bool,
 ) -> Envelope:
-    """What `Fit.envelope` returns. `converged` is the fit's own verdict."""
+    """What `Fit.envelope` returns."""
     check_kind(source.design, source.family, kind)
     check_level(level)
     least = int(np.ceil(1 / (1 - level) - 1e-9)) - 1
@@ -169,13 +170,13 @@ def envelope(
         task = partial(_normal_curve, count)
         method = "drawn as independent normals since new event times cannot be drawn"
     else:
-        refit = converged
-        if source.draws.point is None:  # the data must be treated just as the replicates are
-            optimum = maximise(design, family)
-            refit, theta = optimum.converged, optimum.theta if optimum.converged else theta
+        optimum = source.draws.maximum(design)  # the data are treated just as the replicates are
+        theta = optimum.theta if optimum.converged else theta
         model = schedule(source.fitted, "An envelope").light() if source.time_to_event else design
-        task = partial(_replicate, model, family, thetas, kind, count, refit)
-        method = "each refitted by ML" if refit else "not refitted since the data have no ML fit"
+        task = partial(_replicate, model, family, thetas, kind, count, optimum)
+        method = "each refitted by ML"
+        if not optimum.converged:
+            method = "not refitted since the data have no ML fit"
 
     observed = _curve(design, family, theta, kind, count, rng)
     results = replicate(

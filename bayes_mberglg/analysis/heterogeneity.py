@@ -7,13 +7,10 @@ from scipy import special
 from ..core import glg
 from ..design.design import Design
 from ..errors import DataError, check_level, warn
-from .table_notes import noted
+from .table_notes import with_note
 from .uncertainty.draws import COLUMNS, Draws, Quantity
 from .uncertainty.marginal import Marginal
 
-# The variance of the latent residual whose distribution function is the inverse link.
-LINK_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
-_MEDIAN_RATIOS = {"logit": "median odds ratio", "cloglog": "median hazard ratio"}
 _NORMAL_QUARTILE = float(special.ndtri(0.75))
 _FREQUENCY_STEP = 0.2
 _FREQUENCIES = np.arange(_FREQUENCY_STEP / 2, 80.0, _FREQUENCY_STEP)
@@ -29,7 +26,7 @@ def _variances(design: Design, draws: Draws, at: Marginal) -> np.ndarray:
 
 
 def median_gap(variance: np.ndarray, sigma: np.ndarray, lam: np.ndarray) -> np.ndarray:
-    """The median of |b₁ − b₂| for independent b of this variance, each g plus a normal effect.
+    """The median of |b₁ − b₂| for independent b of this variance, each b plus a normal effect.
 
     The difference's characteristic function is known, and is inverted by the midpoint rule.
     """
@@ -38,8 +35,8 @@ def median_gap(variance: np.ndarray, sigma: np.ndarray, lam: np.ndarray) -> np.n
     if skewed.any():
         t, sigma, lam = _FREQUENCIES, (sigma / np.where(skewed, sd, 1))[skewed], lam[skewed]
         k, normal = lam[:, None] ** -2, 1 - 2 * glg.var(0.0, sigma, lam)[:, None]
-        of_g = special.loggamma(k + 1j * np.outer(sigma / lam, t)).real - special.gammaln(k)
-        weights = np.exp(2 * of_g - normal * t**2 / 2) * 2 * _FREQUENCY_STEP / np.pi
+        of_b = special.loggamma(k + 1j * np.outer(sigma / lam, t)).real - special.gammaln(k)
+        weights = np.exp(2 * of_b - normal * t**2 / 2) * 2 * _FREQUENCY_STEP / np.pi
         found = np.full(len(k), 0.55)
         for _ in range(5):
             angle = np.outer(found, t)
@@ -68,47 +65,46 @@ def heterogeneity(design: Design, draws: Draws, combined: bool, level: float) ->
 
     def relative_sd(at: Marginal) -> np.ndarray:
         others = _variances(design, draws, at) @ (1 - members.T)
-        return sd(at) / np.sqrt(others + LINK_VARIANCES[link])
+        return sd(at) / np.sqrt(others + link.variance)
 
     def gap(at: Marginal) -> np.ndarray:
         sigma, lam = at.parameters.sigma, at.parameters.lam
         parts = zip(sd(at).T, members[:, 0], strict=True)
-        return np.column_stack([median_gap(s**2, has_g * sigma, lam) for s, has_g in parts])
+        return np.column_stack(
+            [median_gap(s**2, has_intercept * sigma, lam) for s, has_intercept in parts]
+        )
 
     def share(ratio: np.ndarray) -> np.ndarray:
-        return 1 - 1 / (1 + ratio**2)
+        return 1 - 1 / (1 + np.maximum(ratio, 0.0) ** 2)
 
     def limits(quantity: Quantity, median: bool = False) -> np.ndarray:
         return np.maximum(draws.summarise(quantity, level, "difference", median=median), 0.0)
 
     tables = {"sd": limits(sd)}
-    if draws.point is None:
-        tables["icc"] = limits(lambda at: share(relative_sd(at)))
-    else:
-        tables["icc"] = share(limits(relative_sd))
+    tables["icc"] = draws.summarise(relative_sd, level, "difference", rising=share)
     notes = ["The sd and the ICC are on the latent scale."]
-    if link in _MEDIAN_RATIOS:
+    if link.ratio:
         with np.errstate(over="ignore"):
-            tables[_MEDIAN_RATIOS[link]] = np.exp(limits(gap, median=True))
+            tables[f"median {link.ratio}"] = np.exp(limits(gap, median=True))
         notes.append("The ratio is between two groups with the same covariates, higher over lower.")
     if any(g.columns[1:] or not g.has_intercept for g in groupings):
         notes.append("With slopes, a grouping's variance is its average over the fitted rows.")
-    if draws.point is None:
-        notes.append("A ratio is a posterior median, and other estimates are posterior means.")
+    means = "A ratio is a posterior median, and other estimates are posterior means."
+    notes.append(draws.if_means(means))
     records = [(n, m, *table[k]) for k, n in enumerate(names) for m, table in tables.items()]
-    return noted(pd.DataFrame(records, columns=["group", "measure", *COLUMNS]), *notes)
+    return with_note(pd.DataFrame(records, columns=["group", "measure", *COLUMNS]), *notes)
 
 
 def r2(design: Design, draws: Draws) -> pd.Series:
     """The series behind `Fit.r2`."""
     shares = np.full(2, np.nan)
-    if draws.runaways is None:
+    if not len(draws.unbounded):
         at, centred = draws.models[0], design.X - design.shares @ design.X
         root = np.linalg.qr(centred * np.sqrt(design.shares)[:, None], mode="r")
         fixed = np.square(at.parameters.beta @ root.T).sum(axis=1)
         fixed *= design.nobs / max(design.nobs - 1, 1)
         explained = fixed + _variances(design, draws, at).sum(axis=1)
-        total = explained + LINK_VARIANCES[draws.family.link]
+        total = explained + draws.family.link.variance
         shares = np.mean([fixed / total, explained / total], axis=1)
     else:
         cause = "separation" + ", or a period with a hazard of 0 or 1," * bool(design.follow_up)

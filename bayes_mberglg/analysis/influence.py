@@ -1,7 +1,7 @@
 """How far the estimates move when one cluster, or one level of another grouping, is left out."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import singledispatch
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,14 @@ from ..core.layout import Layout
 from ..design.design import Design
 from ..design.followup import EMPTY_PERIODS
 from ..design.resampling import named_grouping
-from ..errors import DataError
-from ..inference.ml.maximum import Optimum, maximise
+from ..errors import DataError, check_count
+from ..inference.ml.maximum import refit
+from ..inference.ml.optimum import Optimum
+from ..likelihood.by_cluster import cluster_kinds
 from . import deletion
 from .uncertainty.draws import Draws
+from .uncertainty.normal_draws import NormalDraws
+from .uncertainty.posterior_draws import PosteriorDraws
 
 _SLOW_DRAWS = 1_000  # for a grouping other than the cluster
 
@@ -38,13 +42,10 @@ class Levels:
         if not design.groupings and (follow_up := design.follow_up):
             labels = design.index[follow_up.last]
             return cls(follow_up.subject, labels, np.arange(len(labels)), False)
-        labels = (
-            design.cluster_labels.rename(design.cluster_name) if design.groupings else design.index
-        )
-        plain = not Layout.of(design, family).entries
-        return cls(
-            design.cluster, labels, design.packed.inverse if plain else np.arange(len(labels)), True
-        )
+        labels = design.index
+        if design.groupings:
+            labels = design.cluster_labels.rename(design.cluster_name)
+        return cls(design.cluster, labels, cluster_kinds(design, Layout.of(design, family)), True)
 
     @property
     def examples(self) -> np.ndarray:
@@ -84,10 +85,24 @@ def _empty_periods(optimum: Optimum) -> set[str]:
     return {name for d in optimum.diagnoses if d.name == EMPTY_PERIODS for name in d.parameters}
 
 
-def of_estimate(
-    design: Design, family: Family, optimum: Optimum, levels: Levels, refits: int
-) -> pd.DataFrame:
+def influence(design: Design, draws: Draws, refits: int | str, group: str | None) -> pd.DataFrame:
+    """The table behind `Fit.influence`."""
+    levels = Levels.of(design, draws.family, group)
+    asked = len(levels.labels) if refits == "all" else refits
+    count = check_count("refits, unless it is 'all',", asked, 0)
+    return _table(design, draws.family, levels, _moves(draws, design, levels, count))
+
+
+@singledispatch
+def _moves(draws: Draws, design: Design, levels: Levels, refits: int) -> _Moves:
+    """Each kind of fit has its own way to do without a level."""
+    raise NotImplementedError
+
+
+@_moves.register
+def _by_refits(draws: NormalDraws, design: Design, levels: Levels, refits: int) -> _Moves:
     """One Newton step for every level, and a refit for the `refits` kinds that it ranks first."""
+    family, optimum = draws.family, draws.optimum
     if not optimum.converged:
         raise DataError(
             "This fit found no maximum, so no cluster's influence on it is defined. See its "
@@ -99,40 +114,37 @@ def of_estimate(
     ranked = np.argsort(-_distance(one_step, optimum.cov), kind="stable")
     others = len(levels.labels) > 1 or (levels.are_clusters and design.n_clusters > 1)
     for kind in ranked[: refits if others else 0]:
-        refit = maximise(_without(design, levels, examples[kind]), family, start=optimum.estimate)
-        if refit.converged and _empty_periods(refit) - _empty_periods(optimum):
-            method[kind] = (
-                "one-step: a refit empties a period"  # whose coefficient is then infinite
-            )
-        elif refit.converged:
-            exact[kind], method[kind] = refit.theta - optimum.theta, "refit"
+        again = refit(_without(design, levels, examples[kind]), family, optimum)
+        if not again.converged:
+            method[kind] = f"refit failed: {again.diagnoses[-1].name}"
+        elif _empty_periods(again) - _empty_periods(optimum):  # a coefficient is then infinite
+            method[kind] = "one-step: a refit empties a period"
         else:
-            method[kind] = f"refit failed: {refit.diagnoses[-1].name}"
-    return _table(design, family, levels, _Moves(optimum.cov, one_step, exact, method))
+            exact[kind], method[kind] = again.theta - optimum.theta, "refit"
+    return _Moves(optimum.cov, one_step, exact, method)
 
 
-def of_posterior(design: Design, draws: Draws, levels: Levels, pointwise: Any) -> pd.DataFrame:
-    """The change in the posterior mean: to first order, and by importance sampling.
-
-    `pointwise` is the fit's log-likelihood by chain, draw and cluster, which may be lazy.
-    """
+@_moves.register
+def _by_weights(draws: PosteriorDraws, design: Design, levels: Levels, refits: int) -> _Moves:
+    """The change in the posterior mean: to first order, and by importance sampling."""
     from ..compat import psis_log_weights
 
+    (pointwise,) = draws.groups["log_likelihood"].data_vars.values()  # which may be lazy
     if not levels.are_clusters:
         draws = draws.thinned(_SLOW_DRAWS)
         pointwise = deletion.level_loglik(design, draws, levels.codes)[None]
     examples, centred = levels.examples, draws.thetas - draws.thetas.mean(axis=0)
     one_step, exact = np.empty((2, len(examples), centred.shape[1]))
     k = np.empty(len(examples))
-    for block in draws.blocks(len(examples)):
-        own = np.asarray(pointwise[..., examples[block]]).reshape(len(centred), -1)
-        log_weights, k[block] = psis_log_weights(own)
-        one_step[block] = -own.T @ centred / len(centred)
-        exact[block] = np.exp(log_weights).T @ centred
+    for batch in draws.batches(len(examples)):
+        own = np.asarray(pointwise[..., examples[batch]]).reshape(len(centred), -1)
+        log_weights, k[batch] = psis_log_weights(own)
+        one_step[batch] = -own.T @ centred / len(centred)
+        exact[batch] = np.exp(log_weights).T @ centred
     reliable = k <= min(1 - 1 / np.log10(len(centred)), 0.7)
     method = np.where(reliable, "PSIS", "PSIS, unreliable")
     cov = centred.T @ centred / len(centred)
-    return _table(design, draws.family, levels, _Moves(cov, one_step, exact, method, k))
+    return _Moves(cov, one_step, exact, method, k)
 
 
 def _table(design: Design, family: Family, levels: Levels, moves: _Moves) -> pd.DataFrame:

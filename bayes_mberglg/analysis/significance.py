@@ -11,11 +11,12 @@ from scipy import linalg, special
 from ..core.family import Family
 from ..core.grouping import INTERCEPT
 from ..design.design import Design
-from ..errors import DataError, quoted, warn
-from ..inference.ml.maximum import Optimum, maximise
+from ..errors import DataError, check_choice, quoted, warn
+from ..inference.ml.maximum import maximise
+from ..inference.ml.optimum import Optimum
 from . import hypotheses
-from .table_notes import noted
-from .uncertainty.draws import Draws
+from .table_notes import with_note
+from .uncertainty.normal_draws import NormalDraws
 
 _TOLERANCE = 1e-8
 # A smaller model may seem this much better through the error of the integration alone.
@@ -50,10 +51,8 @@ def _sizes(design: Design) -> np.ndarray:
     return np.sqrt(design.shares @ np.square(design.X))
 
 
-def wald_test(
-    design: Design, draws: Draws, text: str | Sequence[str], errors: np.ndarray
-) -> pd.Series:
-    """The series behind `MLFit.wald_test`. `errors` are the parameters' standard errors."""
+def wald_test(design: Design, draws: NormalDraws, text: str | Sequence[str]) -> pd.Series:
+    """The series behind `MLFit.wald_test`."""
     layout, p = draws.layout, len(design.terms)
     L, values = hypotheses.parse(text, layout.names, design.aliased)
     sizes = np.append(_sizes(design), np.ones(layout.size - p))
@@ -69,7 +68,7 @@ def wald_test(
                 f"{layout.names[k]} = {implied[k].round(6) + 0:g} is not inside that parameter's "
                 "range, so a Wald test is not valid. Fit the smaller model, and use compare()."
             )
-    statistic = np.nan
+    statistic, errors = np.nan, np.sqrt(np.diag(draws.optimum.cov))
     runs = np.abs(draws.unbounded @ L.T) > 1e-6 * np.outer(
         np.linalg.norm(draws.unbounded * sizes, axis=1), np.linalg.norm(L / sizes, axis=1)
     )
@@ -120,7 +119,7 @@ class _Terms:
 _Statistic = Callable[[tuple[int, ...], tuple[int, ...]], float]
 
 
-def _wald_statistic(terms: _Terms, draws: Draws) -> _Statistic:
+def _wald_statistic(terms: _Terms, draws: NormalDraws) -> _Statistic:
     """The difference between the Wald statistics of the two submodels against the fit."""
     sizes, p = _sizes(terms.design), len(terms.design.terms)
     beta, root, unbounded = (
@@ -159,7 +158,7 @@ def _ratio_statistic(terms: _Terms, family: Family, optimum: Optimum) -> _Statis
         if optimum.converged and not optimum.diagnoses and family.random_effect != "glg":
             beta = np.linalg.lstsq(X, design.X @ optimum.theta[:p])[0]
             start = np.append(beta, optimum.estimate[p:])
-        return trusted(maximise(smaller, family, start=start))
+        return trusted(maximise(smaller, family, start=start, objective=optimum.objective))
 
     def statistic(smaller: tuple[int, ...], larger: tuple[int, ...]) -> float:
         gain = llf(larger) - llf(smaller)
@@ -168,13 +167,30 @@ def _ratio_statistic(terms: _Terms, family: Family, optimum: Optimum) -> _Statis
     return statistic
 
 
-def anova(design: Design, draws: Draws, optimum: Optimum, test: str) -> pd.DataFrame:
+def ratio_test(larger: float, smaller: float, df: int, *, boundary: bool) -> tuple[float, float]:
+    """The likelihood-ratio statistic and its p-value.
+
+    With a scale at 0 under the null, it follows the 50:50 mixture of χ²(df − 1) and χ²(df).
+    """
+    statistic = 2 * (larger - smaller)
+    if statistic < 1e-6:
+        return 0.0, 1.0
+    p = special.chdtrc(df, statistic)
+    if boundary:
+        p = (p + (special.chdtrc(df - 1, statistic) if df > 1 else 0.0)) / 2
+    return statistic, float(p)
+
+
+def anova(design: Design, draws: NormalDraws, test: str, robust: bool) -> pd.DataFrame:
     """The table behind `MLFit.anova`."""
+    check_choice("test", test, ("lr", "wald"))
+    if robust and test == "lr":
+        raise ValueError("A likelihood-ratio test has no robust form. Use test='wald'.")
     terms, records = _Terms.of(design), {}
     if test == "wald":
         statistic = _wald_statistic(terms, draws)
     else:
-        statistic = _ratio_statistic(terms, draws.family, optimum)
+        statistic = _ratio_statistic(terms, draws.family, draws.optimum)
     for term, (smaller, larger) in terms.submodels().items():
         df = len(larger) - len(smaller)
         value = np.maximum(statistic(smaller, larger), 0.0) if df else np.nan
@@ -190,7 +206,7 @@ def anova(design: Design, draws: Draws, optimum: Optimum, test: str) -> pd.DataF
         warn(f"{quoted(failed)} cannot be tested: {cause}.")
     name = "Wald" if test == "wald" else "likelihood-ratio"
     note = f"Type II {name} tests: each term after all that do not contain it."
-    return noted(table, note, _no_intercept_note(design))
+    return with_note(table, note, _no_intercept_note(design), "They are cluster-robust." * robust)
 
 
 def _no_intercept_note(design: Design) -> str:

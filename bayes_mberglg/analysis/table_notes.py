@@ -8,12 +8,12 @@ import pandas as pd
 from .._util.printing import printable
 
 
-class NotedFrame(pd.DataFrame):
+class FrameWithNote(pd.DataFrame):
     """A DataFrame that shows `attrs["note"]` beneath itself."""
 
     @property
-    def _constructor(self) -> type["NotedFrame"]:
-        return NotedFrame
+    def _constructor(self) -> type["FrameWithNote"]:
+        return FrameWithNote
 
     def __repr__(self) -> str:
         note = textwrap.fill(self.attrs.get("note", ""), 96)
@@ -24,8 +24,8 @@ class NotedFrame(pd.DataFrame):
         return f"{table}<p><small>{escape(note)}</small></p>" if table and note else table
 
 
-def noted(table: pd.DataFrame, *sentences: str) -> pd.DataFrame:
+def with_note(table: pd.DataFrame, *sentences: str) -> pd.DataFrame:
     """The table with these sentences as its note."""
-    result = NotedFrame(table)
+    result = FrameWithNote(table)
     result.attrs["note"] = " ".join(filter(None, sentences))
     return result

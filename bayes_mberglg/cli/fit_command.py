@@ -39,7 +39,8 @@ _BAYES = ("latent", "draws", "tune", "chains", "cores", "target_accept", "random
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the options. Those left out are None, and take the library's defaults."""
-    from ..core.family import LAWS, LINKS
+    from ..core.family import RANDOM_EFFECTS
+    from ..core.links import LINKS
 
     add = parser.add_argument
     add("file", type=_path, metavar="FILE", help="CSV, TSV, Excel, Parquet, Stata, SAS, SPSS or R")
@@ -60,7 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("model").add_argument
     add("--link", choices=LINKS, help="default: cloglog")
-    add("--random-effect", choices=LAWS, help="default: loggamma")
+    add("--random-effect", choices=RANDOM_EFFECTS, help="default: loggamma")
     add("--event", metavar="VALUE", help="the value of the response that is the event")
     add("--trials", type=_trials, metavar="COLUMN", help="or a number: events are out of this many")
     add("--weights", metavar="COLUMN", help="how many clusters each one stands for")
@@ -185,7 +186,7 @@ def _write(fit: Any, args: argparse.Namespace) -> None:
 
 
 def _as_text(fit: Any, tests: "pd.DataFrame | None") -> str:
-    from ..results.text import p_value
+    from .._util.text import p_value
 
     if tests is None:
         return str(fit.summary())
@@ -208,7 +209,7 @@ def _as_json(fit: Any, tests: "pd.DataFrame | None", bayes: bool) -> str:
     result = {
         "formula": design.formula,
         "event": design.event,
-        "link": fit.family.link,
+        "link": fit.family.link_name,
         "random_effect": fit.family.random_effect,
         "integration": fit.family.integration,
         "method": "nuts" if bayes else "ml",

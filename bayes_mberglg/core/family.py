@@ -1,35 +1,33 @@
-"""A link and a random-effect law. Every law is a special case of b ~ GLG(0, σ, λ)."""
+"""A link and a random-effect distribution, which is always a special case of b ~ GLG(0, σ, λ)."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..errors import check_choice
+from .links import LINKS, Link
 
-LINKS = ("cloglog", "probit", "logit")
-CLOGLOG, PROBIT, LOGIT = range(3)
-
-# The parameters of each law, and the matrix that takes them to (σ, λ).
-_LAWS = {
+# The parameters of each distribution, and the matrix that takes them to (σ, λ).
+_RANDOM_EFFECTS = {
     "loggamma": (("lambda",), np.array([[1.0], [1.0]])),
     "normal": (("sigma",), np.array([[1.0], [0.0]])),
     "glg": (("sigma", "lambda"), np.eye(2)),
     "none": ((), np.zeros((2, 0))),
 }
-LAWS = tuple(_LAWS)
+RANDOM_EFFECTS = tuple(_RANDOM_EFFECTS)
 
 
 @dataclass(frozen=True)
 class Family:
-    """The model apart from its data. A parameter vector θ is β, then `law_names`."""
+    """The model apart from its data. A parameter vector θ is β, then `intercept_names`."""
 
-    link: str = "cloglog"
+    link_name: str = "cloglog"
     random_effect: str = "loggamma"
     integration: str = "exact"
 
     def __post_init__(self) -> None:
-        check_choice("link", self.link, LINKS)
-        check_choice("random_effect", self.random_effect, LAWS)
+        check_choice("link", self.link_name, tuple(LINKS))
+        check_choice("random_effect", self.random_effect, RANDOM_EFFECTS)
         check_choice("integration", self.integration, ("exact", "laplace"))
         if self.integration == "laplace" and self.random_effect != "normal":
             raise ValueError(
@@ -38,33 +36,37 @@ class Family:
             )
 
     @property
-    def link_code(self) -> int:
-        """The link as compiled code knows it."""
-        return LINKS.index(self.link)
+    def link(self) -> Link:
+        """The link's mathematics and words."""
+        return LINKS[self.link_name]
+
+    def with_effect(self, random_effect: str) -> "Family":
+        """The same link with another distribution of the intercept, integrated exactly."""
+        return Family(self.link_name, random_effect)
 
     @property
-    def law_names(self) -> tuple[str, ...]:
-        """The law's parameters. The first, if there is one, is a scale and is never negative."""
-        return _LAWS[self.random_effect][0]
+    def intercept_names(self) -> tuple[str, ...]:
+        """The parameters of b. The first, if there is one, is a scale and is never negative."""
+        return _RANDOM_EFFECTS[self.random_effect][0]
 
     @property
-    def law_matrix(self) -> np.ndarray:
-        """The (2, len(law_names)) matrix that takes the law's parameters to (σ, λ)."""
-        return _LAWS[self.random_effect][1]
+    def to_sigma_lam(self) -> np.ndarray:
+        """The (2, len(intercept_names)) matrix that takes the parameters of b to (σ, λ)."""
+        return _RANDOM_EFFECTS[self.random_effect][1]
 
     @property
     def is_mberglg(self) -> bool:
         """Whether this is the paper's model, which has closed forms and its own kernel."""
-        return self.link == "cloglog" and self.random_effect == "loggamma"
+        return self.link_name == "cloglog" and self.random_effect == "loggamma"
 
     @property
     def label(self) -> str:
         """A description for summaries."""
-        law = {
+        b_params = {
             "loggamma": "log-gamma random intercept",
             "normal": "normal random intercept",
             "glg": "free GLG random intercept",
             "none": "no random effect",
         }[self.random_effect]
-        text = f"{self.link} link, {law}"
+        text = f"{self.link_name} link, {b_params}"
         return f"MBerGLG ({text})" if self.is_mberglg else text

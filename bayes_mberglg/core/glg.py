@@ -1,7 +1,7 @@
-"""The generalized log-gamma law on NumPy arrays.
+"""The generalized log-gamma distribution on NumPy arrays.
 
 With k = λ⁻² and G ~ Gamma(k, 1), b = mu + sigma log(G / k) / λ is GLG(mu, sigma, λ). Every
-function here is smooth through λ = 0, where the law is Normal(mu, sigma).
+function here is smooth through λ = 0, where the distribution is Normal(mu, sigma).
 """
 
 from math import factorial
@@ -16,7 +16,7 @@ __all__ = ["logpdf", "mean", "rvs", "var"]
 # Below these the closed forms cancel, and the series that follow are exact to rounding.
 SERIES_SHAPE = 0.2
 SERIES_EXPONENT = 0.25
-# Below this shape a skewed normal draw is closer to the law than a rounded gamma draw.
+# Below this shape a skewed normal draw is closer to the distribution than a rounded gamma draw.
 NEARLY_NORMAL = 1e-6
 
 # (exp(u) - 1 - u) / u², in powers of u.

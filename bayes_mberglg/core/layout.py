@@ -46,32 +46,37 @@ class Layout:
     @classmethod
     def of(cls, design: Any, family: Family) -> "Layout":
         """The layout for a `Design`. With no random effect its groupings have no parameters."""
-        return cls(family, design.terms, design.groupings if family.law_names else ())
+        return cls(family, design.terms, design.groupings if family.intercept_names else ())
 
     @property
-    def has_g(self) -> bool:
+    def has_intercept(self) -> bool:
         """Whether the cluster has an intercept, which then follows the family's distribution."""
         return bool(self.groupings) and self.groupings[0].has_intercept
 
     @property
-    def law_names(self) -> tuple[str, ...]:
+    def intercept_names(self) -> tuple[str, ...]:
         """The parameters of the distribution of the cluster's intercept."""
-        return self.family.law_names if self.has_g else ()
+        return self.family.intercept_names if self.has_intercept else ()
+
+    @property
+    def is_multilevel(self) -> bool:
+        """Whether there is any random effect besides one intercept."""
+        return bool(self.entries)
 
     @cached_property
     def entries(self) -> tuple[Entry, ...]:
-        """What the parameters after `law_names` stand for. It is empty for one intercept."""
+        """What the parameters after `intercept_names` stand for. It is empty for one intercept."""
         entries = []
-        for g, grouping in enumerate(self.groupings):
-            columns = range(int(g == 0 and self.has_g), len(grouping.columns))
-            entries += [Entry(g, i, i) for i in columns]
-            entries += [Entry(g, *pair) for t in grouping.terms for pair in combinations(t, 2)]
+        for index, grouping in enumerate(self.groupings):
+            columns = range(int(index == 0 and self.has_intercept), len(grouping.columns))
+            entries += [Entry(index, i, i) for i in columns]
+            entries += [Entry(index, *pair) for t in grouping.terms for pair in combinations(t, 2)]
         return tuple(entries)
 
     @cached_property
     def names(self) -> tuple[str, ...]:
         """The name of each element of θ."""
-        return (*self.terms, *self.law_names, *map(self._name, self.entries))
+        return (*self.terms, *self.intercept_names, *map(self._name, self.entries))
 
     def _name(self, entry: Entry) -> str:
         grouping = self.groupings[entry.grouping]
@@ -82,9 +87,9 @@ class Layout:
     @cached_property
     def kinds(self) -> tuple[str, ...]:
         """For each element of θ: "coefficient", "scale", "shape" or "correlation"."""
-        law = ("scale", "shape")[: len(self.law_names)]
+        b_params = ("scale", "shape")[: len(self.intercept_names)]
         rest = ("scale" if e.row == e.column else "correlation" for e in self.entries)
-        return (*["coefficient"] * len(self.terms), *law, *rest)
+        return (*["coefficient"] * len(self.terms), *b_params, *rest)
 
     @property
     def size(self) -> int:
@@ -99,63 +104,63 @@ class Layout:
     @property
     def first_entry(self) -> int:
         """The position in θ of the first of `entries`."""
-        return len(self.terms) + len(self.law_names)
+        return len(self.terms) + len(self.intercept_names)
 
     def position(self, entry: Entry) -> int:
-        """Where an entry stands in θ and in the free vector. That of g is its scale's."""
-        if self.has_g and entry == (0, 0, 0):
+        """Where an entry stands in θ and in the free vector. That of b is its scale's."""
+        if self.has_intercept and entry == (0, 0, 0):
             return len(self.terms)
         return self.first_entry + self.entries.index(entry)
 
     def from_free(self, free: np.ndarray) -> Parameters:
         """Read free vectors, whose last axis is the parameters."""
         p, first, lead = len(self.terms), self.first_entry, free.shape[:-1]
-        law = free[..., p:first] @ self.family.law_matrix.T[: first - p]
+        b_params = free[..., p:first] @ self.family.to_sigma_lam.T[: first - p]
         factors = tuple(np.zeros((*lead, *[len(g.columns)] * 2)) for g in self.groupings)
-        for k, (g, i, j) in enumerate(self.entries, first):
-            factors[g][..., i, j] = free[..., k]
-        return Parameters(free[..., :p], law[..., 0], law[..., 1], factors)
+        for k, (index, i, j) in enumerate(self.entries, first):
+            factors[index][..., i, j] = free[..., k]
+        return Parameters(free[..., :p], b_params[..., 0], b_params[..., 1], factors)
 
     def to_free(self, parameters: Parameters) -> np.ndarray:
         """The inverse of `from_free`."""
-        law = (parameters.sigma, parameters.lam)[: len(self.law_names)]
-        entries = (parameters.factors[g][..., i, j] for g, i, j in self.entries)
-        return _join(parameters.beta, [*law, *entries])
+        b_params = (parameters.sigma, parameters.lam)[: len(self.intercept_names)]
+        entries = (parameters.factors[index][..., i, j] for index, i, j in self.entries)
+        return _join(parameters.beta, [*b_params, *entries])
 
     def pack(self, parameters: Parameters) -> np.ndarray:
         """θ, within its bounds. A correlation with an effect that does not vary is 0."""
         sign = np.where(parameters.sigma < 0, -1.0, 1.0)  # the likelihood is even in the scale
-        law = [sign * parameters.sigma, sign * parameters.lam][: len(self.law_names)]
-        if not self.entries:
-            return _join(parameters.beta, law)
-        if "lambda" in self.law_names:
+        b_params = [sign * parameters.sigma, sign * parameters.lam][: len(self.intercept_names)]
+        if not self.is_multilevel:
+            return _join(parameters.beta, b_params)
+        if "lambda" in self.intercept_names:
             # Only a correlation short of ±1 can say how much of the intercept follows the slopes.
             least = 1e-5 * np.linalg.norm(parameters.factors[0][..., 0, :], axis=-1)
-            law[0] = np.maximum(law[0], least)
-            parameters = replace(parameters, sigma=law[0], lam=law[-1])
+            b_params[0] = np.maximum(b_params[0], least)
+            parameters = replace(parameters, sigma=b_params[0], lam=b_params[-1])
         matrices = parameters.covariances()
         sds = [np.sqrt(np.diagonal(matrix, 0, -2, -1)) for matrix in matrices]
-        if self.law_names == ("sigma",):
-            law = [sds[0][..., 0]]
+        if self.intercept_names == ("sigma",):
+            b_params = [sds[0][..., 0]]
         rest = []
-        for g, i, j in self.entries:
-            product = np.maximum(sds[g][..., i] * sds[g][..., j], 1e-300)
+        for index, i, j in self.entries:
+            product = np.maximum(sds[index][..., i] * sds[index][..., j], 1e-300)
             rest.append(
-                sds[g][..., i] if i == j else (matrices[g][..., i, j] / product).clip(-1, 1)
+                sds[index][..., i] if i == j else (matrices[index][..., i, j] / product).clip(-1, 1)
             )
-        return _join(parameters.beta, [*law, *rest])
+        return _join(parameters.beta, [*b_params, *rest])
 
     def unpack(self, thetas: np.ndarray) -> Parameters:
         """Read θs, whose last axis is the parameters."""
         raw = self.from_free(np.asarray(thetas, dtype=float))
-        if not self.entries:
+        if not self.is_multilevel:
             return raw
         sigma, factors = raw.sigma, []
-        for g, matrix in enumerate(raw.factors):
+        for index, matrix in enumerate(raw.factors):
             sds, factor = np.abs(np.diagonal(matrix, 0, -2, -1)), _correlation_factor(matrix)
-            if g == 0 and self.has_g:
+            if index == 0 and self.has_intercept:
                 own, spread = factor[..., 0, 0].copy(), np.sqrt(glg.var(0.0, sigma, raw.lam))
-                if self.law_names == ("sigma",):  # the sd of the whole intercept, as in lme4
+                if self.intercept_names == ("sigma",):  # the sd of the whole intercept, as in lme4
                     sds[..., 0], sigma = spread, spread * own
                 else:
                     sds[..., 0] = spread / np.maximum(own, 1e-150)

@@ -13,11 +13,8 @@ from numpy.typing import ArrayLike
 from .._util.labels import group_codes
 from .._util.seeds import Seed
 from ..errors import DataError, quoted
-from ..likelihood.intercept import frailty
-from . import glg, links
-from .packed import starts_of
-
-__all__ = ["Moments", "logpmf", "moments", "rvs"]
+from . import glg
+from .links import LINKS
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +35,7 @@ def _checked(name: str, values: ArrayLike, valid: str, low: float, high: float) 
     return array
 
 
-def _parameters(
+def eta_and_lam(
     mu: ArrayLike | None, eta: ArrayLike | None, phi: ArrayLike | None, lam: ArrayLike | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return η and λ from either spelling of each."""
@@ -55,7 +52,7 @@ def _parameters(
     return eta, _checked("lam", lam, "finite and at least 0", 0.0, largest)
 
 
-def _layout(
+def broadcast_clusters(
     eta: np.ndarray, lam: np.ndarray, groups: ArrayLike | None, rows: tuple[int, ...] = ()
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Broadcast to η[..., row] and λ[..., cluster], and return each row's cluster too."""
@@ -77,52 +74,6 @@ def _layout(
             + ". Give one rate per row, and one lam or phi, or one for each cluster."
         ) from None
     return eta, lam, codes
-
-
-def logpmf(
-    y: ArrayLike,
-    mu: ArrayLike | None = None,
-    phi: ArrayLike | None = None,
-    *,
-    eta: ArrayLike | None = None,
-    lam: ArrayLike | None = None,
-    groups: ArrayLike | None = None,
-) -> np.ndarray:
-    """The exact log-probability of each cluster's outcomes.
-
-    Parameters
-    ----------
-    y : array of 0 and 1
-        The outcomes.
-    mu, eta : array
-        Each row's rate, or its logarithm. Give one of the two.
-    phi, lam : float or array
-        The frailty's precision or standard deviation, for all clusters or for each. Give one of
-        the two. `lam=0` is the independent cloglog model.
-    groups : array, optional
-        One cluster label per row, in any order. Without it the last axis is one cluster.
-
-    Returns
-    -------
-    ndarray
-        One entry per cluster, in sorted label order. A pandas categorical keeps its own order.
-
-    Examples
-    --------
-    >>> round(float(logpmf([1, 1, 1], eta=0.0, lam=0.05)), 4)
-    -1.3757
-    """
-    y = np.asarray(y, dtype=float)
-    bad = (y != 0) & (y != 1)
-    if bad.any():
-        raise DataError(f"y must be 0 or 1, but holds {quoted(np.unique(y[bad]))}.")
-    eta, lam, codes = _layout(*_parameters(mu, eta, phi, lam), groups, y.shape)
-    order = np.argsort(codes, kind="stable")
-    ones = np.broadcast_to(y, eta.shape)[..., order].flatten()
-    sizes = np.broadcast_to(np.bincount(codes, minlength=lam.shape[-1]), lam.shape)
-    flat = eta[..., order].flatten(), ones, 1 - ones, starts_of(sizes.ravel()), lam.flatten()
-    logp = frailty.loglik(*flat)[0].reshape(lam.shape)
-    return logp[..., 0][()] if groups is None else logp
 
 
 def log_survival(eta: np.ndarray, lam: np.ndarray) -> np.ndarray:
@@ -151,7 +102,7 @@ def moments(
     array([[1.   , 0.333],
            [0.333, 1.   ]])
     """
-    eta, lam, codes = _layout(*_parameters(mu, eta, phi, lam), groups)
+    eta, lam, codes = broadcast_clusters(*eta_and_lam(mu, eta, phi, lam), groups)
     lam = np.clip(lam[..., codes], 1e-100, 1e100)
     log_q = log_survival(eta, lam)
     mean = -np.expm1(log_q)
@@ -192,10 +143,10 @@ def rvs(
     >>> rvs(eta=[0.0, -1.0, 0.5], lam=1.0, size=1000, random_seed=1).shape
     (1000, 3)
     """
-    eta, lam, codes = _layout(*_parameters(mu, eta, phi, lam), groups)
+    eta, lam, codes = broadcast_clusters(*eta_and_lam(mu, eta, phi, lam), groups)
     if size is not None:
         lam = np.broadcast_to(lam, (*np.atleast_1d(size).astype(int), lam.shape[-1]))
     rng = np.random.default_rng(random_seed)
     lam = np.minimum(lam, 1e30)
-    p = links.probability("cloglog", eta + glg.rvs(rng, 0.0, lam, lam)[..., codes])
+    p = LINKS["cloglog"].probability(eta + glg.rvs(rng, 0.0, lam, lam)[..., codes])
     return (rng.random(p.shape) < p).astype(np.int64)

@@ -19,10 +19,10 @@ class Parameters:
     beta : ndarray
         The coefficients, shape (..., p).
     sigma, lam : ndarray
-        The cluster's intercept has a part g ~ GLG(0, sigma, lam). Both are 0 if there is none.
+        The cluster's intercept has a part b ~ GLG(0, sigma, lam). Both are 0 if there is none.
     factors : tuple of ndarray
         An upper triangular matrix (..., q, q) for each grouping, which makes a level's normal
-        effects from standard normal variables. Where g stands, its first column is 0.
+        effects from standard normal variables. Where b stands, its first column is 0.
     """
 
     beta: np.ndarray

@@ -1,4 +1,4 @@
-"""Validate a formula and a table, once, and make their Design."""
+"""Validate a table against a parsed formula, once, and assemble their Design."""
 
 from collections import Counter
 from collections.abc import Collection, Mapping
@@ -11,11 +11,10 @@ import pandas as pd
 
 from ..core.grouping import Grouping
 from ..errors import DataError, Diagnosis, check_choice, quoted
-from ..formula import algebra, columns
-from ..formula.parsing import Formula, parse
-from ..formula.variables import Table, Variable, names_in
+from ..formula import columns
+from ..formula.parsing import Formula
+from ..formula.variables import PlainTable, Variable, names_in
 from ..formula.vocabulary import allowed
-from ..tables.frames import as_pandas
 from ..tables.precision import is_narrow
 from . import notes, sampling_weights
 from .design import Design
@@ -44,67 +43,53 @@ class Learnt:
     """An encoder with the training rows in its encoding. `X` has no aliased column."""
 
     encoder: Encoder
-    table: Table
+    table: PlainTable
     X: np.ndarray
     offset: np.ndarray
     groupings: tuple[Grouping, ...]
 
 
-def build(
-    formula: str,
-    data: Any,
-    *,
-    event: Any = None,
-    trials: Any = None,
-    weights: Any = None,
-    frequencies: Any = None,
-    missing: str = "drop",
-    functions: Mapping[str, Any] | None = None,
-    cluster: str | None = None,
-    need_cluster: bool = True,
-) -> Design:
-    """Make the Design of a formula and a table, or raise a DataError. It never warns.
+@dataclass(frozen=True)
+class DesignOptions:
+    """The arguments of `Model` that say how its rows are read, and whether it needs a grouping."""
 
-    Parameters
-    ----------
-    formula : str
-        Such as `"y ~ x + offset(log(days)) + (1 | id)"`.
-    data : DataFrame or mapping
-        It is copied, and never changed.
-    event : optional
-        The value of the response that counts as an event.
-    trials, weights, frequencies : str, number or array, optional
-        A column name, one number, or one value per row: the number of trials, the
-        frequency of the row's cluster, and that of the row within its cluster.
-    missing : {"drop", "raise"}
-        What to do about rows with a missing value in a column that is used.
-    functions : mapping, optional
-        The user's own functions and constants, by their names in the formula.
-    cluster : str, optional
-        The grouping that comes first. By default it has an intercept and the most levels.
-    need_cluster : bool
-        Whether the formula must have a cluster term.
-    """
-    check_choice("missing", missing, ("drop", "raise"))
-    source = as_pandas(data)
-    parsed = parse(formula, source.columns)
-    functions = used_functions(parsed, functions)
-    arguments = {"trials": trials, "weights": weights, "frequencies": frequencies}
-    given = {k: selection.per_row(k, v, source) for k, v in arguments.items() if v is not None}
-    kept, dropped = selection.complete_rows(parsed, source, functions, given, missing)
+    event: Any = None
+    trials: Any = None
+    weights: Any = None
+    frequencies: Any = None
+    missing: str = "drop"
+    functions: Mapping[str, Any] | None = None
+    cluster: str | None = None
+    need_cluster: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("missing", self.missing, ("drop", "raise"))
+
+    def per_row(self, source: pd.DataFrame) -> dict[str, pd.Series]:
+        """Those of `trials`, `weights` and `frequencies` that were given, for each row."""
+        counts = {"trials": self.trials, "weights": self.weights, "frequencies": self.frequencies}
+        return {k: selection.per_row(k, v, source) for k, v in counts.items() if v is not None}
+
+
+def assemble(parsed: Formula, source: pd.DataFrame, options: DesignOptions) -> Design:
+    """Choose the usable rows, encode them and check them. `source` is copied, never changed."""
+    event, trials, need_cluster = options.event, options.trials, options.need_cluster
+    functions = used_functions(parsed, options.functions)
+    given = options.per_row(source)
+    kept, dropped = selection.complete_rows(parsed, source, functions, given, options.missing)
     frame = source.copy() if kept.all() else source.take(np.flatnonzero(kept))
     given = {argument: columns.plain(v[kept], v.name) for argument, v in given.items()}
 
     proportion = _is_proportion(parsed, frame, functions, given, event)
     if proportion and trials is None:  # R's spelling of counts
-        given["trials"], trials = given.pop("weights"), weights
+        given["trials"] = given.pop("weights")
+        trials = options.weights
     _check_arguments(parsed, given, event, need_cluster)
     has_counts = "trials" in given or parsed.failures is not None
     # Without a grouping the copies of a row are independent units, and weights count those.
     tallied = "frequencies" in given and bool(parsed.random)
-    counting = Counting(
-        has_counts, proportion, _reusable(trials), _reusable(frequencies) if tallied else None
-    )
+    frequencies = _reusable(options.frequencies) if tallied else None
+    counting = Counting(has_counts, proportion, _reusable(trials), frequencies)
 
     if (empty := selection.empty_rows(parsed, frame, functions, given)).any():
         if "weights" in given:  # A 0 in only part of a cluster is refused like any variation.
@@ -120,7 +105,9 @@ def build(
     if need_cluster:
         _check_cluster_is_no_factor(parsed, frame)
 
-    learnt = learn(parsed, frame, functions, event=event, counting=counting, cluster=cluster)
+    learnt = learn(
+        parsed, frame, functions, event=event, counting=counting, cluster=options.cluster
+    )
     encoder, groupings, terms = learnt.encoder, learnt.groupings, learnt.encoder.predictors.terms
     copies = given.get("frequencies")
     y, totals = encoder.outcome.events(
@@ -148,7 +135,7 @@ def build(
         kept=kept,
         frame=frame,
         event=encoder.outcome.coding.text if encoder.outcome.coding else "count",
-        formula=formula,
+        formula=parsed.text,
         notes=(*dropped, *weighted, *encoder.aliasing.notes(terms, len(y)), *notes.about(encoder)),
         encoder=encoder,
         tallied=tallied,
@@ -172,7 +159,7 @@ def learn(
     """
     check = aliased is None
     names = names_in((*formula.outcomes, *formula.inputs), frame, functions)
-    table = Table.read(frame, names, legacy=formula.legacy)
+    table = PlainTable.read(frame, names, legacy=formula.legacy)
     outcome = Outcome.learn(formula, table, functions, event, counting)
     predictors, X, offset = Predictors.learn(
         formula.fixed, formula.offsets, table, functions, check=check
@@ -192,7 +179,7 @@ def learn(
     encoder = Encoder(
         formula, functions, table.types, predictors, aliasing, groupers, outcome, narrow
     )
-    return Learnt(encoder, table, aliasing.reduce(X), offset, tuple(g for _, g in found))
+    return Learnt(encoder, table, aliasing.reduce(X), offset, tuple(index for _, index in found))
 
 
 def used_functions(formula: Formula, functions: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -265,9 +252,9 @@ def _check_cluster_is_no_factor(formula: Formula, frame: pd.DataFrame) -> None:
     alone = [
         term.group[0]
         for term in formula.random
-        if len(term.group) == 1 and () in algebra.expand(term.effects.algebra)
+        if len(term.group) == 1 and () in term.effects.expanded
     ]
-    main_effects = (term[0] for term in algebra.expand(formula.fixed.algebra) if len(term) == 1)
+    main_effects = (term[0] for term in formula.fixed.expanded if len(term) == 1)
     for expression in (formula.fixed.variables[i] for i in main_effects):
         if (name := Variable(expression, {}).column) in alone and (
             expression.calls or columns.plain(columns.column(frame, name), name).dtype.kind == "O"

@@ -14,7 +14,7 @@ import pandas as pd
 from ..core.grouping import INTERCEPT, Grouping
 from ..core.packed import Packed, pack
 from ..errors import DataError, Diagnosis
-from .encoding.encoder import Encoder, Rows
+from .encoding.encoder import EncodedRows, Encoder
 from .encoding.records import Column, Part
 from .followup import FollowUp
 
@@ -250,7 +250,7 @@ class Design:
         """The levels of each column that is used as a factor."""
         return self.encoder.levels if self.encoder else {}
 
-    def encode(self, data: Any) -> Rows:
+    def encode(self, data: Any) -> EncodedRows:
         """Encode new data as the training data were. No row depends on the others."""
         return self._encoder().rows(data)
 

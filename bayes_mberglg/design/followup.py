@@ -9,10 +9,6 @@ import pandas as pd
 
 from ..tables.periods import Cut
 
-DELAYED_ENTRY = (
-    "Those who survive to a late entry are less frail than the rest, and the likelihood does not "
-    "condition on that, so its estimates would be biased"
-)
 EMPTY_PERIODS = "empty_periods"  # a diagnosis that explains a fit, and casts no doubt on it
 Origin = Literal["Surv", "declared", "recognised"]
 

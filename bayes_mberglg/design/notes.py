@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..errors import Diagnosis, quoted
-from ..formula import algebra, marginality, values
+from ..formula import marginality, values
 from ..formula.variables import in_formula
 from ..formula.vocabulary.factors import NumberedBase
 from .encoding.encoder import Encoder
@@ -58,7 +58,7 @@ def _differences(predictors: Predictors) -> Iterator[str]:
     variables = predictors.variables
     factors = {i for i, v in variables.items() if v.levels is not None}
     logical = {i for i, v in variables.items() if v.is_logical}
-    terms = algebra.expand(predictors.algebra)
+    terms = predictors.expanded
     if factors or logical:
         ours = marginality.span(predictors.products, factors)
         in_r = marginality.products_in_r(terms, factors | logical)

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from .._util.limits import MAX_DESIGN_CELLS, MAX_SAMPLED_COPIES
-from ..core import glg, links
+from ..core import glg
 from ..core.family import Family
 from ..core.grouping import Grouping
 from ..core.layout import Layout
+from ..core.links import Link
 from ..core.packed import ranges, starts_of
 from ..core.parameters import Parameters
 from ..errors import DataError, quoted, warn
@@ -25,13 +26,13 @@ def draw_outcomes(
 
 
 def draw_at(
-    rng: np.random.Generator, design: Design, link: str, parameters: Parameters
+    rng: np.random.Generator, design: Design, link: Link, parameters: Parameters
 ) -> np.ndarray:
     """`draw_outcomes` at parameters that are already unpacked."""
     if not parameters.factors:  # a seed gives the same data as with a scale of 0
         glg.rvs(rng, 0.0, 0.0, 0.0, len(design.weights))
     eta = parameters.predictor(design.X, design.offset) + parameters.draw(rng, design.groupings)
-    p = links.probability(link, eta)
+    p = link.probability(eta)
     if (design.trials == 1).all():
         return (rng.random(len(p)) < p).astype(float)
     return rng.binomial(design.trials.astype(np.int64), p).astype(float)

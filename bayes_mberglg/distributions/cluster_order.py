@@ -34,7 +34,7 @@ def count_clusters(codes: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Layout:
+class ClusterOrder:
     """`order` [N] sorts rows by cluster, giving `codes` [N]; `starts` [C + 1] bounds the runs."""
 
     order: Tensor
@@ -42,7 +42,7 @@ class Layout:
     starts: Tensor
 
     @classmethod
-    def of(cls, codes: Tensor) -> "Layout":
+    def of(cls, codes: Tensor) -> "ClusterOrder":
         """The layout of rows with these cluster codes."""
         if isinstance(codes, Constant):
             order = np.argsort(codes.data, kind="stable")

@@ -1,4 +1,4 @@
-"""Event counts in clusters under any link and law: the observed variable of a regression."""
+"""Event counts in clusters under any link and distribution: the observed variable of a regression."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable as Tensor
 from .. import compat
 from ..core.family import Family
 from . import graph, special
-from .cluster_order import Layout
+from .cluster_order import ClusterOrder
 from .glg_rv import standard_draws
 from .op import ClusterLoglik
 
@@ -33,7 +33,8 @@ def cluster_loglik(
         return graph.cluster_sums(graph.row_loglik(family.link, eta, ones, zeros), codes, each)
     if family.is_mberglg:
         return ClusterLoglik(None)(eta, ones, zeros, codes, starts, lam * each)[0]
-    return ClusterLoglik(family.link)(eta, ones, zeros, codes, starts, sigma * each, lam * each)[0]
+    op = ClusterLoglik(family.link_name)
+    return op(eta, ones, zeros, codes, starts, sigma * each, lam * each)[0]
 
 
 class ClusteredRV(SymbolicRandomVariable):
@@ -56,7 +57,7 @@ def clustered(
     eta, trials, codes, weights, sigma, lam = blanks = [x.type() for x in parameters]
     rng = normalize_rng_param(None)
     next_rng, z = standard_draws(lam, weights.shape, rng)
-    p = pt.exp(special.log_event(family.link, eta + sigma * z[codes]))
+    p = pt.exp(family.link.graph(pt, eta + sigma * z[codes], True))
     next_rng, counts = compat.draw(
         pt.random.binomial, trials.astype("int64"), p, size=eta.shape, rng=next_rng
     )
@@ -67,7 +68,7 @@ def clustered(
 @_logprob.register(ClusteredRV)
 def _clustered_logp(op: ClusteredRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
     _, eta, trials, codes, weights, sigma, lam = inputs
-    layout = Layout.of(codes)
+    layout = ClusterOrder.of(codes)
     ones = special.as_float(values[0])
     eta, ones, zeros = (x[layout.order] for x in (eta, ones, trials - ones))
     logp = cluster_loglik(op.family, eta, ones, zeros, layout.codes, layout.starts, sigma, lam)

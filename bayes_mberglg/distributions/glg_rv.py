@@ -15,6 +15,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from .. import compat
 from ..core import glg
+from ..core.links import LINKS
 from . import special
 
 # Below these shapes the incomplete gamma function and its inverse give way to expansions in λ.
@@ -48,7 +49,7 @@ def _standard_logcdf(z: Tensor, lam: Tensor) -> Tensor:
     adjustment = pt.log(pt.expm1(outer) / (outer * root)) / (outer * root)
     adjustment = pt.switch(central, 1 / 3 - inner / 36, adjustment) + 13 * near**2 / 1620
     signed_root = z * pt.sqrt(2 * special.exp_remainder(near * z))
-    nearly_normal = special.log_normal_cdf(signed_root + near * adjustment)
+    nearly_normal = LINKS["probit"].graph(pt, signed_root + near * adjustment, True)
 
     k = 1 / far**2
     log_x = special.at_most(pt.log(k) + far * pt.switch(small, 0.0, z), special.LARGEST_EXPONENT)

@@ -15,6 +15,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable as Tensor
 
+from ..core.links import LINKS, Link
 from ..likelihood.intercept.quadrature import MAX_SCALE
 from . import special
 
@@ -23,7 +24,7 @@ SEARCH_NODES = 33
 SEARCH_PASSES = 6
 SEARCH_RANGE = 1e6
 # The range ends where the integrand has fallen by this much on the log scale.
-DEPTH = 27.0
+_DEPTH = 27.0
 # Nodes are evenly spaced for about this far from the mode, in units of b, and thin out beyond.
 EVEN_RANGE = 15.0
 
@@ -52,7 +53,7 @@ def _log_integral(log_integrand: Callable[[Tensor], Tensor], steepness: Tensor) 
         f = log_integrand(z)
         top = f.max(axis=1, keepdims=True)
         mode = pt.switch(f >= top, z, -np.inf).max(axis=1, keepdims=True)
-        outside = f < top - DEPTH
+        outside = f < top - _DEPTH
         low = pt.switch(outside & (z < mode), z, z[:, :1]).max(axis=1)
         high = -pt.switch(outside & (z > mode), -z, -z[:, -1:]).max(axis=1)
         return pt.stack([low, mode[:, 0], high])
@@ -82,20 +83,22 @@ def mberglg_loglik(eta: Tensor, ones: Tensor, zeros: Tensor, codes: Tensor, lam:
     shape = pt.switch(has_events, lam, 0.0)
 
     def log_integrand(z: Tensor) -> Tensor:
-        rows = ones[:, None] * special.log_event("cloglog", tilted + (shape[:, None] * z)[codes])
+        rows = ones[:, None] * LINKS["cloglog"].graph(
+            pt, tilted + (shape[:, None] * z)[codes], True
+        )
         return cluster_sums(rows, codes, z) + special.glg_log_kernel(z, shape[:, None])
 
     integral = _log_integral(log_integrand, shape) + special.glg_log_constant(shape)
     return log_survival + pt.switch(has_events, integral, 0.0)
 
 
-def row_loglik(link: str, eta: Tensor, ones: Tensor, zeros: Tensor) -> Tensor:
+def row_loglik(link: Link, eta: Tensor, ones: Tensor, zeros: Tensor) -> Tensor:
     """Each row's log-likelihood given its linear predictor, with no binomial coefficient."""
-    return ones * special.log_event(link, eta) + zeros * special.log_no_event(link, eta)
+    return ones * link.graph(pt, eta, True) + zeros * link.graph(pt, eta, False)
 
 
 def general_loglik(
-    link: str, eta: Tensor, ones: Tensor, zeros: Tensor, codes: Tensor, sigma: Tensor, lam: Tensor
+    link: Link, eta: Tensor, ones: Tensor, zeros: Tensor, codes: Tensor, sigma: Tensor, lam: Tensor
 ) -> Tensor:
     """Any link, with b ~ GLG(0, σ, λ) and one σ and λ per cluster."""
     sigma = special.at_most(sigma, MAX_SCALE)

@@ -26,7 +26,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 from .. import compat
 from ..errors import DataError, quoted
 from . import special
-from .cluster_order import Layout, cluster_codes, count_clusters
+from .cluster_order import ClusterOrder, cluster_codes, count_clusters
 from .glg_rv import standard_draws
 from .graph import cluster_sums
 from .op import ClusterLoglik
@@ -91,7 +91,7 @@ def _mberglg_logp(op: MBerGLGRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
     value = special.as_float(values[0])
     shapes = [_known_shape(x)[:-1] for x in (value, eta, lam)]
     batch = pt.broadcast_shape(*shapes, _known_shape(pt.empty(size)), arrays_are_shapes=True)
-    layout = Layout.of(codes)
+    layout = ClusterOrder.of(codes)
     n_rows, n_clusters = _known_shape(codes)[0], _known_shape(lam)[-1]
 
     def flat(x: Tensor) -> Tensor:

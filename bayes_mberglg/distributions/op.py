@@ -17,7 +17,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_defa
 from pytensor.tensor import TensorVariable as Tensor
 
 from .. import compat
-from ..core.family import LINKS
+from ..core.links import LINKS
 from ..likelihood.intercept import frailty, quadrature
 from ..likelihood.jit.kernel_cache import source_hash
 from . import graph
@@ -32,7 +32,7 @@ _N_DATA = 5
 class ClusterLoglik(compat.OpMethods, Op):
     """Each cluster's log-likelihood, with its derivatives as further outputs.
 
-    The inputs are eta, ones, zeros and codes [N], sorted by cluster, starts [C + 1], and the law's
+    The inputs are eta, ones, zeros and codes [N], sorted by cluster, starts [C + 1], and the
     parameters [C]. The outputs are logp [C], d_eta [N] and a derivative [C] for each of those.
 
     With `link=None` this is the paper's model, whose one parameter is λ. With a link the
@@ -44,17 +44,19 @@ class ClusterLoglik(compat.OpMethods, Op):
     def __init__(self, link: str | None) -> None:
         self.link = link
 
-    def make_node(self, eta: Any, ones: Any, zeros: Any, codes: Any, starts: Any, *law: Any) -> Any:
+    def make_node(
+        self, eta: Any, ones: Any, zeros: Any, codes: Any, starts: Any, *b_params: Any
+    ) -> Any:
         rows = [as_float(x) for x in (eta, ones, zeros)]
         layout = [pt.as_tensor(x).astype("int64") for x in (codes, starts)]
-        parameters = [as_float(x) for x in law]
+        parameters = [as_float(x) for x in b_params]
         outputs = [x.type() for x in (parameters[0], rows[0], *parameters)]
         return Apply(self, [*rows, *layout, *parameters], outputs)
 
     def function(self) -> Callable[..., tuple[np.ndarray, ...]]:
         """The computation, as a function that runs in Python and that numba can compile."""
         paper, general = frailty.loglik, quadrature.loglik
-        link_code = LINKS.index(self.link or "cloglog")
+        link_code = LINKS[self.link or "cloglog"].code
 
         # The kernels check no bounds. Copies give them writable, contiguous arrays of one type.
         def paper_model(eta, ones, zeros, codes, starts, lam):  # type: ignore[no-untyped-def]
@@ -84,12 +86,12 @@ class ClusterLoglik(compat.OpMethods, Op):
     def plain_graph(self, inputs: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
         """Stand-ins for the inputs, which may depend on one another, and the outputs from them."""
         blanks = [x.type() for x in inputs]
-        eta, ones, zeros, codes, _, *law = blanks
+        eta, ones, zeros, codes, _, *b_params = blanks
         if self.link is None:
-            logp = graph.mberglg_loglik(eta, ones, zeros, codes, *law)
+            logp = graph.mberglg_loglik(eta, ones, zeros, codes, *b_params)
         else:
-            logp = graph.general_loglik(self.link, eta, ones, zeros, codes, *law)
-        return blanks, [logp, *grad(logp.sum(), [eta, *law])]
+            logp = graph.general_loglik(LINKS[self.link], eta, ones, zeros, codes, *b_params)
+        return blanks, [logp, *grad(logp.sum(), [eta, *b_params])]
 
     def pullback(self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Any]) -> Any:
         used = [not isinstance(c.type, DisconnectedType) for c in cotangents]

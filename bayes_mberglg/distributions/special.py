@@ -74,28 +74,3 @@ def glg_variance(lam: Tensor) -> Tensor:
 def glg_log_kernel(z: Tensor, lam: Tensor) -> Tensor:
     """The log-density of GLG(0, 1, λ) at z, less its value at 0."""
     return -(z**2) * exp_remainder(lam * z)
-
-
-def log_normal_cdf(x: Tensor) -> Tensor:
-    """log Φ(x), from operations that every back end has."""
-    body, tail = at_least(x, -20.0), at_most(x, -20.0)
-    series = polynomial(1 / tail**2, (1.0, -1.0, 3.0, -15.0, 105.0, -945.0))
-    far = -(tail**2) / 2 + pt.log(-series / tail) - glg.LOG_SQRT_2PI
-    return pt.switch(x < -20, far, pt.log(0.5 * pt.erfc(-body / np.sqrt(2))))
-
-
-def log_event(link: str, eta: Tensor) -> Tensor:
-    """log P(y = 1) at the linear predictor η."""
-    if link == "probit":
-        return log_normal_cdf(eta)
-    if link == "logit":
-        return -pt.softplus(-eta)
-    hazard = pt.exp(at_least(at_most(eta, 4.0), -35.0))
-    return pt.switch(eta < -35, eta, pt.log(-pt.expm1(-hazard)))
-
-
-def log_no_event(link: str, eta: Tensor) -> Tensor:
-    """log P(y = 0) at the linear predictor η."""
-    if link == "cloglog":
-        return -pt.exp(at_most(eta, LARGEST_EXPONENT))
-    return log_event(link, -eta)

@@ -16,7 +16,7 @@ def expand(pieces: list[str]) -> list[Term]:
 
     Unlike in formulaic, `b %in% a` adds no term `a`, and a 0 or -1 counts inside brackets too.
     """
-    expansion = _Expansion(pieces)
+    expansion = _RTerms(pieces)
     terms = expansion.sum(positive=True)
     return [()] * expansion.intercept + terms
 
@@ -39,7 +39,7 @@ def _combine(operator: str, left: list[Term], right: list[Term]) -> list[Term]:
     return _unique(crossed if operator == ":" else left + right + crossed)
 
 
-class _Expansion:
+class _RTerms:
     """Recursive descent over algebra whose syntax has been checked."""
 
     def __init__(self, pieces: list[str]) -> None:

@@ -10,8 +10,8 @@ from functools import lru_cache, partial
 from typing import Any
 
 from .._util import limits
-from ..design.followup import DELAYED_ENTRY
 from ..errors import DataError
+from ..tables.periods import DELAYED_ENTRY
 from . import algebra, marginality
 from .expression import Expression, dotted
 from .syntax import ADVICE, QUOTED
@@ -34,10 +34,11 @@ _Read = Callable[[str], Expression]
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """A sum of terms. `algebra` writes `variables[i]` as `v{i}`."""
+    """A sum of terms. `algebra` writes `variables[i]` as `v{i}`, and `expanded` lists each i."""
 
     variables: dict[int, Expression]
     algebra: str
+    expanded: tuple[tuple[int, ...], ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,13 +175,14 @@ def _terms(tokens: list[str], read: _Read, legacy: bool = False) -> Terms:
     _check_size(pieces)
     text = " ".join(pieces)
     terms = algebra.expand(text)
-    if not legacy and set(map(frozenset, in_r := marginality.expand(pieces))) != set(
-        map(frozenset, terms)
-    ):
-        products = (":".join(f"v{i}" for i in term) for term in in_r if term)
-        text = " + ".join(["1" if () in in_r else "0", *products])
-    used = {i for term in algebra.expand(text) for i in term}
-    return Terms({i: v for i, v in variables.values() if i in used}, text)
+    if not legacy:
+        in_r = marginality.expand(pieces)
+        if set(map(frozenset, in_r)) != set(map(frozenset, terms)):
+            products = (":".join(f"v{i}" for i in term) for term in in_r if term)
+            text = " + ".join(["1" if () in in_r else "0", *products])
+            terms = algebra.expand(text)
+    used = {i for term in terms for i in term}
+    return Terms({i: v for i, v in variables.values() if i in used}, text, terms)
 
 
 def _tokens(text: str) -> Iterator[tuple[str, int]]:
@@ -310,7 +312,7 @@ def _random(sign: list[str], term: list[str], read: _Read) -> list[RandomTerm]:
             f"add each random term in brackets of its own, as in + (1 | id), not {text}"
         )
     left, bar, right = inside[: bars[0]], inside[bars[0]], inside[bars[0] + 1 :]
-    if not left or not algebra.expand((effects := _terms(left, read)).algebra):
+    if not left or not (effects := _terms(left, read)).expanded:
         raise DataError(f"{text} has no effect before the bar. For an intercept, write (1 | id)")
     return [RandomTerm(effects, group, bar == "|") for group in _groups(right, text, read)]
 

@@ -41,7 +41,7 @@ def names_in(
 
 
 @dataclass(frozen=True)
-class Table:
+class PlainTable:
     """Plain columns on a fresh index, their types, and the user's labels of their rows."""
 
     columns: dict[str, pd.Series]
@@ -55,7 +55,7 @@ class Table:
         names: Iterable[str],
         types: Mapping[str, ColumnType] | None = None,
         legacy: bool = False,
-    ) -> "Table":
+    ) -> "PlainTable":
         """Take these columns of a frame, in the fitted `types` or else learning their own."""
         found, learnt = {}, {}
         for name in dict.fromkeys(names):
@@ -71,10 +71,10 @@ class Table:
             found[name] = column
         return cls(found, frame.index, learnt if types is None else types)
 
-    def take(self, rows: np.ndarray) -> "Table":
+    def take(self, rows: np.ndarray) -> "PlainTable":
         """Some of the rows."""
         taken = {k: pd.Series(v.array[rows], name=k) for k, v in self.columns.items()}
-        return Table(taken, self.index[rows], self.types)
+        return PlainTable(taken, self.index[rows], self.types)
 
 
 @dataclass(eq=False)
@@ -118,17 +118,17 @@ class Variable:
             for kind, node in self.memory
         )
 
-    def data(self, table: Table, *, learning: bool = False) -> Any:
+    def data(self, table: PlainTable, *, learning: bool = False) -> Any:
         """A Series or a DataFrame."""
         value = self.evaluate(table, learning=learning)
         return value.data if isinstance(value, Categorical) else value
 
-    def unknown(self, table: Table, *, learning: bool) -> np.ndarray:
+    def unknown(self, table: PlainTable, *, learning: bool) -> np.ndarray:
         """The rows in which it has no value."""
         missing = self.data(table, learning=learning).isna().to_numpy()
         return missing.reshape(len(missing), -1).any(axis=1)
 
-    def evaluate(self, table: Table, *, learning: bool = False) -> Any:
+    def evaluate(self, table: PlainTable, *, learning: bool = False) -> Any:
         """A Series, a DataFrame, or a Categorical around a Series."""
         if isinstance(self.expression.tree, ast.Name) and self.column in table.columns:
             return table.columns[self.column]
@@ -160,7 +160,7 @@ class Variable:
             raise ValueError(f"it gives {len(value):,} values for {rows:,} rows")
         return value
 
-    def _failure(self, table: Table, error: Exception) -> DataError:
+    def _failure(self, table: PlainTable, error: Exception) -> DataError:
         """Say in the user's terms why the expression could not be computed."""
         read = [table.columns[name] for name in self.expression.names if name in table.columns]
         reason, hint = str(error), ""
@@ -187,7 +187,7 @@ class Variable:
             hint += f": it holds {quoted(words)}." if words else "."
         return DataError(f"Cannot compute {self.label}: {reason.rstrip('.')}.{hint}")
 
-    def learn(self, table: Table, *, check: bool) -> np.ndarray:
+    def learn(self, table: PlainTable, *, check: bool) -> np.ndarray:
         """Learn from the training data and return its values: codes, or floats of shape (n, k)."""
         value = self.evaluate(table, learning=True)
         if check:
@@ -227,15 +227,15 @@ class Variable:
                 self.levels = tuple(itertools.compress(self.levels, used)) or self.levels
         return self._codes(value, table)
 
-    def apply(self, table: Table) -> np.ndarray:
+    def apply(self, table: PlainTable) -> np.ndarray:
         """The values for new data, in the form that `learn` returns."""
         value = self.data(table)
         return self._numbers(value, table) if self.levels is None else self._codes(value, table)
 
-    def _numbers(self, value: Any, table: Table) -> np.ndarray:
+    def _numbers(self, value: Any, table: PlainTable) -> np.ndarray:
         return columns.numbers(value, self.label, table.index).reshape(-1, len(self.names))
 
-    def _codes(self, value: pd.Series, table: Table) -> np.ndarray:
+    def _codes(self, value: pd.Series, table: PlainTable) -> np.ndarray:
         levels = self.levels or ()
         codes, distinct = columns.factorize(value)
         if (codes < 0).any():
@@ -264,7 +264,7 @@ class Variable:
                 "it belongs in (1 | ...)."
             )
 
-    def check_row_by_row(self, table: Table, value: Any) -> None:
+    def check_row_by_row(self, table: PlainTable, value: Any) -> None:
         """Refuse an expression whose value in a row changes when other rows are left out."""
         n = len(table.index)
         if n < 2 or set(self.expression.calls) <= {"C", "factor", "I"}:

@@ -23,19 +23,19 @@ def diagnose_data(design: Design, family: Family) -> tuple[Diagnosis, ...]:
             "event, so the data cannot estimate anything. Check the response and event=."
         )
         return (Diagnosis("constant_outcome", message, layout.names),)
-    found = [d for g in range(len(layout.groupings)) for d in _grouping(design, layout, g)]
+    found = [d for index in range(len(layout.groupings)) for d in _grouping(design, layout, index)]
     return tuple(sorted([*found, *_same_partitions(layout)], key=lambda d: d.name not in HOPELESS))
 
 
-def _names(layout: Layout, g: int, column: int | None = None) -> tuple[str, ...]:
+def _names(layout: Layout, index: int, column: int | None = None) -> tuple[str, ...]:
     """The parameters of a grouping, or of one of its columns."""
-    own = [e for e in layout.entries if e.grouping == g and column in (None, e.row, e.column)]
-    law = layout.law_names if g == 0 and not column else ()
-    return (*law, *(layout.names[layout.position(entry)] for entry in own))
+    own = [e for e in layout.entries if e.grouping == index and column in (None, e.row, e.column)]
+    b_params = layout.intercept_names if index == 0 and not column else ()
+    return (*b_params, *(layout.names[layout.position(entry)] for entry in own))
 
 
-def _grouping(design: Design, layout: Layout, g: int) -> Iterator[Diagnosis]:
-    grouping, names = layout.groupings[g], _names(layout, g)
+def _grouping(design: Design, layout: Layout, index: int) -> Iterator[Diagnosis]:
+    grouping, names = layout.groupings[index], _names(layout, index)
     name, alone = grouping.name, len(layout.groupings) == 1
     remedy = "use random_effect='none'" if alone else "remove its term from the formula"
     ones = np.bincount(grouping.codes, design.y)
@@ -60,11 +60,11 @@ def _grouping(design: Design, layout: Layout, g: int) -> Iterator[Diagnosis]:
         )
         yield Diagnosis("constant_within_clusters", message, layout.names)
     else:
-        yield from _constant_slopes(layout, g)
+        yield from _constant_slopes(layout, index)
 
 
-def _constant_slopes(layout: Layout, g: int) -> Iterator[Diagnosis]:
-    grouping = layout.groupings[g]
+def _constant_slopes(layout: Layout, index: int) -> Iterator[Diagnosis]:
+    grouping = layout.groupings[index]
     for j in range(1, len(grouping.columns)) if grouping.has_intercept else ():
         values, example = grouping.Z[:, j], np.empty(len(grouping.labels))
         example[grouping.codes] = values
@@ -75,15 +75,17 @@ def _constant_slopes(layout: Layout, g: int) -> Iterator[Diagnosis]:
                 f"a slope in it, and its term only lets the intercept's variance depend on it. "
                 f"Remove {column} from the random terms of {name!r}, and keep it as a fixed term."
             )
-            yield Diagnosis("constant_slope", message, _names(layout, g, j))
+            yield Diagnosis("constant_slope", message, _names(layout, index, j))
 
 
 def _same_partitions(layout: Layout) -> Iterator[Diagnosis]:
-    for (g, a), (h, b) in combinations(enumerate(layout.groupings), 2):
+    for (index, a), (h, b) in combinations(enumerate(layout.groupings), 2):
         shared = [column for column in a.columns if column in b.columns]
         if shared and len(a.labels) == len(b.labels) > 1 and a.is_within(b):
             places = [
-                (k, grouping.columns.index(c)) for k, grouping in ((g, a), (h, b)) for c in shared
+                (k, grouping.columns.index(c))
+                for k, grouping in ((index, a), (h, b))
+                for c in shared
             ]
             names = tuple(layout.names[layout.position(Entry(k, j, j))] for k, j in places)
             message = (

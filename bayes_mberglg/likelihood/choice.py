@@ -1,30 +1,44 @@
-"""Which integrator serves a structure in an ML fit.
+"""Which likelihood serves a structure of random terms.
 
 A new structure needs a rule here. "A map of the code" in the manual lists what else it touches.
 """
 
+from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from .._util import limits
 from ..core.layout import Layout
+from ..design.design import Design
 from ..errors import DataError
+from .intercept.one_intercept import OneIntercept
 from .multilevel.arrangement import Arrangement, blocks_of, nesting
 from .multilevel.importance import Sampled
 from .multilevel.laplace import Laplace
 from .multilevel.linear_model import elimination_order
 from .multilevel.nested import Nested
-from .protocol import Integrator
+from .protocol import Likelihood
 
 _MOST_DIMENSIONS = 3  # of quadrature, beyond the inner intercept
 _EXACT, _PRACTICAL = 2e-6, 1e-3
 _MOST_PRACTICAL_ROWS = {2: 200_000, 3: 3_000}  # for quadrature with slopes, by its dimensions
 
 
-def integrator(design: Any, layout: Layout) -> Integrator:
-    """The likelihood of a `Design` whose layout has more than one intercept."""
+def evaluated_X(design: Design, layout: Layout) -> np.ndarray:
+    """The rows of the design matrix that a likelihood is made from. One intercept merges them."""
+    return design.X if layout.is_multilevel else design.packed.X
+
+
+def likelihood_of(design: Design, layout: Layout, X: np.ndarray | None = None) -> Likelihood:
+    """The likelihood of a design. An `X` takes the place of `evaluated_X`."""
+    X = evaluated_X(design, layout) if X is None else X
+    if layout.is_multilevel:
+        return _multilevel(replace(design, X=X), layout)
+    return OneIntercept(layout.family, replace(design.packed, X=X))
+
+
+def _multilevel(design: Design, layout: Layout) -> Likelihood:
     groupings = layout.groupings
     widths = [len(grouping.columns) for grouping in groupings]
     chain = nesting(groupings)
@@ -59,7 +73,7 @@ def check_size(layout: Layout, inner: int) -> None:
     """Refuse crossed groupings whose joint distribution is too large to factorise."""
     groupings, order = layout.groupings, elimination_order(layout.groupings, inner)
     nested = [groupings[a].is_within(groupings[b]) for a, b in pairwise(order)]
-    crossed = [groupings[g] for g in order[[*nested, False].index(False) + 1 :]]
+    crossed = [groupings[index] for index in order[[*nested, False].index(False) + 1 :]]
     if sum(len(g.labels) * len(g.columns) for g in crossed) <= limits.MAX_CROSSED_EFFECTS:
         return
     block = blocks_of(groupings)

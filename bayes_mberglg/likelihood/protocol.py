@@ -1,11 +1,11 @@
-"""What the search for a maximum needs from a likelihood with several random terms."""
+"""What every likelihood offers, whatever the structure of its random terms."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
 
-from .multilevel.arrangement import Arrangement
+from ..core.packed import Packed
 
 
 class Verdict(NamedTuple):
@@ -16,26 +16,42 @@ class Verdict(NamedTuple):
     error: float
 
 
-class Integrator(ABC):
-    """A log-likelihood as a function of the layout's free vector."""
+class Likelihood(ABC):
+    """The marginal log-likelihood of one data set, as a function of the layout's free vector.
 
-    method: str
-    follows_parameters = True  # if not, it is accurate only near where it was last prepared
+    It is a weighted sum over *blocks*, which are sets of rows that share no random effect with any
+    other. Like blocks may be merged into one distinct block.
 
-    def __init__(self, data: Arrangement) -> None:
-        self.data, self.packed = data, data.packed
+    Attributes
+    ----------
+    packed : Packed
+        The rows in the order in which they are integrated.
+    block_weights : ndarray
+        How many blocks each distinct one stands for.
+    block_kinds : ndarray
+        The distinct block of each of the data's blocks.
+    method : str
+        The integration's name for a summary, if it needs one.
+    is_exact : bool
+        Whether every evaluation is quick and accurate to rounding, so that nothing is prepared.
+    follows_parameters : bool
+        Whether it is accurate anywhere, and not only near where it was last prepared.
+    """
 
-    @abstractmethod
-    def prepare(self, free: np.ndarray, *, rough: bool) -> None:
-        """Get ready to be evaluated near `free`, either quickly or accurately."""
-
-    def sharpen(self) -> bool:
-        """Make later evaluations more accurate, and say whether that was possible."""
-        return False
+    packed: Packed
+    block_weights: np.ndarray
+    block_kinds: np.ndarray
+    method = ""
+    is_exact = False
+    follows_parameters = True
 
     @abstractmethod
     def value_and_grad(self, free: np.ndarray) -> tuple[float, np.ndarray]:
         """The weighted log-likelihood and its gradient."""
+
+    @abstractmethod
+    def by_block(self, free: np.ndarray) -> np.ndarray:
+        """The log-likelihood of each distinct block, unweighted."""
 
     @abstractmethod
     def scores(self, free: np.ndarray) -> np.ndarray:
@@ -43,8 +59,28 @@ class Integrator(ABC):
 
     @abstractmethod
     def row_slopes(self, free: np.ndarray) -> np.ndarray:
-        """The derivative in each packed row's linear predictor."""
+        """The derivative in each packed row's linear predictor, unweighted."""
 
-    @abstractmethod
+    def prepare(self, free: np.ndarray, *, rough: bool) -> None:  # noqa: B027
+        """Get ready to be evaluated near `free`, either quickly or accurately."""
+
+    def sharpen(self) -> bool:
+        """Make later evaluations more accurate, and say whether that was possible."""
+        return False
+
     def verdict(self, free: np.ndarray) -> Verdict:
-        """Evaluate as accurately as is affordable."""
+        """Evaluate as accurately as is affordable. An error of NaN is unknown."""
+        return Verdict(*self.value_and_grad(free), 0.0 if self.is_exact else np.nan)
+
+    @property
+    def has_hessian(self) -> bool:
+        """Whether `hessian` and `subsample` work, which together serve Newton's method."""
+        return False
+
+    def hessian(self, free: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The weighted log-likelihood, its gradient and its Hessian, from one pass."""
+        raise NotImplementedError
+
+    def subsample(self, step: int) -> "Likelihood":
+        """The likelihood of one block in so many."""
+        raise NotImplementedError

@@ -8,12 +8,12 @@ import pandas as pd
 from .. import datasets
 from ..errors import check_choice
 from ..model import Model
-from .printed import COLUMNS, FORMULAS, STUDIES, Column
+from .printed import COLUMNS, FORMULAS, STUDIES, PrintedColumn
 
 if TYPE_CHECKING:
     from ..results.ml_fit import MLFit
 
-# The link and law of each model. The last is not in the paper: it nests the first and the third.
+# The link and distribution of each model. The last is not in the paper: it nests the first and the third.
 _MODELS = {
     "MBerGLG": ("cloglog", "loggamma"),
     "normal probit": ("probit", "normal"),
@@ -33,8 +33,8 @@ def model(study: str, name: str = "MBerGLG") -> Model:
     """
     check_choice("study", study, STUDIES)
     check_choice("name", name, _MODELS)
-    link, law = _MODELS[name]
-    return Model(FORMULAS[study], datasets.load(study), link=link, random_effect=law)
+    link, b_params = _MODELS[name]
+    return Model(FORMULAS[study], datasets.load(study), link=link, random_effect=b_params)
 
 
 def fits(study: str) -> dict[str, "MLFit"]:
@@ -103,6 +103,6 @@ def differences(study: str) -> dict[str, str]:
     return {name: column.difference for name, column in _columns(study).items()}
 
 
-def _columns(study: str) -> dict[str, Column]:
+def _columns(study: str) -> dict[str, PrintedColumn]:
     check_choice("study", study, STUDIES)
     return COLUMNS[study]

@@ -10,8 +10,7 @@ from ..analysis.checks.check_table import replicated_check
 from ..analysis.checks.replicates import Replicator, average_risk
 from ..analysis.envelope import Envelope
 from ..errors import DataError, check_choice, check_count
-from ..results.base import draws_of
-from ..results.fit import Fit
+from ..results.fit import Fit, draws_of
 from . import style
 from .style import BLUE, RED, text
 

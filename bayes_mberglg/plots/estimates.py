@@ -11,8 +11,7 @@ from ..core.grouping import INTERCEPT
 from ..core.layout import Layout
 from ..design.resampling import named_grouping
 from ..errors import DataError, check_level, quoted
-from ..results.base import draws_of
-from ..results.fit import Fit
+from ..results.fit import Fit, draws_of
 from ..results.ml_fit import MLFit
 from . import forests, style
 from .style import BLUE, RED, Look
@@ -87,7 +86,7 @@ def profile(
         raise DataError("A profile likelihood needs an ML fit. For a posterior use ArviZ's plots.")
     check_level(level)
     layout = Layout.of(fit.model.design, fit.family)
-    name = (layout.law_names or layout.names)[-1] if parameter is None else parameter
+    name = (layout.intercept_names or layout.names)[-1] if parameter is None else parameter
     draws_of(fit)  # warns of a doubtful fit
     curve = fit.profile(name) - fit.llf
     ax = style.axes(ax, name, "Log-likelihood, less its maximum")

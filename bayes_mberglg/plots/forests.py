@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
 
+from .._util.text import visible, with_interval
 from ..analysis.uncertainty.draws import COLUMNS
 from ..core.grouping import INTERCEPT
 from ..core.layout import Layout
@@ -16,8 +17,7 @@ from ..errors import DataError, check_choice, quoted
 from ..results.fit import Fit
 from ..results.naming import Words
 from ..results.side_by_side import Fits, all_rows, by_name, estimates
-from ..results.summary import RATIO_NAMES, ratio_scope
-from ..results.text import visible, with_interval
+from ..results.summary import ratio_scope
 from . import style, ticks
 from .style import CHARACTER, LINE, Look
 
@@ -82,7 +82,7 @@ def coefficients(
 def ratio_rows(fit: Fit, level: float, words: Words) -> pd.DataFrame:
     """The coefficients as ratios. Without an intercept some are none, and their labels say so."""
     table = estimates(fit, level, True, words).query("kind == 'coefficient'")
-    what = RATIO_NAMES[fit.family.link].removesuffix(" ratio")
+    what = fit.family.link.ratio.removesuffix(" ratio")
     baselines = fit.model.design.baselines
     remarks = [f" ({what}, not a ratio)" * (name in baselines) for name in table["name"]]
     table = table.assign(label=[a + b for a, b in zip(table["label"], remarks, strict=True)])
@@ -91,7 +91,7 @@ def ratio_rows(fit: Fit, level: float, words: Words) -> pd.DataFrame:
 
 def _ratio_title(fits: Mapping[str, Fit], level: float) -> str:
     """Which ratio is shown, and where it holds."""
-    names = dict.fromkeys(RATIO_NAMES[fit.family.link] for fit in fits.values())
+    names = dict.fromkeys(fit.family.link.ratio for fit in fits.values())
     scopes = {ratio_scope(Layout.of(fit.model.design, fit.family)) for fit in fits.values()}
     scope = scopes.pop().split(",")[0] if len(scopes) == 1 else "given any random effects"
     return f"{' or '.join(names).capitalize()} {scope} ({100 * level:g}%\N{NO-BREAK SPACE}interval)"

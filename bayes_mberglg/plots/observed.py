@@ -13,8 +13,7 @@ from .._util.seeds import Seed
 from ..analysis.checks.replicates import Groups, Replicator, groups
 from ..design.resampling import named_grouping
 from ..errors import check_level
-from ..results.base import draws_of
-from ..results.fit import Fit
+from ..results.fit import Fit, draws_of
 from ..results.naming import Words, event_label
 from . import style
 from .style import BLUE, GREY, RED, Look

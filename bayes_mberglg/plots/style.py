@@ -14,8 +14,8 @@ from matplotlib.legend import Legend
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Bbox, ScaledTranslation
 
+from .._util.text import visible
 from ..errors import DataError
-from ..results.text import visible
 
 # Okabe and Ito's palette. Series also differ in marker and dash, so colour is never the only cue.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#777777")

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .._util.text import fixed, p_value, visible, with_interval
 from ..core.grouping import INTERCEPT
 from ..core.layout import Layout
 from ..design.followup import EMPTY_PERIODS
@@ -15,8 +16,7 @@ from ..results.fit import Fit
 from ..results.ml_fit import MLFit
 from ..results.naming import Words, column_label
 from ..results.side_by_side import Fits, all_rows, by_name, estimates
-from ..results.summary import RATIO_NAMES, level_counts
-from ..results.text import fixed, p_value, visible, with_interval
+from ..results.summary import level_counts
 from .footnotes import MARK, doubts, notes
 from .formats import Table
 from .rows import Row
@@ -24,7 +24,6 @@ from .rows import Row
 if TYPE_CHECKING:
     from ..results.bayes_fit import BayesFit
 
-_SCALES = {"logit": "Log odds", "cloglog": "Log hazard", "probit": "Probit coefficient"}
 
 # The cells of one fit, by the section and the default label of their rows.
 _Cells = dict[tuple[str, str], str]
@@ -79,7 +78,7 @@ def table(
     check_count("decimals", decimals, 0)
     named, words = by_name([cast("Fit", fits), *more] if more else fits), Words.of(labels)
     if ratios is None:
-        ratios = all(fit.family.link in RATIO_NAMES for fit in named.values())
+        ratios = all(fit.family.link.ratio for fit in named.values())
     intercept = any(fit.model.design.terms == (INTERCEPT,) for fit in named.values())
     found = [estimates(fit, level, ratios, words, method, intercept) for fit in named.values()]
     header, columns = [("", "")], []
@@ -103,7 +102,7 @@ def table(
 
 def _titles(name: str, fit: Fit, ratios: bool, level: float) -> tuple[str, str]:
     """The two lines above a fit's estimates. The first that has text marks a doubtful fit."""
-    scale = RATIO_NAMES[fit.family.link].capitalize() if ratios else _SCALES[fit.family.link]
+    scale = fit.family.link.ratio.capitalize() if ratios else fit.family.link.coefficient
     title = f"{scale} ({100 * level:g}% {'CI' if isinstance(fit, MLFit) else 'CrI'})"
     mark = MARK * bool(doubts(fit))
     return (name + mark, title) if name else ("", title + mark)

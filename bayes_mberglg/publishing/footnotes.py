@@ -13,7 +13,7 @@ from ..inference.ml.reused_labels import REUSED_LABELS
 from ..results.fit import Fit
 from ..results.ml_fit import MLFit
 from ..results.naming import Words, column_label, event_statement
-from ..results.summary import RATIO_NAMES, model_name, ratio_scope
+from ..results.summary import model_name, ratio_scope
 
 MARK = "†"
 _INTERVALS = {"wald": "Wald", "robust": "cluster-robust", "profile": "profile-likelihood"}
@@ -39,7 +39,7 @@ def notes(
     topics: list[Callable[[Fit], str]] = [partial(_outcome, words=words), _model]
     reading = _sentences(fits, [*topics, partial(_scope, words=words)] if ratios else topics)
     if ratios and intercept:
-        kinds = dict.fromkeys(RATIO_NAMES[fit.family.link].split()[0] for fit in fits.values())
+        kinds = dict.fromkeys(fit.family.link.ratio.split()[0] for fit in fits.values())
         reading.append(
             f"The intercept is no ratio, but the {' or '.join(kinds)} with any covariates and "
             "random effects at 0."
@@ -108,7 +108,7 @@ def _scope(fit: Fit, words: Words) -> str:
     rows = [column_label(design, c, words) for c in design.columns if c.name in design.baselines]
     if not rows:
         return scope
-    what = RATIO_NAMES[fit.family.link].removesuffix(" ratio")
+    what = fit.family.link.ratio.removesuffix(" ratio")
     return f"{scope}, but with no intercept the {what} itself is shown for {quoted(rows, 4)}"
 
 

@@ -9,8 +9,7 @@ from ..core.layout import Layout
 from ..design.design import Design
 from ..design.survival.event_times import ASSUMPTION
 from ..errors import DataError
-from ..results.base import draws_of
-from ..results.fit import Fit
+from ..results.fit import Fit, draws_of
 from .blocks import Blocks, need_estimate, picture, quick_to_refit, table
 
 _MOST_COLUMNS = 4
@@ -121,7 +120,7 @@ def _influence(fit: Fit) -> Blocks:
 
 def _effects_of_groups(fit: Fit) -> Blocks:
     layout = Layout.of(fit.model.design, fit.family)
-    if not layout.entries and "boundary" in {diagnosis.name for diagnosis in fit.diagnoses}:
+    if not layout.is_multilevel and "boundary" in {diagnosis.name for diagnosis in fit.diagnoses}:
         raise DataError("The clusters' effects are all 0, since their scale is estimated at 0.")
     for grouping in layout.groupings:
         for term in grouping.columns:

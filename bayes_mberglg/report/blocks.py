@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from .._util.text import fixed, p_value
 from ..core.layout import Layout
 from ..errors import DataError
 from ..plots.style import blank
 from ..results.fit import Fit
 from ..results.ml_fit import MLFit
-from ..results.text import fixed, p_value
 
 # Text stays text in the SVG, so the browser supplies glyphs that matplotlib's font lacks.
 _SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "mberglg"}
@@ -24,7 +24,7 @@ _MOST_REFITTED_ROWS = 20_000
 _WIDE = 6.5  # inches, above which a figure takes the width of the page
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """Cells as text. `numeric` has an entry per column, and `marked` one per row."""
 
     caption: str
@@ -42,7 +42,7 @@ class Picture(NamedTuple):
     wide: bool
 
 
-Blocks = Iterator[str | Table | Picture]
+Blocks = Iterator[str | TextTable | Picture]
 
 
 def need_estimate(fit: Fit, what: str, *, despite_separation: bool = False) -> None:
@@ -56,7 +56,7 @@ def need_estimate(fit: Fit, what: str, *, despite_separation: bool = False) -> N
 def quick_to_refit(fit: Fit) -> bool:
     """Whether a report can afford dozens of refits."""
     design = fit.model.design
-    return len(design.y) <= _MOST_REFITTED_ROWS and not Layout.of(design, fit.family).entries
+    return len(design.y) <= _MOST_REFITTED_ROWS and not Layout.of(design, fit.family).is_multilevel
 
 
 def _cells(column: pd.Series) -> list[str]:
@@ -73,14 +73,14 @@ def _cells(column: pd.Series) -> list[str]:
 
 def table(
     caption: str, frame: pd.DataFrame, marked: Sequence[bool] = (), labels: int | None = None
-) -> Table:
+) -> TextTable:
     """Format a frame, without its index. If given, all but the first `labels` are numbers."""
     header = [str(name) for name in frame.columns]
     rows = [list(row) for row in zip(*(_cells(column) for _, column in frame.items()), strict=True)]
     numeric = [
         kind.kind in "iuf" if labels is None else k >= labels for k, kind in enumerate(frame.dtypes)
     ]
-    return Table(caption, header, rows, numeric, list(marked) or [False] * len(rows))
+    return TextTable(caption, header, rows, numeric, list(marked) or [False] * len(rows))
 
 
 def picture(caption: str, draw: Callable[..., object]) -> Picture:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .. import plots
+from .._util.text import with_interval
 from ..analysis.means.cumulative import last_step
 from ..analysis.settings import steady_covariates
 from ..core.layout import Layout
@@ -15,8 +16,7 @@ from ..plots.forests import ratio_rows
 from ..results.fit import Fit
 from ..results.ml_fit import MLFit
 from ..results.naming import Words
-from ..results.summary import RATIO_NAMES, formatted, formatted_terms, ratio_scope
-from ..results.text import with_interval
+from ..results.summary import formatted, formatted_terms, ratio_scope
 from .blocks import Blocks, need_estimate, picture, quick_to_refit, table
 
 _MOST_LINES = 40
@@ -34,9 +34,10 @@ def intervals(found: pd.DataFrame, title: str, decimals: int = 3) -> pd.DataFram
 
 def ratios(fit: Fit, seed: int) -> Blocks:
     need_estimate(fit, "ratios", despite_separation=True)
-    name = RATIO_NAMES.get(fit.family.link)
-    if name is None:
-        yield "Under the probit link a coefficient gives no ratio. Effects, below, has risk ratios."
+    name = fit.family.link.ratio
+    if not name:
+        reason = f"Under the {fit.family.link_name} link a coefficient gives no ratio."
+        yield f"{reason} Effects, below, has risk ratios."
         return
     found = ratio_rows(fit, 0.95, Words())
     found = found[~found["name"].isin(_baseline(fit.model.design))]
@@ -189,13 +190,13 @@ def parameters(fit: Fit, seed: int) -> Blocks:
     cells = formatted(summary).rename_axis("parameter").reset_index()
     yield table(" ".join(summary.notes), cells, list(cells["parameter"].str.endswith("(!)")), 1)
     need_estimate(fit, "plots of the estimates")
-    if fit.family.link not in RATIO_NAMES and len(fit.params) <= _MOST_LINES:
+    if not fit.family.link.ratio and len(fit.params) <= _MOST_LINES:
         yield picture(
             "The estimates. A clear effect has an interval that stays to one side of 0, and a "
             "hollow mark has no Wald interval.",
             partial(plots.coefficients, fit),
         )
-    names = Layout.of(fit.model.design, fit.family).law_names
+    names = Layout.of(fit.model.design, fit.family).intercept_names
     if isinstance(fit, MLFit) and names and quick_to_refit(fit):
         yield picture(
             f"The profile likelihood of {names[0]}. If it follows the dashed parabola down to the "

@@ -9,18 +9,19 @@ from dataclasses import dataclass, field
 from importlib import metadata, resources
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import jinja2
 
 from .. import __version__
 from .._util.atomic import write_file
 from .._util.seeds import Seed, root_seed
+from .._util.text import visible
 from ..errors import DataError, FitWarning
 from ..results.fit import Fit
 from ..results.ml_fit import MLFit
-from ..results.text import visible
 from . import assessment, description, findings, times
-from .blocks import Blocks, Picture, Table
+from .blocks import Blocks, Picture, TextTable
 
 _SECTIONS: dict[str, Callable[[Fit, int], Blocks]] = {
     "Survival": times.curves,
@@ -44,7 +45,7 @@ _SAMPLING_LIBRARIES = ("pymc", "pytensor", "nutpie", "arviz")
 class _Section:
     title: str
     texts: list[str] = field(default_factory=list)
-    tables: list[Table] = field(default_factory=list)
+    tables: list[TextTable] = field(default_factory=list)
     pictures: list[Picture] = field(default_factory=list)
     omission: str = ""
 
@@ -59,7 +60,7 @@ def _gather(title: str, fit: Fit, seed: int) -> _Section:
         for block in _SECTIONS[title](fit, seed):
             if isinstance(block, str):
                 section.texts.append(block)
-            elif isinstance(block, Table):
+            elif isinstance(block, TextTable):
                 section.tables.append(block)
             else:
                 section.pictures.append(block)
@@ -100,9 +101,9 @@ def _own_copy(fit: Fit) -> Fit:
         return fit
     from .. import compat
 
-    fit = copy.copy(fit)
-    fit.idata = compat.from_groups(compat.groups(fit.idata))
-    return fit
+    own: Any = copy.copy(fit)
+    own.idata = compat.from_groups(compat.groups(own.idata))
+    return own
 
 
 @contextmanager

@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
-import textwrap
 from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from .. import compat
-from .._util.limits import MAX_LOO_CLUSTERS
-from ..analysis.uncertainty.draws import Draws, summarise
-from ..core.packed import starts_of
-from ..errors import DataError, Diagnosis, quoted, warn
+from .._util.seeds import Seed
+from ..analysis import cross_validation
+from ..analysis.checks.predictive import add_predictive
+from ..analysis.uncertainty.draws import summarise
+from ..analysis.uncertainty.posterior_draws import PosteriorDraws
+from ..errors import Diagnosis
 from ..inference.bayes import pointwise
-from ..inference.bayes.posterior import parameter_variables, read_effects, read_thetas
-from ..likelihood.by_cluster import within_cluster
+from ..inference.bayes.posterior import (
+    parameter_variables,
+    read_effects,
+    read_intercepts,
+    read_thetas,
+)
+from .bayes_summary import bayes_summary
 from .fit import Fit
-from .summary import Summary, add_ratios, data_facts, law_note, model_name, random_terms
-from .text import visible
+from .summary import Summary
 
 if TYPE_CHECKING:
     from ..model import Model
@@ -29,7 +33,7 @@ if TYPE_CHECKING:
 _SAMPLER_PROBLEMS = ("divergences", "r_hat", "ess")
 
 
-class BayesFit(Fit):
+class BayesFit(Fit[PosteriorDraws]):
     """What `Model.sample` returns.
 
     Attributes
@@ -55,31 +59,32 @@ class BayesFit(Fit):
         self.model, self.family, self.idata = model, model.family, idata
         self.latent, self.priors = latent, dict(priors)
         self.diagnoses = tuple(dict.fromkeys((*model.design.notes, *diagnoses)))
+        self._read: PosteriorDraws | None = None
         pointwise.restore(idata, model.design, model.family)
 
-    @property
-    def _posterior(self) -> xr.Dataset:
-        return compat.groups(self.idata)["posterior"]
-
-    @cached_property
-    def _draws(self) -> Draws:
-        layout, posterior = self._layout, self._posterior
-        thetas = read_thetas(layout, posterior)
-        return Draws(layout, thetas, effects=read_effects(layout, posterior))
-
-    @property
-    def _sampled_effects(self) -> np.ndarray | None:
-        return self._posterior["b"].values if "b" in self._posterior else None
+    def _draws(self, robust: bool = False) -> PosteriorDraws:
+        if robust:
+            raise ValueError("robust=True needs an ML fit. A posterior has no sandwich covariance.")
+        if self._read is None or self._read.idata is not self.idata:
+            layout, posterior = self._layout, compat.groups(self.idata)["posterior"]
+            self._read = PosteriorDraws(
+                layout,
+                read_thetas(layout, posterior),
+                read_effects(layout, posterior),
+                read_intercepts(layout, posterior),
+                idata=self.idata,
+            )
+        return self._read
 
     @property
     def params(self) -> pd.Series:
         """Posterior means of the coefficients, then of the random effects' parameters."""
-        return pd.Series(self._draws.thetas.mean(axis=0), self._names)
+        return pd.Series(self._draws().thetas.mean(axis=0), self._names)
 
     @property
     def bse(self) -> pd.Series:
         """Posterior standard deviations."""
-        return pd.Series(self._draws.thetas.std(axis=0, ddof=1), self._names)
+        return pd.Series(self._draws().thetas.std(axis=0, ddof=1), self._names)
 
     @property
     def converged(self) -> bool:
@@ -88,26 +93,12 @@ class BayesFit(Fit):
 
     def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
         """Equal-tailed credible intervals, as the columns `lower` and `upper`."""
-        limits = summarise(self._draws.thetas, None, level)[:, 1:]
+        limits = summarise(self._draws().thetas, None, level)[:, 1:]
         return pd.DataFrame(limits, self._names, ["lower", "upper"])
-
-    def _ratios(self, level: float, robust: bool = False) -> np.ndarray:
-        beta = self._draws.thetas[:, : len(self.model.design.terms)]
-        with np.errstate(over="ignore"):
-            return np.exp(summarise(beta, np.median(beta, axis=0), level))
 
     @cached_property
     def _loo(self) -> Any:
-        design, groups = self.model.design, compat.groups(self.idata)
-        if design.n_clusters > max(MAX_LOO_CLUSTERS, len(design.weights)):
-            raise DataError(
-                f"The weights stand for {design.n_clusters:,} clusters. LOO gives a value for "
-                f"each, and its limit is {MAX_LOO_CLUSTERS:,}. With so many it would equal the AIC "
-                "of fit(), so compare ML fits. For table(), pass criteria=False."
-            )
-        posterior = groups["posterior"][parameter_variables(self._layout)]
-        parts = {"posterior": posterior, "log_likelihood": groups["log_likelihood"]}
-        return compat.loo(compat.from_groups(parts), design.weights.astype(np.int64))
+        return cross_validation.leave_one_out(self.model.design, self._draws())
 
     def loo(self) -> Any:
         """ArviZ's PSIS-LOO, leaving out one cluster at a time.
@@ -117,26 +108,31 @@ class BayesFit(Fit):
         says. So it measures prediction for a new patient in a known centre, and with
         `cluster="centre"` for a new centre. A cluster of weight w counts as w clusters.
         """
-        fields, design = compat.loo_fields(self._loo), self.model.design
-        firsts = starts_of(design.weights.astype(np.int64))[:-1]
-        high = design.cluster_labels[fields.pareto_k[firsts] > fields.good_k]
-        if len(high):
-            warn(
-                f"LOO is unreliable for {len(high)} of the clusters ({quoted(high)}): their Pareto "
-                f"k is above {fields.good_k:.2f}. Look at them with influence()."
-            )
-        if len(self._layout.groupings) < 2:
-            return self._loo
-        names = [visible(grouping.name) for grouping in self._layout.groupings]
-        cluster, *nested = (names[g] for g in within_cluster(self._layout.groupings))
-        own = "its own effects" + "".join(f" and those of {name}" for name in nested)
-        note = f"One level of {cluster} is left out at a time, with {own} integrated out."
-        if others := [name for name in names if name not in (cluster, *nested)]:
-            note += (
-                f" The effects of {' and '.join(others)} are held at their sampled values, so a "
-                "prediction uses what the remaining data say about them."
-            )
-        return compat.loo_with_note(self._loo, textwrap.fill(note, 96))
+        return cross_validation.explained(self.model.design, self._layout, self._loo)
+
+    def posterior_predictive(self, *, rows: bool | None = None, random_seed: Seed = None) -> Any:
+        """Add a replicate of the data for each draw to a Bayesian fit's `idata`, for ArviZ.
+
+        For a response `y`, the groups `posterior_predictive` and `observed_data` get `y` by row and
+        `y_total` by cluster. Every replicate has new random effects. The log-likelihood is renamed
+        `y_total`, so that ArviZ's LOO-PIT finds it. For time-to-event data, `y` and `y_time` are
+        each subject's event and the end of its last period, drawn as in `simulate_events`.
+
+        Parameters
+        ----------
+        rows : bool, optional
+            Whether to keep the rows as well as the totals. By default, up to 256 MB.
+        random_seed : int or Generator, optional
+            Fixes the draws.
+
+        Returns
+        -------
+        DataTree or InferenceData
+            `idata` itself. With weights it is a new container in which each cluster is written
+            out as often as its weight says, since ArviZ knows no weights.
+        """
+        rng = np.random.default_rng(random_seed)
+        return add_predictive(self.idata, *self._inputs(), rows, rng)
 
     @cached_property
     def _convergence(self) -> pd.DataFrame:
@@ -144,36 +140,12 @@ class BayesFit(Fit):
 
     def summary(self, *, level: float = 0.95) -> Summary:
         """Posterior means and equal-tailed intervals, with diagnostics, priors and any warnings."""
-        design, family, names = self.model.design, self.family, self._names
-        thetas = self._draws.thetas
-        columns = ["mean", f"{50 * (1 - level):.4g}%", f"{50 * (1 + level):.4g}%"]
-        table = pd.DataFrame(summarise(thetas, None, level), names, columns)
-        table.insert(1, "sd", self.bse)
-        notes = [
-            add_ratios(table, design, family, self._ratios(level)[:, 0]),
-            law_note(family, design),
-        ]
-        for column in ("ess_bulk", "ess_tail", "r_hat"):
-            table[column] = self._convergence[column].to_numpy()
-        if family.random_effect == "loggamma":  # phi has no posterior mean under the usual priors
-            phi = np.median(thetas[:, len(design.terms)]) ** -2
-            notes.append(f"The posterior median of phi is {phi:.3g}.")
-        sizes, statistics = self._posterior.sizes, compat.groups(self.idata)["sample_stats"]
-        facts = data_facts(design)
-        facts["Draws"] = f"{sizes['chain']} x {sizes['draw']:,}"
-        if "diverging" in statistics:
-            facts["Draws"] += f", {int(statistics['diverging'].sum())} divergences"
-        facts["Priors"] = "; ".join(f"{name} ~ {text}" for name, text in self.priors.items())
-        title = f"{model_name(design, family)}, {self._method}"
-        random = random_terms(design, family, thetas)
-        return Summary(title, facts, table, tuple(filter(None, notes)), self.diagnoses, random)
-
-    @property
-    def _method(self) -> str:
-        layout = self._layout
-        if not layout.groupings:
-            return "NUTS"
-        if self.latent or not layout.has_g:
-            return "NUTS with the effects sampled"
-        what = f"intercepts of {layout.groupings[0].name}" if layout.entries else "effects"
-        return f"NUTS with the {what} integrated out"
+        return bayes_summary(
+            self.model.design,
+            self._draws(),
+            convergence=self._convergence,
+            level=level,
+            latent=self.latent,
+            priors=self.priors,
+            diagnoses=self.diagnoses,
+        )

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from ..analysis.table_notes import noted
+from ..analysis.significance import ratio_test
+from ..analysis.table_notes import with_note
 from ..core.layout import Layout
 from ..core.packed import starts_of
 from ..design.design import Design
@@ -18,20 +18,6 @@ from .ml_fit import MLFit
 from .special_cases import needs_normal_effects, spans, zero_variances
 
 _TEST_COLUMNS = ["null", "against", "lr", "df", "p_value", "test"]
-
-
-def ratio_test(larger: float, smaller: float, df: int, *, boundary: bool) -> tuple[float, float]:
-    """The likelihood-ratio statistic and its p-value.
-
-    With a scale at 0 under the null, it follows the 50:50 mixture of χ²(df − 1) and χ²(df).
-    """
-    statistic = 2 * (larger - smaller)
-    if statistic < 1e-6:
-        return 0.0, 1.0
-    p = special.chdtrc(df, statistic)
-    if boundary:
-        p = (p + (special.chdtrc(df - 1, statistic) if df > 1 else 0.0)) / 2
-    return statistic, float(p)
 
 
 def _matching_rows(a: Design, b: Design) -> np.ndarray | None:
@@ -111,7 +97,7 @@ def _check(fits: Mapping[str, Any]) -> None:
 def _dropped_variances(small: MLFit, large: MLFit) -> int | None:
     """How many variances of the larger model are 0 in the smaller, or None if it is not nested."""
     a, b = _pair(small, large)
-    if small.family.link != large.family.link or len(small.params) >= len(large.params):
+    if small.family.link is not large.family.link or len(small.params) >= len(large.params):
         return None
     layouts = Layout.of(a, small.family), Layout.of(b, large.family)
     if not spans(b.X, np.column_stack([a.X, a.offset - b.offset])):
@@ -210,7 +196,7 @@ def compare(fits: Any, *more: Any, pairs: bool = False) -> pd.DataFrame:
         warn(f"The comparison includes fits that did not converge: {quoted(doubtful)}.")
     if all(isinstance(fit, MLFit) for fit in fits.values()):
         table = _ratio_tests(fits) if pairs else _information_criteria(fits)
-        return noted(table, *reasons) if (reasons := _nearly_nested(fits)) else table
+        return with_note(table, *reasons) if (reasons := _nearly_nested(fits)) else table
     if pairs:
         raise ValueError("pairs=True gives likelihood-ratio tests, which need ML fits.")
     return _leave_one_out(fits)

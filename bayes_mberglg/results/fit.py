@@ -1,30 +1,49 @@
-"""What ML and Bayesian fits have in common."""
+"""What ML and Bayesian fits have in common. Each method calls one function of `analysis`."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from .._util.seeds import Seed
+from ..analysis import correlation, heterogeneity, influence, new_outcomes, ratios
+from ..analysis.checks import residuals
+from ..analysis.checks.check_table import check
+from ..analysis.checks.replicates import Replicator
+from ..analysis.envelope import Envelope, envelope
+from ..analysis.means import contrasts
+from ..analysis.means.cumulative import averaging
 from ..analysis.prediction import cluster_effects, predicted
-from ..errors import advising
+from ..analysis.survival import simulated_times, survival_tables
+from ..analysis.survival.survival_tables import Curves
+from ..analysis.uncertainty.draws import Draws
+from ..core.family import Family
+from ..core.layout import Layout
+from ..core.links import LINKS
+from ..design.design import Design
+from ..errors import Diagnosis, advising, warn
 from . import r_arguments
-from .checking import Checking
-from .reporting import Reporting
-from .survival import Survival
+from .summary import Summary
 
 if TYPE_CHECKING:
-    from .bayes_fit import BayesFit
-    from .ml_fit import MLFit
+    from ..model import Model
+
+Names = str | Sequence[str] | None
+_Draws = TypeVar("_Draws", bound=Draws)
 
 
-class Fit(Reporting, Checking, Survival):
+class Fit(ABC, Generic[_Draws]):
     """The methods that `MLFit` and `BayesFit` share.
 
     Intervals carry the uncertainty of every parameter. They are quantiles over the posterior,
-    or for an ML fit come from the delta method on the scale of the link.
+    or for an ML fit come from the delta method on the scale of the link. A table shows a note
+    that says what it holds, and keeps it in `attrs["note"]`.
 
     Attributes
     ----------
@@ -33,6 +52,262 @@ class Fit(Reporting, Checking, Survival):
     diagnoses : tuple
         What is doubtful about the fit. Each has a `name`, a `message` and `parameters`.
     """
+
+    model: Model
+    family: Family
+    diagnoses: tuple[Diagnosis, ...]
+
+    @property
+    @abstractmethod
+    def params(self) -> pd.Series:
+        """The coefficients, `sigma` and/or `lambda`, and any other sds and correlations."""
+
+    @property
+    @abstractmethod
+    def bse(self) -> pd.Series:
+        """The standard errors, or posterior standard deviations, of `params`."""
+
+    @property
+    @abstractmethod
+    def converged(self) -> bool:
+        """Whether the estimate can be trusted numerically."""
+
+    @abstractmethod
+    def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Intervals for `params`, as the columns `lower` and `upper`."""
+
+    @abstractmethod
+    def summary(self, *, level: float = 0.95) -> Summary:
+        """The estimates, with any warnings."""
+
+    @property
+    def nobs(self) -> int:
+        """The number of yes/no outcomes, counting trials and weights."""
+        return self.model.design.nobs
+
+    @property
+    def n_clusters(self) -> int:
+        """The number of clusters, counting weights."""
+        return self.model.design.n_clusters
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return Layout.of(self.model.design, self.family)
+
+    @property
+    def _names(self) -> list[str]:
+        return list(self._layout.names)
+
+    @abstractmethod
+    def _draws(self, robust: bool = False) -> _Draws: ...
+
+    def _inputs(self, robust: bool = False) -> tuple[Design, _Draws]:
+        """What every analysis starts from, with a reminder if the fit is doubtful."""
+        design = self.model.design
+        if not self.converged:
+            causes = ", ".join(d.name for d in self.diagnoses if d not in design.notes)
+            warn(f"This result rests on a doubtful fit ({causes}). See its summary().")
+        return design, self._draws(robust)
+
+    def odds_ratios(self, *, level: float = 0.95, robust: bool = False) -> pd.DataFrame:
+        """exp(β) with its interval: under the logit link, the odds ratio within a cluster.
+
+        A posterior's estimate is its median. `level` and `robust` are as in `predict`.
+        """
+        return ratios.ratio_table(*self._inputs(robust), LINKS["logit"], level)
+
+    def hazard_ratios(self, *, level: float = 0.95, robust: bool = False) -> pd.DataFrame:
+        """exp(β) with its interval: under the cloglog link, the hazard ratio within a cluster.
+
+        A posterior's estimate is its median. `level` and `robust` are as in `predict`.
+        """
+        return ratios.ratio_table(*self._inputs(robust), LINKS["cloglog"], level)
+
+    def effects(
+        self,
+        variable: str | Sequence[str] | None = None,
+        *,
+        values: Sequence[Any] | None = None,
+        at: Mapping[str, Any] | None = None,
+        time: float | None = None,
+        level: float = 0.95,
+        robust: bool = False,
+    ) -> pd.DataFrame:
+        """Population-average risk differences, risk ratios and odds ratios.
+
+        The covariate is set to each value for everyone, and the risks are averaged over the rows
+        of the fit. A posterior's estimate of a ratio is its median.
+
+        Parameters
+        ----------
+        variable : str or list of str, optional
+            The columns to compare. By default all of them, followed by the correlation of two
+            outcomes in one level of each grouping, at the average covariates.
+        values : list, optional
+            A reference value, then those to compare with it. By default a factor's levels, a
+            number's lower and upper quartile, or a value from each class that a term such as
+            `I(month > 9)` makes.
+        at : dict, optional
+            Values at which to hold other columns, such as `{"month": [0, 6, 12]}`.
+        time : float, optional
+            For time-to-event data, whose risks are cumulative: by when. The default is the end of
+            the last period that a tenth of the subjects came through, as the table's note says.
+        level : float
+            The interval's probability.
+        robust : bool
+            For an ML fit, base the intervals on the cluster-robust covariance.
+
+        Returns
+        -------
+        DataFrame
+            `variable`, `contrast`, the `at` columns, `measure`, `estimate`, `lower`, `upper`.
+        """
+        averaged = averaging(*self._inputs(robust), "rows", time)
+        return contrasts.effects(averaged, variable, values, at, level)
+
+    def means(
+        self,
+        variable: str | Sequence[str],
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        average: str = "rows",
+        *,
+        time: float | None = None,
+        level: float = 0.95,
+        robust: bool = False,
+    ) -> pd.DataFrame:
+        """Adjusted risks at each value of a covariate.
+
+        Parameters
+        ----------
+        variable, by : str or list of str
+            The columns to vary. Their default values are those of `effects`.
+        at : dict, optional
+            Values for those columns or for others. Each combination gets its own row.
+        average : {"rows", "grid"}
+            The population's risk, averaged over the fitted rows as in `effects`. Or, as in R's
+            emmeans, the risk at random effects of 0, with other numbers at their means and other
+            factors (and numbers with two values) weighted equally on the scale of the link.
+        time : float, optional
+            As in `effects`.
+        level : float
+            The interval's probability.
+        robust : bool
+            For an ML fit, use the cluster-robust covariance.
+
+        Returns
+        -------
+        DataFrame
+            A column for each variable, then `estimate`, `se`, `lower` and `upper`.
+        """
+        averaged = averaging(*self._inputs(robust), average, time)
+        return contrasts.means(averaged, variable, by, at, level)
+
+    def contrasts(
+        self,
+        variable: str | Sequence[str],
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        average: str = "rows",
+        method: str = "pairwise",
+        measure: str = "risk difference",
+        adjust: str = "tukey",
+        *,
+        time: float | None = None,
+        level: float = 0.95,
+        robust: bool = False,
+    ) -> pd.DataFrame:
+        """Comparisons of the risks that `means` gives. "a vs b" is a minus b, or a over b.
+
+        Parameters
+        ----------
+        variable, by, at, average
+            As in `means`. The values of `variable` are compared within each combination of the
+            other columns, which is also the family that `adjust` covers.
+        method : {"pairwise", "reference", "consecutive", "interaction", "slope"}
+            Every pair; each value against the first; each against the one before; differences of
+            differences between two or more variables; or the change per unit of a number. With
+            a list such as `["month", "arm"]`, "slope" compares the first's slopes between the
+            values of the others.
+        measure : {"risk difference", "risk ratio", "odds ratio", "hazard ratio", "link difference"}
+            The last two compare −log(1 − risk), and the risks on the scale of the fit's link.
+        adjust : {"tukey", "sidak", "holm", "bonferroni", "none"}
+            Tukey's method gives way to Šidák's where the comparisons are not all the pairs.
+            Holm's p-values come with Bonferroni's intervals. A posterior's intervals are
+            widened to the same levels, so that they hold jointly.
+        time : float, optional
+            As in `effects`.
+        level : float
+            The probability that all the intervals of a family hold, or each if `adjust="none"`.
+        robust : bool
+            For an ML fit, use the cluster-robust covariance.
+
+        Returns
+        -------
+        DataFrame
+            `contrast`, the `by` and `at` columns, `estimate`, `lower`, `upper` and, for ML, `p`.
+        """
+        averaged = averaging(*self._inputs(robust), average, time)
+        return contrasts.contrasts(averaged, variable, by, at, method, measure, adjust, level)
+
+    def correlation(
+        self,
+        data: Any,
+        *,
+        shared: str | Sequence[str] | None = None,
+        level: float = 0.95,
+        robust: bool = False,
+    ) -> pd.DataFrame:
+        """The correlation of the outcomes in each pair of these rows, were they one cluster's.
+
+        Parameters
+        ----------
+        data : DataFrame
+            From 2 to 100 rows of covariates.
+        shared : str or list of str, optional
+            The groupings that the two rows share, along with any in which those are nested. By
+            default they share the cluster, and any other grouping in which their labels agree.
+        level, robust
+            As in `predict`.
+        """
+        return correlation.correlation(*self._inputs(robust), data, shared, level)
+
+    def heterogeneity(
+        self, *, combined: bool = False, level: float = 0.95, robust: bool = False
+    ) -> pd.DataFrame:
+        """How much the levels of each grouping differ.
+
+        The measures are the `"sd"` of a level's effect on the linear predictor, its share `"icc"`
+        of the whole latent variance, and the `"median odds ratio"` or `"median hazard ratio"`
+        between two levels. With slopes, the variance is averaged over the fitted rows.
+
+        Parameters
+        ----------
+        combined : bool
+            Measure all the groupings together.
+        level, robust
+            As in `predict`.
+
+        Returns
+        -------
+        DataFrame
+            `group`, `measure`, `estimate`, `lower` and `upper`.
+        """
+        return heterogeneity.heterogeneity(*self._inputs(robust), combined, level)
+
+    def r2(self) -> pd.Series:
+        """Nakagawa's R² on the latent scale, or its posterior mean.
+
+        `marginal` is the share of the variance that the fixed terms explain, and `conditional`
+        the share that they and the random effects explain together.
+        """
+        return heterogeneity.r2(*self._inputs())
 
     @advising(r_arguments.PREDICT)
     def predict(
@@ -68,8 +343,7 @@ class Fit(Reporting, Checking, Survival):
         DataFrame
             `estimate`, `lower` and `upper` on the input's index, NaN where a row is incomplete.
         """
-        draws = self._checked_draws(robust)
-        return predicted.predict(self.model.design, draws, data, kind, history, level)
+        return predicted.predict(*self._inputs(robust), data, kind, history, level)
 
     def random_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Each level's effects given the outcomes: `estimate` (the mean), `sd` and an interval.
@@ -84,17 +358,325 @@ class Fit(Reporting, Checking, Survival):
         level : float
             The interval's probability.
         """
-        design, draws = self.model.design, self._checked_draws()
-        return cluster_effects.random_effects(design, draws, group, level, self._sampled_effects)
+        return cluster_effects.random_effects(*self._inputs(), group, level)
+
+    def simulate(
+        self, size: int = 1, *, data: Any = None, random_seed: Seed = None
+    ) -> pd.DataFrame:
+        """New outcomes, with new random effects for every level of every grouping.
+
+        Parameters
+        ----------
+        size : int
+            The number of replicates. Each uses the ML estimate, or one posterior draw.
+        data : DataFrame, optional
+            Other rows, with covariates and the labels of each grouping. A row has one trial,
+            unless the table has the model's columns of trials, counts or frequencies.
+        random_seed : int or Generator, optional
+            Fixes the draws.
+
+        Returns
+        -------
+        DataFrame
+            The number of events, with a column per replicate, on the data's index. For declared
+            time-to-event data it is the table of `simulate_events`. Rows that are one per period,
+            if undeclared or given as `data`, get a subject's first event and NaN after it.
+        """
+        rng = np.random.default_rng(random_seed)
+        return new_outcomes.simulate(*self._inputs(), size, data, rng)
+
+    def residuals(
+        self, kind: str = "marginal", random_seed: Seed = None, *, order: str | None = None
+    ) -> pd.Series:
+        """Randomized quantile residuals, which are standard normal if the model is right.
+
+        Every random effect is integrated out. Clusters that share a level of another grouping
+        therefore have correlated residuals, of any kind. A Bayesian fit returns posterior
+        predictive residuals, and keeps those of up to 200 draws in `idata.residuals`.
+
+        Parameters
+        ----------
+        kind : {"marginal", "conditional", "cluster"}
+            Each row alone, which leaves them correlated within a cluster; each row given its
+            cluster's earlier rows, which makes them independent within it; or each cluster's total.
+        random_seed : int or Generator, optional
+            Fixes the randomization.
+        order : str, optional
+            The column that says which rows are earlier. By default they are as in the data.
+
+        Returns
+        -------
+        Series
+            On the data's index, or for `kind="cluster"` on the cluster labels.
+        """
+        return residuals.residuals(*self._inputs(), kind, order, random_seed)
+
+    def check(
+        self,
+        *,
+        by: str | Sequence[str] | None = None,
+        order: str | None = None,
+        replications: int | None = None,
+        alpha: float = 0.05,
+        random_seed: Seed = None,
+    ) -> pd.DataFrame:
+        """Compare the data with data simulated from the fit.
+
+        The checks are the spread of the clusters' totals, the shares of all-zero and all-one
+        clusters, switches between consecutive rows, the most unusual cluster, the distribution of
+        the totals, overdispersion of counts, variation from period to period, and rates. With
+        several groupings, each is checked for its spread, an outlying level and missing slopes.
+        Where a random term would help, the `reading` names it. Single outcomes get only the rates.
+        Time-to-event data are checked against new event times: for the hazard's shape, constant
+        effects, correlation within groups, and rates by period and covariate.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            Columns, in the model or not, at each value of which the rate is checked. A number
+            with more than 12 values is cut into ranges. By default none or, if no other check
+            applies, the first six covariates.
+        order : str, optional
+            The column that says which rows are consecutive. By default they are as in the data.
+        replications : int, optional
+            The number of simulated data sets: 999, or more if there are many checks.
+        alpha : float
+            The level for the whole table: about the most often that a true model is flagged.
+        random_seed : int or Generator, optional
+            Fixes the simulation behind `expected` and `p`. The `observed` column needs no seed.
+
+        Returns
+        -------
+        DataFrame
+            A row per check: `observed`, `expected`, `p`, Holm's `p_adjusted`, `flagged`, and a
+            `reading` in words.
+        """
+        source = Replicator(*self._inputs(), order)
+        return check(source, by, replications, alpha, np.random.default_rng(random_seed))
+
+    def envelope(
+        self,
+        kind: str = "marginal",
+        *,
+        order: str | None = None,
+        replications: int = 199,
+        level: float = 0.95,
+        random_seed: Seed = None,
+        n_jobs: int | None = None,
+        progressbar: bool = True,
+    ) -> Envelope:
+        """Pointwise and simultaneous bands for the sorted residuals, by simulating and refitting.
+
+        A Bayesian fit simulates from its posterior. Its data and replicates alike are refitted by
+        maximum likelihood. A replicate whose refit fails is counted and left out.
+
+        Parameters
+        ----------
+        kind, order
+            As in `residuals`.
+        replications : int
+            The number of simulated data sets.
+        level : float
+            The probability of each band.
+        random_seed, n_jobs, progressbar
+            The seed, the number of workers, which does not change the result, and the display.
+
+        Returns
+        -------
+        Envelope
+            With the attributes `table`, `pvalue`, `replications` and `failed`.
+        """
+        source = Replicator(*self._inputs(), order)
+        rng = np.random.default_rng(random_seed)
+        return envelope(source, kind, replications, level, rng, n_jobs, progressbar)
+
+    def influence(self, *, refits: int | str = 10, group: str | None = None) -> pd.DataFrame:
+        """How far the estimates move without each cluster, the most influential first.
+
+        Of a cluster with a weight, one copy is left out. Time-to-event data without a grouping
+        lose a subject at a time.
+
+        Parameters
+        ----------
+        refits : int or "all"
+            For an ML fit: how many distinct clusters, from the top of the one-step ranking, are
+            left out and refitted exactly. A Bayesian fit reweights its draws for every cluster.
+        group : str, optional
+            The grouping whose levels are left out in turn, by default the cluster.
+
+        Returns
+        -------
+        DataFrame
+            On the levels' labels: `outcomes`, `events`, Cook's `distance` by the given `method`,
+            its `one_step` approximation, `pareto_k` for a Bayesian fit, the `most_moved` parameter
+            with its `shift` in standard errors, and the change in each estimate.
+        """
+        return influence.influence(*self._inputs(), refits, group)
+
+    def survival(
+        self,
+        data: Any = None,
+        *,
+        by: Names = None,
+        at: Mapping[str, Any] | None = None,
+        times: Any = None,
+        interpolate: bool = False,
+        period: str | None = None,
+        periods: Sequence[Any] | None = None,
+        kind: str = "marginal",
+        level: float = 0.95,
+        robust: bool = False,
+    ) -> pd.DataFrame:
+        """The probability of no event so far, at the end of each period or at chosen times.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            One row per subject. Or, for covariates that change with time, a row per subject and
+            period, with the period's column. Without it, the fitted subjects' curves are averaged.
+        by : str or list of str, optional
+            Covariates to set for all the fitted subjects, with a curve for each value. Their
+            default values are those of `effects`.
+        at : dict, optional
+            Values for those covariates or for others.
+        times : float or list of float, optional
+            Real times within the follow-up, in place of the periods' ends.
+        interpolate : bool
+            Let a curve fall linearly within each period. By default it steps down at the period's
+            end, like the Kaplan-Meier curve of the grouped times.
+        period : str, optional
+            The column that counts periods, if it is not the design's.
+        periods : list, optional
+            The periods from the first on, by default all those of the fit. They may go past the
+            last, if the formula says how the hazard continues.
+        kind : {"marginal", "zero"}
+            The population average, or the curve at random effects of 0.
+        level : float
+            The probability of the pointwise intervals.
+        robust : bool
+            For an ML fit, base the intervals on the cluster-robust covariance.
+
+        Returns
+        -------
+        DataFrame
+            The `by` and `at` columns, the period, its end `time`, `estimate`, `lower` and `upper`.
+            With `times` it has no period. Given subjects keep their row labels, and under a model
+            of undeclared rows they get `time` only with `times`.
+        """
+        found = Curves.of(*self._inputs(robust), data, by, at, kind, interpolate, period, periods)
+        return survival_tables.survival(found, times, level)
+
+    def median_survival(
+        self,
+        data: Any = None,
+        *,
+        by: Names = None,
+        at: Mapping[str, Any] | None = None,
+        interpolate: bool = False,
+        kind: str = "marginal",
+        level: float = 0.95,
+        robust: bool = False,
+    ) -> pd.DataFrame:
+        """The time at which each curve of `survival` falls to a half, or inf if it never does.
+
+        The limits are the times at which the curve's limits do. The arguments are as in `survival`.
+        """
+        found = Curves.of(*self._inputs(robust), data, by, at, kind, interpolate)
+        return survival_tables.median(found, level)
+
+    def restricted_mean(
+        self,
+        time: Any,
+        data: Any = None,
+        *,
+        by: Names = None,
+        at: Mapping[str, Any] | None = None,
+        interpolate: bool = False,
+        kind: str = "marginal",
+        level: float = 0.95,
+        robust: bool = False,
+    ) -> pd.DataFrame:
+        """The expected time without an event up to `time`: the area under each curve.
+
+        `time` is one real time or several. The other arguments are as in `survival`.
+        """
+        found = Curves.of(*self._inputs(robust), data, by, at, kind, interpolate)
+        return survival_tables.restricted_mean(found, time, level)
+
+    def survival_differences(
+        self,
+        variable: str,
+        measure: str = "survival",
+        *,
+        times: Any = None,
+        at: Mapping[str, Any] | None = None,
+        interpolate: bool = False,
+        level: float = 0.95,
+        robust: bool = False,
+    ) -> pd.DataFrame:
+        """Differences between the averaged curves of a covariate's values and that of its first.
+
+        Parameters
+        ----------
+        variable : str
+            The covariate, such as the arm of a trial.
+        measure : {"survival", "median", "restricted mean"}
+            What is compared.
+        times : float or list of float, optional
+            By default, survival is compared at each period's end, and restricted means at the last.
+        at, interpolate, level, robust
+            As in `survival`.
+
+        Returns
+        -------
+        DataFrame
+            `contrast`, the `at` columns, `time`, `estimate`, `lower`, `upper` and, for ML, `p`.
+            Medians have no `time` or `p`. Intervals are not adjusted for one another.
+        """
+        return survival_tables.differences(
+            *self._inputs(robust), variable, measure, times, at, interpolate, level
+        )
+
+    def simulate_events(
+        self, size: int = 1, *, data: Any = None, random_seed: Seed = None
+    ) -> pd.DataFrame:
+        """New event times, with new random effects, under the data's censoring.
+
+        A censored subject keeps its censoring time. One with an observed event gets a censoring
+        time from the data's censoring distribution, given that it is no earlier than that event.
+
+        Parameters
+        ----------
+        size : int
+            The number of replicates. Each uses the ML estimate, or one posterior draw.
+        data : DataFrame, optional
+            Other subjects, a row each, with covariates and the labels of each grouping. Their
+            censoring times come from the fitted data's distribution.
+        random_seed : int or Generator, optional
+            Fixes the draws.
+
+        Returns
+        -------
+        DataFrame
+            A row per replicate and subject, on the label of the subject's (last) row: `replicate`,
+            the last period at risk, its end `time`, and `event`, which is 0 for censoring.
+        """
+        rng = np.random.default_rng(random_seed)
+        return simulated_times.event_times(*self._inputs(), size, data, rng)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit, with its data, to one netCDF file that `load` reads."""
         from ..storage.saved_fit import save
 
-        save(cast("MLFit | BayesFit", self), path)
+        save(self, path)
 
     def report(self, path: str | PathLike[str], *, random_seed: Seed = 0) -> None:
         """Write one self-contained HTML page with the estimates, effects, checks and plots."""
         from ..report import write
 
         write(self, path, random_seed)
+
+
+def draws_of(fit: Fit) -> Draws:
+    """What a plot passes to `analysis`. It warns if the fit is doubtful."""
+    return fit._inputs()[1]

@@ -4,29 +4,32 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from .._util.seeds import Seed
-from ..analysis.uncertainty.draws import Draws, normal_draws
+from ..analysis import significance
+from ..analysis.uncertainty.normal_draws import NormalDraws, draws_around
 from ..core.family import Family
-from ..errors import DataError, check_choice, check_level, quoted, warn
-from ..inference.intervals.profile import Profile, profile_of
+from ..design.design import Design
+from ..errors import DataError, check_choice, check_level
+from ..inference.intervals.profile import profile_limits, profile_series
 from ..inference.intervals.sandwich import count_blocks, robust_covariances
-from ..inference.ml.maximum import Optimum, laplace_error, maximise
+from ..inference.intervals.wald import wald_limits
+from ..inference.ml.maximum import laplace_error
+from ..inference.ml.optimum import Optimum
 from .fit import Fit
-from .ml_summary import ml_summary
+from .ml_summary import independence_test, ml_summary
 from .summary import Summary
-from .testing import Testing
 
 if TYPE_CHECKING:
     from ..model import Model
 
 
-class MLFit(Fit, Testing):
+class MLFit(Fit[NormalDraws]):
     """What `Model.fit` returns. Its attributes are named as in statsmodels."""
 
     def __init__(
@@ -44,12 +47,12 @@ class MLFit(Fit, Testing):
     @property
     def bse(self) -> pd.Series:
         """Standard errors from the observed information, NaN where none is valid."""
-        return pd.Series(np.sqrt(np.diag(self.optimum.cov)), self._names)
+        return pd.Series(self._errors(False), self._names)
 
     @property
     def robust_bse(self) -> pd.Series:
         """Cluster-robust (sandwich) standard errors."""
-        return pd.Series(np.sqrt(np.diag(self._robust())), self._names)
+        return pd.Series(self._errors(True), self._names)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -69,12 +72,12 @@ class MLFit(Fit, Testing):
     @property
     def aic(self) -> float:
         """Akaike's information criterion."""
-        return 2 * len(self._names) - 2 * self.llf
+        return self.optimum.criterion(2.0)
 
     @property
     def bic(self) -> float:
         """The Bayesian information criterion, with `nobs` as the sample size."""
-        return float(np.log(self.nobs)) * len(self._names) - 2 * self.llf
+        return self.optimum.criterion(np.log(self.nobs))
 
     @property
     def converged(self) -> bool:
@@ -90,47 +93,38 @@ class MLFit(Fit, Testing):
         laplace = self.family.integration == "laplace"
         return self._laplace_error if laplace else float(self.optimum.integration_error)
 
+    @property
+    def _fitted(self) -> tuple[Design, Family, Optimum]:
+        return self.model.design, self.family, self.optimum
+
     @cached_property
     def _laplace_error(self) -> float:
-        return laplace_error(self.model.design, self.family, self.optimum)
+        return laplace_error(*self._fitted)
 
     @cached_property
     def _sandwiches(self) -> tuple[np.ndarray, np.ndarray]:
-        return robust_covariances(self.model.design, self.family, self.optimum)
+        return robust_covariances(*self._fitted)
 
-    def _robust(self, *, free: bool = False) -> np.ndarray:
-        """The robust covariance of θ or of the free vector, with a warning if it is doubtful."""
-        size = self._layout.size
-        if count_blocks(self.model.design, size):
-            return self._sandwiches[free]
-        return np.full((size, size), np.nan)
+    def _covariances(self, robust: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Those of θ and of the free vector, with a warning if robust ones are doubtful."""
+        if not robust:
+            return self.optimum.cov, self.optimum.estimate_cov
+        if count_blocks(self.model.design, self._layout.size):
+            return self._sandwiches
+        unknown = np.full(self.optimum.cov.shape, np.nan)
+        return unknown, unknown
+
+    def _errors(self, robust: bool) -> np.ndarray:
+        return np.sqrt(np.diag(self._covariances(robust)[0]))
 
     def cov_params(self, *, robust: bool = False) -> pd.DataFrame:
         """The inverse observed information, or the cluster-robust covariance."""
-        cov = self._robust() if robust else self.optimum.cov
+        cov, _ = self._covariances(robust)
         return pd.DataFrame(cov, self._names, self._names, copy=True)
-
-    def _profile(self, parameter: str) -> Profile:
-        if parameter not in self._names:
-            raise DataError(f"{parameter!r} is no parameter. Use {quoted(self._names, 20)}.")
-        return profile_of(
-            self.model.design, self.family, self.optimum, self._names.index(parameter)
-        )
 
     def profile(self, parameter: str, values: Sequence[float] | None = None) -> pd.Series:
         """The profile log-likelihood at `values`, by default across the 99.5% interval."""
-        profile = self._profile(parameter)
-        if values is None:
-            far = 12 * profile.step
-            limits = [profile.limit(side, 0.995) for side in (-1, 1)]
-            low, high = np.nan_to_num(
-                limits, neginf=profile.estimate - far, posinf=profile.estimate + far
-            )
-            values = list(np.linspace(low, high, 41))
-        index = pd.Index(values, dtype=float, name=parameter)
-        outward = sorted(set(index), key=lambda value: abs(value - profile.estimate))
-        found = {value: profile(value) for value in outward}
-        return pd.Series([found[value] for value in index], index, name="llf")
+        return profile_series(*self._fitted, parameter, values)
 
     def conf_int(
         self,
@@ -161,74 +155,80 @@ class MLFit(Fit, Testing):
         level = level if alpha is None else 1 - alpha
         check_level(level)
         if method == "profile":
-            limits = self._profile_limits(level)
+            limits = profile_limits(*self._fitted, level)
         elif method == "bootstrap":
             from ..inference.intervals.bootstrap import percentile_intervals
 
-            fit = self.model.design, self.family, self.optimum
             limits = percentile_intervals(
-                *fit, level, replications, random_seed, n_jobs, progressbar
+                *self._fitted, level, replications, random_seed, n_jobs, progressbar
             )
         else:
-            errors = (self.robust_bse if method == "robust" else self.bse).to_numpy()
-            limits = self._wald_limits(errors * special.ndtri((1 + level) / 2))
+            errors = self._errors(method == "robust")
+            limits = wald_limits(self._layout, self.optimum.theta, errors, level)
         return pd.DataFrame(limits, self._names, ["lower", "upper"])
 
-    def _wald_limits(self, margins: np.ndarray) -> np.ndarray:
-        theta, layout = self.optimum.theta[:, None], self._layout
-        margins = np.outer(margins, [-1, 1])
-        limits = np.clip(theta + margins, layout.bounds[:, :1], layout.bounds[:, 1:])
-        own = np.array([kind == "correlation" for kind in layout.kinds]) & (abs(theta[:, 0]) < 1)
-        limits[own] = np.tanh(np.arctanh(theta[own]) + margins[own] / (1 - theta[own] ** 2))
-        return limits
+    def anova(self, test: str = "lr", *, robust: bool = False) -> pd.DataFrame:
+        """Type II tests: each term is tested after all the terms that do not contain it.
 
-    def _profile_limits(self, level: float) -> np.ndarray:
-        names = {diagnosis.name for diagnosis in self.optimum.diagnoses}
-        if not self.converged and "separation" not in names:
-            warn("The fit found no maximum, so it has no profile intervals. See its summary().")
-            return np.full((len(self._names), 2), np.nan)
-        profiles = map(self._profile, self._names)
-        limits = [[profile.limit(side, level) for side in (-1, 1)] for profile in profiles]
-        return np.reshape(limits, (-1, 2))
+        Parameters
+        ----------
+        test : {"lr", "wald"}
+            Likelihood-ratio tests, which refit the model with all its random terms, or Wald
+            tests, which need no refit.
+        robust : bool
+            Base Wald tests on the cluster-robust covariance.
+
+        Returns
+        -------
+        DataFrame
+            `df`, the chi-square `statistic` and `p`, indexed by term.
+        """
+        if isinstance(test, Fit):
+            raise TypeError("anova() tests one fit's terms. To test two fits, use compare(a, b).")
+        return significance.anova(*self._inputs(robust), test, robust)
+
+    def wald_test(self, hypotheses: str | Sequence[str], *, robust: bool = False) -> pd.Series:
+        """A joint Wald test of linear hypotheses about the parameters.
+
+        Parameters
+        ----------
+        hypotheses : str or list of str
+            Equations in the names of `params`, such as `"a = b, c = 0"` or `"a + 6 * b = 0"`.
+        robust : bool
+            Use the cluster-robust covariance.
+
+        Returns
+        -------
+        Series
+            `df`, the chi-square `statistic` and `p`.
+        """
+        return significance.wald_test(*self._inputs(robust), hypotheses)
+
+    def posterior_predictive(self, *, rows: bool | None = None, random_seed: Seed = None) -> Any:
+        """Only a Bayesian fit has this. Use `check` or `simulate`."""
+        raise DataError("An ML fit has no posterior. Use check() or simulate(), or sample().")
 
     @cached_property
-    def _draws(self) -> Draws:
-        optimum = self.optimum
-        return self._around(optimum.cov if optimum.free_cov is None else optimum.free_cov)
+    def _usual_draws(self) -> NormalDraws:
+        return draws_around(*self._fitted, *self._covariances(False))
 
-    @property
-    def _robust_draws(self) -> Draws:
-        return self._around(self._robust(free=True))
-
-    def _around(self, cov: np.ndarray) -> Draws:
-        cov, p = cov.copy(), len(self.model.design.terms)
-        boundary = np.isfinite(cov[:p, :p]).all() and not np.isfinite(cov).all()
-        if boundary and not self._layout.entries:
-            # At the boundary the scale's draws are half-normal, out to its profile limit.
-            cov[p:], cov[:, p:] = 0.0, 0.0
-            limit = self._profile(self._names[p]).limit(1, 0.95)
-            cov[p, p] = (limit / special.ndtri(0.975)) ** 2
-        return normal_draws(self._layout, self.optimum.estimate, cov, self.optimum.unbounded)
-
-    def _ratios(self, level: float, robust: bool = False) -> np.ndarray:
-        limits = self.conf_int("robust" if robust else "wald", level=level)
-        table = np.column_stack([self.params, limits])
-        with np.errstate(over="ignore"):
-            return np.exp(table[: len(self.model.design.terms)])
+    def _draws(self, robust: bool = False) -> NormalDraws:
+        if robust:
+            return draws_around(*self._fitted, *self._covariances(True))
+        return self._usual_draws
 
     @cached_property
     def _independence_test(self) -> str:
-        """The likelihood-ratio test of no cluster effect, which is on the boundary."""
-        from .comparison import ratio_test
-
-        plain = maximise(self.model.design, Family(self.family.link, "none"))
-        statistic, p = ratio_test(self.llf, plain.llf, 1, boundary=True)
-        shown = "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
-        name = self.family.law_names[0]
-        return f"Likelihood-ratio test of {name} = 0: {statistic:.2f}, {shown} (50:50 mixture)."
+        return independence_test(*self._fitted)
 
     def summary(self, *, level: float = 0.95, robust: bool = False) -> Summary:
         """The estimates with Wald tests and intervals, the measures of fit, and any warnings."""
-        layout = self._layout
-        testable = len(layout.law_names) == 1 and not layout.entries and self.converged
-        return ml_summary(self, level, robust, self._independence_test if testable else "")
+        return ml_summary(
+            *self._fitted,
+            errors=self._errors(robust),
+            level=level,
+            robust=robust,
+            engine=self.engine,
+            integration_error=self.integration_error,
+            test=self._independence_test,
+        )

@@ -2,34 +2,65 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..analysis.significance import ratio_test
+from ..core.family import Family
 from ..core.layout import Layout
+from ..design.design import Design
 from ..design.followup import EMPTY_PERIODS
-from .summary import Summary, add_ratios, data_facts, law_note, model_name, random_terms
-
-if TYPE_CHECKING:
-    from .ml_fit import MLFit
+from ..inference.intervals.wald import wald_limits
+from ..inference.ml.maximum import maximise
+from ..inference.ml.optimum import Optimum
+from .summary import (
+    Summary,
+    add_ratios,
+    data_facts,
+    intercept_note,
+    limit_names,
+    model_name,
+    random_terms,
+)
 
 _VISIBLE_ERROR = 0.001  # the log-likelihood is printed to three decimals
 
 
-def ml_summary(fit: MLFit, level: float, robust: bool, independence_test: str) -> Summary:
-    """The result of `MLFit.summary`. `independence_test` is a sentence, or empty."""
-    design, family = fit.model.design, fit.family
-    table = _estimates(fit, level, robust)
+def independence_test(design: Design, family: Family, optimum: Optimum) -> str:
+    """The likelihood-ratio test of no cluster effect as a sentence, if one scale says it all."""
+    names = Layout.of(design, family).names[len(design.terms) :]
+    if len(names) != 1 or names != family.intercept_names or not optimum.converged:
+        return ""
+    plain = maximise(design, family.with_effect("none"), objective=optimum.objective)
+    statistic, p = ratio_test(optimum.llf, plain.llf, 1, boundary=True)
+    shown = "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
+    return f"Likelihood-ratio test of {names[0]} = 0: {statistic:.2f}, {shown} (50:50 mixture)."
+
+
+def ml_summary(
+    design: Design,
+    family: Family,
+    optimum: Optimum,
+    *,
+    errors: np.ndarray,
+    level: float,
+    robust: bool,
+    engine: str,
+    integration_error: float,
+    test: str,
+) -> Summary:
+    """The result of `MLFit.summary`. `test` is that of `independence_test`."""
+    diagnoses = (*design.notes, *optimum.diagnoses)
+    table = _estimates(Layout.of(design, family), optimum.theta, errors, level)
     with np.errstate(over="ignore"):
         ratios = np.exp(table["estimate"].where(table["std. error"].notna()))
-    notes = [add_ratios(table, design, family, ratios), law_note(family, design), independence_test]
+    notes = [add_ratios(table, design, family, ratios), intercept_note(family, design), test]
     if family.random_effect == "loggamma":
         table = _with_phi(table, len(design.terms))
     if robust:
         notes.append("Standard errors, tests and intervals are cluster-robust.")
-    method = "maximum likelihood" + " (pm.find_MAP)" * (fit.engine == "pymc")
+    method = "maximum likelihood" + " (pm.find_MAP)" * (engine == "pymc")
     if family.integration == "laplace":
         method += ", Laplace approximation"
         notes.append(
@@ -38,23 +69,21 @@ def ml_summary(fit: MLFit, level: float, robust: bool, independence_test: str) -
         )
     return Summary(
         f"{model_name(design, family)}, {method}",
-        data_facts(design) | _fit_facts(fit),
+        data_facts(design) | _fit_facts(optimum, design.nobs, integration_error),
         table,
-        (*(d.message for d in fit.diagnoses if d.name == EMPTY_PERIODS), *filter(None, notes)),
-        tuple(d for d in fit.diagnoses if d.name != EMPTY_PERIODS),
-        random_terms(design, family, fit.params.to_numpy()),
+        (*(d.message for d in diagnoses if d.name == EMPTY_PERIODS), *filter(None, notes)),
+        tuple(d for d in diagnoses if d.name != EMPTY_PERIODS),
+        random_terms(design, family, optimum.theta),
     )
 
 
-def _estimates(fit: MLFit, level: float, robust: bool) -> pd.DataFrame:
+def _estimates(layout: Layout, theta: np.ndarray, errors: np.ndarray, level: float) -> pd.DataFrame:
     """Wald tests and intervals. Those tests are not valid for scales and correlations."""
-    errors = fit.robust_bse if robust else fit.bse
-    untested = np.isin(Layout.of(fit.model.design, fit.family).kinds, ("scale", "correlation"))
-    table = pd.DataFrame({"estimate": fit.params, "std. error": errors})
-    table["z"] = (fit.params / errors).mask(untested)
+    untested = np.isin(layout.kinds, ("scale", "correlation"))
+    table = pd.DataFrame({"estimate": theta, "std. error": errors}, list(layout.names))
+    table["z"] = (table["estimate"] / table["std. error"]).mask(untested)
     table["p"] = 2 * special.ndtr(-table["z"].abs())
-    limits = fit.conf_int("robust" if robust else "wald", level=level)
-    table[[f"{50 * (1 - level):.4g}%", f"{50 * (1 + level):.4g}%"]] = limits
+    table[limit_names(level)] = wald_limits(layout, theta, errors, level)
     return table
 
 
@@ -68,12 +97,11 @@ def _with_phi(table: pd.DataFrame, position: int) -> pd.DataFrame:
     return pd.concat([table[: position + 1], row, table[position + 1 :]])
 
 
-def _fit_facts(fit: MLFit) -> dict[str, str]:
-    verdict = "converged" if fit.converged else "NOT converged"
-    facts = {
-        "Fit": f"log-likelihood {fit.llf:.3f}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}, {verdict}"
-    }
-    parts, error = [fit.optimum.method], fit.integration_error
+def _fit_facts(optimum: Optimum, nobs: int, error: float) -> dict[str, str]:
+    verdict = "converged" if optimum.converged else "NOT converged"
+    criteria = f"AIC {optimum.criterion(2.0):.2f}, BIC {optimum.criterion(np.log(nobs)):.2f}"
+    facts = {"Fit": f"log-likelihood {optimum.llf:.3f}, {criteria}, {verdict}"}
+    parts = [optimum.method]
     if error > _VISIBLE_ERROR:
         parts.append(f"error in the log-likelihood about {error:.2g}")
     if any(parts):

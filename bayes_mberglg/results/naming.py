@@ -17,7 +17,7 @@ from ..errors import DataError, quoted
 
 _AS_FACTOR = r"(?:(?:C|factor|as\.factor|as_factor|ordered|relevel)\(\s*)+"
 _CONDITION = re.compile(r"[<>=&|!]|%in%")
-_LAW_LABELS = {
+_INTERCEPT_LABELS = {
     "normal": ("SD of intercept",),
     "loggamma": ("SD of frailty, λ",),
     "glg": ("Scale of intercept, σ", "Shape of intercept, λ"),
@@ -128,11 +128,11 @@ def _random_labels(layout: Layout, effects: Mapping[str, str], words: Words) -> 
         return "intercept" if name == INTERCEPT else effects.get(name) or words(name)
 
     labels = []
-    if layout.law_names:
+    if layout.intercept_names:
         cluster = words(layout.groupings[0].name)
-        labels = [f"{what} ({cluster})" for what in _LAW_LABELS[layout.family.random_effect]]
-    for g, i, j in layout.entries:
-        grouping = layout.groupings[g]
+        labels = [f"{what} ({cluster})" for what in _INTERCEPT_LABELS[layout.family.random_effect]]
+    for index, i, j in layout.entries:
+        grouping = layout.groupings[index]
         first, second = effect(grouping.columns[i]), effect(grouping.columns[j])
         what = f"SD of {first}" if i == j else f"Correlation of {first} and {second}"
         labels.append(f"{what} ({words(grouping.name)})")

@@ -12,7 +12,6 @@ from ..errors import DataError
 from .fit import Fit
 from .ml_fit import MLFit
 from .naming import Words, parameter_labels
-from .summary import RATIO_NAMES
 
 Fits = Fit | Sequence[Fit] | Mapping[Any, Fit]
 
@@ -50,9 +49,10 @@ def estimates(
     """
     design, link = fit.model.design, fit.family.link
     layout = Layout.of(design, fit.family)
-    if ratios and link not in RATIO_NAMES:
+    if ratios and not link.ratio:
         raise DataError(
-            f"Under the {link} link exp(coefficient) is no ratio. Use ratios=False, or effects()."
+            f"Under the {link.name} link exp(coefficient) is no ratio. Use ratios=False, or "
+            "effects()."
         )
     is_ml = isinstance(fit, MLFit)
     table = fit.conf_int(level=level, **({"method": method} if is_ml else {}))
@@ -61,8 +61,8 @@ def estimates(
     if ratios:
         with np.errstate(over="ignore"):
             table.iloc[:p] = np.exp(table.iloc[:p])
-        if not is_ml:
-            table.iloc[:p, 0] = fit._ratios(level)[:, 0]
+            if not is_ml:  # the median
+                table.iloc[:p, 0] = np.exp(fit._draws().coefficients(level)[:, 0])
     table = table.assign(
         name=layout.names, label=parameter_labels(design, layout, words), kind=layout.kinds
     ).set_axis(parameter_labels(design, layout))

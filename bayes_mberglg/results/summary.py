@@ -10,18 +10,20 @@ import numpy as np
 import pandas as pd
 
 from .._util.printing import printable
+from .._util.text import p_value, visible, with_interval
+from ..analysis.ratios import baseline_note
 from ..core.family import Family
 from ..core.layout import Entry, Layout
+from ..core.links import LINKS
 from ..design.design import Design
 from ..design.followup import FollowUp
 from ..design.survival import undeclared
 from ..design.survival.subjects import model_columns
-from ..errors import Diagnosis, quoted
+from ..errors import Diagnosis
 from .naming import Words, event_statement
-from .text import p_value, visible, with_interval
 
-RATIO_NAMES = {"cloglog": "hazard ratio", "logit": "odds ratio"}
-_LAW_NAMES = {"loggamma": "log-gamma", "normal": "normal", "glg": "GLG"}
+_RATIOS = {link.ratio for link in LINKS.values()}
+_DISTRIBUTIONS = {"loggamma": "log-gamma", "normal": "normal", "glg": "GLG"}
 NO_MATH = "tex2jax_ignore mathjax_ignore"  # keeps a notebook from typesetting users' dollar signs
 _WIDTH = 96
 _SMALL = 0.005
@@ -130,7 +132,7 @@ def formatted(summary: Summary) -> pd.DataFrame:
     limits = [c for c in table.columns if c.endswith("%")]
     decimals = [_decimals(error) for error in table.iloc[:, 1]]
     for column, values in table.items():
-        if column not in RATIO_NAMES.values():
+        if column not in _RATIOS:
             cells[column] = [_number(v, column, d) for v, d in zip(values, decimals, strict=True)]
             continue
         level = 100 - 2 * float(limits[0].removesuffix("%"))
@@ -164,6 +166,11 @@ def formatted_terms(terms: pd.DataFrame) -> pd.DataFrame:
     return cells.set_axis(list(names.where(first, ""))).rename_axis(columns="Random terms")
 
 
+def limit_names(level: float) -> list[str]:
+    """The headings of an interval's limits, such as 2.5% and 97.5%."""
+    return [f"{50 * (1 - level):.4g}%", f"{50 * (1 + level):.4g}%"]
+
+
 def level_counts(design: Design) -> dict[str, int]:
     """The number of levels of each grouping, counting the clusters' weights."""
     counts = {grouping.name: len(grouping.labels) for grouping in design.groupings}
@@ -173,21 +180,21 @@ def level_counts(design: Design) -> dict[str, int]:
 def random_terms(design: Design, family: Family, thetas: np.ndarray) -> pd.DataFrame | None:
     """`Summary.random_terms`, averaged over the rows of `thetas`: an estimate, or draws."""
     layout, counts, records = Layout.of(design, family), level_counts(design), []
-    if not layout.entries:
+    if not layout.is_multilevel:
         return None
     thetas = np.atleast_2d(thetas)
     means = dict(zip(layout.entries, thetas.mean(axis=0)[layout.first_entry :], strict=True))
     intercept = np.sqrt(layout.unpack(thetas).covariances()[0][:, 0, 0]).mean()
-    for g, grouping in enumerate(layout.groupings):
+    for index, grouping in enumerate(layout.groupings):
         pairs = [pair for term in grouping.terms for pair in combinations(term, 2)]
         for k, term in enumerate(grouping.columns):
-            is_g = (g, k) == (0, 0) and layout.has_g
-            record = {"grouping": grouping.name, "cluster": g == 0 and layout.has_g}
+            is_b = (index, k) == (0, 0) and layout.has_intercept
+            record = {"grouping": grouping.name, "cluster": index == 0 and layout.has_intercept}
             record |= {"levels": counts[grouping.name], "term": term}
-            record["distribution"] = _LAW_NAMES[family.random_effect] if is_g else "normal"
-            record["sd"] = intercept if is_g else means[Entry(g, k, k)]
+            record["distribution"] = _DISTRIBUTIONS[family.random_effect] if is_b else "normal"
+            record["sd"] = intercept if is_b else means[Entry(index, k, k)]
             record["correlations"] = {
-                grouping.columns[i]: means[Entry(g, i, j)] for i, j in pairs if j == k
+                grouping.columns[i]: means[Entry(index, i, j)] for i, j in pairs if j == k
             }
             records.append(record)
     return pd.DataFrame(records)
@@ -196,12 +203,12 @@ def random_terms(design: Design, family: Family, thetas: np.ndarray) -> pd.DataF
 def model_name(design: Design, family: Family) -> str:
     """The link and the random effects, in words."""
     layout = Layout.of(design, family)
-    if not layout.entries:
+    if not layout.is_multilevel:
         return family.label
     if family.random_effect == "normal":
-        return f"{family.link} link, normal random effects"
-    law, cluster = _LAW_NAMES[family.random_effect], visible(design.cluster_name)
-    return f"{family.link} link, {law} intercept for {cluster}, other random effects normal"
+        return f"{family.link_name} link, normal random effects"
+    distribution, cluster = _DISTRIBUTIONS[family.random_effect], visible(design.cluster_name)
+    return f"{family.link_name} link, {distribution} intercept for {cluster}, other random effects normal"
 
 
 def data_facts(design: Design) -> dict[str, str]:
@@ -261,14 +268,15 @@ def ratio_scope(layout: Layout) -> str:
     """For whom exp(coefficient) holds, as the end of a sentence."""
     if not layout.groupings:
         return "in the population, with rows taken to be independent"
-    return "given the random effects" if layout.entries else "within a cluster"
+    return "given the random effects" if layout.is_multilevel else "within a cluster"
 
 
 def add_ratios(table: pd.DataFrame, design: Design, family: Family, ratios: np.ndarray) -> str:
     """Add exp(β) to the table where the link gives it a meaning, and say what that is."""
-    if family.link not in RATIO_NAMES:
-        return "Coefficients are on the probit scale. effects() gives risk differences and ratios."
-    name, layout = RATIO_NAMES[family.link], Layout.of(design, family)
+    if not family.link.ratio:
+        scale = f"Coefficients are on the {family.link_name} scale."
+        return f"{scale} effects() gives risk differences and ratios."
+    name, layout = family.link.ratio, Layout.of(design, family)
     table[name] = np.nan
     slopes = [k for k, term in enumerate(design.terms) if term != "Intercept"]
     table.iloc[slopes, -1] = np.asarray(ratios)[slopes]
@@ -278,18 +286,10 @@ def add_ratios(table: pd.DataFrame, design: Design, family: Family, ratios: np.n
     return f"{note} {baseline_note(design, family.link)}".rstrip()
 
 
-def baseline_note(design: Design, link: str) -> str:
-    """Which values of exp(coefficient) are no ratios, since the model has no intercept."""
-    return bool(design.baselines) * (
-        f"With no intercept, exp(coefficient) for {quoted(design.baselines, 4)} is the "
-        f"{RATIO_NAMES[link].split()[0]} itself, and not a ratio. contrasts() compares levels."
-    )
-
-
-def law_note(family: Family, design: Design) -> str:
+def intercept_note(family: Family, design: Design) -> str:
     """What the parameters of the cluster's distribution mean."""
     layout = Layout.of(design, family)
-    if layout.entries:
+    if layout.is_multilevel:
         return _cluster_note(layout)
     return {
         "loggamma": "lambda is the standard deviation of the frailty exp(b), and phi = 1/lambda^2.",
@@ -301,15 +301,15 @@ def law_note(family: Family, design: Design) -> str:
 
 
 def _cluster_note(layout: Layout) -> str:
-    if not layout.has_g:
+    if not layout.has_intercept:
         return ""
-    cluster, law = layout.groupings[0], layout.family.random_effect
+    cluster, distribution = layout.groupings[0], layout.family.random_effect
     intercept = f"the intercept for {cluster.name}"
-    if law == "normal":
+    if distribution == "normal":
         return f"sigma is the standard deviation of {intercept}."
     if len(cluster.terms[0]) > 1:
         intercept = f"the part of {intercept} that is independent of its slopes"
     meaning = f"lambda is the standard deviation of the frailty exp(b), where b is {intercept}."
-    if law == "glg":
+    if distribution == "glg":
         meaning = f"sigma is the scale and lambda the shape of {intercept}."
     return f"{meaning} The random terms show the sd of the whole intercept."

@@ -18,13 +18,13 @@ import pandas as pd
 
 from .._util.parallel import replicate
 from .._util.seeds import Seed, root_seed
-from ..core import glg, links
+from ..core import glg
 from ..core.layout import Layout
 from ..core.packed import starts_of
 from ..design.design import Design
 from ..design.resampling import draw_outcomes
 from ..errors import DataError, check_count, quoted
-from ..likelihood.intercept.one_intercept import Likelihood, evaluate
+from ..likelihood.intercept.one_intercept import OneIntercept, evaluate
 from ..model import Model
 
 if TYPE_CHECKING:
@@ -152,9 +152,9 @@ def calibrate(
         diverged = groups["sample_stats"]["diverging"].values.any()
         return np.r_[(values[1:] < values[0]).sum(axis=0) + ties, diverged]
 
-    # The compiled model stays in this process.
+    # Any compiled priors stay in this process.
     with interruptible(), joblib.parallel_config("threading", n_jobs=1):
-        sampler = nuts.choose_sampler(design, family, resolved, False, options)
+        sampler = nuts.choose_sampler(layout, resolved, False, options)
         simulate = _simulator(design, layout, resolved, replications, seed)
         results = np.array(
             replicate(
@@ -188,8 +188,8 @@ def _simulator(
 ) -> Callable[[np.random.Generator], tuple[np.ndarray, _Effects, np.ndarray]]:
     """A function that gives each replication's θ, normal effects and outcomes, in turn.
 
-    θ and the effects come from the PyMC model. With several terms the sampler does not use that
-    model, so the two check each other.
+    θ and the effects come from the PyMC model. The sampler does not use that model,
+    so the two check each other.
     """
     import xarray as xr
 
@@ -198,7 +198,7 @@ def _simulator(
     from ..inference.bayes.pymc_models import regression
 
     family = layout.family
-    model = regression.build_for_sampling(design, family, latent=False, priors=priors)
+    model = regression.build(design, family, False, priors)
     names = posterior.parameter_variables(layout)
     names += [variable.name for variable in posterior.effect_variables(layout)]
     draws = pm.draw([model[name] for name in names], count, random_seed=seed, mode="FAST_COMPILE")
@@ -216,9 +216,9 @@ def _simulator(
         if effects is None:
             return theta, None, draw_outcomes(rng, design, family, theta)
         at = layout.unpack(theta)
-        g = glg.rvs(rng, 0.0, at.sigma, at.lam, len(design.weights))
-        eta = _predictor(design, at.beta, [u[0] for u in effects]) + g[design.cluster]
-        chances = links.probability(family.link, eta)
+        b = glg.rvs(rng, 0.0, at.sigma, at.lam, len(design.weights))
+        eta = _predictor(design, at.beta, [u[0] for u in effects]) + b[design.cluster]
+        chances = family.link.probability(eta)
         return theta, effects, rng.binomial(design.trials.astype(np.int64), chances)
 
     return simulate
@@ -232,16 +232,16 @@ def _predictor(design: Design, beta: np.ndarray, effects: list[np.ndarray]) -> n
 def _log_likelihoods(
     design: Design, layout: Layout, thetas: np.ndarray, effects: _Effects
 ) -> np.ndarray:
-    """At each θ, given the normal effects and with g integrated out."""
+    """At each θ, given the normal effects and with b integrated out."""
     if effects is None:
-        return Likelihood(layout.family, design.packed).by_cluster(thetas).sum(axis=1)
+        return OneIntercept(layout.family, design.packed).by_cluster(thetas).sum(axis=1)
     order, starts = np.argsort(design.cluster), starts_of(np.bincount(design.cluster))
     ones, zeros = design.y[order], (design.trials - design.y)[order]
     every, values = layout.unpack(thetas), np.empty(len(thetas))
     for s in range(len(thetas)):
         eta = _predictor(design, every.beta[s], [u[s] for u in effects])[order]
-        law = np.array([every.sigma[s], every.lam[s]])[: len(layout.family.law_names)]
-        values[s] = evaluate(layout.family, eta, ones, zeros, starts, law)[0].sum()
+        b_params = np.array([every.sigma[s], every.lam[s]])[: len(layout.family.intercept_names)]
+        values[s] = evaluate(layout.family, eta, ones, zeros, starts, b_params)[0].sum()
     return values
 
 

@@ -25,7 +25,11 @@ _PLANNED: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
 
 def checked(name: str, kind: Any, visits: int, groups: Iterable[str]) -> Any:
     """An entry of `Scenario.covariates`, in a form that `values` takes."""
-    known = [*_DRAWN, *_PLANNED, *(f"{g}_{way}" for g in groups for way in (*_DRAWN, "arm"))]
+    known = [
+        *_DRAWN,
+        *_PLANNED,
+        *(f"{index}_{way}" for index in groups for way in (*_DRAWN, "arm")),
+    ]
     if callable(kind) or (isinstance(kind, str) and kind in known):
         return kind
     if np.ndim(kind) != 1 or not all(isinstance(value, Real) for value in kind):

@@ -209,7 +209,7 @@ def _cell(
         sizes = draw.lengths if draw.schedule is None else np.array([len(draw.schedule.censored)])
     low, high = int(sizes.min()), int(sizes.max())
     label = visits or (low if low == high else f"{low} to {high}")
-    several = len(theta) > len(family.law_names) + len(_terms(design))
+    several = len(theta) > len(family.intercept_names) + len(_terms(design))
     probe = _SLOW_PROBE_CLUSTERS if several else _PROBE_CLUSTERS
     return label, Cell(f"{label} visits", probe, draw, (family, theta), fitted, {})
 

@@ -45,7 +45,7 @@ class Cell:
         design, (family, theta) = self.draw(self.clusters, generator(0)), self.truth
         arrays = design.X, design.offset, design.trials, design.cluster, design.y
         layout = Layout.of(design, self.fitted)
-        others = [a for g in design.groupings for a in (g.codes, g.Z) if layout.entries]
+        others = [a for g in design.groupings for a in (g.codes, g.Z) if layout.is_multilevel]
         digest = hashlib.sha256(b"".join(a.astype("<f4").tobytes() for a in (*arrays, *others)))
         return {
             "name": self.name,
@@ -54,7 +54,7 @@ class Cell:
             "params": theta.to_dict(),
             "fitted model": self.fitted.label,
             "data": digest.hexdigest()[:16],
-            **({"fitted parameters": layout.names} if layout.entries else {}),
+            **({"fitted parameters": layout.names} if layout.is_multilevel else {}),
         }
 
 

@@ -26,8 +26,8 @@ from . import covariates
 from .covariates import Sampler
 from .structure import (
     CLUSTER,
+    RandomTerms,
     Spread,
-    Terms,
     check_spreads,
     checked_group,
     group_labels,
@@ -133,18 +133,22 @@ class Scenario:
         self._check_columns()
 
     def _check_params(self) -> None:
-        law, _ = self._family.law_names, self._fitted
+        of_intercept, _ = self._family.intercept_names, self._fitted
         for name, value in self.params.items():
             if not (isinstance(name, str) and isinstance(value, Real) and isfinite(value)):
                 raise DataError(f"params needs a finite number for {name!r}, not {value!r}.")
         check_spreads(self._spreads)
-        if {"sigma", "lambda"} & set(self.params) != set(law) or (self._spreads and not law):
+        if {"sigma", "lambda"} & set(self.params) != set(of_intercept) or (
+            self._spreads and not of_intercept
+        ):
             raise DataError(
                 f"With random_effect={self.random_effect!r}, params takes the coefficients and "
-                f"{quoted(law) or 'nothing else'}, but it has {quoted(self.params, 20)}."
+                f"{quoted(of_intercept) or 'nothing else'}, but it has {quoted(self.params, 20)}."
             )
-        if law and self.params[law[0]] < 0:
-            raise DataError(f"{law[0]} is a scale, so it cannot be {self.params[law[0]]}.")
+        if of_intercept and self.params[of_intercept[0]] < 0:
+            raise DataError(
+                f"{of_intercept[0]} is a scale, so it cannot be {self.params[of_intercept[0]]}."
+            )
         if not self._terms:
             raise DataError("params has no coefficient. Add at least 'Intercept'.")
 
@@ -197,10 +201,12 @@ class Scenario:
 
     @property
     def _terms(self) -> tuple[str, ...]:
-        law = self._family.law_names
-        return tuple(name for name in self.params if name not in law and not Spread.parse(name))
+        of_intercept = self._family.intercept_names
+        return tuple(
+            name for name in self.params if name not in of_intercept and not Spread.parse(name)
+        )
 
-    def _random_terms(self, fitted: bool) -> tuple[Terms, ...]:
+    def _random_terms(self, fitted: bool) -> tuple[RandomTerms, ...]:
         """Those of the true or the fitted model. An effect that is left out has no correlation."""
         omitted = [Spread.parse(name) for name in self.fit_without if fitted]
         return random_terms(
@@ -220,11 +226,13 @@ class Scenario:
     def _truth(self, fitted: bool = False) -> pd.Series:
         """θ, or what each fitted parameter is compared with. A scale gets the true scale."""
         layout = Layout.of(self._outline(fitted), self._fitted if fitted else self._family)
-        law = self._family.law_matrix @ [self.params[name] for name in self._family.law_names]
+        of_intercept = self._family.to_sigma_lam @ [
+            self.params[name] for name in self._family.intercept_names
+        ]
         spreads = dict.fromkeys(map(Spread.parse, layout.names), 0.0) | self._spreads
         values = [
             *(self.params[term] for term in self._terms),
-            *law[: len(layout.law_names)],
+            *of_intercept[: len(layout.intercept_names)],
             *(spreads[Spread.parse(name)] for name in layout.names[layout.first_entry :]),
         ]
         return pd.Series(values, layout.names, dtype=float)
@@ -252,7 +260,7 @@ class Scenario:
         return Model(
             self.formula,
             self.simulate(clusters, random_seed=random_seed),
-            link=self._fitted.link,
+            link=self._fitted.link_name,
             random_effect=self._fitted.random_effect,
             trials="trials" if self.trials > 1 else None,
             cluster=CLUSTER,

@@ -36,7 +36,7 @@ class Spread:
 
 
 @dataclass(frozen=True)
-class Terms:
+class RandomTerms:
     """A grouping without its rows. The fields are those of `Grouping`."""
 
     name: str
@@ -50,7 +50,7 @@ class Terms:
         return Grouping(self.name, codes, pd.Index(levels), self.columns, Z, self.terms)
 
 
-def random_terms(spreads: Iterable[Spread]) -> tuple[Terms, ...]:
+def random_terms(spreads: Iterable[Spread]) -> tuple[RandomTerms, ...]:
     """The groupings with these parameters, after the cluster, which always has an intercept.
 
     Effects that a chain of correlations joins make one term.
@@ -76,7 +76,7 @@ def random_terms(spreads: Iterable[Spread]) -> tuple[Terms, ...]:
             low, high = sorted(term[names.index(name)] for name in pair.effects)
             term[term == high] = low
         parts = tuple(tuple(np.flatnonzero(term == t).tolist()) for t in np.unique(term))
-        found.append(Terms(group, tuple(names), parts))
+        found.append(RandomTerms(group, tuple(names), parts))
     return tuple(found)
 
 

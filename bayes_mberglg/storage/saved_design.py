@@ -62,7 +62,9 @@ def write_design(writer: Writer, design: Design) -> Spec:
         "arrays": {name: writer.array(getattr(design, name), name) for name in _ARRAYS},
         "terms": design.terms,
         "tallied": design.tallied,
-        "groupings": [_write_grouping(writer, g, j) for j, g in enumerate(design.groupings)],
+        "groupings": [
+            _write_grouping(writer, index, j) for j, index in enumerate(design.groupings)
+        ],
         "full_index": saved_tables.write_index(writer, design.full_index),
         "frame": frame,
         "notes": write_diagnoses(design.notes),
@@ -126,14 +128,14 @@ def _read_groupings(reader: Reader, spec: Spec) -> tuple[Grouping, ...]:
         return () if name is None else (Grouping.intercepts(name, codes, labels),)
     return tuple(
         Grouping(
-            name=g["name"],
-            codes=reader.array(g["codes"]),
-            labels=saved_tables.read_index(reader, g["labels"]),
-            columns=tuple(g["columns"]),
-            Z=reader.array(g["Z"]),
-            terms=tuple(map(tuple, g["terms"])),
+            name=index["name"],
+            codes=reader.array(index["codes"]),
+            labels=saved_tables.read_index(reader, index["labels"]),
+            columns=tuple(index["columns"]),
+            Z=reader.array(index["Z"]),
+            terms=tuple(map(tuple, index["terms"])),
         )
-        for g in spec["groupings"]
+        for index in spec["groupings"]
     )
 
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from ..core.family import Family
 from ..core.layout import Layout
 from ..errors import DataError
-from ..inference.ml.maximum import Optimum
+from ..inference.ml.optimum import Optimum
 from ..model import Model
+from ..results.fit import Fit
 from ..results.ml_fit import MLFit
 from . import netcdf, saved_design, scalars
 from .saved_tables import Spec
@@ -24,7 +25,7 @@ __all__ = ["load", "save"]
 _FREE_ARRAYS = ("free", "free_cov", "unbounded")
 
 
-def save(fit: MLFit | BayesFit, path: str | os.PathLike[str]) -> None:
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     """Write a fit, with all its data, to one netCDF file.
 
     Parameters
@@ -42,7 +43,7 @@ def save(fit: MLFit | BayesFit, path: str | os.PathLike[str]) -> None:
             if isinstance(fit, MLFit):
                 manifest["ml"] = _write_ml(writer, fit)
             else:
-                manifest["bayes"] = _write_bayes(writer, fit)
+                manifest["bayes"] = _write_bayes(writer, cast("BayesFit", fit))
             writer.document(manifest, "manifest")
     except scalars.UnsupportedValue as error:
         raise DataError(
@@ -75,14 +76,19 @@ def load(
     with netcdf.reading(path) as reader:
         manifest = reader.manifest()
         design = saved_design.read_design(reader, manifest["design"], functions)
-        model = Model._from_design(design, Family(**manifest["family"]))
+        model = Model._from_design(design, _read_family(manifest["family"]))
         if "ml" in manifest:
             return _read_ml(reader, manifest["ml"], model)
         return _read_bayes(reader, manifest["bayes"], model)
 
 
 def _describe(family: Family) -> Spec:
-    return {name: getattr(family, name) for name in ("link", "random_effect", "integration")}
+    names = {"link": family.link_name, "random_effect": family.random_effect}
+    return names | {"integration": family.integration}
+
+
+def _read_family(spec: Spec) -> Family:
+    return Family(spec["link"], spec["random_effect"], spec["integration"])
 
 
 def _write_ml(writer: netcdf.Writer, fit: MLFit) -> Spec:
@@ -105,7 +111,7 @@ def _write_ml(writer: netcdf.Writer, fit: MLFit) -> Spec:
 
 
 def _read_ml(reader: netcdf.Reader, spec: Spec, model: Model) -> MLFit:
-    family = Family(**spec["family"])
+    family = _read_family(spec["family"])
     theta, cov = reader.array(spec["theta"]), reader.array(spec["cov"])
     size = Layout.of(model.design, family).size
     if theta.shape != (size,) or cov.shape != (size, size):

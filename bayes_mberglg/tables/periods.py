@@ -71,6 +71,13 @@ class Cut:
         return np.array(self.breaks)[numbers.astype(np.int64) - 1]
 
 
+UNCUT = Cut()
+DELAYED_ENTRY = (
+    "Those who survive to a late entry are less frail than the rest, and the likelihood does not "
+    "condition on that, so its estimates would be biased"
+)
+
+
 def person_period(
     data: Any,
     time: str,

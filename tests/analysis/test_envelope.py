@@ -44,7 +44,7 @@ def test_bands_follow_the_normal_quantiles(fit, kind, count):
 
 
 def test_an_ignored_effect_leaves_the_band():
-    found = model(fitted_law="none", scale=1.0).fit().envelope("cluster", **QUICK)
+    found = model(fitted_distribution="none", scale=1.0).fit().envelope("cluster", **QUICK)
     assert found.pvalue == 0.05 and "leave the simultaneous" in repr(found)
 
 

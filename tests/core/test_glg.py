@@ -28,7 +28,7 @@ def test_zero_shape_is_normal():
 
 
 @pytest.mark.parametrize("lam", [0.0, *SHAPES])
-def test_draws_follow_the_law(lam):
+def test_draws_follow_the_distribution(lam):
     z = (glg.rvs(np.random.default_rng(1), 1, 2, lam, 20_000) - 1) / 2
     assert np.isfinite(z).all()
     if abs(lam) < 1e-4:

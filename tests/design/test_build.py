@@ -9,14 +9,14 @@ import pytest
 
 from bayes_mberglg import DataError
 from bayes_mberglg._util import limits
-from bayes_mberglg.design.assembly import build
+from bayes_mberglg.design.from_table import design_from_table
 
 FORMULA = "y ~ x + a + (1 | id)"
 
 
 def refused(message, *args, **options):
     with pytest.raises(DataError, match=re.escape(message)):
-        build(*args, **options)
+        design_from_table(*args, **options)
 
 
 def recode(y, no, yes, dtype=None):
@@ -40,7 +40,7 @@ def recode(y, no, yes, dtype=None):
     ],
 )
 def test_standard_responses(data, no, yes, dtype):
-    design = build(FORMULA, data.assign(y=recode(data.y, no, yes, dtype)))
+    design = design_from_table(FORMULA, data.assign(y=recode(data.y, no, yes, dtype)))
     np.testing.assert_array_equal(design.y, data.y)
 
 
@@ -48,7 +48,7 @@ def test_one_response_in_many_spellings(data):
     words = [
         ["No", "no ", "N"][i % 3] if y == 0 else ["Yes", " y"][i % 2] for i, y in data.y.items()
     ]
-    np.testing.assert_array_equal(build(FORMULA, data.assign(y=words)).y, data.y)
+    np.testing.assert_array_equal(design_from_table(FORMULA, data.assign(y=words)).y, data.y)
 
 
 @pytest.mark.parametrize(
@@ -57,21 +57,21 @@ def test_one_response_in_many_spellings(data):
 def test_other_responses_need_an_event(data, no, yes, event):
     table = data.assign(y=recode(data.y, no, yes))
     refused("event=", FORMULA, table)
-    design = build(FORMULA, table, event=event)
+    design = design_from_table(FORMULA, table, event=event)
     np.testing.assert_array_equal(design.y, data.y)
     assert design.event == str(yes)
     refused("event='other' does not occur", FORMULA, table, event="other")
 
 
 def test_event_flips_a_standard_response(data):
-    design = build(FORMULA, data, event=0)
+    design = design_from_table(FORMULA, data, event=0)
     np.testing.assert_array_equal(design.y, 1 - data.y)
     assert design.event == "0"
 
 
 def test_response_may_be_an_expression_or_constant(data):
-    np.testing.assert_array_equal(build("I(k > 2) ~ x + (1 | id)", data).y, data.k > 2)
-    assert build(FORMULA, data.assign(y="no")).y.sum() == 0
+    np.testing.assert_array_equal(design_from_table("I(k > 2) ~ x + (1 | id)", data).y, data.k > 2)
+    assert design_from_table(FORMULA, data.assign(y="no")).y.sum() == 0
 
 
 def test_non_binary_responses(data):
@@ -92,7 +92,7 @@ def test_non_binary_responses(data):
 )
 def test_cluster_labels_of_any_type(data, label):
     table = data.assign(id=[label(i) for i in data.id])
-    design = build(FORMULA, table)
+    design = design_from_table(FORMULA, table)
     np.testing.assert_array_equal(design.cluster, data.id)
     assert design.cluster_labels.tolist() == [label(i) for i in range(30)]
     np.testing.assert_array_equal(design.group_codes(table[::-1])[:, 0], data.id[::-1])
@@ -101,14 +101,14 @@ def test_cluster_labels_of_any_type(data, label):
 def test_unused_categories_are_dropped_and_their_order_is_kept(data):
     data["id"] = pd.Categorical(data.id, categories=range(40))
     data["a"] = pd.Categorical(data.a, categories=["none", "low", "mid", "high"])
-    design = build(FORMULA, data)
+    design = design_from_table(FORMULA, data)
     assert design.n_clusters == 30
     assert design.terms == ("Intercept", "x", "a[T.mid]", "a[T.high]")
     assert design.levels == {"a": ("low", "mid", "high")}
 
 
 def test_labels_that_look_alike_stay_apart(data):
-    design = build(FORMULA, data.assign(id=["01", "1", "1 "] * 40))
+    design = design_from_table(FORMULA, data.assign(id=["01", "1", "1 "] * 40))
     assert design.n_clusters == 3
     assert [note.name for note in design.notes] == ["similar_labels"]
 
@@ -129,7 +129,7 @@ def test_labels_that_look_alike_stay_apart(data):
 )
 def test_kinds_of_table(data, convert):
     formula = "y ~ x * a + log(z) + (1 | id)"
-    design, expected = build(formula, convert(data)), build(formula, data)
+    design, expected = design_from_table(formula, convert(data)), design_from_table(formula, data)
     assert design.terms == expected.terms
     for name in ("X", "y", "cluster"):
         np.testing.assert_array_equal(getattr(design, name), getattr(expected, name))
@@ -138,7 +138,7 @@ def test_kinds_of_table(data, convert):
 def test_the_design_and_the_table_are_independent(data):
     before, values = data.copy(), data.z.to_numpy(copy=True)
     table = pd.DataFrame({**data, "z": values}, copy=False)
-    design = build("y ~ z + offset(z) + (1 | id)", table)
+    design = design_from_table("y ~ z + offset(z) + (1 | id)", table)
     pd.testing.assert_frame_equal(table, before)
     values[:] = 0
     pd.testing.assert_frame_equal(design.frame, before)
@@ -151,8 +151,8 @@ def test_one_mask_for_all_missing_values(data):
         data.iloc[row, data.columns.get_loc(name)] = pd.NA
     data.iloc[[1, 7], data.columns.get_loc("a")] = [pd.NA, " "]
     formula = "y ~ scale(x) + a + offset(z) + (1 | id)"
-    design = build(formula, data, trials="n", weights="w")
-    expected = build(formula, data.iloc[8:], trials="n", weights="w")
+    design = design_from_table(formula, data, trials="n", weights="w")
+    expected = design_from_table(formula, data.iloc[8:], trials="n", weights="w")
     for name in ("X", "offset", "y", "trials", "cluster", "weights", "index"):
         np.testing.assert_array_equal(getattr(design, name), getattr(expected, name))
     assert design.full_index.equals(data.index)
@@ -167,7 +167,7 @@ def test_one_mask_for_all_missing_values(data):
 
 def test_an_expression_can_fill_missing_values(data):
     data.loc[:9, "x"] = np.nan
-    design = build("y ~ x.fillna(x.mean()) + x.isna() + (1 | id)", data)
+    design = design_from_table("y ~ x.fillna(x.mean()) + x.isna() + (1 | id)", data)
     np.testing.assert_allclose(design.X[:, 1], data.x.fillna(data.x.mean()), rtol=1e-12)
     np.testing.assert_array_equal(design.encode(data[:1]).X, design.X[:1])
 
@@ -200,10 +200,12 @@ def test_a_stray_word_among_numbers(data, term, convert):
 
 def test_numbers_as_text(data):
     refused("stored as text", "y ~ z + (1 | id)", data.astype({"z": str}))
-    assert build("y ~ k + (1 | id)", data.astype({"k": str})).levels == {"k": ("1", "2", "3")}
+    assert design_from_table("y ~ k + (1 | id)", data.astype({"k": str})).levels == {
+        "k": ("1", "2", "3")
+    }
     data["k"] = data.k.map({1: "1", 2: "2", 3: "many"})
     refused("write C(k)", "y ~ k + (1 | id)", data)
-    assert build("y ~ C(k) + (1 | id)", data).levels == {"k": ("1", "2", "many")}
+    assert design_from_table("y ~ C(k) + (1 | id)", data).levels == {"k": ("1", "2", "many")}
 
 
 def test_unusable_columns(data):
@@ -219,9 +221,13 @@ def test_unusable_columns(data):
 def test_trials_by_name_array_number_or_cbind(data):
     data["n"] = 3
     shuffled = (data.k + 1).sample(frac=1, random_state=1)
-    np.testing.assert_array_equal(build(FORMULA, data, trials=shuffled).trials, data.k + 1)
-    designs = [build("k ~ x + (1 | id)", data, trials=t) for t in ("n", 3, [3] * 120, data.n)]
-    for design in [*designs, build("cbind(k, n - k) ~ x + (1 | id)", data)]:
+    np.testing.assert_array_equal(
+        design_from_table(FORMULA, data, trials=shuffled).trials, data.k + 1
+    )
+    designs = [
+        design_from_table("k ~ x + (1 | id)", data, trials=t) for t in ("n", 3, [3] * 120, data.n)
+    ]
+    for design in [*designs, design_from_table("cbind(k, n - k) ~ x + (1 | id)", data)]:
         np.testing.assert_array_equal(design.y, data.k)
         assert design.nobs == 360
 
@@ -252,7 +258,7 @@ def test_bad_trials_and_weights(data, formula, options, message):
 
 
 def test_weights_are_cluster_frequencies(data):
-    design = build(FORMULA, data, weights=data.id.to_numpy() % 3)
+    design = design_from_table(FORMULA, data, weights=data.id.to_numpy() % 3)
     assert design.cluster_labels.tolist() == [i for i in range(30) if i % 3]
     np.testing.assert_array_equal(design.weights, [1, 2] * 10)
     assert (design.n_clusters, design.nobs) == (30, 120)
@@ -261,12 +267,15 @@ def test_weights_are_cluster_frequencies(data):
 
 def test_rows_without_trials_are_dropped(data):
     data.loc[:4, ["y", "k"]] = 0
-    for design in (build(FORMULA, data, trials="k"), build("cbind(y, k) ~ x + (1 | id)", data)):
+    for design in (
+        design_from_table(FORMULA, data, trials="k"),
+        design_from_table("cbind(y, k) ~ x + (1 | id)", data),
+    ):
         np.testing.assert_array_equal(design.kept, np.arange(120) > 4)
 
 
 def test_without_a_cluster_each_row_is_one(data):
-    design = build("y ~ x", data, weights="k", need_cluster=False)
+    design = design_from_table("y ~ x", data, weights="k", need_cluster=False)
     assert design.cluster_name is None
     np.testing.assert_array_equal(design.weights[design.cluster], data.k)
 
@@ -296,5 +305,5 @@ def test_dates_held_as_objects_are_no_silent_factor(toenail, convert):
     days = pd.to_datetime(30 * toenail["month"].to_numpy(), unit="D")
     data = toenail.assign(day=pd.Series(convert(days), dtype=object))
     with pytest.raises(DataError, match="'day' holds dates"):
-        build("severe ~ day + (1 | patient)", data)
-    assert len(build("severe ~ C(day) + (1 | patient)", data).terms) == 7
+        design_from_table("severe ~ day + (1 | patient)", data)
+    assert len(design_from_table("severe ~ C(day) + (1 | patient)", data).terms) == 7

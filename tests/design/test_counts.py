@@ -6,7 +6,7 @@ import pytest
 
 import bayes_mberglg as mb
 from bayes_mberglg import DataError
-from bayes_mberglg.design.assembly import build
+from bayes_mberglg.design.from_table import design_from_table
 from bayes_mberglg.simulation.template import template
 
 LOGIT = {"link": "logit", "random_effect": "normal"}
@@ -36,7 +36,7 @@ def test_weights_that_vary_advise_frequencies_which_fit_the_rows(toenail):
 
 
 def test_frequencies_multiply_counts_and_serve_several_groupings(data):
-    design = build(
+    design = design_from_table(
         "y ~ x + (1 | id) + (1 | a)", data.assign(f=data.id % 3), trials="k", frequencies="f"
     )
     used = data[data.id % 3 > 0]
@@ -51,7 +51,7 @@ def test_frequencies_multiply_counts_and_serve_several_groupings(data):
 @pytest.mark.parametrize(("value", "message"), [(0.5, "Survey"), (-1, "whole"), ("a", "numeric")])
 def test_bad_frequencies(data, value, message):
     with pytest.raises(DataError, match=message):
-        build("y ~ x + (1 | id)", data, frequencies=value)
+        design_from_table("y ~ x + (1 | id)", data, frequencies=value)
 
 
 @pytest.mark.parametrize(
@@ -68,7 +68,7 @@ def test_bad_frequencies(data, value, message):
     ],
 )
 def test_trials_of_new_rows(data, left, options, new, expected):
-    design = build(f"{left} ~ x + (1 | id)", data, **options)
+    design = design_from_table(f"{left} ~ x + (1 | id)", data, **options)
     np.testing.assert_array_equal(design.new_trials(new), expected)
 
 
@@ -77,7 +77,7 @@ def test_trials_of_new_rows(data, left, options, new, expected):
 def test_a_proportion_gives_the_counts(cbpp, left, argument):
     data = cbpp.assign(share=(cbpp.incidence / cbpp["size"]).round(6))
     data.loc[0, ["incidence", "size", "share"]] = 0
-    design = build(
+    design = design_from_table(
         f"{left} ~ C(period) + (1 | herd) + (1 | period:herd)", data, **{argument: "size"}
     )
     counts = [cbpp.incidence[1:], cbpp["size"][1:]]
@@ -87,18 +87,18 @@ def test_a_proportion_gives_the_counts(cbpp, left, argument):
 
 
 def test_a_ratio_of_all_or_none_is_still_a_proportion(data):
-    design = build("(y * k) / k ~ x + (1 | id)", data, trials="k")
+    design = design_from_table("(y * k) / k ~ x + (1 | id)", data, trials="k")
     np.testing.assert_array_equal(design.y, data.y * data.k)
 
 
 def test_advice_on_proportions_works(cbpp):
     data = cbpp.assign(p=(cbpp.incidence / cbpp["size"]).round(2), n=cbpp["size"])
     with pytest.raises(DataError, match="proportions out of n, pass trials="):
-        build("p ~ (1 | herd)", data)
+        design_from_table("p ~ (1 | herd)", data)
     with pytest.raises(DataError, match=r"round\(p \* n\)"):
-        build("p ~ (1 | herd)", data, trials="n")
+        design_from_table("p ~ (1 | herd)", data, trials="n")
     np.testing.assert_array_equal(
-        build("round(p * n) ~ (1 | herd)", data, trials="n").y, cbpp.incidence
+        design_from_table("round(p * n) ~ (1 | herd)", data, trials="n").y, cbpp.incidence
     )
 
 

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from bayes_mberglg import DataError
-from bayes_mberglg.design.assembly import build
 from bayes_mberglg.design.design import Design
+from bayes_mberglg.design.from_table import design_from_table
 
 FUNCTIONS = {
     "hinge": lambda v, at: np.maximum(v - at, 0),
@@ -30,7 +30,7 @@ FUNCTIONS = {
     ],
 )
 def test_a_row_never_depends_on_the_others(data, right):
-    design = build(f"y ~ {right} + (1 | id)", data, functions=FUNCTIONS)
+    design = design_from_table(f"y ~ {right} + (1 | id)", data, functions=FUNCTIONS)
     for rows in ([], [7], [90, 3], list(range(119, 60, -2))):
         encoded = design.encode(data.iloc[rows].drop(columns=["y", "id"]))
         np.testing.assert_allclose(encoded.X, design.X[rows], rtol=1e-13, atol=1e-14)
@@ -42,7 +42,7 @@ def test_a_row_never_depends_on_the_others(data, right):
 def test_terms_that_mix_rows_are_refused(data, term):
     functions = {**FUNCTIONS, "demean": lambda v: v - v.mean()}
     with pytest.raises(DataError, match="depends on the other rows"):
-        build(f"y ~ {term} + (1 | id)", data, functions=functions)
+        design_from_table(f"y ~ {term} + (1 | id)", data, functions=functions)
 
 
 def test_a_function_that_writes_to_its_argument_changes_nothing(data):
@@ -50,13 +50,13 @@ def test_a_function_that_writes_to_its_argument_changes_nothing(data):
         values[values < 0] = 0
         return values
 
-    design = build("y ~ f(x) + x + (1 | id)", data, functions={"f": floor_at_zero})
+    design = design_from_table("y ~ f(x) + x + (1 | id)", data, functions={"f": floor_at_zero})
     np.testing.assert_array_equal(design.X[:, 1:], np.c_[data.x.clip(0), data.x])
     pd.testing.assert_frame_equal(design.frame, data)
 
 
 def test_new_levels_are_matched_by_value(data):
-    design = build("y ~ a + C(k) + (1 | id)", data)
+    design = design_from_table("y ~ a + C(k) + (1 | id)", data)
     new = pd.DataFrame({"a": pd.Categorical(["mid"], categories=["zero", "mid"]), "k": [3.0]})
     np.testing.assert_array_equal(design.encode(new).X, [[1, 0, 1, 0, 1]])
 
@@ -74,14 +74,14 @@ def test_new_levels_are_matched_by_value(data):
     ],
 )
 def test_bad_new_data(data, change, message):
-    design = build("y ~ bs(x, df=4) + a + C(k) + offset(log(z)) + (1 | id)", data)
+    design = design_from_table("y ~ bs(x, df=4) + a + C(k) + offset(log(z)) + (1 | id)", data)
     assert (design.covariates, design.offset_columns) == (("x", "a", "k"), ("z",))
     with pytest.raises(DataError, match=message):
         design.encode(change(data))
 
 
 def test_new_rows_with_missing_covariates_are_masked(data):
-    design = build("y ~ x + a + (1 | id)", data)
+    design = design_from_table("y ~ x + a + (1 | id)", data)
     new = data[:4].set_axis(list("pqqr")).assign(y=np.nan)
     new.iloc[1, 1], new.iloc[3, 4] = np.nan, None
     rows = design.encode(new)
@@ -90,7 +90,7 @@ def test_new_rows_with_missing_covariates_are_masked(data):
 
 
 def test_outcomes_use_the_training_event(data):
-    design = build("b ~ x + (1 | id)", data, event="v")
+    design = design_from_table("b ~ x + (1 | id)", data, event="v")
     y, trials = design.outcomes({"b": ["V", None, "u"]})
     np.testing.assert_array_equal([y, trials], [[1, np.nan, 0], [1, np.nan, 1]])
     with pytest.raises(DataError, match="holds 'w'"):
@@ -104,21 +104,21 @@ def test_outcomes_with_trials(data):
         ("y", 4, [4, 4]),
         ("cbind(y, k)", None, [7, 1]),
     ]:
-        design = build(f"{formula} ~ x + (1 | id)", data, trials=trials)
+        design = design_from_table(f"{formula} ~ x + (1 | id)", data, trials=trials)
         np.testing.assert_array_equal(design.outcomes(new), [[2, 0], expected])
     with pytest.raises(DataError, match="naming a column"):
-        build("y ~ x + (1 | id)", data, trials=data.k).outcomes(new)
+        design_from_table("y ~ x + (1 | id)", data, trials=data.k).outcomes(new)
 
 
 def test_codes_of_new_labels(data):
-    design = build("y ~ x + (1 | id)", data.assign(id=data.id * 2))
+    design = design_from_table("y ~ x + (1 | id)", data.assign(id=data.id * 2))
     assert design.group_codes({"id": [4.0, 5.0, np.nan]})[:, 0].tolist() == [2, -1, -1]
     assert design.group_codes({"id": ["new"]})[:, 0].tolist() == [-1]
     assert design.group_codes({"id": ["4", "4.0", 6]})[:, 0].tolist() == [2, 2, 3]
 
 
 def test_from_arrays_and_with_response(data):
-    built = build("y ~ x + (1 | id)", data)
+    built = design_from_table("y ~ x + (1 | id)", data)
     design = Design.from_arrays(built.X, data.y, data.id * 3, built.terms)
     assert (design.nobs, design.n_clusters) == (120, 30)
     np.testing.assert_array_equal(design.cluster, built.cluster)
@@ -127,6 +127,6 @@ def test_from_arrays_and_with_response(data):
 
 
 def test_a_design_can_go_to_another_process(data):
-    design = build("y ~ poly(x, 2) + I(z - z.mean()) + C(a, Sum) + (1 | id)", data)
+    design = design_from_table("y ~ poly(x, 2) + I(z - z.mean()) + C(a, Sum) + (1 | id)", data)
     copy = pickle.loads(pickle.dumps(design))
     np.testing.assert_allclose(copy.encode(data[:2]).X, design.X[:2], rtol=1e-13)

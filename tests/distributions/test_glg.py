@@ -35,8 +35,8 @@ def exact_logp(x, lam):
     return constant + k * (lam * z - mp.exp(lam * z))
 
 
-def exact_law(lam):
-    """A SciPy law, and the sign that takes x to its argument."""
+def exact_distribution(lam):
+    """A SciPy distribution, and the sign that takes x to its argument."""
     if lam == 0:
         return stats.norm(MU, SIGMA), 1
     k, sign = lam**-2, np.sign(lam)
@@ -55,9 +55,9 @@ def test_logp_and_its_derivative_in_the_shape(functions, lam):
 
 @pytest.mark.parametrize("lam", SHAPES)
 def test_logcdf_and_icdf(functions, lam):
-    law, sign = exact_law(lam)
+    distribution, sign = exact_distribution(lam)
     x = X[1:] if lam < -1 else X
-    expected = law.logcdf(x) if sign > 0 else law.logsf(-x)
+    expected = distribution.logcdf(x) if sign > 0 else distribution.logsf(-x)
     np.testing.assert_allclose(functions["logcdf"](x, lam), expected, rtol=1e-7, atol=1e-9)
     p = np.array([1e-9, 0.01, 0.5, 0.9, 0.9999])
     back = functions["logcdf"](functions["icdf"](p, lam), lam)
@@ -74,10 +74,12 @@ def test_infinite_arguments(functions):
 
 @pytest.mark.parametrize("lam", [-2.0, 0.0, 0.3, 15.0])
 def test_draws_and_moments(lam):
-    law, sign = exact_law(lam)
+    distribution, sign = exact_distribution(lam)
     draws = pm.draw(mb.GLG.dist(MU, SIGMA, lam, shape=20_000), random_seed=2, mode=QUICK)
-    assert stats.kstest(sign * draws, law.cdf).pvalue > 0.001
-    np.testing.assert_allclose(mb.GLG.moments(MU, SIGMA, lam), [sign * law.mean(), law.var()])
+    assert stats.kstest(sign * draws, distribution.cdf).pvalue > 0.001
+    np.testing.assert_allclose(
+        mb.GLG.moments(MU, SIGMA, lam), [sign * distribution.mean(), distribution.var()]
+    )
 
 
 def test_shapes_and_support_point():

@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 
 from bayes_mberglg import compat  # noqa: F401  (must come before PyMC)
-from bayes_mberglg.core.family import LINKS
+from bayes_mberglg.core.links import LINKS
 from bayes_mberglg.distributions.op import ClusterLoglik
 from bayes_mberglg.likelihood.intercept import quadrature
 
@@ -64,13 +64,13 @@ def test_absurd_values_give_no_nan(paper):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("link", LINKS)
-def test_other_laws_agree_with_the_adaptive_integrator(link):
+def test_other_distributions_agree_with_the_adaptive_integrator(link):
     rng = np.random.default_rng(3)
     sizes = product([1, 5, 100], [0.0, 0.5, 1.0])
     data = stacked([(rng.normal(size=n), rng.random(n) < p, np.ones(n)) for n, p in sizes])
     function, each = plain(link), np.ones(9)
     for sigma, lam in [(0.01, 0), (1, 0), (4, 0), (2, -1), (3, 2)]:
         got = function(*data, sigma * each, lam * each)
-        true = quadrature.loglik(LINKS.index(link), *data[:3], data[4], float(sigma), float(lam))
+        true = quadrature.loglik(LINKS[link].code, *data[:3], data[4], float(sigma), float(lam))
         assert error(got[0], true[0]).max() < 1e-7
         assert max(error(a, b).max() for a, b in zip(got, true, strict=True)) < 1e-5

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from bayes_mberglg import DataError
 from bayes_mberglg._util import limits
-from bayes_mberglg.design.assembly import build
+from bayes_mberglg.design.from_table import design_from_table
 from bayes_mberglg.formula.parsing import columns_used
 
 
@@ -46,7 +46,7 @@ from bayes_mberglg.formula.parsing import columns_used
     ],
 )
 def test_matrix_and_names_equal_formulaic(data, right):
-    design = build(f"y ~ {right} + (1 | id)", data)
+    design = design_from_table(f"y ~ {right} + (1 | id)", data)
     expected = formulaic.model_matrix(right, data)
     assert design.terms == tuple(expected.columns)
     np.testing.assert_allclose(design.X, expected.to_numpy(dtype=float), rtol=1e-13, atol=1e-15)
@@ -58,12 +58,12 @@ def test_matrix_and_names_equal_formulaic(data, right):
     ["y~(1|id)+x", "y ~ x +\n (1 || id)", "y ~ 1 + x + (1 | factor(id))", "`y` ~ `x` + (1|`id`)"],
 )
 def test_spellings_of_one_model(data, formula):
-    design = build(formula, data)
+    design = design_from_table(formula, data)
     assert (design.terms, design.cluster_name) == (("Intercept", "x"), "id")
 
 
 def test_removing_the_intercept_after_the_cluster_term(data):
-    assert build("y ~ x + (1 | id) - 1", data).terms == ("x",)
+    assert design_from_table("y ~ x + (1 | id) - 1", data).terms == ("x",)
 
 
 @pytest.mark.parametrize(
@@ -72,8 +72,8 @@ def test_removing_the_intercept_after_the_cluster_term(data):
 def test_awkward_names_in_backticks(data, name):
     renamed = data.rename(columns={"z": name, "y": "the y", "id": "the id"})
     formula = f"`the y` ~ `{name}` + scale(log(`{name}`)) + offset(`{name}`) + (1 | `the id`)"
-    design = build(formula, renamed)
-    expected = build("y ~ z + scale(log(z)) + offset(z) + (1 | id)", data)
+    design = design_from_table(formula, renamed)
+    expected = design_from_table("y ~ z + scale(log(z)) + offset(z) + (1 | id)", data)
     np.testing.assert_array_equal(design.X, expected.X)
     np.testing.assert_array_equal(design.encode(renamed[:3]).offset, data.z[:3])
     assert columns_used(formula) == ("the y", name, "the id")
@@ -81,8 +81,12 @@ def test_awkward_names_in_backticks(data, name):
 
 @pytest.mark.parametrize("name", ["scale", "C", "log", "Treatment", "Sum", "float", "np", "v0"])
 def test_a_column_may_share_a_name_with_a_function(data, name):
-    design = build(f"y ~ scale(log({name})) + (1 | id)", data.rename(columns={"z": name}))
-    np.testing.assert_array_equal(design.X, build("y ~ scale(log(z)) + (1 | id)", data).X)
+    design = design_from_table(
+        f"y ~ scale(log({name})) + (1 | id)", data.rename(columns={"z": name})
+    )
+    np.testing.assert_array_equal(
+        design.X, design_from_table("y ~ scale(log(z)) + (1 | id)", data).X
+    )
 
 
 @pytest.mark.parametrize(
@@ -91,7 +95,9 @@ def test_a_column_may_share_a_name_with_a_function(data, name):
 )
 def test_errors_suggest_backticks(data, name, term):
     with pytest.raises(DataError, match="backticks"):
-        build(f"y ~ {term} + (1 | id)", data.drop(columns=["a", "b"]).rename(columns={"z": name}))
+        design_from_table(
+            f"y ~ {term} + (1 | id)", data.drop(columns=["a", "b"]).rename(columns={"z": name})
+        )
 
 
 def test_columns_used():
@@ -108,13 +114,13 @@ def test_columns_used_with_names_of_two_readings():
 def test_caret_is_a_power_and_integers_do_not_overflow(data):
     data["small"] = (data.k * 40).astype("int8")
     data["big"] = data.k * 10**7
-    design = build("y ~ 0 + I(2 * small^2 + 1) + I(big * big * big) + (1 | id)", data)
+    design = design_from_table("y ~ 0 + I(2 * small^2 + 1) + I(big * big * big) + (1 | id)", data)
     k = data.k.to_numpy(dtype=float)
     np.testing.assert_allclose(design.X, np.c_[2 * (40 * k) ** 2 + 1, k**3 * 1e21])
 
 
 def test_booleans_add_like_numbers(data):
-    design = build("y ~ I((x > 0) + (2 < z < 4)) + (1 | id)", data)
+    design = design_from_table("y ~ I((x > 0) + (2 < z < 4)) + (1 | id)", data)
     expected = [int(x > 0) + int(2 < z < 4) for x, z in zip(data.x, data.z, strict=True)]
     np.testing.assert_array_equal(design.X[:, 1], expected)
 
@@ -151,7 +157,7 @@ def test_booleans_add_like_numbers(data):
 )
 def test_bad_formulas(data, formula, message):
     with pytest.raises(DataError, match=re.escape(message)):
-        build(formula, data)
+        design_from_table(formula, data)
 
 
 @pytest.mark.parametrize(
@@ -172,7 +178,7 @@ def test_bad_formulas(data, formula, message):
 def test_formulas_cannot_run_code(data, term, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with pytest.raises(DataError, match="not allowed"):
-        build(f"y ~ {term} + (1 | id)", data)
+        design_from_table(f"y ~ {term} + (1 | id)", data)
     assert not list(tmp_path.iterdir())
 
 
@@ -194,7 +200,7 @@ def test_formulas_cannot_run_code(data, term, tmp_path, monkeypatch):
 )
 def test_formula_limits(data, right, message):
     with pytest.raises(DataError, match=message):
-        build(f"y ~ {right} + (1 | id)", data)
+        design_from_table(f"y ~ {right} + (1 | id)", data)
 
 
 def test_a_formula_with_the_most_columns_allowed():
@@ -213,7 +219,7 @@ def test_any_text_gives_a_design_or_a_data_error(pieces, space):
         {"y": [0, 1] * 4, "x": np.arange(1, 9) ** 2, "a": list("uuvv") * 2, "b": list("ssssttts")}
     )
     try:
-        design = build("y ~ " + space.join(pieces), table, need_cluster=False)
+        design = design_from_table("y ~ " + space.join(pieces), table, need_cluster=False)
     except DataError:
         return
     assert np.linalg.matrix_rank(design.X) == len(design.terms)
@@ -225,4 +231,4 @@ def test_any_text_gives_a_design_or_a_data_error(pieces, space):
 )
 def test_a_mistyped_bar_is_named(typed, meant):
     with pytest.raises(DataError, match=rf"vertical bar. Write \(1 \| {meant}\)"):
-        build(f"y ~ x + {typed}", {"y": [0, 1], "x": [0, 1], "a": [0, 1], "b": [0, 1]})
+        design_from_table(f"y ~ x + {typed}", {"y": [0, 1], "x": [0, 1], "a": [0, 1], "b": [0, 1]})

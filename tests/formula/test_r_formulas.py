@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from bayes_mberglg import DataError
-from bayes_mberglg.design.assembly import build
+from bayes_mberglg.design.from_table import design_from_table
 
 FOLDER = Path(__file__).parent / "r"
 CASES = [json.loads(line) for line in (FOLDER / "matrices.jsonl").read_text().splitlines()]
@@ -33,7 +33,7 @@ def table():
 
 
 def design_of(formula, table):
-    return build(formula, table, need_cluster=False)
+    return design_from_table(formula, table, need_cluster=False)
 
 
 def note_on_r(design):

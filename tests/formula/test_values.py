@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import bayes_mberglg as mb
 from bayes_mberglg import DataError
-from bayes_mberglg.design.assembly import build
+from bayes_mberglg.design.from_table import design_from_table
 
 STAGES = pd.CategoricalDtype(["start", "middle", "end"], ordered=True)
 
@@ -34,7 +34,7 @@ def test_comparisons_bind_before_logic(toenail, right, name, expected):
 
 
 def test_brackets_that_matter_stay_in_the_name(data):
-    design = build(
+    design = design_from_table(
         "y ~ I((y & k > 1) == 0) + I((y & (k > 2)) == 0) + I((y | 0) == (k > 1)) + (1|id)", data
     )
     assert design.terms[-1] == "I((y | 0) == (k > 1))"
@@ -85,7 +85,7 @@ def typed():
         "+ I(day > '2020-06-01') + I(day.dt.month) + I((iso - iso.min()).dt.days) + offset(k / 2) "
         "+ (stage | id) + (1 | site:k)"
     )
-    return table, build(formula, table)
+    return table, design_from_table(formula, table)
 
 
 def as_objects(values):
@@ -160,15 +160,15 @@ def test_values_of_no_fitting_type_are_refused_by_name(typed, name, value):
 )
 def test_iso_dates_as_text_are_dates(typed, term):
     table, formula = typed[0], f"y ~ {term} + (1 | id)"
-    expected = build(formula, table).X
+    expected = design_from_table(formula, table).X
     for spelling in ("%Y-%m-%d", "%Y-%m-%dT%H:%M:%S"):
         text = table.assign(day=table.day.dt.strftime(spelling))
-        np.testing.assert_array_equal(build(formula, text).X, expected)
+        np.testing.assert_array_equal(design_from_table(formula, text).X, expected)
     text = table.assign(day=table.day.dt.strftime("%d/%m/%Y"))
     with pytest.raises(DataError, match=re.escape("pd.to_datetime(..., format='%d/%m/%Y')")):
-        build(formula, text)
+        design_from_table(formula, text)
     followed = text.assign(day=pd.to_datetime(text.day, format="%d/%m/%Y"))
-    np.testing.assert_array_equal(build(formula, followed).X, expected)
+    np.testing.assert_array_equal(design_from_table(formula, followed).X, expected)
 
 
 @pytest.mark.parametrize(
@@ -185,7 +185,7 @@ def test_iso_dates_as_text_are_dates(typed, term):
 def test_numbers_for_dates_are_quoted_and_the_advice_works(typed, term, number, pattern, tmp_path):
     table = typed[0].assign(day=number + typed[0].index % 5, start=number - 1)
     with pytest.raises(DataError, match=f"'day' holds numbers such as {number},") as refused:
-        build(f"y ~ {term} + (1 | id)", table)
+        design_from_table(f"y ~ {term} + (1 | id)", table)
     assert f"date_format={ {'day': pattern} }" in str(refused.value)
     table.to_csv(tmp_path / "data.csv", index=False)
     days = mb.read_table(tmp_path / "data.csv", date_format={"day": pattern})["day"]
@@ -195,15 +195,15 @@ def test_numbers_for_dates_are_quoted_and_the_advice_works(typed, term, number, 
 def test_a_date_in_the_formula_needs_one_reading(typed):
     table = typed[0]
     for date in ("2020/06/01", "June 1, 2020", "2020-06"):
-        design = build(f"y ~ I(day >= '{date}') + (1 | id)", table)
+        design = design_from_table(f"y ~ I(day >= '{date}') + (1 | id)", table)
         np.testing.assert_array_equal(design.X[:, 1], table.day.dt.month >= 6)
     with pytest.raises(DataError, match="The formula has '06/01/2020'"):
-        build("y ~ I(day >= '06/01/2020') + (1 | id)", table)
+        design_from_table("y ~ I(day >= '06/01/2020') + (1 | id)", table)
 
 
 def test_dates_are_read_in_the_fitted_time_zone(typed):
     table = typed[0].assign(day=typed[0].day.dt.tz_localize("Asia/Tokyo"))
-    design = build("y ~ I(day >= '2020-06-01') + (1 | id)", table)
+    design = design_from_table("y ~ I(day >= '2020-06-01') + (1 | id)", table)
     new = ["2020-05-31T14:59Z", "2020-05-31T15:00Z"]
     assert design.encode({"day": new}).X[:, 1].tolist() == [0, 1]
     assert design.encode({"day": ["2020-05-31 23:59", "2020-06-01"]}).X[:, 1].tolist() == [0, 1]
@@ -215,7 +215,7 @@ def test_a_number_and_its_text_are_one_label(toenail, number):
         return [str(v) if row % 2 else number(v) for row, v in enumerate(values)]
 
     data = toenail.assign(patient=mixed(toenail.patient), visit=mixed(toenail.visit))
-    design = build("severe ~ C(visit) + (1 | patient)", data)
+    design = design_from_table("severe ~ C(visit) + (1 | patient)", data)
     assert (design.n_clusters, len(design.terms), design.notes) == (294, 7, ())
     np.testing.assert_array_equal(design.group_codes(toenail)[:, 0], design.cluster)
 
@@ -224,7 +224,7 @@ def test_a_number_and_its_text_are_one_label(toenail, number):
     ("fitted", "new"), [("001", 1), ("001", "1"), (1, "001"), ("A1", "a1 "), (0, "00")]
 )
 def test_an_unseen_label_like_a_fitted_one_is_warned_of(data, fitted, new):
-    design = build("y ~ x + (1 | id)", data.assign(id=[fitted, "other"] * 60))
+    design = design_from_table("y ~ x + (1 | id)", data.assign(id=[fitted, "other"] * 60))
     with pytest.warns(mb.FitWarning, match="taken as a new cluster"):
         assert design.group_codes({"id": [new, "other"]})[:, 0].tolist() == [-1, 1]
 
@@ -247,9 +247,11 @@ def test_filling_one_column_does_not_hide_gaps_in_another(data, term):
     data["m"] = data.z.mask(data.index % 3 == 0)
     data["age"] = (60.0 + data.index % 12).where(data.index >= 10)
     formula, functions = f"y ~ {term} + (1 | id)", {"old": lambda age: age > 65}
-    design = build(formula, data, functions=functions)
+    design = design_from_table(formula, data, functions=functions)
     assert "Dropped 10 of 120 rows with missing values (age: 10)" in design.notes[0].message
-    np.testing.assert_array_equal(design.X, build(formula, data[10:], functions=functions).X)
+    np.testing.assert_array_equal(
+        design.X, design_from_table(formula, data[10:], functions=functions).X
+    )
     np.testing.assert_array_equal(design.encode(data).kept, design.kept)
 
 
@@ -265,7 +267,7 @@ def test_filling_one_column_does_not_hide_gaps_in_another(data, term):
 def test_rows_that_a_term_provides_for_are_kept(data, term):
     data["m"] = data.x.mask(data.index % 3 == 0)
     np.testing.assert_array_equal(
-        build(f"y ~ {term} + (1 | id)", data).X[:, 1], data.m.fillna(data.z)
+        design_from_table(f"y ~ {term} + (1 | id)", data).X[:, 1], data.m.fillna(data.z)
     )
 
 
@@ -273,7 +275,7 @@ def test_rows_that_a_term_provides_for_are_kept(data, term):
     "labels", [[1, 2, "3+"], ["1", "2", "3+"], ["<5", "5", "6"], ["<5", "5-9", "10"]]
 )
 def test_top_and_bottom_codes_make_a_factor(data, labels):
-    design = build("y ~ k + (1 | id)", data.assign(k=[labels[k - 1] for k in data.k]))
+    design = design_from_table("y ~ k + (1 | id)", data.assign(k=[labels[k - 1] for k in data.k]))
     assert set(design.levels["k"]) == set(labels)
 
 

@@ -12,5 +12,9 @@ def small(request):
     case = CASES[request.param]
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        options = {"link": case.link, "random_effect": case.law, "trials": "n"} | case.options
+        options = {
+            "link": case.link,
+            "random_effect": case.distribution,
+            "trials": "n",
+        } | case.options
         return case, mb.Model(case.formula, case.data, **options)

@@ -16,9 +16,9 @@ def data():
 
 
 def test_toenail_ranking(toenail, toenail_model):
-    laws = ("none", "loggamma", "normal", "glg")
+    distributions = ("none", "loggamma", "normal", "glg")
     table = mb.compare(
-        {k: mb.Model(toenail_model.formula, toenail, random_effect=k).fit() for k in laws}
+        {k: mb.Model(toenail_model.formula, toenail, random_effect=k).fit() for k in distributions}
     )
     assert list(table.index) == ["normal", "glg", "loggamma", "none"]
     np.testing.assert_allclose(table["aic"][:3], [1235.31, 1235.97, 1238.87], atol=0.006)

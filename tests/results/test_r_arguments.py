@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import bayes_mberglg as mb
+from bayes_mberglg._util.text import with_interval
 from bayes_mberglg.results.naming import Words, event_label
-from bayes_mberglg.results.text import with_interval
 from tests.samples import FORMULA, simulated
 
 

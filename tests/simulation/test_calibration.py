@@ -55,11 +55,11 @@ def test_the_uniformity_test_holds_its_level_and_sees_each_kind_of_error():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("replications", [20, pytest.param(60, marks=pytest.mark.long)])
-@pytest.mark.parametrize(("link", "law"), [("logit", "normal"), ("probit", "none")])
-def test_counts_under_other_families_and_a_bounded_prior(link, law, replications):
+@pytest.mark.parametrize(("link", "distribution"), [("logit", "normal"), ("probit", "none")])
+def test_counts_under_other_families_and_a_bounded_prior(link, distribution, replications):
     data = mb.datasets.load("cbpp")
     formula = "incidence ~ period + (1 | herd)"
-    model = mb.Model(formula, data, link=link, random_effect=law, trials="size")
+    model = mb.Model(formula, data, link=link, random_effect=distribution, trials="size")
     priors = {"Intercept": pm.Normal.dist(-1, 1), "period": pm.HalfNormal.dist(0.3)}
     assert calibrate(model, priors=priors, replications=replications, **OPTIONS).passed
 

@@ -24,7 +24,7 @@ def test_outcomes_follow_the_closed_form():
         assert_share(y[:, arm].sum(axis=1) == 0, q[2])
 
 
-def test_another_link_and_law():
+def test_another_link_and_distribution():
     scenario = Scenario(
         {"sigma": 2, "Intercept": 1}, visits=1, link="probit", random_effect="normal"
     )

@@ -48,7 +48,7 @@ class EventChecks:
         draws, follow_up = self.draws, self.schedule.follow_up
         paths, kinds = sample_rows(self.schedule.design, draws, follow_up, self.design)
         at = draws.at(draws.thinned(40).centre)
-        means = [hazards(paths.take(b), at).mean(axis=0) for b in paths.blocks(len(at))]
+        means = [hazards(paths.take(b), at).mean(axis=0) for b in paths.batches(len(at))]
         return np.nan_to_num(np.vstack(means)[kinds[follow_up.subject], follow_up.step])
 
     def _sums(self, weights: np.ndarray) -> Callable[[Exits], tuple[np.ndarray, np.ndarray]]:

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ...core import links
 from ...core.grouping import Grouping
 from ...formula import columns
 from ...formula.variables import in_formula
@@ -73,7 +72,7 @@ def _spread(source: Replicator, cells: _Cells) -> Discrepancy | None:
     trials = source.design.trials
     sizes = cells.sums(trials)
     used, divisor = sizes > 0, np.maximum(sizes, 1)
-    typical = links.probability(source.family.link, source.predictor)
+    typical = source.family.link.probability(source.predictor)
     risk = (cells.sums(trials * typical) / divisor).clip(1e-9, 1 - 1e-9)
     groups = np.repeat(np.arange(cells.shape[0]), cells.shape[1])
     residuals = pearson(sizes[used], special.logit(risk[used]), groups[used])

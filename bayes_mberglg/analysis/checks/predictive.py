@@ -1,4 +1,4 @@
-"""Posterior predictive draws and residuals, under the names that ArviZ looks for."""
+"""Posterior predictive draws, under the names that ArviZ looks for."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,37 +13,8 @@ from ...design.survival.event_times import schedule
 from ...errors import warn
 from ...inference.bayes.posterior import observed_name, parameter_variables
 from ..uncertainty.draws import Draws
-from .residuals import locate, quantile_residuals
 
 _MOST_CELLS = 2**26  # 256 MB
-_RESIDUAL_DRAWS, _SLOW_RESIDUAL_DRAWS = 200, 40  # with one intercept, and with several terms
-
-
-def add_residuals(
-    idata: Any, design: Design, draws: Draws, kind: str, order: str | None, uniforms: np.ndarray
-) -> np.ndarray:
-    """Keep the residuals of some draws in `idata`, and return the posterior predictive ones."""
-    groups = compat.groups(idata)
-    posterior, most = (
-        groups["posterior"],
-        _SLOW_RESIDUAL_DRAWS if draws.layout.entries else _RESIDUAL_DRAWS,
-    )
-    chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
-    step = -(-length // max(most // chains, 1))
-    thetas = draws.thetas.reshape(chains, length, -1)[:, ::step]
-    values, total = np.empty((*thetas.shape[:2], len(uniforms)), np.float32), np.zeros((2, 1))
-    for draw in np.ndindex(thetas.shape[:2]):
-        located = locate(design, draws.family, thetas[draw], kind, order)
-        values[draw], total = quantile_residuals(located, uniforms), total + located
-    coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values[::step]}
-    if kind == "cluster":
-        coords["cluster"] = groups["log_likelihood"]["cluster"].values
-    else:
-        coords["row"] = np.arange(len(uniforms))
-    array = xr.DataArray(values, coords)
-    stored = groups.get("residuals", xr.Dataset()).assign({f"{kind}_residual": array})
-    compat.set_group(idata, "residuals", stored)
-    return quantile_residuals(total / np.prod(thetas.shape[:2]), uniforms)
 
 
 def add_predictive(

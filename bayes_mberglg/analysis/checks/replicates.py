@@ -30,8 +30,8 @@ def average_risk(design: Design, draws: Draws) -> np.ndarray:
     """Each row's population-average probability, with no interval and so at little cost."""
     examples, kinds = distinct_rows(np.hstack([design.X, design.Z]), design.offset)
     at = draws.at(draws.thinned(200).centre)
-    blocks = np.array_split(examples, 1 + len(examples) * len(at) // 1_000_000)
-    means = [at.risk(design.X[b], design.offset[b], design.Z[b]).mean(axis=0) for b in blocks]
+    batches = np.array_split(examples, 1 + len(examples) * len(at) // 1_000_000)
+    means = [at.risk(design.X[b], design.offset[b], design.Z[b]).mean(axis=0) for b in batches]
     return np.concatenate(means)[kinds]
 
 
@@ -89,15 +89,12 @@ class Replicator:
     @cached_property
     def _one_intercept(self) -> tuple[Family, np.ndarray, np.ndarray]:
         layout, at = self.draws.layout, self._estimate
-        if not layout.entries:
-            return (
-                self.family,
-                self.predictor,
-                np.array([at.sigma, at.lam])[: len(layout.law_names)],
-            )
+        if not layout.is_multilevel:
+            b_params = np.array([at.sigma, at.lam])[: len(layout.intercept_names)]
+            return self.family, self.predictor, b_params
         variance = glg.var(0.0, at.sigma, at.lam) + at.variance(self.design.Z).mean()
         eta = self.predictor + glg.mean(0.0, at.sigma, at.lam)
-        return Family(self.family.link, "normal"), eta, np.sqrt([variance])
+        return self.family.with_effect("normal"), eta, np.sqrt([variance])
 
     def log_score(self, y: np.ndarray) -> np.ndarray:
         """Each cluster's log-likelihood for these outcomes, at the estimate or posterior mean.
@@ -105,8 +102,8 @@ class Replicator:
         Several random terms are replaced by one normal intercept with their mean variance. That
         is quick, and serves for a statistic whose distribution comes from the whole model.
         """
-        family, eta, law = self._one_intercept
-        return evaluate(family, eta, np.array(y), self.design.trials - y, self.starts, law)[0]
+        family, eta, b_params = self._one_intercept
+        return evaluate(family, eta, np.array(y), self.design.trials - y, self.starts, b_params)[0]
 
     def pilot(self, statistic: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """`statistics` on fixed replicates, so that what is scaled by them depends on no seed."""

@@ -1,10 +1,13 @@
 """Randomized quantile residuals of rows and of clusters' totals."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
+from ..._util.seeds import Seed
 from ...core.family import Family
 from ...core.layout import Layout
 from ...core.packed import distinct_rows, ranges, starts_of
@@ -14,6 +17,7 @@ from ...errors import DataError, check_choice, quoted, warn
 from ...likelihood.conditional import tail_nodes, tails
 from ...likelihood.intercept.one_intercept import predictor
 from ...likelihood.jit.threads import map_threads
+from ..uncertainty.draws import Draws, on_index
 from . import loadings
 from .loadings import Loadings
 
@@ -22,6 +26,30 @@ _EDGE = 1e-14  # the accuracy of a far tail, which caps a residual at ±7.65
 _MOST_SHARED = 2  # normal variables, besides the intercept, that conditional residuals can follow
 _TOTALS_NODES, _MOST_NODES = 2**16, 2**23
 _NODE_ROWS = 1_000_000  # nodes times rows in one thread's share
+
+
+def residuals(
+    design: Design, draws: Draws, kind: str, order: str | None, random_seed: Seed
+) -> pd.Series:
+    """The series behind `Fit.residuals`. Over several draws they are the predictive residuals."""
+    check_kind(design, draws.family, kind)
+    _warn_if_invalid(design, draws.family, kind)
+    unit = "cluster" if kind == "cluster" else "row"
+    count = len(design.weights if kind == "cluster" else design.y)
+    uniforms = np.random.default_rng(random_seed).random(count)
+    chains, length, _ = draws.chains.shape
+    stride = math.ceil(length / max(draws.budget(200, 40) // chains, 1))
+    thetas = draws.chains[:, ::stride]
+    each, total = np.empty((*thetas.shape[:2], count), np.float32), np.zeros((2, 1))
+    for draw in np.ndindex(thetas.shape[:2]):
+        located = locate(design, draws.family, thetas[draw], kind, order)
+        each[draw] = quantile_residuals(located, uniforms)
+        total = total + located
+    draws.record("residuals", f"{kind}_residual", each, unit, stride)
+    values = quantile_residuals(total / np.prod(thetas.shape[:2]), uniforms)
+    if kind == "cluster":
+        return pd.Series(values, design.cluster_labels.rename(design.cluster_name), name=kind)
+    return on_index(values[:, None], design.kept, design.full_index)[0].rename(kind)
 
 
 def row_order(design: Design, order: str | None, codes: np.ndarray | None = None) -> np.ndarray:
@@ -42,9 +70,9 @@ def row_order(design: Design, order: str | None, codes: np.ndarray | None = None
     return np.lexsort((design.frame[order].rank(), codes))
 
 
-def warn_if_invalid(design: Design, family: Family, kind: str) -> None:
+def _warn_if_invalid(design: Design, family: Family, kind: str) -> None:
     """On time-to-event rows, only conditional residuals are normal."""
-    if design.follow_up and family.law_names and kind != "conditional":
+    if design.follow_up and family.intercept_names and kind != "conditional":
         warn(
             f"No subject goes past its first event, so {kind} residuals are not standard normal "
             "even if the model is right. Use kind='conditional'."
@@ -62,8 +90,6 @@ def check_kind(design: Design, family: Family, kind: str) -> None:
             "another and there are no conditional residuals. Use kind='marginal' or kind='cluster'."
         )
     layout = Layout.of(design, family)
-    if not layout.entries:
-        return
     generic = layout.from_free(np.ones(layout.size))
     shared = loadings.of_clusters(design, generic, np.ones(len(design.y), bool)).counts.max()
     if shared > _MOST_SHARED:
@@ -115,7 +141,7 @@ def _locate_all(
     totals: bool,
 ) -> np.ndarray:
     """Locate the clusters that are consecutive runs of `rows`, with these sizes."""
-    starts, link = starts_of(sizes), family.link_code
+    starts, link = starts_of(sizes), family.link.code
     # Larger clusters need finer grids, so clusters share one by their order of size.
     trials = np.add.reduceat(table[rows, 2], starts[:-1])
     grades = np.ceil(np.log2(np.maximum(trials, 12) / 12) / 2)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...likelihood.intercept.one_intercept import Likelihood
+from ...likelihood.intercept.one_intercept import OneIntercept
 from .replicates import Replicator
 from .residuals import locate
 
@@ -16,7 +16,7 @@ PLACES = np.arange(1, 50) / 50
 
 def leaves_out(source: Replicator) -> bool:
     """Whether each cluster is left out of its own prediction, which needs independent clusters."""
-    return source.draws.point is None and not source.draws.layout.entries
+    return source.draws.estimates_are_means and not source.draws.layout.is_multilevel
 
 
 def located(source: Replicator) -> tuple[np.ndarray, int]:
@@ -30,10 +30,10 @@ def located(source: Replicator) -> tuple[np.ndarray, int]:
     count = min(max(_LOO_CELLS // len(design.y), _FEWEST_LOO_DRAWS), _LOO_DRAWS)
     draws = source.draws.thinned(count)
     inverse, distinct = design.packed.inverse, design.packed.examples
-    weights = Likelihood(family, design.packed).by_cluster(draws.thetas)[:, distinct]
+    weights = OneIntercept(family, design.packed).by_cluster(draws.thetas)[:, distinct]
     k = np.empty(len(distinct))
-    for block in draws.blocks(len(distinct)):
-        weights[:, block], k[block] = psis_log_weights(weights[:, block])
+    for batch in draws.batches(len(distinct)):
+        weights[:, batch], k[batch] = psis_log_weights(weights[:, batch])
     found, weights = np.zeros((2, len(inverse))), np.exp(weights)
     for theta, own in zip(draws.thetas, weights, strict=True):
         found += own[inverse] * locate(design, family, theta, "cluster")

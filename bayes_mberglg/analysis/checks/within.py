@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ...core import links
 from ...core.grouping import Grouping
 from .discrepancies import Discrepancy
 from .replicates import Replicator
@@ -16,7 +15,7 @@ _NEWTON_STEPS = 6
 
 
 def _pearson(source: Replicator, codes: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    typical = links.probability(source.family.link, source.predictor)
+    typical = source.family.link.probability(source.predictor)
     return pearson(source.design.trials, special.logit(typical.clip(1e-9, 1 - 1e-9)), codes)
 
 

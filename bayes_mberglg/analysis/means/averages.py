@@ -13,9 +13,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from ...core import links
 from ...core.packed import distinct_rows
-from ...design.design import Design, Rows
+from ...design.design import Design
+from ...design.encoding.encoder import EncodedRows
 from ...errors import DataError, quoted
 from .. import settings
 from ..uncertainty.draws import Draws
@@ -26,7 +26,7 @@ Setting = Mapping[str, Any]
 _MOST_GRID_ROWS = 200_000
 
 
-class Point(NamedTuple):
+class GridRow(NamedTuple):
     """One row of a design. `full_X` includes the aliased columns."""
 
     X: np.ndarray
@@ -54,7 +54,7 @@ class Mean:
 
     risk: Callable[[Marginal], np.ndarray]
     estimable: bool = True
-    row: Point | None = None
+    row: GridRow | None = None
 
 
 class Average(Protocol):
@@ -79,7 +79,7 @@ class Average(Protocol):
         """What the risks are, as a sentence."""
 
 
-def _encode(design: Design, frame: pd.DataFrame, setting: Setting) -> Rows:
+def _encode(design: Design, frame: pd.DataFrame, setting: Setting) -> EncodedRows:
     frame = frame.copy(deep=False)
     for name, value in setting.items():
         if value is None:
@@ -121,7 +121,7 @@ class OverRows:
 
         return Mean(risk, bool(rows.estimable[self.design.shares > 0].all()))
 
-    def _averages(self, rows: Rows, models: list[Marginal]) -> dict[Marginal, np.ndarray]:
+    def _averages(self, rows: EncodedRows, models: list[Marginal]) -> dict[Marginal, np.ndarray]:
         examples, kinds = distinct_rows(np.hstack([rows.X, rows.Z]), rows.offset)
         X, offset, Z = rows.X[examples], rows.offset[examples], rows.Z[examples]
         shares = np.bincount(kinds, self.design.shares)
@@ -192,7 +192,7 @@ class OverGrid:
             records += [anchor | cell for cell in cells]
             weights += self._nested.weights(cells, held).tolist()
         rows = _encode(self.design, pd.DataFrame(records, range(len(records))), held)
-        row = Point(*(np.array(weights) @ a for a in (rows.X, rows.offset, rows.full_X)))
+        row = GridRow(*(np.array(weights) @ a for a in (rows.X, rows.offset, rows.full_X)))
         link = self.draws.family.link
         estimable = bool(self.design.is_estimable(row.full_X[None])[0])
-        return Mean(lambda at: links.probability(link, row.predictor(at)), estimable, row)
+        return Mean(lambda at: link.probability(row.predictor(at)), estimable, row)

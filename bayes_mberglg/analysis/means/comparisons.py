@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core import links
+from ...core.links import LINKS
 from ...errors import quoted, warn
 from ..uncertainty.marginal import Marginal
 from .averages import Average, Mean
@@ -38,7 +38,7 @@ def warn_unknown(average: Average, labels: Sequence[str]) -> None:
     causes = []
     if average.design.aliased:
         causes.append(f"the aliased columns {quoted(average.design.aliased)}")
-    if average.draws.runaways is not None:
+    if len(average.draws.unbounded):
         causes.append("coefficients that have no finite estimate")
     if labels:
         warn(
@@ -60,12 +60,12 @@ class Comparisons:
     @property
     def _scale(self) -> str:
         scale = _SCALES[self.measure]
-        return self.average.draws.family.link if scale == "link" else scale
+        return self.average.draws.family.link_name if scale == "link" else scale
 
     @property
     def _is_linear(self) -> bool:
         """Whether the comparisons are linear in the coefficients."""
-        return self._scale == self.average.draws.family.link and self.means[0].row is not None
+        return self._scale == self.average.draws.family.link_name and self.means[0].row is not None
 
     def _differences(self, at: Marginal) -> np.ndarray:
         if self._is_linear:
@@ -74,7 +74,7 @@ class Comparisons:
             values = risks(self.means, at)
             if self._scale != "risk":
                 log = self._scale == "log"
-                values = np.log(values) if log else links.linear_predictor(self._scale, values)
+                values = np.log(values) if log else LINKS[self._scale].predictor(values)
         if np.isfinite(values).all():
             return values @ self.weights.T
         # An infinite value must not spoil the comparisons that give it no weight.

@@ -11,7 +11,7 @@ import pandas as pd
 from ...errors import DataError, check_choice, check_level
 from .. import correlation, settings
 from ..settings import Values, label
-from ..table_notes import noted
+from ..table_notes import with_note
 from ..uncertainty.draws import COLUMNS
 from . import slopes
 from .averages import Average
@@ -57,12 +57,11 @@ def _at(name: str, held: Mapping[str, Any]) -> str:
 
 
 def _posterior_note(average: Average, measures: Sequence[str]) -> str:
-    if average.draws.point is not None:
-        return ""
     ratios = {measure.endswith("ratio") for measure in measures}
+    note = f"Estimates are posterior {'medians' if True in ratios else 'means'}."
     if len(ratios) == 2:
-        return "Ratios are posterior medians, and other estimates are posterior means."
-    return f"Estimates are posterior {'medians' if True in ratios else 'means'}."
+        note = "Ratios are posterior medians, and other estimates are posterior means."
+    return average.draws.if_means(note)
 
 
 def means(
@@ -81,7 +80,7 @@ def means(
     own = ["estimate", "se", "lower", "upper"]
     records = [(*cell.values(), *row) for cell, row in zip(cells, numbers, strict=True)]
     table = pd.DataFrame(records, columns=[*_headings([*compared, *splitting], own), *own])
-    return noted(table, average.note, _posterior_note(average, ["risk"]))
+    return with_note(table, average.note, _posterior_note(average, ["risk"]))
 
 
 def _pairs(compared: Values, method: str) -> tuple[list[str], np.ndarray]:
@@ -150,7 +149,7 @@ def contrasts(
     check_choice("measure", measure, MEASURES)
     check_choice("adjust", adjust, ADJUSTMENTS)
     check_level(level)
-    variables, tests = settings.names_of(variable), average.draws.point is not None
+    variables, tests = settings.names_of(variable), average.draws.has_tests
     if not variables:
         raise ValueError("contrasts() needs the name of a covariate to compare.")
     sloped = variables.pop(0) if method == "slope" else None
@@ -174,7 +173,7 @@ def contrasts(
     own = ["contrast", *COLUMNS, *["p"] * tests]
     table = pd.DataFrame(records, columns=[own[0], *_headings(list(splitting), own), *own[1:]])
     notes = _posterior_note(average, [measure]), largest.note(tests)
-    return noted(table, _measure_note(measure, method, sloped, compared), average.note, *notes)
+    return with_note(table, _measure_note(measure, method, sloped, compared), average.note, *notes)
 
 
 def _measure_note(measure: str, method: str, sloped: str | None, compared: Values) -> str:
@@ -225,4 +224,4 @@ def effects(
             records.append((group, "two average rows", "correlation", *row))
     own = ["variable", "contrast", "measure", *COLUMNS]
     table = pd.DataFrame(records, columns=[*own[:2], *_headings(list(grid), own), *own[2:]])
-    return noted(table, average.note, rounded, _posterior_note(average, _EFFECT_MEASURES))
+    return with_note(table, average.note, rounded, _posterior_note(average, _EFFECT_MEASURES))

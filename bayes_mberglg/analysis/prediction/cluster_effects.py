@@ -8,7 +8,7 @@ import pandas as pd
 from ...design.design import Design
 from ...design.resampling import named_grouping
 from ...errors import DataError, check_level
-from ...likelihood.conditional.effect_draws import Scenes
+from ...likelihood.conditional.effect_draws import EffectDraws
 from ...likelihood.jit.threads import map_threads
 from ..uncertainty.draws import Draws, summarise
 from . import conditioning
@@ -38,20 +38,20 @@ def _describe(values: np.ndarray, weights: np.ndarray | None, level: float) -> n
     return np.column_stack([*_moments(values, 0.0, weights), _limits(values, weights, level)])
 
 
-def _normal_effects(given: Scenes, g: int, column: int, level: float) -> np.ndarray:
-    weights = None if given.weights is None else given.weights[:, given.blocks(g)]
-    return _describe(given.effects[g][..., column], weights, level)
+def _normal_effects(given: EffectDraws, index: int, column: int, level: float) -> np.ndarray:
+    weights = None if given.weights is None else given.weights[:, given.blocks(index)]
+    return _describe(given.effects[index][..., column], weights, level)
 
 
-def _exact_intercepts(given: Scenes, level: float) -> np.ndarray:
-    """The table of g in a single scene."""
+def _exact_intercepts(given: EffectDraws, level: float) -> np.ndarray:
+    """The table of g in a single draw."""
     runs = conditioning.intercepts(given, np.array([[1 - level, 1 + level]]) / 2)
     table = np.concatenate([found[0].T for _, found in runs])
     table[:, 1] = np.sqrt(np.maximum(table[:, 1], 0.0))
     return table[given.data.packed.inverse]
 
 
-def _intercepts(given: Scenes, level: float) -> np.ndarray:
+def _intercepts(given: EffectDraws, level: float) -> np.ndarray:
     """The clusters' whole intercepts: g, plus the part that follows their slopes."""
     if len(given) == 1:
         return _exact_intercepts(given, level)
@@ -76,30 +76,26 @@ def _intercepts(given: Scenes, level: float) -> np.ndarray:
     return np.concatenate(parts)[packed.inverse]
 
 
-def _tables(design: Design, draws: Draws, g: int, level: float) -> list[np.ndarray]:
+def _tables(design: Design, draws: Draws, index: int, level: float) -> list[np.ndarray]:
     """A table for each of a grouping's columns."""
-    with_g = g == 0 and draws.layout.has_g
-    if draws.point is None:
+    with_b = index == 0 and draws.layout.has_intercept
+    given = conditioning.at_estimate(design, draws, _CELLS // 2 if with_b else 4 * _CELLS)
+    if given is None:
         given = conditioning.over_draws(design, draws)
-    else:
-        given = conditioning.at_estimate(design, draws, _CELLS // 2 if with_g else 4 * _CELLS)
-    columns = range(with_g, len(design.groupings[g].columns))
-    tables = [_normal_effects(given, g, column, level) for column in columns]
-    return [_intercepts(given, level), *tables] if with_g else tables
+    columns = range(with_b, len(design.groupings[index].columns))
+    tables = [_normal_effects(given, index, column, level) for column in columns]
+    return [_intercepts(given, level), *tables] if with_b else tables
 
 
-def random_effects(
-    design: Design, draws: Draws, group: str | None, level: float, sampled: np.ndarray | None = None
-) -> pd.DataFrame:
-    """The mean, standard deviation and interval of each effect. `sampled` are a latent fit's."""
+def random_effects(design: Design, draws: Draws, group: str | None, level: float) -> pd.DataFrame:
+    """The mean, standard deviation and interval of each effect."""
     check_level(level)
     if not draws.layout.groupings:
         raise DataError("This model has random_effect='none', so its clusters have no effects.")
     grouping = design.groupings[0] if group is None else named_grouping(design, group)
-    if sampled is not None and not draws.layout.entries:
-        flat = sampled.reshape(-1, sampled.shape[-1])
-        runs = draws.blocks(flat.shape[1])
-        tables = [np.concatenate([_describe(flat[:, run], None, level) for run in runs])]
+    if (sampled := draws.intercepts) is not None:
+        runs = draws.batches(sampled.shape[1])
+        tables = [np.concatenate([_describe(sampled[:, run], None, level) for run in runs])]
     else:
         tables = _tables(design, draws, design.groupings.index(grouping), level)
     index = grouping.labels.rename(grouping.name)

@@ -10,7 +10,7 @@ from ...core.packed import Packed
 from ...design.design import Design
 from ...errors import warn
 from ...likelihood.conditional import effect_draws, quantiles
-from ...likelihood.conditional.effect_draws import Scenes
+from ...likelihood.conditional.effect_draws import EffectDraws
 from ...likelihood.intercept.independent import Rows
 from ...likelihood.intercept.one_intercept import chunks
 from ...likelihood.jit.threads import map_threads
@@ -25,11 +25,15 @@ def _layout(design: Design, draws: Draws) -> Layout:
     return replace(draws.layout, groupings=design.groupings)
 
 
-def at_estimate(design: Design, draws: Draws, cells: int) -> Scenes:
-    """Weighted scenes at an ML estimate, as many as make about `cells` with the design's rows."""
-    assert draws.point is not None
+def at_estimate(design: Design, draws: Draws, cells: int) -> EffectDraws | None:
+    """Weighted draws at the estimate, as many as make about `cells` with the design's rows.
+
+    There are none if estimates are means, which `over_draws` then gives.
+    """
+    if draws.estimates_are_means:
+        return None
     pairs = 2 ** int(np.clip(np.log2(cells / 2 / len(design.y)), 6, 12))
-    found = effect_draws.at_estimate(design, _layout(design, draws), draws.point, pairs)
+    found = effect_draws.at_estimate(design, _layout(design, draws), draws.centre[0], pairs)
     if found.softened:
         warn(
             "So many effects depend on one another that their distribution given the outcomes is "
@@ -38,15 +42,14 @@ def at_estimate(design: Design, draws: Draws, cells: int) -> Scenes:
     return found
 
 
-def over_draws(design: Design, draws: Draws) -> Scenes:
-    """Equally likely scenes that carry the parameters' uncertainty too.
+def over_draws(design: Design, draws: Draws) -> EffectDraws:
+    """Equally likely draws that carry the parameters' uncertainty too.
 
     Any `draws.effects` must be those of this design's levels.
     """
     layout = _layout(design, draws)
-    if not layout.entries:
-        return effect_draws.over_draws(design, layout, draws.thinned(_MOST_THETAS).thetas, 1)
-    affordable = int(np.clip(2e6 / len(design.y), _FEWEST_THETAS, _MOST_THETAS))
+    few = int(np.clip(2e6 / len(design.y), _FEWEST_THETAS, _MOST_THETAS))
+    affordable = draws.budget(_MOST_THETAS, few)
     if draws.effects is None:
         return effect_draws.over_draws(design, layout, draws.thinned(affordable).thetas, 4)
     thin = draws.thinned(8 * affordable)
@@ -55,20 +58,20 @@ def over_draws(design: Design, draws: Draws) -> Scenes:
 
 
 def stratified(count: int) -> np.ndarray:
-    """Probabilities at which to take g's quantiles, a row for each of so many scenes."""
+    """Probabilities at which to take b's quantiles, a row for each of so many draws."""
     each = int(np.clip(round(_SAMPLES / max(count, 1)), 2, 8))
     shifts = ((np.arange(count) + 0.5) * _GOLDEN) % 1
     return (np.arange(each) + shifts[:, None]) / each
 
 
-def intercepts(given: Scenes, probabilities: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-    """Yield runs of packed clusters, with their g's mean, variance and quantiles in each scene.
+def intercepts(given: EffectDraws, probabilities: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """Yield runs of packed clusters, with their b's mean, variance and quantiles in each draw.
 
-    The shape is (scenes, 2 + quantiles, clusters). Every cluster uses the same probabilities, so
-    its values do not depend on the others. A single scene's are exact, and those of many are
-    interpolated, which errs by less than the scenes' own noise.
+    The shape is (draws, 2 + quantiles, clusters). Every cluster uses the same probabilities, so
+    its values do not depend on the others. A single draw's are exact, and those of many are
+    interpolated, which errs by less than the draws' own noise.
     """
-    link, parameters = given.data.layout.family.link_code, given.parameters
+    link, parameters = given.data.layout.family.link.code, given.parameters
     effects = quantiles.exact_effects if len(given) == 1 else quantiles.effects
     cluster = row = 0
     for part in chunks(given.data.packed, 2_000):
@@ -79,11 +82,11 @@ def intercepts(given: Scenes, probabilities: np.ndarray) -> Iterator[tuple[slice
             run: np.ndarray, part: Packed = part, rows: slice = rows, out: np.ndarray = out
         ) -> None:
             for s in run:
-                law = float(parameters.sigma[s]), float(parameters.lam[s])
+                b_params = float(parameters.sigma[s]), float(parameters.lam[s])
                 data = Rows(given.eta(s, rows), part.ones, part.zeros)
-                out[s] = effects(link, data, part.starts, *law, probabilities[s]).T
+                out[s] = effects(link, data, part.starts, *b_params, probabilities[s]).T
 
-        if given.data.layout.has_g:
+        if given.data.layout.has_intercept:
             map_threads(fill, np.array_split(np.arange(len(given)), 8 if len(part.X) > 200 else 1))
         yield clusters, out
         cluster, row = clusters.stop, rows.stop

@@ -33,13 +33,15 @@ def _shared_codes(
     """Both tables' codes, in which labels that the fit never saw follow those that it did."""
     assert design.encoder is not None
     both = np.vstack([design.group_codes(history), codes])
-    for g, grouper in enumerate(design.encoder.groupers):
+    for index, grouper in enumerate(design.encoder.groupers):
         names = list(grouper.levels)
         tables = [table.reindex(columns=names).astype(object) for table in (history, data)]
         labels = pd.concat(tables, ignore_index=True)
-        new = (both[:, g] < 0) & labels.notna().all(axis=1).to_numpy()
+        new = (both[:, index] < 0) & labels.notna().all(axis=1).to_numpy()
         if new.any():
-            both[new, g] = len(design.groupings[g].labels) + group_labels(names, labels[new])[0]
+            both[new, index] = (
+                len(design.groupings[index].labels) + group_labels(names, labels[new])[0]
+            )
     return both[: len(history)], both[len(history) :]
 
 
@@ -66,7 +68,7 @@ def _with_history(
             f"covariate or a label for {quoted(g.name for g in design.groupings)}, or are not "
             "estimable. Fill them in, or drop them."
         )
-    shared = (np.isin(codes[:, g], own[own >= 0]).any() for g, own in enumerate(past.T))
+    shared = (np.isin(codes[:, index], own[own >= 0]).any() for index, own in enumerate(past.T))
     if len(history) and len(data) and not any(shared):
         name = design.cluster_name
         listed = [

@@ -13,7 +13,7 @@ import numpy as np
 from ..._util.blas import one_blas_thread
 from ...core.packed import distinct_rows, ranges, starts_of
 from ...likelihood.conditional import from_panels, quantiles
-from ...likelihood.conditional.effect_draws import Scenes
+from ...likelihood.conditional.effect_draws import EffectDraws
 from ...likelihood.jit.threads import map_threads
 from ..uncertainty.draws import summarise
 from ..uncertainty.marginal import Marginal
@@ -38,8 +38,8 @@ class NewRows(NamedTuple):
         return NewRows(*(array[rows] for array in self))
 
 
-def _predictor(given: Scenes, rows: NewRows) -> tuple[np.ndarray, np.ndarray | None]:
-    """η without g (scenes, rows), and the variance of the normal effects that are unknown."""
+def _predictor(given: EffectDraws, rows: NewRows) -> tuple[np.ndarray, np.ndarray | None]:
+    """η without b (draws, rows), and the variance of the normal effects that are unknown."""
     eta = given.parameters.predictor(rows.X, rows.offset)
     unknown, at = np.zeros(rows.Z.shape), 0
     for effects, codes in zip(given.effects, rows.codes.T, strict=False):
@@ -49,20 +49,20 @@ def _predictor(given: Scenes, rows: NewRows) -> tuple[np.ndarray, np.ndarray | N
     return eta, given.parameters.variance(unknown) if unknown.any() else None
 
 
-def _weights(given: Scenes, rows: NewRows) -> np.ndarray:
-    """The scenes' probabilities for each row, whose levels may lie in different blocks."""
+def _weights(given: EffectDraws, rows: NewRows) -> np.ndarray:
+    """The draws' probabilities for each row, whose levels may lie in different blocks."""
     weights = np.ones((len(given), len(rows.X)))
     if given.weights is not None:
         used = [np.full(len(rows.X), -1)]
-        for g, codes in enumerate(rows.codes.T):
-            blocks = np.where(codes >= 0, given.blocks(g)[codes], -1)
+        for index, codes in enumerate(rows.codes.T):
+            blocks = np.where(codes >= 0, given.blocks(index)[codes], -1)
             fresh = (blocks != np.array(used)).all(axis=0)
             weights[:, fresh] *= given.weights[:, blocks[fresh]]
             used.append(blocks)
     return weights / weights.sum(axis=0)
 
 
-def _owners(given: Scenes, rows: NewRows) -> np.ndarray:
+def _owners(given: EffectDraws, rows: NewRows) -> np.ndarray:
     """Each row's packed cluster, or -1."""
     return np.append(given.data.packed.inverse, -1)[rows.codes[:, 0]]
 
@@ -72,41 +72,41 @@ def _pieces(rows: np.ndarray) -> list[np.ndarray]:
 
 
 def _from_samples(
-    given: Scenes, rows: NewRows, reduce: Callable[[np.ndarray, np.ndarray], None]
+    given: EffectDraws, rows: NewRows, reduce: Callable[[np.ndarray, np.ndarray], None]
 ) -> None:
-    """Pass `reduce` positions of rows, and samples of their probabilities (scenes, samples, rows).
+    """Pass `reduce` positions of rows, and samples of their probabilities (draws, samples, rows).
 
     It is called from several threads.
     """
     family, owner = given.data.layout.family, _owners(given, rows)
     order = np.argsort(owner, kind="stable")
     starts = np.searchsorted(owner[order], np.arange(len(given.data.packed.weights) + 1))
-    with_new_g = Marginal(family, given.parameters)
+    with_new_b = Marginal(family, given.parameters)
     for run in _pieces(order[: starts[0]]):
-        reduce(run, with_new_g(*_predictor(given, rows.take(run)))[:, None])
+        reduce(run, with_new_b(*_predictor(given, rows.take(run)))[:, None])
     if starts[0] == len(order):
         return
-    without_g = with_new_g.without_g()
+    without_b = with_new_b.without_b()
 
-    def with_known_g(g: np.ndarray, first: int, run: np.ndarray) -> None:
+    def with_known_b(b: np.ndarray, first: int, run: np.ndarray) -> None:
         (eta, variance), own = _predictor(given, rows.take(run)), owner[run] - first
         if variance is None:
-            reduce(run, quantiles.risks(family.link_code, eta, g, own))
+            reduce(run, quantiles.risks(family.link.code, eta, b, own))
         else:
-            each = [without_g(eta + sample, variance) for sample in g[:, :, own].swapaxes(0, 1)]
+            each = [without_b(eta + sample, variance) for sample in b[:, :, own].swapaxes(0, 1)]
             reduce(run, np.stack(each, axis=1))
 
     with one_blas_thread():  # its idle threads would spin on the cores that ours need
         for clusters, found in conditioning.intercepts(given, conditioning.stratified(len(given))):
             runs = _pieces(order[starts[clusters.start] : starts[clusters.stop]])
-            map_threads(partial(with_known_g, found[:, 2:], clusters.start), runs)
+            map_threads(partial(with_known_b, found[:, 2:], clusters.start), runs)
 
 
-def _by_ratio(given: Scenes, rows: NewRows) -> np.ndarray:
-    """Each scene's probability: the cluster's likelihood with the event, over that without."""
+def _by_ratio(given: EffectDraws, rows: NewRows) -> np.ndarray:
+    """Each draw's probability: the cluster's likelihood with the event, over that without."""
     data, packed, owner = given.data, given.data.packed, _owners(given, rows)
     own, place = np.unique(owner, return_inverse=True)
-    law = data.layout.to_free(given.parameters[0])[data.law_positions]
+    b_params = data.layout.to_free(given.parameters[0])[data.intercept_positions]
     sizes = np.diff(packed.starts)[own]
     past, firsts = ranges(packed.starts[own], sizes), starts_of(sizes)[:-1]
     # Each new row follows a copy of its cluster, and the clusters themselves come first.
@@ -122,31 +122,31 @@ def _by_ratio(given: Scenes, rows: NewRows) -> np.ndarray:
     fitted = NewRows(packed.X[past], packed.offset[past], Z, codes)
     eta = np.hstack([_predictor(given, part)[0] for part in (fitted, rows)])
 
-    def ratios(scenes: np.ndarray) -> np.ndarray:
-        logp = data.kernel(scenes[:, layout], ones, zeros, sizes, law)[0]
+    def ratios(etas: np.ndarray) -> np.ndarray:
+        logp = data.kernel(etas[:, layout], ones, zeros, sizes, b_params)[0]
         return np.exp(np.minimum(logp[:, len(own) :] - logp[:, place], 0.0))
 
     runs = np.array_split(eta, min(1 + len(eta) * len(layout) // 100_000, len(eta)))
     return np.vstack(map_threads(ratios, runs))
 
 
-def _one_by_one(given: Scenes, rows: NewRows) -> np.ndarray:
-    """The exact probabilities of one scene, from one integral for each cluster."""
+def _one_by_one(given: EffectDraws, rows: NewRows) -> np.ndarray:
+    """The exact probabilities of one draw, from one integral for each cluster."""
     packed, owner, out = given.data.packed, _owners(given, rows), np.empty(len(rows.X))
     past, new = given.eta(0, slice(None)), _predictor(given, rows)[0][0]
-    law = float(given.parameters.sigma[0]), float(given.parameters.lam[0])
+    b_params = float(given.parameters.sigma[0]), float(given.parameters.lam[0])
     order = np.argsort(owner, kind="stable")
     for run in np.split(order, np.flatnonzero(np.diff(owner[order])) + 1) if len(order) else ():
         own = slice(*packed.starts[owner[run[0]] : owner[run[0]] + 2])
         outcomes = past[own], packed.ones[own], packed.zeros[own]
         out[run] = from_panels.next_event(
-            given.data.layout.family.link_code, *outcomes, *law, new[run]
+            given.data.layout.family.link.code, *outcomes, *b_params, new[run]
         )
     return out
 
 
-def _estimates(given: Scenes, rows: NewRows) -> np.ndarray:
-    """The mean probability over the scenes of an ML estimate."""
+def _estimates(given: EffectDraws, rows: NewRows) -> np.ndarray:
+    """The mean probability over the draws of an ML estimate."""
     out, owner = np.empty(len(rows.X)), _owners(given, rows)
     short = (rows.codes >= 0).all(axis=1) & (np.diff(given.data.packed.starts)[owner] <= _SHORT)
     for run in _pieces(np.flatnonzero(short)[np.argsort(owner[short], kind="stable")]):
@@ -179,6 +179,6 @@ def given_outcomes(evidence: Evidence, rows: NewRows, level: float) -> np.ndarra
 
     if len(given):
         _from_samples(given, rows, describe)
-    if draws.point is not None:
-        out[:, 0] = _estimates(conditioning.at_estimate(design, draws, _CELLS), rows)
+    if (at_estimate := conditioning.at_estimate(design, draws, _CELLS)) is not None:
+        out[:, 0] = _estimates(at_estimate, rows)
     return out[kinds]

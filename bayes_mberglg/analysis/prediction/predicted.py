@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core import links
 from ...core.packed import distinct_rows
-from ...design.design import Design, Rows
-from ...design.from_table import at_risk_rows
+from ...design.design import Design
+from ...design.encoding.encoder import EncodedRows
+from ...design.survival.from_surv import at_risk_rows
 from ...design.survival.undeclared import as_times
 from ...errors import check_choice, check_level, quoted, warn
 from ...likelihood.jit.threads import map_threads
@@ -29,16 +29,16 @@ def _population(draws: Draws, rows: NewRows, kind: str, level: float) -> np.ndar
 
     def probability(some: NewRows, at: Marginal) -> np.ndarray:
         if kind == "zero":
-            return links.probability(draws.family.link, at.predictor(some.X, some.offset))
+            return draws.family.link.probability(at.predictor(some.X, some.offset))
         return at.risk(some.X, some.offset, some.Z)
 
     out = np.empty((len(examples), 3))
 
-    def fill(block: slice) -> None:
-        quantity = partial(probability, rows.take(examples[block]))
-        out[block] = draws.summarise(quantity, level, "probability")
+    def fill(batch: slice) -> None:
+        quantity = partial(probability, rows.take(examples[batch]))
+        out[batch] = draws.summarise(quantity, level, "probability")
 
-    map_threads(fill, draws.blocks(len(examples)))
+    map_threads(fill, draws.batches(len(examples)))
     return out[kinds]
 
 
@@ -69,7 +69,7 @@ def predict(
         if (informed := (rows.codes >= 0).any(axis=1)).any():
             values[informed] = given_outcomes(found, rows.take(informed), level)
     values[~informed] = _population(draws, rows.take(~informed), kind, level)
-    if isinstance(source, Rows) and not source.estimable.all():
+    if isinstance(source, EncodedRows) and not source.estimable.all():
         values[~source.estimable] = np.nan
         warn(
             f"Rows {quoted(source.index[~source.estimable])} are not estimable, and are NaN: "

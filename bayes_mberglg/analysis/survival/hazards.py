@@ -5,7 +5,6 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ...core import links
 from ...design.design import Design
 from ...errors import DataError, quoted, warn
 from ..uncertainty.draws import COLUMNS, Draws, on_index
@@ -18,7 +17,7 @@ def hazards(paths: Paths, at: Marginal) -> np.ndarray:
     """The population's hazard, with shape (θs, subjects, periods). The frail have failed first."""
     if not at.parameters.factors:
         eta = np.moveaxis(paths.X @ at.parameters.beta.T, 2, 0) + paths.offset
-        out = links.probability(at.family.link, eta)
+        out = at.family.link.probability(eta)
     else:
         after = paths.survival(at, precise=True)
         before = np.pad(after[..., :-1], ((0, 0), (0, 0), (1, 0)), constant_values=1.0)
@@ -110,9 +109,9 @@ def _summaries(paths: Paths, draws: Draws, level: float) -> np.ndarray:
         return hazards(some, at)[:, ~some.is_certain]
 
     out = np.where(paths.offset[..., None] > 0, [1.0, np.nan, 1.0], [0.0, 0.0, np.nan])
-    for block in paths.blocks(max(map(len, draws.models))):
-        some = paths.take(block)
-        out[block][~some.is_certain] = draws.summarise(
+    for batch in paths.batches(max(map(len, draws.models))):
+        some = paths.take(batch)
+        out[batch][~some.is_certain] = draws.summarise(
             partial(uncertain, some), level, "probability"
         )
     return out

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...core.family import Family
 from ...core.packed import distinct_rows
 from ...design.design import Design
 from ...design.followup import FollowUp, Timeline
@@ -17,7 +18,7 @@ from ...likelihood.conditional import survivor
 from ..uncertainty.draws import Draws
 from ..uncertainty.marginal import Marginal
 
-_BLOCK_CELLS = 2_000_000
+_BATCH_CELLS = 2_000_000
 _WORK, _FEWEST_DRAWS, _NODES = 100_000_000, 400, 40
 
 
@@ -90,15 +91,15 @@ class Paths:
 
     def affordable(self, draws: Draws) -> Draws:
         """The draws, thinned if survival on these paths would take more than a few seconds."""
-        closed = not draws.layout.groupings or (draws.family.link == "cloglog" and self._is_steady)
+        closed = not draws.layout.groupings or self._adds_up(draws.family)
         return draws.thinned(
             max(_WORK // self.offset.size // (1 if closed else _NODES), _FEWEST_DRAWS)
         )
 
-    @property
-    def _is_steady(self) -> bool:
-        """Whether the random effects add the same to a subject's every period."""
-        return bool((self.Z[:, :1] == self.Z).all()) and not any(a.any() for a in self.levels)
+    def _adds_up(self, family: Family) -> bool:
+        """Whether the periods' rates add up, with the same random effects in each of them."""
+        steady = (self.Z[:, :1] == self.Z).all() and not any(a.any() for a in self.levels)
+        return family.link.has_proportional_hazards and bool(steady)
 
     def survival(self, at: Marginal, kind: str = "marginal", precise: bool = False) -> np.ndarray:
         """Survival with shape (θs, C, K). If `precise`, small values keep their digits too."""
@@ -107,11 +108,11 @@ class Paths:
         flat = self.X.reshape(self.offset.size, -1), self.offset.ravel()
         eta = at.predictor(*flat).reshape(shape)
         if kind == "zero" or not parameters.factors:
-            return np.cumprod(survivor.no_event(family.link, eta), axis=2)
+            return np.cumprod(family.link.no_event(eta), axis=2)
         has_normal = any(factor.any() for factor in parameters.factors)
         if family.is_mberglg and not has_normal:
             out = survivor.gamma_frailty(eta, parameters.lam[:, None, None])
-        elif family.link == "cloglog" and self._is_steady and not precise:
+        elif self._adds_up(family) and not precise:
             total = np.logaddexp.accumulate(eta, axis=2).reshape(len(at), -1).clip(-60, 60)
             variance = parameters.variance(self.Z[:, 0]).repeat(shape[2], axis=1)
             out = 1 - at(total, variance if has_normal else None).reshape(shape)
@@ -120,8 +121,8 @@ class Paths:
             some, out = self.take(slice(1)) if alike else self, np.empty(shape)
             for s in range(len(at)):
                 one = parameters[s]
-                law = float(one.sigma), float(one.lam)
-                out[s] = survivor.integrated(family, eta[s], *law, some._loadings(one.factors))
+                b_params = float(one.sigma), float(one.lam)
+                out[s] = survivor.integrated(family, eta[s], *b_params, some._loadings(one.factors))
         out[:, np.logical_or.accumulate(self.offset == survivor.CERTAIN, axis=1)] = 0.0
         out[:, np.logical_and.accumulate(self.offset == -survivor.CERTAIN, axis=1)] = 1.0
         return out
@@ -135,14 +136,14 @@ class Paths:
             first += len(factor)
         return np.concatenate(parts, axis=2)
 
-    def blocks(self, thetas: int) -> list[slice]:
+    def batches(self, thetas: int) -> list[slice]:
         """Runs of subjects that are few enough to hold for this many θs at once."""
-        step = max(_BLOCK_CELLS // max(thetas * self.offset.shape[1], 1), 1)
+        step = max(_BATCH_CELLS // max(thetas * self.offset.shape[1], 1), 1)
         return [slice(first, first + step) for first in range(0, len(self.X), step)]
 
     def average(self, shares: np.ndarray, at: Marginal, kind: str = "marginal") -> np.ndarray:
         """The weighted mean of the subjects' survival, with shape (θs, K)."""
-        step = max(_BLOCK_CELLS // self.offset.size, 1)
+        step = max(_BATCH_CELLS // self.offset.size, 1)
         parts = (
             [at]
             if len(at) <= step

@@ -9,9 +9,10 @@ from ...design.design import Design
 from ...design.followup import FollowUp
 from ...design.resampling import draw_outcomes, new_rows
 from ...design.survival.event_times import ASSUMPTION, new_subjects, obstacle, schedule
-from ...errors import DataError
+from ...design.survival.undeclared import as_times
+from ...errors import DataError, check_count
 from ...tables.frames import as_pandas
-from ..table_notes import noted
+from ..table_notes import with_note
 from ..uncertainty.draws import Draws, on_index
 from . import curves
 
@@ -22,6 +23,7 @@ def event_times(
     design: Design, draws: Draws, size: int, data: Any, rng: np.random.Generator
 ) -> pd.DataFrame:
     """The table behind `Fit.simulate_events`."""
+    design, size = as_times(design), check_count("size", size)
     if design.follow_up is None:
         raise DataError("These are not time-to-event data. Use simulate().")
     line, note = design.follow_up.timeline, ASSUMPTION
@@ -40,7 +42,7 @@ def event_times(
         "time": line.ends[last],
         "event": event.astype(np.int64),
     }
-    return noted(pd.DataFrame(table, labels[np.tile(np.arange(len(labels)), size)]), note)
+    return with_note(pd.DataFrame(table, labels[np.tile(np.arange(len(labels)), size)]), note)
 
 
 def simulate(
@@ -56,12 +58,10 @@ def simulate(
     if data is None:
         if reason := obstacle(design):
             raise DataError(f"Simulating needs new event times, but {reason}. {_OWN_PATHS}")
-        rows, note = (
-            design,
-            (
-                f"{note} These rows stop at the observed events, so later events are cut off. "
-                "simulate_events() follows each subject to its censoring."
-            ),
+        rows = design
+        note += (
+            " These rows stop at the observed events, so later events are cut off. "
+            "simulate_events() follows each subject to its censoring."
         )
     elif line.period in data:
         given = curves.of_table(design, draws, data, None, None)
@@ -79,4 +79,6 @@ def simulate(
         first = np.full(len(follow_up.last), np.iinfo(np.int64).max)
         np.minimum.at(first, follow_up.subject[y > 0], follow_up.step[y > 0])
         out[:, k] = np.where(follow_up.step > first[follow_up.subject], np.nan, y)
-    return noted(on_index(out, rows.kept, rows.full_index).rename_axis(columns="replicate"), note)
+    return with_note(
+        on_index(out, rows.kept, rows.full_index).rename_axis(columns="replicate"), note
+    )

@@ -1,6 +1,6 @@
 """Survival curves and their summaries, as tables with intervals."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -11,9 +11,11 @@ from scipy import special
 
 from ...design.design import Design
 from ...design.followup import Timeline
+from ...design.survival.undeclared import as_times
 from ...errors import DataError, check_choice, check_level, quoted, warn
+from ...tables.frames import as_pandas
 from .. import settings
-from ..table_notes import noted
+from ..table_notes import with_note
 from ..uncertainty.draws import COLUMNS, Draws
 from ..uncertainty.marginal import Marginal
 from . import curves
@@ -34,6 +36,34 @@ class Curves:
     curves: Sequence[Curve]
     given: Given | None
     interpolate: bool
+
+    @classmethod
+    def of(
+        cls,
+        design: Design,
+        draws: Draws,
+        data: Any,
+        by: str | Sequence[str] | None,
+        at: Mapping[str, Any] | None,
+        kind: str,
+        interpolate: bool,
+        period: str | None = None,
+        periods: Sequence[Any] | None = None,
+    ) -> "Curves":
+        """The curves that the arguments of `Fit.survival` ask for."""
+        design = as_times(design)
+        if isinstance(data, str):
+            raise DataError(
+                f"The first argument is a table of subjects. For arms, use by={data!r}."
+            )
+        if data is None:
+            follow_up = curves.follow_up_of(design, period, periods)
+            found = curves.averaged(design, draws, follow_up, by, at, kind)
+            return cls(design, draws, follow_up.timeline, found, None, interpolate)
+        if by is not None or at is not None:
+            raise ValueError("by= and at= average over the fitted subjects, so leave out the data.")
+        given = curves.of_table(design, draws, as_pandas(data), period, periods)
+        return cls(design, draws, given.line, given.curves(design, kind), given, interpolate)
 
     @cached_property
     def draws(self) -> Draws:
@@ -66,9 +96,9 @@ class Curves:
             return 1 - curve(at) if weights is None else (1 - curve(at)) @ weights[:, 1:].T
 
         out = 1 - self.draws.summarise(risk, level, "probability")[:, [0, 2, 1]]
-        if self.draws.runaways is not None or weights is not None:
+        if len(self.draws.unbounded) or weights is not None:
             certain = np.isnan(out[:, 1]) & np.isin(out[:, 0], (0.0, 1.0))
-            if certain.any() and self.draws.probes is not None:
+            if certain.any() and len(self.draws.models) > 1:
                 certain &= np.ptp(risk(self.draws.models[-1]), axis=0) == 0
                 out[certain] = out[certain, :1]
         out[~self.known(curve, weights)] = np.nan
@@ -90,10 +120,12 @@ class Curves:
         table, sizes = pd.concat(parts, ignore_index=True), [len(part) for part in parts]
         owner = np.repeat(np.arange(len(parts)), sizes)
         if self.given is not None:
-            return noted(table.set_axis(self.given.firsts.index[owner]), self.scope, *notes)
+            return with_note(table.set_axis(self.given.firsts.index[owner]), self.scope, *notes)
         cells = pd.DataFrame([curve.setting for curve in self.curves]).take(owner)
         cells = cells.rename(columns={name: f"at_{name}" for name in table.columns})
-        return noted(pd.concat([cells.reset_index(drop=True), table], axis=1), self.scope, *notes)
+        return with_note(
+            pd.concat([cells.reset_index(drop=True), table], axis=1), self.scope, *notes
+        )
 
     @property
     def scope(self) -> str:
@@ -195,10 +227,8 @@ def restricted_mean(found: Curves, time: Any, level: float) -> pd.DataFrame:
 
 def _crossing(found: Curves, values: np.ndarray) -> np.ndarray:
     """When each row of values first falls to a half: infinite if it never does, NaN if unknown."""
-    knots, values = (
-        np.append(0.0, found.line.ends),
-        np.pad(values, ((0, 0), (1, 0)), constant_values=1),
-    )
+    knots = np.append(0.0, found.line.ends)
+    values = np.pad(values, ((0, 0), (1, 0)), constant_values=1)
     reached = ~(values > 0.5 + 1e-7)
     step, rows = np.maximum(reached.argmax(axis=1), 1), np.arange(len(values))
     before, after, times = values[rows, step - 1], values[rows, step], knots[step]
@@ -219,9 +249,19 @@ def median(found: Curves, level: float) -> pd.DataFrame:
 
 
 def differences(
-    found: Curves, variable: str, measure: str, times: Any, level: float
+    design: Design,
+    draws: Draws,
+    variable: str,
+    measure: str,
+    times: Any,
+    at: Mapping[str, Any] | None,
+    interpolate: bool,
+    level: float,
 ) -> pd.DataFrame:
     """The table behind `Fit.survival_differences`."""
+    if not isinstance(variable, str):
+        raise ValueError(f"Name one covariate to compare, not {variable!r}. Others go in at=.")
+    found = Curves.of(design, draws, None, variable, at, "marginal", interpolate)
     check_choice("measure", measure, MEASURES)
     check_level(level)
     weights, compare = None, partial(_median_difference, found, level)
@@ -245,7 +285,7 @@ def differences(
             "Where a median may lie beyond the follow-up, the difference can only be bounded. "
             "Compare restricted means instead."
         )
-    return noted(table, what, found.scope, found.between, late)
+    return with_note(table, what, found.scope, found.between, late)
 
 
 def _pairs(found: Sequence[Curve], variable: str) -> list[tuple[str, dict[str, Any], list[Curve]]]:
@@ -276,7 +316,7 @@ def _mean_difference(
 
     draws = found.draws
     table = pd.DataFrame(draws.summarise(quantity, level, "difference"), columns=COLUMNS)
-    if draws.point is not None:
+    if draws.has_tests:
         z = table["estimate"] / np.where((errors := draws.errors(quantity)) > 0, errors, np.nan)
         table["p"] = (2 * special.ndtr(-z.abs())).where(table["lower"].notna())
     table[~(found.known(one, weights) & found.known(other, weights))] = np.nan

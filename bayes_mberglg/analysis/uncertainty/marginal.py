@@ -3,9 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
-from ...core import links
 from ...core.family import Family
 from ...core.mberglg import log_survival
 from ...core.parameters import Parameters
@@ -13,8 +11,8 @@ from ...likelihood.conditional import from_panels, smoothing
 from ...likelihood.intercept.one_intercept import evaluate
 from ...likelihood.jit.threads import map_threads
 
-_BLOCK_CELLS = 500_000
-_FARTHEST = 256.0  # the risk given g is tabulated for linear predictors up to this size
+_BATCH_CELLS = 500_000
+_FARTHEST = 256.0  # the risk given b is tabulated for linear predictors up to this size
 _MANY_DRAWS, _MANY_ROWS, _MOST_NODES = 200, 1_000, 2_000
 
 
@@ -26,7 +24,7 @@ class Marginal:
     """
 
     def __init__(self, family: Family, parameters: Parameters) -> None:
-        self.family, self.parameters = Family(family.link, family.random_effect), parameters
+        self.family, self.parameters = family.with_effect(family.random_effect), parameters
         self._sigma, self._lam = np.array(parameters.sigma), np.array(parameters.lam)
         self._has_normal_effects = any(factor.any() for factor in parameters.factors)
         self._lattice: np.ndarray | None = None
@@ -35,14 +33,14 @@ class Marginal:
     def __len__(self) -> int:
         return len(self._sigma)
 
-    def without_g(self) -> "Marginal":
+    def without_b(self) -> "Marginal":
         """The model whose only effects are those that a call's `variance` describes."""
         zero = np.zeros(len(self))
         return Marginal(self.family, replace(self.parameters, sigma=zero, lam=zero))
 
-    def blocks(self, rows: int, width: int = 1) -> list[slice]:
+    def batches(self, rows: int, width: int = 1) -> list[slice]:
         """Runs of rows that are small enough to hold `width` numbers for every θ at once."""
-        step = max(_BLOCK_CELLS // max(len(self) * width, 1), 1)
+        step = max(_BATCH_CELLS // max(len(self) * width, 1), 1)
         return [slice(start, start + step) for start in range(0, rows, step)]
 
     def predictor(self, X: np.ndarray, offset: np.ndarray) -> np.ndarray:
@@ -65,16 +63,16 @@ class Marginal:
             risks = self(np.tile(nodes, (len(self), 1)), self._variance(Z[:1]))
             return (weights * risks).sum(axis=1)
 
-        def part(block: slice) -> np.ndarray:
-            return self.risk(X[block], offset[block], Z[block]) @ shares[block]
+        def part(batch: slice) -> np.ndarray:
+            return self.risk(X[batch], offset[batch], Z[batch]) @ shares[batch]
 
-        return np.sum(map_threads(part, self.blocks(len(X))), axis=0)
+        return np.sum(map_threads(part, self.batches(len(X))), axis=0)
 
     def _binned(
         self, X: np.ndarray, offset: np.ndarray, shares: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """Nodes in η and each θ's weights on them, unless there would be too many to save time."""
-        step = max(_BLOCK_CELLS // 4 // len(X), 1)
+        step = max(_BATCH_CELLS // 4 // len(X), 1)
 
         def part(first: int) -> tuple[int, np.ndarray] | None:
             eta = self.parameters.beta[first : first + step] @ X.T
@@ -102,24 +100,21 @@ class Marginal:
         return np.maximum(covariance[:, first, second] @ (Z[:, first] * Z[:, second]).T, 0.0)
 
     def __call__(self, eta: np.ndarray, variance: np.ndarray | None = None) -> np.ndarray:
-        """The probability at linear predictors (draws, rows), to which g is added.
+        """The probability at linear predictors (draws, rows), to which b is added.
 
         So is a normal effect of the given `variance`, which broadcasts to that shape.
         """
         if not eta.size or variance is None or not (self._has_normal_effects or np.any(variance)):
             return self._given_normal_effects(eta)
         if not self._lam.any():
-            return self._normal(eta, self._sigma[:, None] ** 2 + variance)
+            return smoothing.normal_risk(
+                self.family.link, eta, self._sigma[:, None] ** 2 + variance
+            )
         sd = np.sqrt(np.broadcast_to(variance, eta.shape), order="C")
         low = np.fmin.reduce(eta - smoothing.REACH * sd, None)
         high = np.fmax.reduce(np.maximum(eta, 0.0) + smoothing.REACH * sd, None)
         start, _, risks = self._tabulated(*np.nan_to_num([low - 1, high + 1]))
         return smoothing.convolve(risks, start, np.array(eta, order="C"), sd).clip(0.0, 1.0)
-
-    def _normal(self, eta: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        if self.family.link == "probit":
-            return special.ndtr(eta / np.sqrt(1 + variance))
-        return smoothing.normal_risk(self.family.link, eta, variance)
 
     def _tabulated(self, low: float, high: float) -> tuple[float, float, np.ndarray]:
         """The first and last node of a table that covers this range, and the risks at its nodes."""
@@ -137,16 +132,18 @@ class Marginal:
     def _given_normal_effects(self, eta: np.ndarray) -> np.ndarray:
         family = self.family
         if not self._sigma.any() or not eta.size:
-            return links.probability(family.link, eta)
+            return family.link.probability(eta)
         if family.is_mberglg:
             return -np.expm1(log_survival(eta, np.abs(self._lam)[:, None]))
-        if family.random_effect == "normal" and (len(eta) > 1 or family.link == "probit"):
-            return self._normal(eta, self._sigma[:, None] ** 2)
+        if family.random_effect == "normal" and (len(eta) > 1 or family.link.normal_average):
+            return smoothing.normal_risk(self.family.link, eta, self._sigma[:, None] ** 2)
         if len(eta) == 1:
             ones, starts = np.ones(eta.size), np.arange(eta.size + 1)
-            law = np.array([self._sigma[0], self._lam[0]])[: len(family.law_names)]
-            return np.exp(evaluate(family, eta[0].copy(), ones, 0 * ones, starts, law)[0])[None]
+            b_params = np.array([self._sigma[0], self._lam[0]])[: len(family.intercept_names)]
+            return np.exp(evaluate(family, eta[0].copy(), ones, 0 * ones, starts, b_params)[0])[
+                None
+            ]
         if self._lattice is None:
             self._lattice = np.full((len(eta), 2 * from_panels.LATTICE_HALF + 1, 2), np.nan)
         arrays = np.ascontiguousarray(eta), self._sigma, self._lam, self._lattice
-        return from_panels.marginal_on_lattice(family.link_code, *arrays)
+        return from_panels.marginal_on_lattice(family.link.code, *arrays)

@@ -13,7 +13,7 @@ from ...formula import columns, values
 from ...formula.expression import Expression
 from ...formula.parsing import Formula
 from ...formula.values import ColumnType
-from ...formula.variables import Table, Variable
+from ...formula.variables import PlainTable, Variable
 from ...tables.frames import as_pandas
 from .aliasing import Aliasing
 from .groups import Grouper
@@ -23,7 +23,7 @@ from .selection import complete, missing_by_column
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class EncodedRows:
     """New data in the training encoding.
 
     Attributes
@@ -91,7 +91,7 @@ class Encoder:
             levels |= {k: v for k, v in predictors.levels.items() if k not in levels}
         return levels
 
-    def rows(self, data: Any) -> Rows:
+    def rows(self, data: Any) -> EncodedRows:
         """The rows of a table that have every covariate."""
         frame = self._frame(data)
         for variable in self.predictors.offsets:
@@ -105,7 +105,7 @@ class Encoder:
         Z = np.hstack([np.empty((len(table.index), 0)), *(g.Z(table) for g in self.groupers)])
         full, offset = self.predictors.apply(table)
         X, estimable = self.aliasing.reduce(full), self.aliasing.is_estimable(full)
-        return Rows(X, offset, table.index, kept, Z, estimable, full)
+        return EncodedRows(X, offset, table.index, kept, Z, estimable, full)
 
     def outcomes(self, data: Any) -> tuple[np.ndarray, np.ndarray]:
         """Events and trials for every row, NaN where either is missing."""
@@ -137,7 +137,8 @@ class Encoder:
         if any(n in outcome.reads and n not in frame for v in parts for n in v.expression.names):
             parts = ()
         given = [
-            _if_present(frame, g) for g in (outcome.counting.trials, outcome.counting.frequencies)
+            _if_present(frame, index)
+            for index in (outcome.counting.trials, outcome.counting.frequencies)
         ]
         table, kept, (trials, frequencies) = self._with_counts(frame, parts, given, self.types)
         if parts:
@@ -190,7 +191,7 @@ class Encoder:
         """The groupings of some complete rows, by their own labels."""
         frame = self._frame(data)[kept]
         slopes = (n for g in self.groupers for effect in g.effects for n in effect.covariates)
-        table = Table.read(frame, slopes, self.types, self.formula.legacy)
+        table = PlainTable.read(frame, slopes, self.types, self.formula.legacy)
         return tuple(grouper.grouping(frame, grouper.Z(table)) for grouper in self.groupers)
 
     def _frame(self, data: Any) -> pd.DataFrame:
@@ -207,7 +208,7 @@ class Encoder:
         variables: Sequence[Variable],
         given: Sequence[Any],
         types: Mapping[str, ColumnType],
-    ) -> tuple[Table, np.ndarray, list[Any]]:
+    ) -> tuple[PlainTable, np.ndarray, list[Any]]:
         """The complete rows of some outcomes, with the values of counts that name a column."""
         named = [name for name in given if isinstance(name, str)]
         reads = [n for v in variables for n in v.expression.names if n in self.outcome.reads]
@@ -216,7 +217,10 @@ class Encoder:
         return (
             table,
             kept,
-            [values.as_numbers(table.columns[g]) if g in named else g for g in given],
+            [
+                values.as_numbers(table.columns[index]) if index in named else index
+                for index in given
+            ],
         )
 
     def _complete_rows(
@@ -225,10 +229,12 @@ class Encoder:
         variables: Sequence[Variable],
         names: tuple[str, ...],
         types: Mapping[str, ColumnType],
-    ) -> tuple[Table, np.ndarray]:
+    ) -> tuple[PlainTable, np.ndarray]:
         masks = missing_by_column(frame, variables, names, self.formula.text, types)
         kept = complete(masks, len(frame))
-        return Table.read(frame[kept] if masks else frame, names, types, self.formula.legacy), kept
+        return PlainTable.read(
+            frame[kept] if masks else frame, names, types, self.formula.legacy
+        ), kept
 
 
 def _if_present(frame: pd.DataFrame, given: str | float | None) -> str | float | None:

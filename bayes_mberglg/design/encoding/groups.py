@@ -13,7 +13,7 @@ from ...core.grouping import INTERCEPT, Grouping
 from ...errors import DataError, quoted, warn
 from ...formula import columns, values
 from ...formula.parsing import Formula, RandomTerm
-from ...formula.variables import Table
+from ...formula.variables import PlainTable
 from .predictors import Predictors
 
 
@@ -37,7 +37,7 @@ class Grouper:
         """The grouping's name, such as `school:class`."""
         return ":".join(self.levels)
 
-    def Z(self, table: Table) -> np.ndarray:
+    def Z(self, table: PlainTable) -> np.ndarray:
         """What each effect is multiplied by in these rows."""
         return np.hstack([effect.apply(table)[0] for effect in self.effects]).take(self.order, 1)
 
@@ -57,7 +57,11 @@ class Grouper:
 
 
 def learn(
-    formula: Formula, frame: pd.DataFrame, table: Table, functions: Mapping[str, Any], check: bool
+    formula: Formula,
+    frame: pd.DataFrame,
+    table: PlainTable,
+    functions: Mapping[str, Any],
+    check: bool,
 ) -> list[tuple[Grouper, Grouping]]:
     """The groupings in formula order, each with all the terms that name it."""
     merged: dict[frozenset[str], list[RandomTerm]] = {}
@@ -71,7 +75,7 @@ def learn(
 def _learn(
     terms: list[RandomTerm],
     frame: pd.DataFrame,
-    table: Table,
+    table: PlainTable,
     functions: Mapping[str, Any],
     check: bool,
     legacy: bool,

@@ -12,7 +12,7 @@ from ...errors import DataError
 from ...formula import columns
 from ...formula.expression import Expression
 from ...formula.parsing import Formula
-from ...formula.variables import Table, Variable
+from ...formula.variables import PlainTable, Variable
 from ...formula.vocabulary.factors import Categorical
 from . import response
 
@@ -44,7 +44,7 @@ class Outcome:
     def learn(
         cls,
         formula: Formula,
-        table: Table,
+        table: PlainTable,
         functions: Mapping[str, Any],
         event: Any,
         counting: Counting,
@@ -68,13 +68,15 @@ class Outcome:
             counting,
         )
 
-    def events(self, table: Table, trials: Any, frequencies: Any) -> tuple[np.ndarray, np.ndarray]:
+    def events(
+        self, table: PlainTable, trials: Any, frequencies: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Events and trials of complete rows, given the values of `trials=` and `frequencies=`."""
         y, total = self._once(table, trials)
         times = self.counts("frequencies", frequencies, table.index)
         return y * times, total * times
 
-    def _once(self, table: Table, trials: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _once(self, table: PlainTable, trials: Any) -> tuple[np.ndarray, np.ndarray]:
         label, index = self.variables[0].label, table.index
         values = [variable.data(table) for variable in self.variables]
         if self.coding is not None:

@@ -15,7 +15,7 @@ from ...formula import algebra
 from ...formula.algebra import Product
 from ...formula.expression import Expression
 from ...formula.parsing import Terms
-from ...formula.variables import Table, Variable
+from ...formula.variables import PlainTable, Variable
 from ...formula.vocabulary.codings import Matrix, Sized
 from ...formula.vocabulary.factors import NumberedBase
 from .records import Column, Part
@@ -30,7 +30,7 @@ class Predictors:
 
     variables: dict[int, Variable]
     offsets: tuple[Variable, ...]
-    algebra: str
+    expanded: tuple[tuple[int, ...], ...]
     products: tuple[Product, ...]
     codings: dict[tuple[int, bool], np.ndarray]
     columns: tuple[Column, ...]
@@ -42,7 +42,7 @@ class Predictors:
         cls,
         formula: Terms,
         offset_terms: tuple[Expression, ...],
-        table: Table,
+        table: PlainTable,
         functions: Mapping[str, Any],
         *,
         check: bool,
@@ -75,14 +75,14 @@ class Predictors:
                 parts[key] = _factor_parts(variable, reads, codings[key], names)
         described = tuple(
             _column(tuple(variables[i].label for i in term), chosen[::-1])
-            for term, own in zip(algebra.expand(formula.algebra), by_term, strict=True)
+            for term, own in zip(formula.expanded, by_term, strict=True)
             for product in own
             for chosen in itertools.product(*(parts[key] for key in reversed(product)))
         )
         self = cls(
             variables,
             offsets,
-            formula.algebra,
+            formula.expanded,
             products,
             codings,
             described,
@@ -101,7 +101,7 @@ class Predictors:
         """The levels of each column that is used as a factor."""
         return {v.column: v.levels for v in self.variables.values() if v.column and v.levels}
 
-    def apply(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
+    def apply(self, table: PlainTable) -> tuple[np.ndarray, np.ndarray]:
         """X and the offset for new data."""
         rows = len(table.index)
         offset = np.zeros(rows)
@@ -184,7 +184,7 @@ def _coding(variable: Variable, *, reduced: bool) -> tuple[np.ndarray, list[str]
 
 
 def _check_factors(formula: Terms, variables: dict[int, Variable], sizes: dict[int, int]) -> None:
-    for term in algebra.expand(formula.algebra):
+    for term in formula.expanded:
         if math.prod(sizes.get(i, 1) for i in term) > 2 * limits.MAX_DESIGN_COLUMNS:
             raise _too_wide(term, variables, sizes)
 

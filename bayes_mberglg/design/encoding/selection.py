@@ -11,7 +11,7 @@ from ...formula import columns
 from ...formula.expression import Expression
 from ...formula.parsing import Formula
 from ...formula.values import ColumnType
-from ...formula.variables import Table, Variable, names_in
+from ...formula.variables import PlainTable, Variable, names_in
 
 
 def missing_by_column(
@@ -37,7 +37,9 @@ def missing_by_column(
         says_missing = "NA" in expression.names and "NA" not in frame.columns
         if expression.legacy or not len(rows) or not (own or says_missing):
             continue
-        table = Table.read(frame.take(rows), [n for n in expression.names if n in names], types)
+        table = PlainTable.read(
+            frame.take(rows), [n for n in expression.names if n in names], types
+        )
         unknown = np.zeros(len(frame), dtype=bool)
         unknown[rows] = variable.unknown(table, learning=types is None)
         causes = {name: unknown & gaps[name] for name in own}
@@ -116,7 +118,7 @@ def complete_rows(
 
 def outcomes(formula: Formula, frame: pd.DataFrame, functions: Mapping[str, Any]) -> list[Any]:
     """The values on the left-hand side, before anything is learnt from them."""
-    table = Table.read(frame, names_in(formula.outcomes, frame, functions))
+    table = PlainTable.read(frame, names_in(formula.outcomes, frame, functions))
     return [Variable(e, functions).data(table, learning=True) for e in formula.outcomes]
 
 

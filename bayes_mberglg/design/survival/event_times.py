@@ -139,9 +139,9 @@ def schedule(design: Design, what: str, remedy: str = "") -> Schedule:
             f"late periods, with breaks=. {remedy}".rstrip()
         )
     first, moved = 0, []
-    for g, grouping in enumerate(groupings):
+    for index, grouping in enumerate(groupings):
         if set(grouping.name.split(":")) & set(line.clock):
-            grouping = design.new_groupings(frame, rows.kept)[g]
+            grouping = design.new_groupings(frame, rows.kept)[index]
         width = len(grouping.columns)
         moved.append(replace(grouping, Z=np.ascontiguousarray(rows.Z[:, first : first + width])))
         first += width

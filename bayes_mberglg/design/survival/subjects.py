@@ -10,9 +10,9 @@ import pandas as pd
 from ..._util.limits import MAX_DESIGN_CELLS
 from ...errors import DataError, Diagnosis, quoted
 from ...formula import columns
-from ...tables.periods import MARK, Cut
+from ...tables.periods import DELAYED_ENTRY, MARK, UNCUT, Cut
 from ..design import Design
-from ..followup import DELAYED_ENTRY, FollowUp, Origin, Timeline
+from ..followup import FollowUp, Origin, Timeline
 
 _MOST_ALIKE = 5  # subjects, on average, that no column tells apart
 
@@ -159,7 +159,7 @@ def declare(design: Design, subject: Any, periods: Periods) -> Design:
 
 def _check_numbers(values: pd.Index, periods: Periods) -> None:
     """With width= or breaks=, the numbers count periods, and a lacking one would lose its risk."""
-    if periods.cut == Cut() or values.dtype.kind not in "iuf":
+    if periods.cut == UNCUT or values.dtype.kind not in "iuf":
         return
     if values[0] not in (0, 1) or (np.diff(values) != 1).any():
         raise DataError(

@@ -10,7 +10,7 @@ import pandas as pd
 from ...errors import DataError, quoted
 from ...formula import columns
 from ...formula.parsing import Formula
-from ...formula.variables import Table, Variable, names_in
+from ...formula.variables import PlainTable, Variable, names_in
 from ...tables.periods import Cut, checked_times
 from ..encoding.response import Coding
 
@@ -31,17 +31,19 @@ def expand(
     event: Any,
     cut: Cut,
     period: str,
+    copies: np.ndarray | int = 1,
 ) -> Expanded:
-    """Expand complete rows. They keep their labels, and gain the period and the response."""
-    table = Table.read(frame, names_in(formula.surv, frame, functions))
+    """Expand complete rows, each as so many like subjects. They keep their labels."""
+    table = PlainTable.read(frame, names_in(formula.surv, frame, functions))
     time, *status = (Variable(e, functions).data(table, learning=True) for e in formula.surv)
     times = checked_times(time.rename(formula.surv[0].label).set_axis(frame.index))
     happened, text = np.ones(len(frame), dtype=bool), "1"
     if status:
         coding = _coding(status[0], formula, event)
         happened, text = coding.apply(status[0], formula.response.label) > 0, coding.text
-    source, number, y = cut.rows(times, happened, formula.surv[0].label)
-    rows = frame.take(source)
+    subjects = np.repeat(np.arange(len(frame)), copies)
+    source, number, y = cut.rows(times[subjects], happened[subjects], formula.surv[0].label)
+    rows = frame.take(subjects[source])
     rows[formula.response.label], rows[period] = y, number
     return Expanded(rows, source, text)
 

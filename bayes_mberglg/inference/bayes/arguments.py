@@ -1,4 +1,4 @@
-"""The arguments of `pm.sample` in one spelling, with the defaults that every route shares."""
+"""The arguments of `pm.sample` in one spelling, with the defaults that both samplers share."""
 
 from inspect import signature
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ... import compat
+from ...core.family import Family
 from ...errors import check_choice, check_count
 
 TUNE = 400
@@ -77,12 +78,13 @@ def _nuts_options(arguments: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def check_latent(latent: object) -> None:
-    """Refuse a number of draws in the place where `pm.sample` takes it."""
-    if not (
-        latent is None or (isinstance(latent, int | np.integer | np.bool_) and latent in (0, 1))
-    ):
+def check_latent(latent: object, family: Family) -> None:
+    """Refuse a number of draws where `pm.sample` takes it, and effects that the model lacks."""
+    is_flag = isinstance(latent, int | np.integer | np.bool_) and latent in (0, 1)
+    if not (is_flag or latent is None):
         raise TypeError(
             f"The first argument is latent=, which is True or False, not {latent!r}. "
             "Name the number of draws, as in sample(draws=500)."
         )
+    if latent and not family.intercept_names:
+        raise ValueError("latent=True samples the cluster effects, but random_effect is 'none'.")

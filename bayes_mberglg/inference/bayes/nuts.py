@@ -21,13 +21,10 @@ from .priors import Priors, PriorsArgument, resolve
 from .pymc_models import regression
 from .pymc_models.free_variables import use_pymc_names
 from .sampler import nutpie_run
-from .sampler.chains import HierarchicalSampler
+from .sampler.chains import CompiledSampler
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
-# Work is rows times iterations, in units of a row of the paper's model. This much takes about as
-# long on one core as the start-up that parallel chains need.
-_QUICK_WORK, _QUADRATURE_COST, _LATENT_COST = 4e7, 10, 5
 
 # From a data set and checked arguments to the groups of a run.
 Sampler = Callable[[Design, dict[str, Any]], dict[str, xr.Dataset]]
@@ -43,8 +40,7 @@ def sample(
 ) -> tuple[Any, tuple[Diagnosis, ...], dict[str, str]]:
     """Return ArviZ's container, the problems found, and the priors in words."""
     layout = Layout.of(design, family)
-    check_latent(latent)
-    regression.check_has_effects(family, latent)
+    check_latent(latent, family)
     arguments = checked(arguments, latent)
     arguments.pop("compute_convergence_checks", None)  # the caller decides whether to warn
     extras = dict(arguments.pop("idata_kwargs", {}))
@@ -53,7 +49,7 @@ def sample(
     resolved = resolve(design, family, priors)
 
     def run() -> dict[str, xr.Dataset]:
-        sampler = choose_sampler(design, family, resolved, bool(latent), arguments)
+        sampler = choose_sampler(layout, resolved, bool(latent), arguments)
         return sampler(design, arguments)
 
     with interruptible():
@@ -73,39 +69,19 @@ def sample(
 
 
 def choose_sampler(
-    design: Design, family: Family, priors: Priors, latent: bool, arguments: dict[str, Any]
+    layout: Layout, priors: Priors, latent: bool, arguments: dict[str, Any]
 ) -> Sampler:
-    """One of three routes to the same posterior.
-
-    1. Several random terms go to nutpie directly, on kernels that serve every model.
-    2. A quick run with one intercept goes to nutpie directly, on PyTensor's compiled functions.
-    3. The rest go through `pm.sample`: long runs with one intercept, whose chains it runs side by
-       side, and any run with an argument that only it can honour.
-
-    Sizes decide, not a clock or the number of cores, so a seed fixes the draws.
-    """
-    layout = Layout.of(design, family)
+    """Our own, unless an argument needs `pm.sample`, which then runs on the `to_pymc()` model."""
     if nutpie_run.can_honour(arguments):
-        if layout.entries:
-            return HierarchicalSampler(layout, priors, latent)
-        if arguments["chains"] == 1 or _work(design, family, latent, arguments) < _QUICK_WORK:
-            return nutpie_run.OneInterceptSampler(family, priors, latent)
-    return partial(_through_pymc, family, priors, latent)
-
-
-def _work(design: Design, family: Family, latent: bool, arguments: dict[str, Any]) -> float:
-    closed_form = family.is_mberglg or not family.law_names
-    cost = len(design.packed.offset) * (1 if closed_form else _QUADRATURE_COST)
-    if latent:
-        cost = len(design.y) * _LATENT_COST
-    return cost * arguments["chains"] * (arguments["draws"] + arguments["tune"])
+        return CompiledSampler(layout, priors, latent)
+    return partial(_through_pymc, layout.family, priors, latent)
 
 
 def _through_pymc(
     family: Family, priors: Priors, latent: bool, design: Design, arguments: dict[str, Any]
 ) -> dict[str, xr.Dataset]:
     arguments = compat.sample_arguments(arguments)
-    model = regression.build_for_sampling(design, family, latent=latent, priors=priors)
+    model = regression.build(design, family, latent, priors)
     if not arguments.get("idata_kwargs", {}).get("log_prior"):
         use_pymc_names(model)
     starts, free = arguments.get("initvals", ()), [rv.name for rv in model.free_RVs]

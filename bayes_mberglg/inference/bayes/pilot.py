@@ -1,6 +1,6 @@
-"""A quick normal approximation to the posterior, from which the sampler's coordinates are chosen.
+"""Quick approximations to the posterior, from which a sampler's coordinates are chosen.
 
-It changes only how fast the sampler moves, never the distribution that it samples.
+They change only how fast the sampler moves, never the distribution that it samples.
 """
 
 from dataclasses import dataclass
@@ -8,13 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, optimize
 
-from ...core import links
 from ...core.family import Family
 from ...design.design import Design
-from ...likelihood.intercept.one_intercept import Likelihood
+from ...likelihood.intercept import quadrature
+from ...likelihood.intercept.independent import Rows
+from ...likelihood.intercept.one_intercept import OneIntercept
+from ...likelihood.jit.compiling import compiled
 from .priors import SCALE_SD, SHAPE_SD, Priors, quantiles
 
-_STEP = 1e-4
+_STEP, _ETA_STEP = 1e-4, 1e-3
 _LEAST_CURVATURE = 1e-4
 _LARGEST_LOG_SCALE = 5.0
 _ONE_SD = [0.1587, 0.5, 0.8413]
@@ -22,7 +24,7 @@ _ONE_SD = [0.1587, 0.5, 0.8413]
 
 @dataclass(frozen=True)
 class Pilot:
-    """The approximate mode `theta` [k], and β's distribution given the law's parameters.
+    """The approximate mode `theta` [k], and β's distribution given the parameters of b.
 
     Its mean moves with them by `slopes` [p, k − p], and its covariance is `root @ root.T`.
     """
@@ -36,9 +38,9 @@ def approximate(design: Design, family: Family, priors: Priors) -> Pilot:
     """Maximise the likelihood times normal stand-ins for the priors, and take the curvature."""
     matrix, shift = normal_priors(priors)
     start, basis = least_squares(design, family, matrix, shift)
-    likelihood = Likelihood(family, design.packed)
-    p, k = len(start), len(start) + len(family.law_names)
-    law_precision = np.array([SCALE_SD, SHAPE_SD])[: k - p] ** -2.0
+    likelihood = OneIntercept(family, design.packed)
+    p, k = len(start), len(start) + len(family.intercept_names)
+    b_precision = np.array([SCALE_SD, SHAPE_SD])[: k - p] ** -2.0
     scale = slice(p, p + 1)
 
     def theta_at(x: np.ndarray) -> np.ndarray:
@@ -48,9 +50,9 @@ def approximate(design: Design, family: Family, priors: Priors) -> Pilot:
     def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
         theta = theta_at(x)
         value, score = likelihood.value_and_grad(theta)
-        standard, pull = matrix @ theta[:p] + shift, law_precision * theta[p:]
-        value += np.log(theta[scale]).sum() - (standard @ standard + pull @ theta[p:]) / 2
-        slope = np.r_[(score[:p] - standard @ matrix) @ basis, score[p:] - pull]
+        standard, shrink = matrix @ theta[:p] + shift, b_precision * theta[p:]
+        value += np.log(theta[scale]).sum() - (standard @ standard + shrink @ theta[p:]) / 2
+        slope = np.r_[(score[:p] - standard @ matrix) @ basis, score[p:] - shrink]
         slope[scale] = slope[scale] * theta[scale] + 1
         return -value, -slope
 
@@ -87,8 +89,58 @@ def least_squares(
     trials = frequency * (packed.ones + packed.zeros)
     rate = (frequency @ packed.ones + 0.5) / (trials.sum() + 1)
     weight = np.sqrt(trials * rate * (1 - rate))
-    target = weight * (links.linear_predictor(family.link, rate) - packed.offset)
+    target = weight * (family.link.predictor(rate) - packed.offset)
     stacked = np.block([[weight[:, None] * packed.X, target[:, None]], [matrix, -shift[:, None]]])
     triangle, p = np.linalg.qr(stacked, mode="r"), len(shift)
     basis = linalg.solve_triangular(triangle[:p, :p], np.eye(p))
     return basis @ triangle[:p, p], basis
+
+
+def expand_effects(
+    family: Family,
+    eta: np.ndarray,
+    ones: np.ndarray,
+    zeros: np.ndarray,
+    starts: np.ndarray,
+    sigma: float,
+    lam: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """What each cluster's outcomes add to its effect's log-density, around the mode.
+
+    Returns the score, information and third derivative [3, C], and each row's share of its
+    cluster's information.
+    """
+    z, each, beyond = curvatures(family.link.code, eta, ones, zeros, starts, sigma, lam)
+
+    def sums(values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, starts[:-1])
+
+    # The distribution's own curvature, less that at its mode, which `Conditional` adds back.
+    excess = np.expm1(lam * z) / sigma**2
+    information = np.maximum(sums(each) + excess, 0.0)
+    third = sums(beyond - each) / _ETA_STEP + excess * lam / sigma
+    score = sigma * z * (information + sigma**-2)
+    shares = each / np.repeat(np.maximum(sums(each), 1e-300), np.diff(starts))
+    return np.array([score, information, third]), shares
+
+
+@compiled
+def curvatures(
+    link: int,
+    eta: np.ndarray,
+    ones: np.ndarray,
+    zeros: np.ndarray,
+    starts: np.ndarray,
+    sigma: float,
+    lam: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each cluster's conditional mode of b/σ, and each row's curvature there and a step beyond."""
+    z, each, beyond = np.empty(len(starts) - 1), np.empty(len(eta)), np.empty(len(eta))
+    for c in range(len(z)):
+        a, b = starts[c], starts[c + 1]
+        z[c] = quadrature.mode_of(link, Rows(eta[a:b], ones[a:b], zeros[a:b]), sigma, lam, 1e-8)[0]
+        for j in range(a, b):
+            s = eta[j] + sigma * z[c]
+            each[j] = -quadrature.row_terms(link, s, ones[j], zeros[j])[2]
+            beyond[j] = -quadrature.row_terms(link, s + _ETA_STEP, ones[j], zeros[j])[2]
+    return z, each, beyond

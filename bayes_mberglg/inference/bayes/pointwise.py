@@ -17,7 +17,6 @@ from ...core.family import Family
 from ...core.layout import Layout
 from ...design.design import Design
 from ...likelihood.by_cluster import cluster_loglik, within_cluster
-from ...likelihood.intercept.one_intercept import Likelihood
 from .posterior import observed_name, read_effects, read_thetas
 
 MOST_CELLS = 8_000_000  # 64 MB
@@ -70,13 +69,11 @@ class _Pointwise(BackendArray):
         (thetas, effects), design = self._draws, self.design
         rows = np.isin(design.cluster, clusters)
         part = design if rows.all() else design.take(rows)
-        if effects is None:
-            return Likelihood(self.family, part.packed).by_cluster(thetas[draws])
-        levels = (np.unique(grouping.codes[rows]) for grouping in design.groupings)
-        effects = tuple(u[np.ix_(draws, used)] for u, used in zip(effects, levels, strict=True))
-        return cluster_loglik(
-            part, self.family, thetas[draws], effects, within_cluster(design.groupings)
-        )
+        if effects is not None:
+            levels = (np.unique(grouping.codes[rows]) for grouping in design.groupings)
+            effects = tuple(u[np.ix_(draws, used)] for u, used in zip(effects, levels, strict=True))
+        own = within_cluster(design.groupings)
+        return cluster_loglik(part, self.family, thetas[draws], effects, own)
 
 
 def log_likelihood(
@@ -85,7 +82,7 @@ def log_likelihood(
     """The group, with its one variable under this name."""
     array = _Pointwise(design, family, posterior)
     values: Any
-    if lazy or np.prod(array.shape) > MOST_CELLS or Layout.of(design, family).entries:
+    if lazy or np.prod(array.shape) > MOST_CELLS or Layout.of(design, family).is_multilevel:
         values = indexing.LazilyIndexedArray(array)
         values = indexing.CopyOnWriteArray(values)
     else:
@@ -98,7 +95,7 @@ def log_likelihood(
 
 def _nested(design: Design, family: Family) -> str:
     groupings = Layout.of(design, family).groupings
-    return ", ".join(groupings[g].name for g in within_cluster(groupings)[1:])
+    return ", ".join(groupings[index].name for index in within_cluster(groupings)[1:])
 
 
 def without_pending(group: xr.Dataset) -> xr.Dataset:

@@ -44,14 +44,14 @@ class Effects:
 def effect_variables(layout: Layout) -> list[Effects]:
     """One variable for each grouping that has more than g. The cluster's holds only its slopes."""
     variables = []
-    for g, grouping in enumerate(layout.groupings):
-        name, first = variable_name(grouping.name), int(g == 0 and layout.has_g)
-        level = "cluster" if g == 0 else f"{name}_level" if name in _RESERVED else name
+    for index, grouping in enumerate(layout.groupings):
+        name, first = variable_name(grouping.name), int(index == 0 and layout.has_intercept)
+        level = "cluster" if index == 0 else f"{name}_level" if name in _RESERVED else name
         coords = {level: grouping.labels}
         if len(grouping.columns) > grouping.has_intercept:
             coords[f"{name}_effect"] = pd.Index(grouping.columns[first:])
         if len(grouping.columns) > first:
-            variables.append(Effects(g, f"u_{name}", first, coords))
+            variables.append(Effects(index, f"u_{name}", first, coords))
     return variables
 
 
@@ -62,12 +62,19 @@ def read_thetas(layout: Layout, posterior: xr.Dataset) -> np.ndarray:
     return np.hstack([part.reshape(count, -1) for part in parts])
 
 
+def read_intercepts(layout: Layout, posterior: xr.Dataset) -> np.ndarray | None:
+    """A latent fit's b [draws, clusters], if that is the only random effect."""
+    if "b" not in posterior or layout.is_multilevel:
+        return None
+    return posterior["b"].values.reshape(-1, posterior["b"].shape[-1])
+
+
 def read_effects(layout: Layout, posterior: xr.Dataset) -> tuple[np.ndarray, ...] | None:
     """Each grouping's normal effects [draws, levels, columns], or None with one intercept.
 
     The cluster's intercept is the part that its slopes predict, which leaves out g.
     """
-    if not layout.entries:
+    if not layout.is_multilevel:
         return None
     thetas = read_thetas(layout, posterior)
     shapes = [(len(thetas), len(g.labels), len(g.columns)) for g in layout.groupings]

@@ -38,7 +38,7 @@ PriorsArgument = Mapping[str, Any] | str | None
 
 
 @dataclass(frozen=True)
-class Block:
+class Replacement:
     """One prior, and the positions of the coefficients that it covers."""
 
     positions: np.ndarray
@@ -73,7 +73,7 @@ class Priors:
 
     matrix: np.ndarray
     shift: np.ndarray
-    replaced: tuple[Block, ...]
+    replaced: tuple[Replacement, ...]
     spread: dict[str, Tensor]
     usual_sd: dict[str, float]
     default_sd: dict[str, float]
@@ -97,7 +97,9 @@ def resolve(design: Design, family: Family, priors: PriorsArgument) -> Priors:
         covers["beta"] = rest
     replaced = []
     for name, positions in covers.items():
-        replaced.append(Block(np.array(positions), _resized(name, given[name], (len(positions),))))
+        replaced.append(
+            Replacement(np.array(positions), _resized(name, given[name], (len(positions),)))
+        )
         descriptions |= {design.terms[j]: _describe(given[name]) for j in positions}
 
     usual_sd, spread = _usual_sds(design, layout), {}
@@ -128,20 +130,20 @@ def resolve(design: Design, family: Family, priors: PriorsArgument) -> Priors:
 
 def _usual_sds(design: Design, layout: Layout) -> dict[str, float]:
     """The default priors' scales. A random slope's is that of a coefficient for its column."""
-    sds = dict(zip(layout.law_names, (SCALE_SD, SHAPE_SD), strict=False))
-    for g, i, j in layout.entries:
+    sds = dict(zip(layout.intercept_names, (SCALE_SD, SHAPE_SD), strict=False))
+    for index, i, j in layout.entries:
         if i == j:
-            grouping = layout.groupings[g]
+            grouping = layout.groupings[index]
             term = next(term for term in grouping.terms if i in term)
             sd = _slope_sds(grouping.Z[:, term], design.shares)[term.index(i)]
-            sds[layout.names[layout.position(Entry(g, i, i))]] = float(sd)
+            sds[layout.names[layout.position(Entry(index, i, i))]] = float(sd)
     return sds
 
 
-def _pairs(layout: Layout, g: int, term: tuple[int, ...]) -> dict[str, tuple[int, int]]:
+def _pairs(layout: Layout, index: int, term: tuple[int, ...]) -> dict[str, tuple[int, int]]:
     """The names of a term's correlations, with their columns."""
     pairs = combinations(term, 2)
-    return {layout.names[layout.position(Entry(g, *pair))]: pair for pair in pairs}
+    return {layout.names[layout.position(Entry(index, *pair))]: pair for pair in pairs}
 
 
 def _correlations(
@@ -152,8 +154,10 @@ def _correlations(
     Priors for single correlations multiply a uniform one on the term's valid matrices, LKJ(1).
     """
     own, shapes, texts = {}, {}, {}
-    for g, term in ((g, t) for g, each in enumerate(layout.groupings) for t in each.terms):
-        pairs = _pairs(layout, g, term)
+    for index, term in (
+        (index, t) for index, each in enumerate(layout.groupings) for t in each.terms
+    ):
+        pairs = _pairs(layout, index, term)
         stated = {name: given[name] for name in pairs if name in given}
         shape = _lkj_shape(stated, len(term))
         for name, (_, j) in pairs.items():
@@ -192,15 +196,15 @@ def _centres(
 ) -> tuple[tuple[np.ndarray, ...], frozenset[str]]:
     """`centres` and `centred`. A prior of the user's own is for the parameter as it is reported."""
     centres, centred = [], []
-    for g, grouping in enumerate(layout.groupings):
+    for index, grouping in enumerate(layout.groupings):
         centres.append(np.zeros(len(grouping.columns)))
         term = next(term for term in grouping.terms if 0 in term)
         if not grouping.has_intercept or len(term) == 1:
             continue
-        pairs = _pairs(layout, g, term)
+        pairs = _pairs(layout, index, term)
         moved = [name for name, (i, _) in pairs.items() if i == 0]
-        if g > 0 or layout.family.random_effect == "normal":
-            moved.append(layout.names[layout.position(Entry(g, 0, 0))])
+        if index > 0 or layout.family.random_effect == "normal":
+            moved.append(layout.names[layout.position(Entry(index, 0, 0))])
         if not given.keys() & {*pairs, *moved}:
             centres[-1][list(term[1:])] = design.shares @ grouping.Z[:, term[1:]]
             centred += moved

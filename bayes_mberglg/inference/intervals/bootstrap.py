@@ -14,7 +14,8 @@ from ...design.followup import EMPTY_PERIODS
 from ...design.resampling import unweighted
 from ...design.survival.event_times import Schedule, new_data, schedule
 from ...errors import DataError, check_count, warn
-from ..ml.maximum import Optimum, maximise
+from ..ml.maximum import refit
+from ..ml.optimum import Optimum
 
 
 def status(optimum: Optimum) -> str:
@@ -30,7 +31,7 @@ def _refit(
 ) -> tuple[np.ndarray, str]:
     """One replicate's estimate, infinite where it diverges and NaN where it is undetermined."""
     design = new_data(source, rng, family, fitted.theta)
-    optimum, layout = maximise(design, family, start=fitted.estimate), Layout.of(design, family)
+    optimum, layout = refit(design, family, fitted), Layout.of(design, family)
     ending = status(optimum)
     named = {diagnosis.name: diagnosis.parameters for diagnosis in optimum.diagnoses}
     known = np.isfinite(np.diag(optimum.cov))

@@ -1,14 +1,18 @@
 """Profile likelihoods and the intervals that they give."""
 
+from collections.abc import Sequence
+
 import numpy as np
+import pandas as pd
 from scipy import linalg, optimize, special
 
 from ..._util.blas import one_blas_thread
 from ...core.family import Family
 from ...core.layout import Layout
 from ...design.design import Design
-from ..ml.maximum import Optimum
-from ..ml.objective import Objective, inverse_root
+from ...errors import DataError, quoted, warn
+from ..ml.objective import inverse_root
+from ..ml.optimum import Optimum
 from ..ml.search import descend
 from ..ml.staged_search import off_the_boundary
 
@@ -20,7 +24,7 @@ class Profile:
     """The log-likelihood as a function of one parameter, maximised over the others."""
 
     def __init__(self, design: Design, family: Family, optimum: Optimum, index: int) -> None:
-        self._objective = objective = Objective(design, family)
+        self._objective = objective = optimum.objective(design, family)
         self._optimum, self._index = optimum, index
         self.estimate, self._bounds = float(optimum.theta[index]), objective.layout.bounds[index]
         self._u = objective.from_free(optimum.estimate)
@@ -99,10 +103,8 @@ class _PenaltyProfile(Profile):
         objective, index = self._objective, self._index
         margin = 1e-3 * self.step  # θ is not smooth on its boundary
         goal = float(np.clip(value, self._bounds[0] + margin, self._bounds[1] - margin))
-        u, stiffness = (
-            off_the_boundary(objective, self._nearest(value)[1]),
-            _STIFFNESS / self.step**2,
-        )
+        u = off_the_boundary(objective, self._nearest(value)[1])
+        stiffness = _STIFFNESS / self.step**2
         row = objective.jacobian(u)[index]
         directions = inverse_root(self._hessian + stiffness * np.outer(row, row))
         ridge = np.linalg.solve(self._hessian, row)
@@ -112,8 +114,8 @@ class _PenaltyProfile(Profile):
 
         def penalised(u: np.ndarray) -> tuple[float, np.ndarray]:
             (lowest, gradient), miss = objective(u), objective.theta(u)[index] - target
-            pull = stiffness * miss * objective.jacobian(u)[index]
-            return lowest + stiffness * miss**2 / 2, gradient + pull
+            d_penalty = stiffness * miss * objective.jacobian(u)[index]
+            return lowest + stiffness * miss**2 / 2, gradient + d_penalty
 
         with one_blas_thread():
             for _ in range(6):
@@ -134,5 +136,36 @@ class _PenaltyProfile(Profile):
 
 def profile_of(design: Design, family: Family, optimum: Optimum, index: int) -> Profile:
     """The profile of the parameter at this position in θ."""
-    kind = _PenaltyProfile if Layout.of(design, family).entries else Profile
+    kind = _PenaltyProfile if Layout.of(design, family).is_multilevel else Profile
     return kind(design, family, optimum, index)
+
+
+def profile_series(
+    design: Design, family: Family, optimum: Optimum, name: str, values: Sequence[float] | None
+) -> pd.Series:
+    """The series behind `MLFit.profile`."""
+    names = Layout.of(design, family).names
+    if name not in names:
+        raise DataError(f"{name!r} is no parameter. Use {quoted(names, 20)}.")
+    profile = profile_of(design, family, optimum, names.index(name))
+    if values is None:
+        far = 12 * profile.step
+        limits = [profile.limit(side, 0.995) for side in (-1, 1)]
+        ends = np.nan_to_num(limits, neginf=profile.estimate - far, posinf=profile.estimate + far)
+        values = list(np.linspace(ends[0], ends[1], 41))
+    index = pd.Index(values, dtype=float, name=name)
+    outward = sorted(set(index), key=lambda value: abs(value - profile.estimate))
+    found = {value: profile(value) for value in outward}
+    return pd.Series([found[value] for value in index], index, name="llf")
+
+
+def profile_limits(design: Design, family: Family, optimum: Optimum, level: float) -> np.ndarray:
+    """Each parameter's lower and upper limit."""
+    limits = np.full((len(optimum.theta), 2), np.nan)
+    if not optimum.converged and all(d.name != "separation" for d in optimum.diagnoses):
+        warn("The fit found no maximum, so it has no profile intervals. See its summary().")
+        return limits
+    for index in range(len(limits)):
+        profile = profile_of(design, family, optimum, index)
+        limits[index] = profile.limit(-1, level), profile.limit(1, level)
+    return limits

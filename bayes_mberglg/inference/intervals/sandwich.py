@@ -12,14 +12,13 @@ from ...errors import DataError, warn
 from ...likelihood.multilevel.arrangement import blocks_of
 from ..ml.coordinates import gram
 from ..ml.information import invert
-from ..ml.maximum import Optimum
-from ..ml.objective import Objective
+from ..ml.optimum import Optimum
 from ..ml.separation import find_separation
 
 _ENOUGH = 30  # blocks. With fewer, robust tests reject true hypotheses too often.
 
 
-class Pulls(NamedTuple):
+class Dfbetas(NamedTuple):
     """H⁻¹ times each block's score: about the estimate with that block minus without it.
 
     `theta` and `free` have a row for each block. Those of θ are NaN where it has no standard error.
@@ -35,32 +34,29 @@ def _blocks(design: Design) -> np.ndarray:
     return blocks_of(design.groupings) if design.groupings else design.cluster
 
 
-def block_pulls(design: Design, family: Family, optimum: Optimum) -> Pulls:
-    """The pulls of the groups of rows that share no random effect."""
+def dfbetas(design: Design, family: Family, optimum: Optimum) -> Dfbetas:
+    """The DFBETAs of the groups of rows that share no random effect."""
     block, valid = _blocks(design), np.isfinite(np.diag(optimum.cov))
     theta, free = np.full((2, block.max() + 1, len(valid)), np.nan)
     if not valid.any():
-        return Pulls(theta, free, block)
+        return Dfbetas(theta, free, block)
     layout = Layout.of(design, family)
-    inside = layout.entries or valid[len(design.terms) :].all()
-    objective = Objective(design, family if inside else Family(family.link, "none"))
+    inside = layout.is_multilevel or valid[len(design.terms) :].all()
+    objective = optimum.objective(design, family if inside else family.with_effect("none"))
     u = objective.from_free(optimum.estimate[: objective.size])
     u[objective.terms :] *= np.abs(u[objective.terms :]) > 1e-12  # a boundary stays exact
     with one_blas_thread():
         objective.prepare(u)
         inverse = invert(objective, u, objective.hessian(u), find_separation(objective, u)).cov
-        moves = objective.scores(u) @ inverse
-    if len(design.groupings) < 2:
-        moves = moves[objective.packed.inverse]
-    elif not layout.entries:  # no random effect, so the clusters' scores add up within a block
-        owner, sums = np.empty(len(design.weights), dtype=np.int64), np.zeros((len(theta), len(u)))
+        moves = (objective.scores(u) @ inverse)[objective.likelihood.block_kinds]
+    if len(design.groupings) > 1 and not layout.groupings:  # a block holds several clusters
+        owner = np.empty(len(design.weights), dtype=np.int64)
         owner[design.cluster] = block
-        np.add.at(sums, owner, moves[objective.packed.inverse])
-        moves = sums
+        moves = np.column_stack([np.bincount(owner, column) for column in moves.T])
     free[:, : objective.size] = moves @ objective.to_free.T
     theta[:, : objective.size] = moves @ objective.jacobian(u).T
     theta[:, ~valid] = np.nan
-    return Pulls(theta, free, block)
+    return Dfbetas(theta, free, block)
 
 
 def count_blocks(design: Design, size: int) -> bool:
@@ -102,7 +98,7 @@ def robust_covariances(
     design: Design, family: Family, optimum: Optimum
 ) -> tuple[np.ndarray, np.ndarray]:
     """The sandwich estimators for θ and the free vector over G blocks, times G / (G − 1)."""
-    pulls = block_pulls(design, family, optimum)
-    weights = design.weights if len(design.groupings) < 2 else np.ones(len(pulls.free))
+    moves = dfbetas(design, family, optimum)
+    weights = design.weights if len(design.groupings) < 2 else np.ones(len(moves.free))
     weights = weights * weights.sum() / (weights.sum() - 1)
-    return gram(pulls.theta, weights), gram(pulls.free, weights)
+    return gram(moves.theta, weights), gram(moves.free, weights)

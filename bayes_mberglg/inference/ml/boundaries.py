@@ -9,21 +9,23 @@ from ...errors import Diagnosis, quoted
 def singular_terms(layout: Layout, u: np.ndarray, theta: np.ndarray) -> list[Diagnosis]:
     """A diagnosis for each term with a 0 on the diagonal of its factor."""
     diagnoses = []
-    for g, grouping in enumerate(layout.groupings):
+    for index, grouping in enumerate(layout.groupings):
         for term in grouping.terms:
-            if any(u[layout.position(Entry(g, i, i))] == 0 for i in term):
-                diagnoses.append(_singular(layout, theta, g, term))
+            if any(u[layout.position(Entry(index, i, i))] == 0 for i in term):
+                diagnoses.append(_singular(layout, theta, index, term))
     return diagnoses
 
 
-def _singular(layout: Layout, theta: np.ndarray, g: int, term: tuple[int, ...]) -> Diagnosis:
-    grouping, names = layout.groupings[g], layout.names
+def _singular(layout: Layout, theta: np.ndarray, index: int, term: tuple[int, ...]) -> Diagnosis:
+    grouping, names = layout.groupings[index], layout.names
     columns, group = grouping.columns, grouping.name
-    pairs = [Entry(g, i, j) for i in term for j in term if i < j]
-    sds = np.sqrt(np.diag(layout.unpack(theta).covariances()[g]))
+    pairs = [Entry(index, i, j) for i in term for j in term if i < j]
+    sds = np.sqrt(np.diag(layout.unpack(theta).covariances()[index]))
     zero = [i for i in term if sds[i] == 0]
     if zero:
-        flagged = [Entry(g, i, i) for i in zero] + [e for e in pairs if {e.row, e.column} & {*zero}]
+        flagged = [Entry(index, i, i) for i in zero] + [
+            e for e in pairs if {e.row, e.column} & {*zero}
+        ]
         listed = " and ".join(names[layout.position(e)] for e in flagged[: len(zero)])
         effects = " and ".join(
             "the intercept" if columns[i] == "Intercept" else columns[i] for i in zero
@@ -48,8 +50,13 @@ def _singular(layout: Layout, theta: np.ndarray, g: int, term: tuple[int, ...]) 
             "drop a slope."
         )
     affected = [names[layout.position(e)] for e in flagged]
-    if g == 0 and 0 in term and "lambda" in layout.law_names and theta[len(layout.terms)] < 1e-3:
-        affected += layout.law_names
+    if (
+        index == 0
+        and 0 in term
+        and "lambda" in layout.intercept_names
+        and theta[len(layout.terms)] < 1e-3
+    ):
+        affected += layout.intercept_names
     message = (
         f"Boundary fit: {finding} The fit has converged, and conf_int(method='profile') gives "
         "limits for the parameters on the boundary."

@@ -34,10 +34,10 @@ def whiten(X: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def whiten_terms(layout: Layout) -> np.ndarray:
     """The map to the free vector from the factors that orthonormal columns of Z would have.
 
-    It leaves the coefficients and the distribution of g alone, and keeps factors triangular.
+    It leaves the coefficients and the distribution of b alone, and keeps factors triangular.
     """
     matrix = np.eye(layout.size)
-    for g, grouping in enumerate(layout.groupings if layout.entries else ()):
+    for index, grouping in enumerate(layout.groupings if layout.is_multilevel else ()):
         for term in grouping.terms:
             Z = grouping.Z[:, term] / np.sqrt(len(grouping.Z))
             R = np.linalg.qr(np.vstack([Z, np.zeros((len(term), len(term)))]), mode="r")
@@ -47,6 +47,6 @@ def whiten_terms(layout: Layout) -> np.ndarray:
             R[lost, lost] = np.where(norms[lost] > 0, norms[lost], 1.0)
             inverse = linalg.solve_triangular(R, np.eye(len(R)))
             for k, column in enumerate(term):
-                places = [layout.position(Entry(g, row, column)) for row in term[: k + 1]]
+                places = [layout.position(Entry(index, row, column)) for row in term[: k + 1]]
                 matrix[np.ix_(places, places)] = inverse[: k + 1, : k + 1]
     return matrix

@@ -31,7 +31,7 @@ def invert(
     basis = np.eye(size)
     if unbounded.shape[1]:
         basis = linalg.block_diag(linalg.null_space(unbounded.T), np.eye(size - p))
-    if not objective.layout.entries:
+    if not objective.layout.is_multilevel:
         information = basis.T @ hessian @ basis
         if np.linalg.eigvalsh(information).min(initial=1.0) < 1e-5:
             return invalid

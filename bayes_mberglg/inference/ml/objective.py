@@ -1,21 +1,22 @@
-"""The negative log-likelihood in coordinates where the design matrix is orthonormal.
+"""What a fit maximises, in coordinates where the design matrix is orthonormal.
 
-The optimiser then behaves alike however the covariates are scaled or centred.
+The optimiser then behaves alike however the covariates are scaled or centred. `Objective` is the
+plain log-likelihood. Any other objective is a subclass of it, or of `AdjustedObjective`.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
-from dataclasses import replace
-from typing import Any
+from typing import Self
 
 import numpy as np
 
 from ...core.family import Family
 from ...core.layout import Layout
-from ...core.packed import Packed, ranges, starts_of
+from ...core.packed import Packed
 from ...design.design import Design
-from ...likelihood.choice import integrator
-from ...likelihood.intercept.one_intercept import Likelihood
+from ...likelihood.choice import evaluated_X, likelihood_of
+from ...likelihood.protocol import Verdict
 from .coordinates import gram, whiten, whiten_terms
 
 _LARGE = 10_000  # rows
@@ -28,38 +29,46 @@ def inverse_root(matrix: np.ndarray) -> np.ndarray:
 
 
 class Objective:
-    """A function of u, where the layout's free vector is `to_free @ u`.
+    """The negative log-likelihood at u, where the layout's free vector is `to_free @ u`.
 
     Attributes
     ----------
-    likelihood : Likelihood or Integrator
-        The kernel's own for one intercept, and otherwise the integrator of the structure.
+    likelihood : Likelihood
+        That of the design's structure.
     inner : ndarray
         The map from u to the likelihood's argument.
     baseline : tuple of str
         The coefficients of a free baseline hazard, which are infinite in a period with no event.
     on_evaluation : callable
         Called once for each value and gradient.
+    stays_inside : bool
+        Whether the maximum is always finite and off the boundary, so that neither is looked for.
     """
 
+    stays_inside = False
+
     def __init__(self, design: Design, family: Family) -> None:
-        self.layout, self.family = Layout.of(design, family), family
+        self.design, self.family = design, family
+        self.layout = Layout.of(design, family)
         self.terms, self.size = len(design.terms), self.layout.size
         self.baseline = design.follow_up.timeline.baseline if design.follow_up else ()
-        self.likelihood: Any
-        if self.layout.entries:
-            X, inner, basis = whiten(design.X)
-            self.likelihood = integrator(replace(design, X=X), self.layout)
-        else:
-            X, inner, basis = whiten(design.packed.X)
-            self.likelihood = Likelihood(family, replace(design.packed, X=X))
-        self.packed: Packed = self.likelihood.packed
+        X, inner, basis = whiten(evaluated_X(design, self.layout))
+        self.likelihood = likelihood_of(design, self.layout, X)
         self.inner = whiten_terms(self.layout)
         self.to_free = self.inner.copy()
         self.inner[: self.terms, : self.terms] = inner
         self.to_free[: self.terms, : self.terms] = basis
         self.on_evaluation: Callable[[], None] = lambda: None
         self._last: tuple[bytes, float, np.ndarray] | None = None
+
+    def with_effect(self, random_effect: str) -> Self:
+        """The same kind of objective, with another distribution of the intercept."""
+        return type(self)(self.design, self.family.with_effect(random_effect))
+
+    @property
+    def packed(self) -> Packed:
+        """The likelihood's rows."""
+        return self.likelihood.packed
 
     def from_free(self, free: np.ndarray) -> np.ndarray:
         """The u that gives a free vector."""
@@ -73,7 +82,7 @@ class Objective:
     def jacobian(self, u: np.ndarray) -> np.ndarray:
         """The derivatives of θ (rows) in u (columns)."""
         jacobian, p = self.to_free.copy(), self.terms
-        if self.layout.entries:
+        if self.layout.is_multilevel:
             moves = 1e-6 * np.eye(self.size)[p:]
             jacobian[p:, p:] = (self.theta(u + moves) - self.theta(u - moves)).T[p:] / 2e-6
         elif (u[p : p + 1] < 0).any():
@@ -83,8 +92,7 @@ class Objective:
     def prepare(self, u: np.ndarray, *, rough: bool = False) -> None:
         """Get the likelihood ready to be evaluated near u."""
         self._last = None
-        if self.layout.entries:
-            self.likelihood.prepare(self.inner @ u, rough=rough)
+        self.likelihood.prepare(self.inner @ u, rough=rough)
 
     def __call__(self, u: np.ndarray) -> tuple[float, np.ndarray]:
         """The value and gradient."""
@@ -94,6 +102,11 @@ class Objective:
             self._last = u.tobytes(), value, gradient
         return -self._last[1], -(self._last[2] @ self.inner)
 
+    def verdict(self, u: np.ndarray) -> Verdict:
+        """The value and gradient at the best accuracy on offer, with the value's error."""
+        value, gradient, error = self.likelihood.verdict(self.inner @ u)
+        return Verdict(-value, -gradient @ self.inner, error)
+
     def scores(self, u: np.ndarray) -> np.ndarray:
         """Each distinct independent block's gradient of the log-likelihood."""
         return self.likelihood.scores(self.inner @ u) @ self.inner
@@ -101,28 +114,22 @@ class Objective:
     @property
     def weights(self) -> np.ndarray:
         """How many blocks each row of `scores` stands for."""
-        return self.likelihood.data.block_weights if self.layout.entries else self.packed.weights
+        return self.likelihood.block_weights
 
     @property
     def has_hessian(self) -> bool:
         """Whether the kernel gives second derivatives, so that `expansion` works."""
-        return not self.layout.entries and self.likelihood.has_hessian
+        return self.likelihood.has_hessian
 
     def expansion(self, u: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The value, gradient and Hessian from one pass."""
         value, gradient, hessian = self.likelihood.hessian(self.inner @ u)
         return -value, -(gradient @ self.inner), -self.inner.T @ hessian @ self.inner
 
-    def sampled(self, step: int) -> "Objective":
-        """The same function of u for one intercept, on only one cluster in so many."""
-        packed, other = self.packed, copy(self)
-        sizes = np.diff(packed.starts)[::step]
-        rows = ranges(packed.starts[:-1:step], sizes)
-        arrays = (array[rows] for array in (packed.X, packed.offset, packed.ones, packed.zeros))
-        X, offset, ones, zeros = arrays
-        weights = packed.weights[::step].copy()
-        other.packed = Packed(X, offset, ones, zeros, starts_of(sizes), weights, rows[:0])
-        other.likelihood, other._last = Likelihood(self.family, other.packed), None
+    def subsample(self, step: int) -> Self:
+        """The same function of u, on only one block in so many."""
+        other = copy(self)
+        other.likelihood, other._last = self.likelihood.subsample(step), None
         return other
 
     def hessian(self, u: np.ndarray) -> np.ndarray:
@@ -130,7 +137,7 @@ class Objective:
         if self.has_hessian:
             return self.expansion(u)[2]
         moves = np.eye(len(u))
-        if self.layout.entries:  # dearer, and good to about four digits
+        if not self.likelihood.is_exact:  # dearer, and good to about four digits
             here = self(u)[1]
             nearby = np.array([self(u + 1e-4 * move)[1] for move in moves])
             if self.likelihood.follows_parameters:
@@ -152,3 +159,34 @@ class Objective:
         """A cheap stand-in for the Hessian that is always positive definite."""
         weights = self.weights
         return gram(self.scores(u), weights) + 1e-3 * weights.sum() * np.eye(len(u))
+
+
+class AdjustedObjective(Objective, ABC):
+    """The log-likelihood plus another term, such as a penalty or that of a restricted likelihood.
+
+    A subclass gives `adjustment`, and is fitted by `maximise(design, family, objective=...)`.
+    """
+
+    @abstractmethod
+    def adjustment(self, u: np.ndarray) -> float:
+        """What is added to the log-likelihood. It must be smooth, and even in each scale."""
+
+    def adjustment_gradient(self, u: np.ndarray) -> np.ndarray:
+        """By central differences, unless a subclass knows better."""
+        moves = 1e-5 * np.eye(self.size)
+        return np.array([self.adjustment(u + m) - self.adjustment(u - m) for m in moves]) / 2e-5
+
+    def __call__(self, u: np.ndarray) -> tuple[float, np.ndarray]:
+        """The value and gradient."""
+        value, gradient = super().__call__(u)
+        return value - self.adjustment(u), gradient - self.adjustment_gradient(u)
+
+    def verdict(self, u: np.ndarray) -> Verdict:
+        """As for the likelihood, whose error it shares."""
+        value, gradient, error = super().verdict(u)
+        return Verdict(value - self.adjustment(u), gradient - self.adjustment_gradient(u), error)
+
+    @property
+    def has_hessian(self) -> bool:
+        """The kernel's second derivatives lack those of the adjustment."""
+        return False

@@ -1,4 +1,4 @@
-"""The search for a maximum with one intercept, judged by the gradient and the Hessian."""
+"""The search for the maximum of an exact likelihood, judged by the gradient and the Hessian."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-from ...core import links
 from .objective import Objective, inverse_root
 
 _ROUNDS = 5
@@ -16,7 +15,7 @@ _STEP = 1e-3  # on the way to infinity the gain vanishes, but the step does not
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class SearchEnd:
     """Where a search ended, with the negative log-likelihood, its Hessian and its error there."""
 
     u: np.ndarray
@@ -38,7 +37,7 @@ def first_guess(objective: Objective) -> np.ndarray:
     """The overall rate for every row, as nearly as the terms allow, and scales of 1."""
     packed, p = objective.packed, objective.terms
     rate = (packed.ones.sum() + 0.5) / (packed.ones.sum() + packed.zeros.sum() + 1)
-    target = links.linear_predictor(objective.family.link, rate) - packed.offset
+    target = objective.family.link.predictor(rate) - packed.offset
     u = np.ones(objective.size)
     u[:p] = np.einsum("i,ij->j", target / len(target), packed.X) @ objective.inner[:p, :p]
     return u
@@ -68,7 +67,7 @@ def descend(
     return Descent(u + directions @ found.x, found.fun, learnt)
 
 
-def _newton(objective: Objective, u: np.ndarray, close: float) -> Point | None:
+def _newton(objective: Objective, u: np.ndarray, close: float) -> SearchEnd | None:
     """Damped Newton steps until one is shorter than `close`, or None if the way is not regular."""
     best, step = np.inf, np.zeros(len(u))
     for _ in range(25):
@@ -83,7 +82,7 @@ def _newton(objective: Objective, u: np.ndarray, close: float) -> Point | None:
         running_away = length > _STEP and gain < 1e-6 * length
         if length < close or running_away:
             regular = length < close and values[0] > 1e-5
-            return Point(u + step, value - gain, hessian, True) if regular else None
+            return SearchEnd(u + step, value - gain, hessian, True) if regular else None
         # A scale may double or halve. Its likelihood is far from quadratic toward 0.
         scale, change = np.abs(u[objective.terms :]), np.abs(step[objective.terms :])
         step /= max(1.0, length / 3, (change / np.maximum(0.7 * scale, 0.3)).max(initial=0.0))
@@ -91,14 +90,12 @@ def _newton(objective: Objective, u: np.ndarray, close: float) -> Point | None:
     return None
 
 
-def minimise(objective: Objective, u: np.ndarray) -> Point:
+def minimise(objective: Objective, u: np.ndarray) -> SearchEnd:
     """Search from u: by Newton's method where all goes well, and otherwise by BFGS."""
     if objective.has_hessian and len(u):
-        start, share = (
-            u,
-            min(len(objective.packed.offset) // 5_000, len(objective.weights) // 300, 32),
-        )
-        if share > 3 and (rough := _newton(objective.sampled(share), u, 0.05)):
+        start = u
+        share = min(len(objective.packed.offset) // 5_000, len(objective.weights) // 300, 32)
+        if share > 3 and (rough := _newton(objective.subsample(share), u, 0.05)):
             start = rough.u
         # The Hessian is that before the last step, whose length is thus its relative error.
         if point := _newton(objective, start, 1e-4 if share > 3 else 1e-6):
@@ -106,7 +103,7 @@ def minimise(objective: Objective, u: np.ndarray) -> Point:
     return _quasi_newton(objective, u)
 
 
-def _quasi_newton(objective: Objective, u: np.ndarray) -> Point:
+def _quasi_newton(objective: Objective, u: np.ndarray) -> SearchEnd:
     """Search from u by BFGS, then judge the end by its gradient and Hessian alone."""
     packed = objective.packed
     weights = np.repeat(packed.weights, np.diff(packed.starts))
@@ -129,13 +126,13 @@ def _quasi_newton(objective: Objective, u: np.ndarray) -> Point:
     return point
 
 
-def polish(objective: Objective, u: np.ndarray) -> Point:
+def polish(objective: Objective, u: np.ndarray) -> SearchEnd:
     """Take the Hessian at u, and the last few Newton steps if u is next to a minimum."""
     (value, gradient), hessian = objective(u), objective.hessian(u)
     if len(u) == 0:
-        return Point(u, value, hessian, True)
+        return SearchEnd(u, value, hessian, True)
     if not np.isfinite(hessian).all() or np.linalg.eigvalsh(hessian)[0] < 1e-5:
-        return Point(u, value, hessian, False)
+        return SearchEnd(u, value, hessian, False)
     factor, origin = linalg.cho_factor(hessian), u
     for _ in range(4):
         step = linalg.cho_solve(factor, gradient)
@@ -144,6 +141,6 @@ def polish(objective: Objective, u: np.ndarray) -> Point:
         u = u - step
         if step @ gradient < _DECREMENT:
             hessian = objective.hessian(u) if np.abs(u - origin).max() > _STEP / 10 else hessian
-            return Point(u, value - step @ gradient / 2, hessian, True)
+            return SearchEnd(u, value - step @ gradient / 2, hessian, True)
         value, gradient = objective(u)
-    return Point(u, value, hessian, False)
+    return SearchEnd(u, value, hessian, False)

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from .objective import Objective, inverse_root
-from .search import Point, descend
+from .search import SearchEnd, descend
 
 _ROUNDS = 6
 
@@ -36,14 +36,16 @@ def _approach(objective: Objective, u: np.ndarray) -> tuple[np.ndarray, np.ndarr
     directions = inverse_root(np.nan_to_num(curvature, nan=0.0) + np.eye(len(u)))
     if objective.likelihood.follows_parameters:
         for _ in range(6 * many):  # far from the start, BFGS is slow to unlearn its curvature
-            before, u = u, descend(objective, u, directions, 0.5, 4).u
+            before = u
+            u = descend(objective, u, directions, 0.5, 4).u
             if np.abs(u - before).max() < 1:
                 break
             directions = inverse_root(objective.outer_product(u))
-        return descend(objective, u, directions, 0.02)[::2]
+        u, _, directions = descend(objective, u, directions, 0.02)
+        return u, directions
     for _ in range(15):
-        before, (u, _, learnt) = u, descend(objective, u, directions, 0.3, 12)
-        directions = learnt
+        before = u
+        u, _, directions = descend(objective, u, directions, 0.3, 12)
         if np.linalg.norm(np.linalg.solve(directions, u - before)) < 2:
             break
         objective.prepare(u, rough=True)
@@ -60,7 +62,7 @@ def _noise(objective: Objective) -> float:
     return 0.02 if objective.likelihood.follows_parameters else 0.4
 
 
-def _refine(objective: Objective, u: np.ndarray, directions: np.ndarray) -> Point:
+def _refine(objective: Objective, u: np.ndarray, directions: np.ndarray) -> SearchEnd:
     """Find the maximum with accurate integration, and take the Hessian there."""
     exact = objective.likelihood.follows_parameters
     gain, reach = (1e-5, 0.05) if exact else (5e-3, 0.15)
@@ -76,14 +78,14 @@ def _refine(objective: Objective, u: np.ndarray, directions: np.ndarray) -> Poin
         values, vectors = np.linalg.eigh(hessian)
         step, saddle = _newton(objective, hessian, gradient), values[0] < -_noise(objective)
         if not saddle and -step @ gradient < gain and np.abs(step).max() < reach:
-            return Point(u + step, value + step @ gradient / 2, hessian, True)
+            return SearchEnd(u + step, value + step @ gradient / 2, hessian, True)
         if attempt + 1 < _ROUNDS:
             directions = inverse_root(hessian + 0.1 * np.eye(len(u)))
             u = u + 0.1 * vectors[:, 0] * saddle
-    return Point(u, value, hessian, False)
+    return SearchEnd(u, value, hessian, False)
 
 
-def _snap(objective: Objective, point: Point) -> Point:
+def _snap(objective: Objective, point: SearchEnd) -> SearchEnd:
     """Set to 0 the small entries of the factors without which the fit is as good."""
     u, first = point.u, objective.terms
     small = [k for k in np.argsort(np.abs(u)) if k >= first and 0 < abs(u[k]) < 0.1]
@@ -96,16 +98,16 @@ def _snap(objective: Objective, point: Point) -> Point:
     return replace(point, u=u)
 
 
-def climb(objective: Objective, u: np.ndarray) -> Point:
+def climb(objective: Objective, u: np.ndarray) -> SearchEnd:
     """Search from u. Entries that end on a boundary are exactly 0."""
     u, directions = _approach(objective, u)
     while True:
         point = _snap(objective, _refine(objective, u, directions))
-        verdict = objective.likelihood.verdict(objective.inner @ point.u)
-        point = replace(point, value=-verdict.value, error=verdict.error)
+        verdict = objective.verdict(point.u)
+        point = replace(point, value=verdict.value, error=verdict.error)
         if not point.converged:
             return point
-        gradient, moving = -verdict.gradient @ objective.inner, point.u != 0
+        gradient, moving = verdict.gradient, point.u != 0
         step = np.zeros(len(u))
         step[moving] = _newton(objective, point.hessian[np.ix_(moving, moving)], gradient[moving])
         gain = -step @ gradient / 2

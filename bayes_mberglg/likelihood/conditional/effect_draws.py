@@ -1,7 +1,7 @@
 """Joint draws of the parameters and the normal effects, given the data.
 
-In a *scene* everything is fixed but the clusters' own g, which are then independent and known
-exactly. With one intercept a scene is just a value of θ.
+In a *draw* everything is fixed but the clusters' own b, which are then independent and known
+exactly. With one intercept a draw is just a value of θ.
 """
 
 from dataclasses import dataclass
@@ -13,17 +13,18 @@ from scipy import special
 from ..._util.blas import one_blas_thread
 from ...core.layout import Layout
 from ...core.parameters import Parameters
+from ...design.design import Design
 from ..intercept.one_intercept import predictor
 from ..multilevel.arrangement import Arrangement
 from ..multilevel.importance import Sampled
 
-_CANDIDATES = 8  # antithetic pairs, among which a θ's scenes are chosen
+_CANDIDATES = 8  # antithetic pairs, among which a θ's draws are chosen
 _LEAST_SHARE = 0.05  # of the points, as the effective size of a block's sample
 
 
 @dataclass(frozen=True, eq=False)
-class Scenes:
-    """S scenes for the arranged `data`, whose inner grouping is the cluster.
+class EffectDraws:
+    """S draws for the arranged `data`, whose inner grouping is the cluster.
 
     Attributes
     ----------
@@ -32,9 +33,9 @@ class Scenes:
     effects : tuple of ndarray
         For each grouping (S, levels, columns), without g. It is empty for one intercept.
     weights : ndarray or None
-        The scenes' probabilities for each block (S, blocks), unless they are equal.
+        The draws' probabilities for each block (S, blocks), unless they are equal.
     softened : bool
-        Whether weights were flattened so much that the scenes are only approximate.
+        Whether weights were flattened so much that the draws are only approximate.
     """
 
     data: Arrangement
@@ -46,22 +47,22 @@ class Scenes:
     def __len__(self) -> int:
         return len(self.parameters.sigma)
 
-    def eta(self, scene: int, rows: slice) -> np.ndarray:
+    def eta(self, draw: int, rows: slice) -> np.ndarray:
         """The linear predictor of some packed rows, without g."""
-        data, beta = self.data, np.array(self.parameters.beta[scene])
+        data, beta = self.data, np.array(self.parameters.beta[draw])
         eta = predictor(data.packed.X[rows], beta, data.packed.offset[rows])
         for Z, codes, effects in zip(data.Z, data.codes, self.effects, strict=False):
-            eta += np.einsum("ij,ij->i", Z[rows], effects[scene, codes[rows]])
+            eta += np.einsum("ij,ij->i", Z[rows], effects[draw, codes[rows]])
         return eta
 
-    def blocks(self, g: int) -> np.ndarray:
+    def blocks(self, index: int) -> np.ndarray:
         """The block of each level of a grouping."""
         data = self.data
         by_row = np.repeat(np.arange(len(data.block_weights)), np.diff(data.block_starts))
-        if g == 0:
+        if index == 0:
             return by_row[data.packed.starts[:-1]][data.packed.inverse]
-        blocks = np.empty(len(data.layout.groupings[g].labels), dtype=np.int64)
-        blocks[data.codes[g]] = by_row
+        blocks = np.empty(len(data.layout.groupings[index].labels), dtype=np.int64)
+        blocks[data.codes[index]] = by_row
         return blocks
 
 
@@ -91,15 +92,15 @@ def _propose(sampler: Sampled, free: np.ndarray, pairs: int, seed: int) -> tuple
     return tuple(map(np.hstack, zip(*sampler.draws(free, pairs, seed), strict=True)))
 
 
-def _arrange(design: Any, layout: Layout, *, merge: bool = True) -> Arrangement:
+def _arrange(design: Design, layout: Layout, *, merge: bool = True) -> Arrangement:
     return Arrangement.of(design, layout, 0, merge=merge and len(layout.groupings) == 1)
 
 
-def at_estimate(design: Any, layout: Layout, theta: np.ndarray, pairs: int) -> Scenes:
-    """Weighted scenes at one θ. `pairs`, a power of two, is half their number."""
+def at_estimate(design: Design, layout: Layout, theta: np.ndarray, pairs: int) -> EffectDraws:
+    """Weighted draws at one θ. `pairs`, a power of two, is half their number."""
     data = _arrange(design, layout)
-    if not layout.entries:
-        return Scenes(data, layout.unpack(theta[None]))
+    if not layout.is_multilevel:
+        return EffectDraws(data, layout.unpack(theta[None]))
     sampler, free = Sampled(data), layout.to_free(layout.unpack(theta))
     with one_blas_thread():
         effects, logs = _propose(sampler, free, pairs, 1)
@@ -117,14 +118,14 @@ def at_estimate(design: Any, layout: Layout, theta: np.ndarray, pairs: int) -> S
         weights = np.take_along_axis(weights, order, axis=1)
     parameters = layout.unpack(theta[None])[np.zeros(2 * pairs, dtype=np.int64)]
     softened = bool(power.min() < 0.5)
-    return Scenes(data, parameters, _by_grouping(sampler, effects), weights.T, softened)
+    return EffectDraws(data, parameters, _by_grouping(sampler, effects), weights.T, softened)
 
 
-def over_draws(design: Any, layout: Layout, thetas: np.ndarray, each: int) -> Scenes:
-    """Equally likely scenes, `each` for every θ, chosen by weight from a few proposals."""
+def over_draws(design: Design, layout: Layout, thetas: np.ndarray, each: int) -> EffectDraws:
+    """Equally likely draws, `each` for every θ, chosen by weight from a few proposals."""
     data, parameters = _arrange(design, layout), layout.unpack(thetas)
-    if not layout.entries or not len(thetas):
-        return Scenes(data, parameters)
+    if not layout.is_multilevel or not len(thetas):
+        return EffectDraws(data, parameters)
     sampler, frees, rng = Sampled(data), layout.to_free(parameters), np.random.default_rng(0)
     blocks, chosen = _effect_blocks(sampler), []
     with one_blas_thread():
@@ -136,11 +137,11 @@ def over_draws(design: Any, layout: Layout, thetas: np.ndarray, each: int) -> Sc
             picks = (rng.permuted(places, axis=1)[..., None] > edges).sum(axis=2)
             chosen.append(np.take_along_axis(effects, picks[blocks], axis=1))
     repeated = parameters[np.repeat(np.arange(len(thetas)), each)]
-    return Scenes(data, repeated, _by_grouping(sampler, np.hstack(chosen)))
+    return EffectDraws(data, repeated, _by_grouping(sampler, np.hstack(chosen)))
 
 
 def as_sampled(
-    design: Any, layout: Layout, thetas: np.ndarray, effects: tuple[np.ndarray, ...]
-) -> Scenes:
-    """The scenes of a posterior that holds the normal effects."""
-    return Scenes(_arrange(design, layout, merge=False), layout.unpack(thetas), effects)
+    design: Design, layout: Layout, thetas: np.ndarray, effects: tuple[np.ndarray, ...]
+) -> EffectDraws:
+    """The draws of a posterior that holds the normal effects."""
+    return EffectDraws(_arrange(design, layout, merge=False), layout.unpack(thetas), effects)

@@ -165,18 +165,18 @@ def marginal_on_lattice(
     event, slope = Rows(cell[0], cell[1], cell[2]), cell[3]
     event.ones[0] = 1.0
     for s in range(len(eta)):
-        law = sigma[s], lam[s]
+        b_params = sigma[s], lam[s]
         for j in range(eta.shape[1]):
             place = eta[s, j] / LATTICE_STEP + LATTICE_HALF
             if not 0.0 <= place < 2 * LATTICE_HALF:
                 event.eta[0] = eta[s, j]
-                out[s, j] = math.exp(integrate(link, event, *law, slope, work, panels)[0])
+                out[s, j] = math.exp(integrate(link, event, *b_params, slope, work, panels)[0])
                 continue
             k = int(place)
             for node in range(k, k + 2):
                 if math.isnan(lattice[s, node, 0]):
                     event.eta[0] = (node - LATTICE_HALF) * LATTICE_STEP
-                    value = integrate(link, event, *law, slope, work, panels)[0]
+                    value = integrate(link, event, *b_params, slope, work, panels)[0]
                     lattice[s, node, 1], lattice[s, node, 0] = slope[0] * LATTICE_STEP, value
             t, rise = place - k, lattice[s, k + 1, 0] - lattice[s, k, 0]
             bow = (1 - t) * (lattice[s, k, 1] - rise) - t * (lattice[s, k + 1, 1] - rise)

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ...core.family import CLOGLOG, LOGIT
 from ...core.packed import ranges, starts_of
-from ..intercept import lattice, link_kernels
+from ..intercept import lattice
 from ..intercept.independent import Rows
 from ..intercept.lattice import LOG, SLOPE, WEIGHT, WEIGHT_Z, Window, Work
+from ..intercept.link_kernels import chance
 from ..jit import vecmath as vm
 from ..jit.compiling import compiled_loop, inlined
 from ..jit.lanes import LANES, add_up, load, ramp, store, zero
@@ -96,13 +96,15 @@ def _on_lattice(
     work: Work,
     rows: Rows,
     starts: np.ndarray,
-    law: tuple[float, float],
+    b_params: tuple[float, float],
     probabilities: np.ndarray,
     block: np.ndarray,
     out: np.ndarray,
 ) -> None:
     for c in range(len(out)):
-        window = lattice.weigh(work, rows, starts[c], starts[c + 1], law[0], law[1], _DEPTH)
+        window = lattice.weigh(
+            work, rows, starts[c], starts[c + 1], b_params[0], b_params[1], _DEPTH
+        )
         if not (window.mass > 0.0 and window.last - window.first > LANES):
             out[c, 0] = math.nan
             continue
@@ -131,14 +133,14 @@ def effects(
     out = np.zeros((len(starts) - 1, 2 + len(probabilities)))
     if abs(sigma) < lattice.LEAST_SCALE:
         return out
-    law = abs(float(sigma)), float(lam if sigma > 0 else -lam)
+    b_params = abs(float(sigma)), float(lam if sigma > 0 else -lam)
     work, block = lattice.workspace(link, starts), np.ones((_BLOCK_ROWS, LANES))
-    _on_lattice(work, rows, starts, law, probabilities, block, out)
+    _on_lattice(work, rows, starts, b_params, probabilities, block, out)
     if len(failed := np.flatnonzero(np.isnan(out[:, 0]))):
         sizes = starts[failed + 1] - starts[failed]
         at = ranges(starts[failed], sizes)
         left = Rows(*(field[at] for field in rows))
-        out[failed] = exact_effects(link, left, starts_of(sizes), *law, probabilities)
+        out[failed] = exact_effects(link, left, starts_of(sizes), *b_params, probabilities)
     return out
 
 
@@ -146,30 +148,24 @@ def effects(
 def _fill_risks(
     link: int, eta: np.ndarray, effects: np.ndarray, owner: np.ndarray, out: np.ndarray
 ) -> None:
-    scenes, each, _ = effects.shape
+    draws, each, _ = effects.shape
     for j in range(len(owner)):
         at, c = np.uint64(0), np.uint64(owner[j])
-        for s in range(np.uint64(scenes)):
+        for s in range(np.uint64(draws)):
             for k in range(np.uint64(each)):
                 out[j, at], at = eta[s, j] + effects[s, k, c], at + np.uint64(1)
-        for i in range(0, scenes * each, LANES):
-            x = load(out, j, i)
-            if link == CLOGLOG:
-                store(out, j, i, 0.0 - vm.expm1(0.0 - vm.exp(x)))
-            elif link == LOGIT:
-                store(out, j, i, 1.0 / (1.0 + vm.exp(0.0 - x)))
-            else:
-                store(out, j, i, vm.exp(link_kernels.probit_one(x)[0]))
+        for i in range(0, draws * each, LANES):
+            store(out, j, i, chance(link, load(out, j, i)))
 
 
 def risks(link: int, eta: np.ndarray, effects: np.ndarray, owner: np.ndarray) -> np.ndarray:
-    """The probability at `eta[scene, row] + effects[scene, sample, owner[row]]`.
+    """The probability at `eta[draw, row] + effects[draw, sample, owner[row]]`.
 
-    The shape is (scenes, samples, rows), and each row's values lie together in memory.
+    The shape is (draws, samples, rows), and each row's values lie together in memory.
     """
-    scenes, each, _ = effects.shape
-    out = np.zeros((len(owner), scenes * each + LANES))
+    draws, each, _ = effects.shape
+    out = np.zeros((len(owner), draws * each + LANES))
     low, high = owner.min(initial=effects.shape[2]), owner.max(initial=0) + 1
     arrays = eta, effects[:, :, low:high], owner - low
     _fill_risks(link, *(np.array(a, order="C") for a in arrays), out)
-    return out[:, : scenes * each].T.reshape(scenes, each, len(owner))
+    return out[:, : draws * each].T.reshape(draws, each, len(owner))

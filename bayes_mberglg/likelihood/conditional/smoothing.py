@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 
 from ...core.family import Family
+from ...core.links import Link
 from ..intercept.one_intercept import evaluate
 from ..jit import vecmath as vm
 from ..jit.compiling import compiled, internal
@@ -55,14 +56,17 @@ def _read_table(table: np.ndarray, eta: np.ndarray, variance: np.ndarray) -> np.
 
 
 @cache
-def _table(link: str) -> tuple[np.ndarray, np.ndarray]:
+def _table(link: Link) -> tuple[np.ndarray, np.ndarray]:
     """A link's table, and which of its rows have been filled."""
     return np.zeros((_SCALES, _PLACES)), np.zeros(_SCALES, dtype=bool)
 
 
-def normal_risk(link: str, eta: np.ndarray, variance: np.ndarray) -> np.ndarray:
+def normal_risk(link: Link, eta: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """The mean of the inverse link over Normal(eta, variance), to about seven digits."""
-    (table, filled), family = _table(link), Family(link, "normal")
+    if link.normal_average:
+        return link.normal_average(eta, variance)
+    table, filled = _table(link)
+    family = Family(link.name, "normal")
     ends = np.nan_to_num([np.fmin.reduce(variance, None), np.fmax.reduce(variance, None)])
     low, high = np.minimum(0.5 * np.log1p(ends) / _SCALE_STEP, _SCALES - 1).astype(int)
     wanted = np.arange(max(low - 3, 0), min(high + 5, _SCALES))

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import interpolate, special
 
 from ...core.family import Family
+from ...core.links import Link
 from ...core.mberglg import log_survival
 from . import tail_nodes
 
@@ -12,13 +13,6 @@ _REACH, _DEPTH = 7.0, 25.0  # of the nodes for normal effects, in sds and in log
 _MOST_NODES, _SCATTERED_NODES = 20_000, 4_096
 _BLOCK_CELLS = 2_000_000
 _SPACING = 0.05  # of the linear predictors between which parallel curves are interpolated
-
-
-def no_event(link: str, eta: np.ndarray) -> np.ndarray:
-    """The probability of getting through a period."""
-    if link == "cloglog":
-        return np.exp(-np.exp(np.minimum(eta, 10.0)))
-    return special.ndtr(-eta) if link == "probit" else special.expit(-eta)
 
 
 def gamma_frailty(eta: np.ndarray, lam: np.ndarray, axis: int = -1) -> np.ndarray:
@@ -78,8 +72,8 @@ def _integrated(
     return np.minimum(out, 1.0)
 
 
-def _product(link: str, eta: np.ndarray) -> np.ndarray:
-    return np.cumprod(no_event(link, eta), axis=1)
+def _product(link: Link, eta: np.ndarray) -> np.ndarray:
+    return np.cumprod(link.no_event(eta), axis=1)
 
 
 def _normal_nodes(loadings: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -68,7 +68,7 @@ def _density(
 def grid(
     sigma: float, lam: float, eta: np.ndarray, trials: float, normal: float = 0.0
 ) -> np.ndarray:
-    """Nodes for g plus a normal effect of sd `normal`, in clusters of up to `trials` outcomes."""
+    """Nodes for b plus a normal effect of sd `normal`, in clusters of up to `trials` outcomes."""
     step = min(0.25, 0.9 / math.sqrt(trials + 1))
     return _merged(*_density(sigma, lam, normal, step, rough=False), eta)
 

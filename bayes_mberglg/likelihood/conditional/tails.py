@@ -10,14 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from ...core.family import CLOGLOG, PROBIT
+from ...core.links import LINKS
 from ..intercept import link_kernels
-from ..jit import vecmath as vm
+from ..intercept.link_kernels import chance
 from ..jit.compiling import compiled, internal
 from ..jit.lanes import LANES, add_up, load, store, zero
-from .tail_nodes import NORMAL_REACH, grid
-
-__all__ = ["BEND", "INFORMATION", "grid", "locate", "locate_rows"]
+from .tail_nodes import NORMAL_REACH
 
 # The columns of `rows`. Pairs of a loading and the number of its normal variable follow.
 _ETA, _Y, _TRIALS, _OWN, _LOADINGS = range(5)
@@ -27,22 +25,13 @@ _WEIGHT, _MEAN, _VARIANCE, _NEAR = range(4)
 
 
 # By link: for five decimals, the trapezoid rule's step in η is 1 / √(BEND + INFORMATION × trials).
-BEND, INFORMATION = (2.2, 1.0, 0.7), (0.45, 0.45, 0.2)
+BEND, INFORMATION = zip(*(link.sharpness for link in LINKS.values()), strict=True)
 
 
 @internal
 def _own_step(link: int, sd: float, trials: float) -> float:
     """The trapezoid rule's step for a row's own effect, in standard deviations."""
     return 1.0 / math.sqrt(0.8 + sd * sd * (BEND[link] + INFORMATION[link] * trials))
-
-
-@internal
-def _chance(link: int, s: Any) -> Any:
-    """The probability of an event, in lanes."""
-    if link == CLOGLOG:
-        return 0.0 - vm.expm1(0.0 - vm.exp(vm.clip(s, -200.0, 6.0)))
-    value = link_kernels.probit_one(s)[0] if link == PROBIT else link_kernels.logit_one(s)[0]
-    return vm.exp(vm.clip(value, -200.0, 0.0))
 
 
 @internal
@@ -58,7 +47,7 @@ def _predictor(rows: np.ndarray, j: int, nodes: np.ndarray, i: int) -> Any:
 def _row_chance(link: int, rows: np.ndarray, j: int, nodes: np.ndarray, i: int) -> Any:
     """Row j's probability at those nodes. Only a single trial may have an effect of its own."""
     s, sd = _predictor(rows, j, nodes, i), rows[j, _OWN]
-    total, mass = _chance(link, s), 1.0
+    total, mass = chance(link, s), 1.0
     if sd == 0.0:
         return total
     step = _own_step(link, sd, 1.0)
@@ -66,7 +55,7 @@ def _row_chance(link: int, rows: np.ndarray, j: int, nodes: np.ndarray, i: int) 
     weight, ratio = 1.0, fall
     for k in range(1, int(NORMAL_REACH / step) + 1):
         weight, ratio = weight * ratio, ratio * fall * fall
-        both = _chance(link, s + k * step * sd) + _chance(link, s - k * step * sd)
+        both = chance(link, s + k * step * sd) + chance(link, s - k * step * sd)
         total, mass = total + weight * both, mass + 2.0 * weight
     return total * (1.0 / mass)
 

@@ -3,7 +3,7 @@
     E[Π over the ones (1 − exp(−c_j w))],   w ~ Gamma(φ, φ)
 
 With a single one it is closed. With a handful it is a short alternating sum, unless that cancels.
-Otherwise the trapezoid rule in z = log(w)/λ converges geometrically. For k ones the integrand's law
+Otherwise the trapezoid rule in z = log(w)/λ converges geometrically. For k ones the integrand's distribution
 lies between Gamma(φ + k, φ + Σc/2) and Gamma(φ + k, φ), which fixes the range and the step
 beforehand, so clusters with the same k share their nodes. Many ones are multiplied on the log
 scale, and clusters that would need many nodes go to the adaptive integrator.
@@ -17,12 +17,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.family import CLOGLOG
 from ..jit import vecmath as vm
 from ..jit.compiling import forwarding, inlined, internal
 from ..jit.lanes import LANES, add_up, load, ramp, store, zero
-from . import link_kernels, quadrature
+from . import glg_density, quadrature
 from .independent import Rows
+from .link_kernels import CLOGLOG
 
 MAX_ONES, _MAX_NODES, _MAX_CELLS = 48, 256, 4_000_000
 _DEPTH = 28.0  # tails and the trapezoid's error are below about e^−28
@@ -118,7 +118,7 @@ def _plan(k: float, lam: float, plans: np.ndarray, slot: int) -> None:
     plans[slot, _TOP] = (math.log1p(k / phi) + math.log1p(s + 0.5 * s * s)) / lam
     plans[slot, _REACH] = (_left_reach(phi + k) - math.log1p(k / phi)) / lam
     plans[slot, _FLOOR] = _left_reach(phi) / lam
-    plans[slot, _CONSTANT], plans[slot, _D_CONSTANT] = link_kernels.glg_constant(lam)
+    plans[slot, _CONSTANT], plans[slot, _D_CONSTANT] = glg_density.glg_constant(lam)
 
 
 @internal
@@ -129,7 +129,7 @@ def _fill(k: int, nodes: int, plans: np.ndarray, grids: np.ndarray) -> None:
     at = k * _GRID_ROWS
     for i in range(0, nodes, LANES):
         z = top - (i + ramp()) * step
-        value, score = link_kernels.glg_kernel(z, lam)
+        value, score = glg_density.glg_kernel(z, lam)
         store(grids, at + _Z, i, z)
         store(grids, at + _W, i, vm.exp(lam * z))
         store(grids, at + _DENSITY, i, step * vm.exp(constant + value))
@@ -277,7 +277,7 @@ def _in_logs(
     grid, work = np.empty((_GRID_ROWS, nodes)), np.empty((_SLOPES + len(eta), nodes))
     for i in range(0, nodes, LANES):
         z = top - (i + ramp()) * step
-        density, score = link_kernels.glg_kernel(z, lam)
+        density, score = glg_density.glg_kernel(z, lam)
         store(grid, _Z, i, z)
         store(grid, _W, i, vm.exp(lam * z))
         store(grid, _DENSITY, i, density)

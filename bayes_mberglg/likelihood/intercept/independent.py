@@ -1,14 +1,13 @@
 """The rows of data as the kernels take them, and their likelihood with no effect."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ...core.family import CLOGLOG, PROBIT
 from ..jit import vecmath as vm
-from ..jit.compiling import compiled_loop, inlined, internal
+from ..jit.compiling import compiled_loop, inlined
 from ..jit.lanes import LANES, load, store
-from . import link_kernels
+from .link_kernels import outcome
 
 MAX_ETA = 1e8  # absurd linear predictors saturate here
 
@@ -24,23 +23,11 @@ class Rows(NamedTuple):
     zeros: np.ndarray
 
 
-@internal
-def outcomes(link: int, s: Any, event: bool) -> tuple[Any, Any, Any]:
-    """The log-likelihood of an event or a non-event at lanes of s, with two derivatives."""
-    if link == CLOGLOG:
-        return link_kernels.cloglog_one(s) if event else link_kernels.cloglog_zero(s)
-    sign = 1.0 if event else -1.0
-    value, slope, bend = (
-        link_kernels.probit_one(sign * s) if link == PROBIT else link_kernels.logit_one(sign * s)
-    )
-    return value, sign * slope, bend
-
-
 @inlined
 def _add_outcomes(link: int, event: bool, block: np.ndarray) -> None:
     """Add one kind of outcome to rows 3 to 5 of a block, whose first rows are `Rows`."""
     count = load(block, 1 if event else 2, 0)
-    value, slope, bend = outcomes(link, vm.clip(load(block, 0, 0), -MAX_ETA, MAX_ETA), event)
+    value, slope, bend = outcome(link, vm.clip(load(block, 0, 0), -MAX_ETA, MAX_ETA), event)
     store(block, 3, 0, load(block, 3, 0) + count * value)
     store(block, 4, 0, load(block, 4, 0) + count * slope)
     store(block, 5, 0, load(block, 5, 0) + count * bend)

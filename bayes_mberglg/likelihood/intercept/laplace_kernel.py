@@ -42,10 +42,12 @@ def loglik(
             information -= trials * up * down
             d_information += d_informations[j]
         spread = 1.0 + sigma * sigma * information
-        pull = 0.5 * sigma * sigma / spread
+        factor = 0.5 * sigma * sigma / spread
         for j in range(a, b):
-            d_eta[j] -= pull * (d_informations[j] + d_information * sigma**2 * bends[j] / curvature)
+            d_eta[j] -= factor * (
+                d_informations[j] + d_information * sigma**2 * bends[j] / curvature
+            )
         moved = z + sigma * (slope + sigma * z * bend) / curvature
         logp[c] = peak - 0.5 * math.log(spread)
-        d_sigma[c] = z * slope - sigma * information / spread - pull * d_information * moved
+        d_sigma[c] = z * slope - sigma * information / spread - factor * d_information * moved
     return logp, d_eta, d_sigma

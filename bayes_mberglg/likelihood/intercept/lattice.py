@@ -16,16 +16,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.family import CLOGLOG, LOGIT
 from ..jit import vecmath as vm
 from ..jit.compiling import inlined
 from ..jit.lanes import LANES, add_up, largest, load, ramp, store, traced, zero
-from . import link_kernels
-from .independent import Rows, independent, outcomes
+from . import glg_density
+from .independent import Rows, independent
+from .link_kernels import DEPTH, LOGIT, WALL, guess_curvature, lattice_frequency, outcome
 
-DEPTH = 26.0  # the tails and the rule's error are below about e^−26
 LEAST_SCALE = 1e-30
-_WALL = 420.0  # the squared frequency that resolves exp(−e^b)
 _REACH = 1024  # the most nodes on each side of the mode
 _STEEP = 1.5  # a rise per node which says that the mode is still far away
 
@@ -137,7 +135,7 @@ def factor_at(work: Work, factor: Any, node: int, step: float) -> tuple[Any, Any
     """One outcome's log-likelihood at eight nodes from `node` on, with two derivatives."""
     column = factor.column + node
     if np.uint64(column) > np.uint64(_WIDTH - LANES):
-        return outcomes(work.link, factor.eta + step * (node + ramp()), factor.event == 1)
+        return outcome(work.link, factor.eta + step * (node + ramp()), factor.event == 1)
     tables, at, t = work.tables, factor.table + column, factor.rest
     c0, c1 = load(tables, 0, at), load(tables, 0, at + _WIDTH)
     c2, c3 = load(tables, 0, at + 2 * _WIDTH), load(tables, 0, at + 3 * _WIDTH)
@@ -165,7 +163,7 @@ def _scan(
     while 0 <= at <= 2 * _REACH and stride < 2**30:
         node = origin + at + ramp()
         z = node * unit
-        total = -0.5 * z * z if lam is None else link_kernels.glg_kernel(z, lam)[0]
+        total = -0.5 * z * z if lam is None else glg_density.glg_kernel(z, lam)[0]
         total += folded + tilt * step * node
         for f in range(np.uint64(factors)):
             factor = work.factors[f]
@@ -195,43 +193,24 @@ def _level(squared_frequency: Any) -> Any:
 
 
 @inlined
-def _resolving(link: int, events: float, total: float, prior: float, curvature: float) -> float:
-    """The squared frequency at which the integrand's transform has fallen to e^−DEPTH.
-
-    One bound follows from the counts alone. The other, for lopsided clusters, is that of a gamma
-    density with the integrand's curvature, beside the steepest wall that the link can build.
-    """
-    if link == CLOGLOG:
-        return _WALL + 2 * DEPTH * max(curvature, prior + events)
-    if link == LOGIT:
-        return min(2 * DEPTH * prior + 85.0 + 14.0 * total, _WALL + 2 * DEPTH * curvature)
-    wall = _WALL * 1.4 * vm.binary_digits(total + 1.0)
-    return min(2 * DEPTH * (prior + total), wall + 2 * DEPTH * curvature)
-
-
-@inlined
 def weigh(
     work: Work, rows: Rows, a: int, b: int, sigma: float, lam: float | None, depth: float
 ) -> Window:
     """Weigh the effects of the cluster in rows a:b, under GLG(0, σ, λ) with σ > 0.
 
-    A λ of None is the normal law, and compiles to less code than 0.
+    A λ of None is the normal distribution, and compiles to less code than 0.
 
     The step rests on a guess of the curvature, and is refined if the weights belie it.
     """
     factors, events, misses = _gather(work, rows, a, b)
     total, prior = events + misses, 1.0 / (sigma * sigma)
-    rare, tried = min(events, misses) + 1.5, 0.0
-    if work.link == CLOGLOG:
-        rare = events + 1.5
-    elif work.link != LOGIT:
-        rare *= 1.4 * vm.binary_digits(total / rare + 1.0)
-    curvature = prior + rare
+    curvature = prior + guess_curvature(work.link, events, misses)
+    tried = 0.0
     window = Window(factors, 0.0, 0, 0, 0, 0.0, math.nan)
     while True:
-        needed = _resolving(work.link, events, total, prior, curvature)
+        needed = lattice_frequency(work.link, events, total, prior, curvature)
         if lam is not None:
-            needed = max(needed, _WALL * lam * lam * prior + 2 * DEPTH * curvature)
+            needed = max(needed, WALL * lam * lam * prior + 2 * DEPTH * curvature)
         level = _level(needed)
         if level <= tried:
             return window

@@ -1,10 +1,8 @@
-"""The log-concave factors of every integrand: one row's likelihood, and the GLG density.
+"""Each link in compiled code, for single numbers and for lanes alike.
 
-The effect is b = σz with z ~ GLG(0, 1, λ), whose log density is
-
-    C(λ) − (e^(λz) − 1 − λz)/λ²,    C(λ) = −½ log 2π − (Stirling's error for Γ(λ⁻²)).
-
-Row functions return the log-likelihood at linear predictor s and its first two derivatives.
+A link needs a function that gives the log-probability at the linear predictor s with two
+derivatives, and a branch in `_outcome`. The integrators take that log-probability to be concave.
+The functions after `_outcome` only save time, and serve any link as they are.
 """
 
 import math
@@ -12,16 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from ...core.family import CLOGLOG, PROBIT
-from ...core.glg import LOG_SQRT_2PI, STIRLING_SERIES
+from ...core.links import LINKS
 from ..jit import vecmath as vm
-from ..jit.compiling import compiled, internal
+from ..jit.compiling import inlined, internal
 from ..jit.lanes import traced, where
 
-_REMAINDER_SLOPE = np.polyder(vm.EXP_REMAINDER)
-_STIRLING = np.array(STIRLING_SERIES[::-1])
-_STIRLING_SLOPE = _STIRLING * np.array([9, 7, 5, 3, 1])
-_SERIES_FROM = 16  # Stirling's series is exact to rounding from this shape on
+CLOGLOG = LINKS["cloglog"].code
+PROBIT = LINKS["probit"].code
+LOGIT = LINKS["logit"].code
+
+DEPTH = 26.0  # the lattice's tails and its error are below about e^−26
+WALL = 420.0  # the squared frequency that resolves exp(−e^b)
 
 
 @traced(3)
@@ -61,45 +60,59 @@ def logit_one(s: Any) -> tuple[Any, Any, Any]:
     return value, where(s < 0.0, share, e * share), -e * share * share
 
 
-@internal
-def outcome(link: int, s: float, event: bool) -> tuple[float, float, float]:
-    """One event or non-event under any link, for code that is not vectorised."""
+def _outcome(link: int, s: Any, event: bool) -> tuple[Any, Any, Any]:
+    """One event or non-event under any link."""
     if link == CLOGLOG:
         return cloglog_one(s) if event else cloglog_zero(s)
     sign = 1.0 if event else -1.0
-    value, slope, bend = probit_one(sign * s) if link == PROBIT else logit_one(sign * s)
+    if link == PROBIT:
+        value, slope, bend = probit_one(sign * s)
+    elif link == LOGIT:
+        value, slope, bend = logit_one(sign * s)
+    else:
+        raise NotImplementedError("This link has no kernel in link_kernels.py.")
     return value, sign * slope, bend
 
 
-@traced(2)
-def glg_kernel(z: Any, lam: Any) -> tuple[Any, Any]:
-    """The log density of z without C(λ), and its derivative in λ."""
-    u = where(lam * z > 200.0, 200.0, lam * z)
-    grown, near, inverse = vm.expm1(u), abs(u) < 0.3, 1.0 / lam
-    value = z * z * vm.polynomial(vm.EXP_REMAINDER, u)
-    score = z * z * z * vm.polynomial(_REMAINDER_SLOPE, u)
-    far_value = (grown - u) * (inverse * inverse)
-    far_score = (u * grown - 2.0 * (grown - u)) * (inverse * inverse * inverse)
-    return -where(near, value, far_value), -where(near, score, far_score)
+outcome = internal(_outcome)
+inlined_outcome = inlined(_outcome)  # quicker to run in an inner loop, and slower to compile
 
 
-@traced(2)
-def _stirling(x: Any) -> tuple[Any, Any]:
-    return x * vm.polynomial(_STIRLING, x * x), vm.polynomial(_STIRLING_SLOPE, x * x)
+@inlined
+def chance(link: int, s: Any) -> Any:
+    """The probability of an event, in lanes."""
+    if link == CLOGLOG:
+        return 0.0 - vm.expm1(0.0 - vm.exp(vm.clip(s, -200.0, 6.0)))
+    if link == LOGIT:
+        return 1.0 / (1.0 + vm.exp(0.0 - vm.clip(s, -200.0, 200.0)))
+    return vm.exp(vm.clip(inlined_outcome(link, s, np.bool_(True))[0], -200.0, 0.0))
 
 
-@compiled
-def glg_constant(lam: float) -> tuple[float, float]:
-    """C(λ) and its derivative."""
-    square = lam * lam
-    small = square * _SERIES_FROM <= 1.0
-    x = square if small else 1.0 / (1.0 / square + _SERIES_FROM)
-    series, series_slope = _stirling(x)
-    if small:
-        return -LOG_SQRT_2PI - series, -2.0 * lam * series_slope
-    phi = 1.0 / square
-    digamma = -math.log(x) - 0.5 * x - x * x * series_slope
-    for k in range(_SERIES_FROM):
-        digamma -= 1.0 / (phi + k)
-    value = (phi - 0.5) * math.log(phi) - phi - math.lgamma(phi)
-    return value, (2.0 * phi * (digamma - math.log(phi)) + 1.0) / lam
+@inlined
+def guess_curvature(link: int, events: float, misses: float) -> float:
+    """About the curvature that a cluster's outcomes add to the log density of its effect."""
+    if link == CLOGLOG:
+        return events + 1.5
+    rare = min(events, misses) + 1.5
+    if link == PROBIT:
+        rare *= 1.4 * vm.binary_digits((events + misses) / rare + 1.0)
+    return rare
+
+
+@inlined
+def lattice_frequency(
+    link: int, events: float, total: float, prior: float, curvature: float
+) -> float:
+    """The squared frequency at which the integrand's transform has fallen to e^−DEPTH.
+
+    One bound follows from the counts alone. The other, for lopsided clusters, is that of a gamma
+    density with the integrand's curvature, beside the steepest wall that the link can build.
+    """
+    if link == CLOGLOG:
+        return WALL + 2 * DEPTH * max(curvature, prior + events)
+    if link == LOGIT:
+        return min(2 * DEPTH * prior + 85.0 + 14.0 * total, WALL + 2 * DEPTH * curvature)
+    if link == PROBIT:
+        wall = WALL * 1.4 * vm.binary_digits(total + 1.0)
+        return min(2 * DEPTH * (prior + total), wall + 2 * DEPTH * curvature)
+    return math.inf  # with no known bound, the adaptive panels take over

@@ -16,7 +16,7 @@ from ..jit import vecmath as vm
 from ..jit.compiling import compiled_loop, inlined
 from ..jit.lanes import LANES, add_up, largest, load, ramp, store, zero
 from .independent import Rows
-from .lattice import DEPTH
+from .link_kernels import DEPTH
 
 _MOST_TRIALS, _MOST_PER_ROW = 128, 16
 _CENTRE, _WIDTH = 384, 776  # the nodes keep e^b far from overflow
@@ -24,15 +24,15 @@ _TAIL, _LEAST_PEAK, _MOST_TILT = math.exp(-DEPTH), 1e-140, 200.0
 _UP, _DOWN, _Z, _DENSITY, _GRID_ROWS = range(5)  # the first two are e^b and e^−b
 _WEIGHT, _WEIGHT_Z, _MISSES = range(3)
 
-# A row with x = `odds` × its `side` of the grid. Its slope is `events` + `pull` · x/(1 + x), where
+# A row with x = `odds` × its `side` of the grid. Its slope is `events` + `rate` · x/(1 + x), where
 # `events` are those of a row that has non-events too. They tilt the integrand by e^(η + b) each.
 _FACTOR = np.dtype(
-    [(name, float) for name in ("odds", "events", "pull")]
+    [(name, float) for name in ("odds", "events", "rate")]
     + [(name, np.int64) for name in ("side", "count", "row")]
 )
 
 
-class Work(NamedTuple):
+class ProductWork(NamedTuple):
     """Grids and their steps by number of trials, each row's odds, and room for one cluster."""
 
     grids: np.ndarray
@@ -42,9 +42,9 @@ class Work(NamedTuple):
     nodes: np.ndarray
 
 
-def workspace(starts: np.ndarray) -> Work:
+def workspace(starts: np.ndarray) -> ProductWork:
     """Allocate for these clusters. Grids are filled as they are needed, for one σ."""
-    return Work(
+    return ProductWork(
         np.empty(((_MOST_TRIALS + 1) * _GRID_ROWS, _WIDTH)),
         np.zeros(_MOST_TRIALS + 1),
         np.zeros((1, starts[-1] - starts[0] + LANES)),
@@ -54,7 +54,7 @@ def workspace(starts: np.ndarray) -> Work:
 
 
 @inlined
-def _fill_grid(work: Work, trials: int, sigma: float) -> None:
+def _fill_grid(work: ProductWork, trials: int, sigma: float) -> None:
     step = 2.0 * math.pi / math.sqrt(2.0 * DEPTH / (sigma * sigma) + 85.0 + 14.0 * trials)
     work.steps[trials], at = step, trials * _GRID_ROWS
     for i in range(0, _WIDTH, LANES):
@@ -67,7 +67,9 @@ def _fill_grid(work: Work, trials: int, sigma: float) -> None:
 
 
 @inlined
-def _pair_up(work: Work, rows: Rows, a: int, b: int, first: int) -> tuple[int, int, float, float]:
+def _pair_up(
+    work: ProductWork, rows: Rows, a: int, b: int, first: int
+) -> tuple[int, int, float, float]:
     """List rows a:b in pairs with equal counts, where a blank may stand for a missing partner.
 
     Returns the number of factors, the trials (−1 if too many), and the tilt's slope and value.
@@ -84,15 +86,15 @@ def _pair_up(work: Work, rows: Rows, a: int, b: int, first: int) -> tuple[int, i
         factor, blank = work.factors[np.uint64(n)], work.factors[np.uint64(n + 1)]
         factor.odds, factor.side = work.odds[0, j - np.uint64(first)], np.int64(mirrored)
         factor.events = 0.0 if mirrored else rows.ones[j]
-        factor.pull, factor.count, factor.row = count if mirrored else -count, np.int64(count), j
-        blank.odds, blank.events, blank.pull, blank.side, blank.row = 0.0, 0.0, 0.0, 0, j
+        factor.rate, factor.count, factor.row = count if mirrored else -count, np.int64(count), j
+        blank.odds, blank.events, blank.rate, blank.side, blank.row = 0.0, 0.0, 0.0, 0, j
         n, previous = n + 1, count
         tilt, value = tilt + factor.events, value + factor.events * rows.eta[j]
     return n, int(trials), tilt, value
 
 
 @inlined
-def _march(work: Work, factors: int, grid: int, tilt: float) -> tuple[int, int, float]:
+def _march(work: ProductWork, factors: int, grid: int, tilt: float) -> tuple[int, int, float]:
     """Weigh nodes upward and then downward from b = 0. Return their range and largest weight.
 
     `tilt` multiplies z. By log-concavity, the next node is at most edge²/(the edge's neighbour).
@@ -130,7 +132,7 @@ def _march(work: Work, factors: int, grid: int, tilt: float) -> tuple[int, int, 
 
 @inlined
 def _add_slopes(
-    work: Work, factors: int, first: int, last: int, d_eta: np.ndarray
+    work: ProductWork, factors: int, first: int, last: int, d_eta: np.ndarray
 ) -> tuple[float, float]:
     """Add the rows' mean slopes to `d_eta`. Return the mass, and the derivative in σ."""
     nodes, masses, centres, moved, tilt = work.nodes, zero(), zero(), zero(), 0.0
@@ -145,15 +147,15 @@ def _add_slopes(
             x, y = load(nodes, _MISSES + f, i), load(nodes, _MISSES + f + 1, i)
             weight, weight_z = load(nodes, _WEIGHT, i), load(nodes, _WEIGHT_Z, i)
             p, q, p_z, q_z = p + x * weight, q + y * weight, p_z + x * weight_z, q_z + y * weight_z
-        d_eta[np.uint64(one.row)] += one.events + one.pull * share * add_up(p)
-        d_eta[np.uint64(two.row)] += two.events + two.pull * share * add_up(q)
-        moved, tilt = moved + one.pull * p_z + two.pull * q_z, tilt + one.events + two.events
+        d_eta[np.uint64(one.row)] += one.events + one.rate * share * add_up(p)
+        d_eta[np.uint64(two.row)] += two.events + two.rate * share * add_up(q)
+        moved, tilt = moved + one.rate * p_z + two.rate * q_z, tilt + one.events + two.events
     return mass, share * add_up(moved + tilt * centres)
 
 
 @compiled_loop
 def by_products(
-    work: Work,
+    work: ProductWork,
     rows: Rows,
     starts: np.ndarray,
     sigma: float,

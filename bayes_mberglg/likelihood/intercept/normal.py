@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.family import LOGIT
 from ...core.glg import LOG_SQRT_2PI
 from ...core.packed import ranges, starts_of
 from ..jit import vecmath as vm
@@ -16,6 +15,7 @@ from ..jit.threads import cross_product, map_threads
 from . import lattice, logit_products, quadrature
 from .independent import Rows, independent
 from .lattice import LOG, SLOPE, WEIGHT, WEIGHT_Z, Window, Work
+from .link_kernels import DEPTH, LOGIT
 
 _ROWS_PER_TASK = 32_768
 _BATCH = 192  # nodes whose scores are multiplied together, so that the loops are long
@@ -116,7 +116,7 @@ def _on_lattice(
     """Add `loglik`'s results to `out`. Return how many clusters failed, whose value is NaN."""
     (logp, d_eta, d_sigma), scale, failed, waiting = out, abs(sigma), 0, np.int64(0)
     for c in range(len(logp)):
-        window = lattice.weigh(work, rows, starts[c], starts[c + 1], scale, None, lattice.DEPTH)
+        window = lattice.weigh(work, rows, starts[c], starts[c + 1], scale, None, DEPTH)
         if not window.mass > 0.0:
             logp[c], failed = math.nan, failed + 1
             continue

@@ -5,7 +5,7 @@ in a fixed order. The result therefore does not depend on the number of threads.
 """
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from itertools import pairwise
 
 import numpy as np
@@ -14,6 +14,7 @@ from ...core.family import Family
 from ...core.packed import Packed, ranges, starts_of
 from ..jit.compiling import compiled_loop, forwarding
 from ..jit.threads import cross_product, map_threads
+from ..protocol import Likelihood
 from . import frailty, laplace_kernel, normal, quadrature
 from .frailty_events import MAX_ONES
 from .independent import Rows, independent
@@ -60,36 +61,36 @@ def evaluate(
     ones: np.ndarray,
     zeros: np.ndarray,
     starts: np.ndarray,
-    law: np.ndarray,
+    b_params: np.ndarray,
     *,
     products: bool = True,
 ) -> _Values:
-    """Return each cluster's log-likelihood, its derivative by row, and those in `law`.
+    """Return each cluster's log-likelihood, its derivative by row, and those in `b_params`.
 
     `products` is as in `normal.loglik`.
     """
     if family.is_mberglg:
-        lams = np.full(len(starts) - 1, law[0])
+        lams = np.full(len(starts) - 1, b_params[0])
         logp, d_eta, d_lam = frailty.loglik(eta, ones, zeros, starts, lams)
         return logp, d_eta, (d_lam,)
     if family.integration == "laplace":
         logp, d_eta, d_sigma = laplace_kernel.loglik(
-            family.link_code, eta, ones, zeros, starts, law[0]
+            family.link.code, eta, ones, zeros, starts, b_params[0]
         )
         return logp, d_eta, (d_sigma,)
     if family.random_effect == "none":
-        return *independent(family.link_code, Rows(eta, ones, zeros), starts)[:2], ()
+        return *independent(family.link.code, Rows(eta, ones, zeros), starts)[:2], ()
     if family.random_effect == "normal":
         rows = Rows(eta, ones, zeros)
         logp, d_eta, d_sigma = normal.loglik(
-            family.link_code, rows, starts, float(law[0]), products=products
+            family.link.code, rows, starts, float(b_params[0]), products=products
         )
         return logp, d_eta, (d_sigma,)
-    sigma, lam = family.law_matrix @ law
+    sigma, lam = family.to_sigma_lam @ b_params
     logp, d_eta, d_sigma, d_lam = quadrature.loglik(
-        family.link_code, eta, ones, zeros, starts, sigma, lam
+        family.link.code, eta, ones, zeros, starts, sigma, lam
     )
-    return logp, d_eta, tuple(a * d_sigma + b * d_lam for a, b in family.law_matrix.T)
+    return logp, d_eta, tuple(a * d_sigma + b * d_lam for a, b in family.to_sigma_lam.T)
 
 
 def chunks(packed: Packed, rows: int = _CHUNK_ROWS) -> list[Packed]:
@@ -109,10 +110,10 @@ def chunks(packed: Packed, rows: int = _CHUNK_ROWS) -> list[Packed]:
 
 def _total(part: Packed, values: _Values) -> np.ndarray:
     """The weighted gradient, and after it the log-likelihood."""
-    (logp, d_eta, d_law), p = values, part.X.shape[1]
-    out = np.zeros((1, p + len(d_law) + 1))
+    (logp, d_eta, d_b_params), p = values, part.X.shape[1]
+    out = np.zeros((1, p + len(d_b_params) + 1))
     _add_scores(part.X, d_eta, part.starts, part.weights, out)
-    for k, each in enumerate((*d_law, logp), p):
+    for k, each in enumerate((*d_b_params, logp), p):
         out[0, k] = np.add.reduce(each * part.weights)
     return out[0]
 
@@ -124,18 +125,23 @@ def _subset(part: Packed, clusters: np.ndarray) -> Packed:
     return replace(part, starts=starts_of(sizes), weights=part.weights[clusters], **rows)
 
 
-class Likelihood:
-    """A family's log-likelihood on one data set. θ is β, then the family's `law_names`."""
+class OneIntercept(Likelihood):
+    """One random intercept, or none. Its blocks are the clusters, and the free vector is θ."""
+
+    is_exact = True
 
     def __init__(self, family: Family, packed: Packed) -> None:
         self.family, self.packed = family, packed
+        self.block_weights, self.block_kinds = packed.weights, packed.inverse
         self._chunks = chunks(packed)
 
     def _evaluate(self, part: Packed, theta: np.ndarray) -> _Values:
         theta = np.array(theta, dtype=float)
-        eta, law = predictor(part.X, theta, part.offset), theta[part.X.shape[1] :]
+        eta, b_params = predictor(part.X, theta, part.offset), theta[part.X.shape[1] :]
         # `hessian` has no kernel of products, and a fit should compile only one kernel.
-        return evaluate(self.family, eta, part.ones, part.zeros, part.starts, law, products=False)
+        return evaluate(
+            self.family, eta, part.ones, part.zeros, part.starts, b_params, products=False
+        )
 
     def value_and_grad(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         """The weighted log-likelihood and its gradient."""
@@ -152,20 +158,16 @@ class Likelihood:
             return bool(np.diff(packed.starts)[many].sum() <= 0.1 * len(packed.ones))
         return family.integration == "exact" and family.random_effect in ("normal", "none")
 
-    def hessian(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray] | None:
-        """The weighted log-likelihood, its gradient and its Hessian, or None if there is none."""
-        if not self.has_hessian:
-            return None
+    def hessian(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The weighted log-likelihood, its gradient and its Hessian."""
         theta = np.array(theta, dtype=float)
-        totals, matrices = zip(
-            *map_threads(partial(self._hessian, theta), self._chunks), strict=True
-        )
-        total, matrix = sum(totals[1:], totals[0]), sum(matrices[1:], matrices[0])
+        parts = map_threads(partial(self._hessian, theta), self._chunks)
+        total, matrix = (reduce(np.add, each) for each in zip(*parts, strict=True))
         return float(total[-1]), total[:-1], (matrix + matrix.T) / 2
 
     def _hessian(self, theta: np.ndarray, part: Packed) -> tuple[np.ndarray, np.ndarray]:
         """One chunk's `_total` and Hessian."""
-        link, X, starts, weights = self.family.link_code, part.X, part.starts, part.weights
+        link, X, starts, weights = self.family.link.code, part.X, part.starts, part.weights
         rows = Rows(predictor(X, theta, part.offset), part.ones, part.zeros)
         if self.family.random_effect == "none":
             logp, d_eta, bends = independent(link, rows, starts)
@@ -215,10 +217,10 @@ class Likelihood:
         """The gradient for each distinct cluster, unweighted."""
 
         def one(part: Packed) -> np.ndarray:
-            logp, d_eta, d_law = self._evaluate(part, theta)
+            logp, d_eta, d_b_params = self._evaluate(part, theta)
             out = np.zeros((len(logp), len(theta)))
             _add_scores(part.X, d_eta, part.starts, np.ones(len(logp)), out)
-            for k, values in enumerate(d_law, part.X.shape[1]):
+            for k, values in enumerate(d_b_params, part.X.shape[1]):
                 out[:, k] = values
             return out
 
@@ -228,14 +230,22 @@ class Likelihood:
         """The derivative in each packed row's linear predictor, unweighted."""
         return np.concatenate(map_threads(lambda c: self._evaluate(c, theta)[1], self._chunks))
 
+    def subsample(self, step: int) -> "OneIntercept":
+        """The likelihood of one cluster in so many."""
+        clusters = np.arange(0, len(self.block_weights), step)
+        return OneIntercept(self.family, _subset(self.packed, clusters))
+
+    def by_block(self, theta: np.ndarray) -> np.ndarray:
+        """The log-likelihood of each distinct cluster, unweighted."""
+        return np.concatenate([self._evaluate(part, theta)[0] for part in self._chunks])
+
     def by_cluster(self, thetas: np.ndarray) -> np.ndarray:
         """The unweighted log-likelihood of each original cluster (columns) at each θ (rows)."""
         out = np.empty((len(thetas), len(self.packed.inverse)))
 
         def fill(draws: range) -> None:
             for s in draws:
-                parts = [self._evaluate(part, thetas[s])[0] for part in self._chunks]
-                out[s] = np.concatenate(parts)[self.packed.inverse]
+                out[s] = self.by_block(thetas[s])[self.block_kinds]
 
         # Threads pay only when a call outlasts the hand-over of the GIL.
         step = 16 if len(self.packed.offset) > 2_000 else max(len(out), 1)

@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import legendre
 
-from ...core.family import CLOGLOG, PROBIT
 from ..jit import vecmath as vm
 from ..jit.compiling import compiled, internal
 from ..jit.lanes import LANES, add_up, load, store, traced, where, zero
-from . import link_kernels
+from . import glg_density, link_kernels
 from .independent import MAX_ETA, Rows
 
 NODES = 32
@@ -69,7 +68,7 @@ def mode_of(
     previous = 2.0 / max(abs(sigma), abs(lam), 0.5)
     value = curvature = 0.0
     for iteration in range(500):
-        value = link_kernels.glg_kernel(z, lam)[0]
+        value = glg_density.glg_kernel(z, lam)[0]
         u = min(lam * z, 200.0)
         slope = -z if abs(u) < 1e-15 else -vm.expm1(u) / lam
         curvature = vm.exp(u)
@@ -113,19 +112,11 @@ def _add_rows(link: int, rows: Rows, sigma: float, work: np.ndarray) -> None:
             store(work, _SLOPES + j, i, zero())
         for event in range(2):
             count = ones[j] if event else zeros[j]
-            sign = 1.0 if event or link == CLOGLOG else -1.0
             for i in range(0, NODES if count > 0.0 else 0, LANES):
-                s = sign * (centre + sigma * load(work, _Z, i))
-                if link == CLOGLOG:
-                    value, slope, _ = (
-                        link_kernels.cloglog_one(s) if event else link_kernels.cloglog_zero(s)
-                    )
-                else:
-                    value, slope, _ = (
-                        link_kernels.probit_one(s) if link == PROBIT else link_kernels.logit_one(s)
-                    )
+                s = centre + sigma * load(work, _Z, i)
+                value, slope, _ = link_kernels.inlined_outcome(link, s, event == 1)
                 store(work, _LOG, i, load(work, _LOG, i) + count * value)
-                store(work, _SLOPES + j, i, load(work, _SLOPES + j, i) + count * sign * slope)
+                store(work, _SLOPES + j, i, load(work, _SLOPES + j, i) + count * slope)
 
 
 @internal
@@ -145,7 +136,7 @@ def integrate(
     """
     eta, ones, zeros = rows
     sigma, lam = vm.clip(sigma, -MAX_SCALE, MAX_SCALE), vm.clip(lam, -MAX_SCALE, MAX_SCALE)
-    constant, d_constant = link_kernels.glg_constant(lam)
+    constant, d_constant = glg_density.glg_constant(lam)
     mode, peak, curvature = mode_of(link, rows, sigma, lam, 0.05)
     if sigma == 0.0 or not abs(peak) < 1e12:  # no effect, or a width that is lost in rounding
         d_sigma = 0.0
@@ -154,7 +145,7 @@ def integrate(
             d_eta[j] = row_terms(link, s, ones[j], zeros[j])[1]
             d_sigma += mode * d_eta[j]
         panels[0, START] = mode
-        return peak, d_sigma, link_kernels.glg_kernel(mode, lam)[1], 0
+        return peak, d_sigma, glg_density.glg_kernel(mode, lam)[1], 0
 
     size = 1.0
     for j in range(len(eta)):
@@ -169,7 +160,7 @@ def integrate(
         while used < MAX_PANELS * (side + 1) // 2:
             for i in range(0, NODES, LANES):
                 z = start + direction * width * load(_RULES, 3, i)
-                density, score = link_kernels.glg_kernel(z, lam)
+                density, score = glg_density.glg_kernel(z, lam)
                 store(work, _Z, i, z)
                 store(work, _LOG, i, density)
                 store(work, _SCORE, i, score)

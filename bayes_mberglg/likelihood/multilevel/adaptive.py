@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .rules import Rule, highest_rung, rule
+from .rules import Rule, highest_order, rule
 
 _PROBE = 0.2  # standard deviations over which the search for the mode measures the curvature
 _ROUGH = 1e-3  # the tolerance of inner integrals during that search
@@ -48,11 +48,11 @@ class Placement:
 
     centre: np.ndarray
     root: np.ndarray
-    rung: np.ndarray
+    order: np.ndarray
 
     @classmethod
     def standard(cls, count: int, dimensions: int) -> "Placement":
-        """The standard normal distribution, with the lowest rung."""
+        """The standard normal distribution, with the lowest order."""
         root = np.tile(np.eye(dimensions), (count, 1, 1))
         return cls(np.zeros((count, dimensions)), root, np.zeros(count, dtype=np.int64))
 
@@ -135,42 +135,42 @@ def _apply(
     return top + np.log(total * volume), residual, moved
 
 
-def _gathered(rungs: np.ndarray, rows: np.ndarray, d: int) -> np.ndarray:
-    """Raise small sets of integrals to the next rung in use, where that costs less than a pass."""
-    totals, raised = np.bincount(rungs, rows), np.arange(rungs.max() + 1)
-    above = int(rungs.max())
-    for rung in map(int, np.flatnonzero(totals)[::-1]):
-        extra = totals[rung] * (len(rule(d, above).nodes) - len(rule(d, rung).nodes))
-        raised[rung] = above = above if extra < _PASS_CELLS else rung
-    return raised[rungs]
+def _gathered(orders: np.ndarray, rows: np.ndarray, d: int) -> np.ndarray:
+    """Raise small sets of integrals to the next order in use, where that costs less than a pass."""
+    totals, raised = np.bincount(orders, rows), np.arange(orders.max() + 1)
+    above = int(orders.max())
+    for order in map(int, np.flatnonzero(totals)[::-1]):
+        extra = totals[order] * (len(rule(d, above).nodes) - len(rule(d, order).nodes))
+        raised[order] = above = above if extra < _PASS_CELLS else order
+    return raised[orders]
 
 
 def integrate(integrand: Integrand, placement: Placement, tolerance: np.ndarray) -> np.ndarray:
     """The logarithm of each integral. The placement is left ready for a similar integrand."""
     count, d = placement.centre.shape
-    results, todo, rung, top = (
+    results, todo, order, top = (
         np.empty((3, count)),
         np.arange(count),
-        placement.rung,
-        highest_rung(d),
+        placement.order,
+        highest_order(d),
     )
     for attempt in range(_ATTEMPTS):
-        heights = _gathered(rung[todo], integrand.costs[todo], d)
-        for height in np.unique(heights):
-            used = rule(d, int(height))
+        used_orders = _gathered(order[todo], integrand.costs[todo], d)
+        for own in np.unique(used_orders):
+            used = rule(d, int(own))
 
             def work(part: np.ndarray, used: Rule = used) -> None:
                 results[:, part] = _apply(integrand, placement, part, used, tolerance[part])
 
-            integrand.in_parts(work, todo[heights == height], len(used.nodes))
+            integrand.in_parts(work, todo[used_orders == own], len(used.nodes))
         # Rounding sets a floor, and a value that is not finite will not become so.
         excess = results[1, todo] / (tolerance[todo] + 1e-12 * np.abs(results[0, todo]))
-        todo, heights, excess = (values[excess > 1] for values in (todo, heights, excess))
-        rung[todo] = heights
+        todo, used_orders, excess = (values[excess > 1] for values in (todo, used_orders, excess))
+        order[todo] = used_orders
         moved = results[2, todo]
         climbs = moved < (0.1 if attempt == 0 else 1.0 if attempt < 3 else np.inf)
-        stuck = climbs & (rung[todo] == top)
-        rung[todo] = np.minimum(rung[todo] + climbs * (1 + (excess > 300)), top)
+        stuck = climbs & (order[todo] == top)
+        order[todo] = np.minimum(order[todo] + climbs * (1 + (excess > 300)), top)
         lost = todo[(moved > 1.5) & ~climbs]
         if len(lost):
             find_modes(integrand, placement, lost)

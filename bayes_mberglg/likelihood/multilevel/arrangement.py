@@ -18,12 +18,14 @@ from ...core.family import Family
 from ...core.grouping import Grouping
 from ...core.layout import Entry, Layout
 from ...core.packed import Packed, pack, starts_of
+from ...design.design import Design
 from ..intercept.one_intercept import evaluate
+from ..protocol import Likelihood
 
 
 def nesting(groupings: Sequence[Grouping]) -> list[int] | None:
     """The groupings from the innermost outward, or None if some are crossed."""
-    order = sorted(range(len(groupings)), key=lambda g: -len(groupings[g].labels))
+    order = sorted(range(len(groupings)), key=lambda index: -len(groupings[index].labels))
     nested = all(groupings[a].is_within(groupings[b]) for a, b in pairwise(order))
     return order if nested else None
 
@@ -67,13 +69,13 @@ class Arrangement:
     block: np.ndarray
 
     @classmethod
-    def of(cls, design: Any, layout: Layout, inner: int, *, merge: bool) -> "Arrangement":
+    def of(cls, design: Design, layout: Layout, inner: int, *, merge: bool) -> "Arrangement":
         """Arrange a `Design`. With `merge`, like clusters in one place become one with a weight."""
         groupings = layout.groupings
         own, block = groupings[inner], blocks_of(groupings)
         example = np.empty(len(own.labels), dtype=np.int64)
         example[own.codes] = np.arange(len(own.codes))
-        keys = [groupings[g].codes[example] for g in nesting(groupings) or [inner]]
+        keys = [groupings[index].codes[example] for index in nesting(groupings) or [inner]]
         order = np.lexsort([*keys, block[example]])
         place = np.argsort(order)
 
@@ -84,7 +86,7 @@ class Arrangement:
         widths = [design.X.shape[1], *(len(g.columns) for g in groupings)]
         X, *Z, levels = map(np.ascontiguousarray, np.split(packed.X, np.cumsum(widths), axis=1))
         kept = np.repeat(order[packed.examples], np.diff(packed.starts))
-        codes = [kept if g == inner else c.astype(np.int64) for g, c in enumerate(levels.T)]
+        codes = [kept if index == inner else c.astype(np.int64) for index, c in enumerate(levels.T)]
         packed = replace(packed, X=X, inverse=packed.inverse[place])
         return cls(layout, inner, packed, tuple(Z), tuple(codes), block[example[kept]])
 
@@ -103,24 +105,24 @@ class Arrangement:
         """How many like blocks each stands for."""
         return self.packed.weights if len(self.Z) == 1 else np.ones(len(self.block_starts) - 1)
 
-    def outer(self, g: int) -> slice:
+    def outer(self, index: int) -> slice:
         """The columns of a grouping's factor that belong to outer coordinates."""
-        return slice(int(g == self.inner and self.layout.groupings[g].has_intercept), None)
+        return slice(int(index == self.inner and self.layout.groupings[index].has_intercept), None)
 
     def factors(self, free: np.ndarray) -> list[np.ndarray]:
         """The matrices that make each grouping's effects from its outer coordinates."""
         parameters = self.layout.from_free(free)
         parameters.factors[0][0, 0] += parameters.sigma
-        return [factor[:, self.outer(g)] for g, factor in enumerate(parameters.factors)]
+        return [factor[:, self.outer(index)] for index, factor in enumerate(parameters.factors)]
 
     @cached_property
     def outer_entries(self) -> tuple[Entry, ...]:
         """The entries of the factors that multiply outer coordinates."""
-        entries = [Entry(0, 0, 0)] * self.layout.has_g + list(self.layout.entries)
+        entries = [Entry(0, 0, 0)] * self.layout.has_intercept + list(self.layout.entries)
         return tuple(e for e in entries if e.column >= self.outer(e.grouping).start)
 
     @cached_property
-    def law_positions(self) -> list[int]:
+    def intercept_positions(self) -> list[int]:
         """Where the parameters of the inner intercept's distribution are in the free vector."""
         layout = self.layout
         if self.inner == 0:
@@ -131,18 +133,29 @@ class Arrangement:
     def inner_family(self) -> Family:
         """The link, with the distribution of the inner intercept."""
         family = self.layout.family
-        return Family(family.link, family.random_effect if self.inner == 0 else "normal")
+        return family.with_effect(family.random_effect if self.inner == 0 else "normal")
 
     def kernel(
-        self, eta: np.ndarray, ones: np.ndarray, zeros: np.ndarray, sizes: np.ndarray, law: Any
+        self, eta: np.ndarray, ones: np.ndarray, zeros: np.ndarray, sizes: np.ndarray, b_params: Any
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Integrate the inner intercept of clusters of these sizes, at K values of η (K, rows).
 
         Returns the log-likelihoods (K, clusters), their derivatives in η (K, rows), and those in
-        the distribution's parameters `law` (parameters, K, clusters).
+        the distribution's parameters `b_params` (parameters, K, clusters).
         """
         k = len(eta)
         rows = eta.ravel(), np.tile(ones, k), np.tile(zeros, k), starts_of(np.tile(sizes, k))
-        logp, d_eta, d_law = evaluate(self.inner_family, *rows, law if len(law) else np.zeros(1))
-        by_law = np.reshape(d_law[: len(law)], (len(law), k, len(sizes)))
-        return logp.reshape(k, -1), d_eta.reshape(k, -1), by_law
+        logp, d_eta, d_b_params = evaluate(
+            self.inner_family, *rows, b_params if len(b_params) else np.zeros(1)
+        )
+        by_b_params = np.reshape(d_b_params[: len(b_params)], (len(b_params), k, len(sizes)))
+        return logp.reshape(k, -1), d_eta.reshape(k, -1), by_b_params
+
+
+class Multilevel(Likelihood):
+    """What the likelihoods of arranged data share."""
+
+    def __init__(self, data: Arrangement) -> None:
+        self.data, self.packed, self.block_weights = data, data.packed, data.block_weights
+        merged = len(data.Z) == 1
+        self.block_kinds = data.packed.inverse if merged else np.arange(len(self.block_weights))

@@ -14,8 +14,8 @@ import numpy as np
 from ...core import glg
 from ..intercept.one_intercept import predictor
 from ..jit.threads import map_threads
-from ..protocol import Integrator, Verdict
-from .arrangement import Arrangement
+from ..protocol import Verdict
+from .arrangement import Arrangement, Multilevel
 from .linear_model import LinearModel
 from .proposal import AnyPrecision, Quadratic, approximate
 from .sobol_points import Warp, standard_points
@@ -41,7 +41,7 @@ class _Weighed(NamedTuple):
     coordinates: np.ndarray
     log_weights: np.ndarray
     d_eta: np.ndarray
-    d_law: np.ndarray
+    d_b_params: np.ndarray
 
 
 class _Sampler:
@@ -60,18 +60,18 @@ class _Sampler:
         data, model, packed = self.data, self.model, self.data.packed
         coordinates = self.mean[:, None] + self.precision.spread(standard)
         eta = np.add((model.Z @ (self.loading @ coordinates)).T, self.eta, order="C")
-        law, sizes = self.free[data.law_positions], np.diff(packed.starts)
-        logp, d_eta, d_law = data.kernel(eta, packed.ones, packed.zeros, sizes, law)
+        b_params, sizes = self.free[data.intercept_positions], np.diff(packed.starts)
+        logp, d_eta, d_b_params = data.kernel(eta, packed.ones, packed.zeros, sizes, b_params)
         ratios = -0.5 * coordinates**2 - glg.LOG_SQRT_2PI - log_density
         ratios -= self.precision.log_diagonal[:, None]
         log_weights = np.add.reduceat(logp, data.block_clusters[:-1], axis=1).T
-        return _Weighed(coordinates, log_weights + model.by_block @ ratios, d_eta, d_law)
+        return _Weighed(coordinates, log_weights + model.by_block @ ratios, d_eta, d_b_params)
 
     @cached_property
     def motion(self) -> tuple[np.ndarray, list[tuple[np.ndarray, AnyPrecision]]]:
         """The mean's derivatives in the coefficients, and the proposal a step along the others."""
         data, free, quadratic = self.data, self.free, self.quadratic
-        drifts = self.precision.solve(self.loading.T @ quadratic.pull_by_coefficient(free))
+        drifts = self.precision.solve(self.loading.T @ quadratic.score_by_coefficient(free))
         nudged = (free + _STEP * np.eye(len(free)))[drifts.shape[1] :]
         return drifts, [quadratic.normal(at, self.model.loading(data.factors(at))) for at in nudged]
 
@@ -90,14 +90,14 @@ class _Sampler:
     def average(self, standard: np.ndarray, log_density: np.ndarray) -> _Average:
         """Weigh points, and average the derivatives of their log weights."""
         data, model, packed = self.data, self.model, self.data.packed
-        coordinates, log_weights, d_eta, d_law = self.weigh(standard, log_density)
+        coordinates, log_weights, d_eta, d_b_params = self.weigh(standard, log_density)
         top = log_weights.max(axis=1)
         weights = np.exp(log_weights - top[:, None])
         total = weights.sum(axis=1)
         weights /= total[:, None]
         slopes = np.einsum("kn,kn->n", np.repeat(weights.T, np.diff(data.block_starts), 1), d_eta)
-        pulls, shares = model.Zt @ d_eta.T, weights[model.block]
-        gradients = shares * (self.loading.T @ pulls - coordinates)
+        d_effects, shares = model.Zt @ d_eta.T, weights[model.block]
+        gradients = shares * (self.loading.T @ d_effects - coordinates)
 
         by_coordinate = self._through_points(standard, coordinates, gradients)
         for entry in data.outer_entries:
@@ -106,18 +106,19 @@ class _Sampler:
             q, first = data.Z[entry.grouping].shape[1], data.outer(entry.grouping).start
             own = slice(entry.column - first, None, q - first)
             direct = (
-                pulls[part.effects][entry.row :: q] * (shares * coordinates)[part.coordinates][own]
+                d_effects[part.effects][entry.row :: q]
+                * (shares * coordinates)[part.coordinates][own]
             )
             column[part.coordinates][own] += direct.sum(axis=1)
         scores = model.by_block @ by_coordinate
         by_row = packed.X * slopes[:, None]
         scores[:, : packed.X.shape[1]] += np.add.reduceat(by_row, data.block_starts[:-1])
-        by_block = np.add.reduceat(d_law, data.block_clusters[:-1], axis=2)
-        scores[:, data.law_positions] += np.einsum("bk,jkb->bj", weights, by_block)
+        by_block = np.add.reduceat(d_b_params, data.block_clusters[:-1], axis=2)
+        scores[:, data.intercept_positions] += np.einsum("bk,jkb->bj", weights, by_block)
         return _Average(top + np.log(total), scores, slopes)
 
 
-class Sampled(Integrator):
+class Sampled(Multilevel):
     """Crossed groupings, and whatever has too many dimensions for quadrature."""
 
     method = "importance sampling"
@@ -125,7 +126,7 @@ class Sampled(Integrator):
 
     def __init__(self, data: Arrangement) -> None:
         super().__init__(data)
-        widths = [Z.shape[1] - data.outer(g).start for g, Z in enumerate(data.Z)]
+        widths = [Z.shape[1] - data.outer(index).start for index, Z in enumerate(data.Z)]
         self.model = LinearModel(data, widths)
         self._rows, self._mode = len(data.block), np.zeros(len(self.model.block))
         self._search_pairs = _power_of_two(np.clip(_SEARCH_CELLS / 2 / self._rows, 8, 128))

@@ -7,18 +7,15 @@ link that is the observed information too.
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
-from ...core import glg
 from ..intercept.one_intercept import predictor
-from ..protocol import Integrator, Verdict
-from .arrangement import Arrangement
+from .arrangement import Arrangement, Multilevel
 from .linear_model import LinearModel, Precision, compact
 
 _STEP = 1e-6
 
 
-class _Terms(NamedTuple):
+class _RowTerms(NamedTuple):
     """By row: the log-likelihood, its slope, and the observed and expected information."""
 
     value: np.ndarray
@@ -27,24 +24,7 @@ class _Terms(NamedTuple):
     expected: np.ndarray
 
 
-def _outcome(link: str, eta: np.ndarray, sign: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The log-probability of an event (`sign` 1) or a non-event (−1), with two derivatives."""
-    s = sign * eta
-    if link == "logit":
-        miss = special.expit(-s)
-        return special.log_expit(s), sign * miss, -miss * special.expit(s)
-    if link == "probit":
-        value = special.log_ndtr(s)
-        ratio = np.exp(-0.5 * s * s - glg.LOG_SQRT_2PI - value)
-        return value, sign * ratio, -ratio * (s + ratio)
-    rate = np.exp(np.clip(eta, -700.0, 300.0))
-    if sign < 0:
-        return -rate, -rate, -rate
-    slope = 1 / special.exprel(np.minimum(rate, 700.0))
-    return np.log(-np.expm1(-rate)), slope, slope * (1 - rate - slope)
-
-
-class Laplace(Integrator):
+class Laplace(Multilevel):
     """It claims no accuracy of its own: the exact integrators measure its error."""
 
     method = "Laplace approximation"
@@ -54,14 +34,11 @@ class Laplace(Integrator):
         self._model = LinearModel(data, [Z.shape[1] for Z in data.Z])
         self._mode = np.zeros(len(self._model.block))
 
-    def prepare(self, free: np.ndarray, *, rough: bool) -> None:
-        """Nothing is needed."""
-
-    def _terms(self, eta: np.ndarray) -> _Terms:
+    def _terms(self, eta: np.ndarray) -> _RowTerms:
         ones, zeros, link = self.packed.ones, self.packed.zeros, self.data.layout.family.link
-        hit, miss = _outcome(link, eta, 1), _outcome(link, eta, -1)
+        hit, miss = link.outcome(eta, True), link.outcome(eta, False)
         value, slope, bend = (ones * a + zeros * b for a, b in zip(hit, miss, strict=True))
-        return _Terms(value, slope, np.maximum(-bend, 0.0), -(ones + zeros) * hit[1] * miss[1])
+        return _RowTerms(value, slope, np.maximum(-bend, 0.0), -(ones + zeros) * hit[1] * miss[1])
 
     def _loading(self, free: np.ndarray) -> Any:
         parameters = self.data.layout.from_free(free)
@@ -71,7 +48,7 @@ class Laplace(Integrator):
     def _precision(self, weights: np.ndarray, loading: Any) -> Precision:
         return Precision(compact(self._model.crossed(weights)), loading)
 
-    def _by_block(self, by_row: np.ndarray, by_coordinate: np.ndarray) -> np.ndarray:
+    def _block_sums(self, by_row: np.ndarray, by_coordinate: np.ndarray) -> np.ndarray:
         rows = np.add.reduceat(by_row, self.data.block_starts[:-1])
         return rows + self._model.by_block @ by_coordinate
 
@@ -81,7 +58,7 @@ class Laplace(Integrator):
         best, step = np.full(len(self.data.block_weights), -np.inf), point
         for _ in range(300):
             terms = self._terms(base + model.Z @ (loading @ point))
-            value = self._by_block(terms.value, -0.5 * point**2)
+            value = self._block_sums(terms.value, -0.5 * point**2)
             worse = ~(value >= best - 1e-9 * (1 + np.abs(best)))
             if worse.any():
                 step = np.where(worse[model.block], step / 2, step)
@@ -104,7 +81,7 @@ class Laplace(Integrator):
         eta = base + model.Z @ (loading @ mode)
         terms = self._terms(eta)
         log_diagonal = self._precision(terms.expected, loading).log_diagonal
-        value = self._by_block(terms.value, -0.5 * mode**2 - log_diagonal)
+        value = self._block_sums(terms.value, -0.5 * mode**2 - log_diagonal)
         higher, lower = (self._terms(eta + h).expected for h in (1e-5, -1e-5))
         scores = np.empty((len(value), len(free)))
         # The mode moves with each parameter, which matters to the determinant alone.
@@ -114,13 +91,13 @@ class Laplace(Integrator):
             else:
                 turned = self._loading(unit)
                 direct = model.Z @ (turned @ mode)
-            pull = turned.T @ (model.Zt @ terms.slope)
-            pull -= loading.T @ (model.Zt @ (terms.observed * direct))
-            moved = direct + model.Z @ (loading @ precision.solve(pull))
+            d_score = turned.T @ (model.Zt @ terms.slope)
+            d_score -= loading.T @ (model.Zt @ (terms.observed * direct))
+            moved = direct + model.Z @ (loading @ precision.solve(d_score))
             step = _STEP / max(np.sqrt(np.mean(direct**2)), 1.0)
             weights = terms.expected + step * moved * (higher - lower) / 2e-5
             change = self._precision(weights, loading + step * turned).log_diagonal - log_diagonal
-            scores[:, k] = self._by_block(terms.slope * direct, -change / step)
+            scores[:, k] = self._block_sums(terms.slope * direct, -change / step)
         return value, scores, terms.slope
 
     def value_and_grad(self, free: np.ndarray) -> tuple[float, np.ndarray]:
@@ -141,6 +118,6 @@ class Laplace(Integrator):
         """The derivative in each packed row's linear predictor, at the mode."""
         return self._evaluate(free)[2]
 
-    def verdict(self, free: np.ndarray) -> Verdict:
-        """The approximation itself, whose error is unknown here."""
-        return Verdict(*self.value_and_grad(free), np.nan)
+    def by_block(self, free: np.ndarray) -> np.ndarray:
+        """The approximate log-likelihood of each distinct block."""
+        return self._evaluate(free)[0]

@@ -16,13 +16,17 @@ _DENSE_SHARE = 0.1  # a matrix this full is quicker held whole
 def elimination_order(groupings: tuple[Grouping, ...], inner: int) -> list[int]:
     """An order that keeps factors sparse: the inner grouping, those around it, then the rest."""
 
-    def key(g: int) -> tuple[bool, bool, int]:
-        return g != inner, not groupings[inner].is_within(groupings[g]), -len(groupings[g].labels)
+    def key(index: int) -> tuple[bool, bool, int]:
+        return (
+            index != inner,
+            not groupings[inner].is_within(groupings[index]),
+            -len(groupings[index].labels),
+        )
 
     return sorted(range(len(groupings)), key=key)
 
 
-class Part(NamedTuple):
+class GroupingSlices(NamedTuple):
     """Where a grouping's effects and coordinates lie, level by level, in the whole vectors."""
 
     grouping: int
@@ -45,17 +49,19 @@ class LinearModel:
     """
 
     def __init__(self, data: Arrangement, widths: list[int]) -> None:
-        self.parts: list[Part] = []
+        self.parts: list[GroupingSlices] = []
         columns, values, pattern, blocks = [], [], [], []
         u = e = 0
-        for g in elimination_order(data.layout.groupings, data.inner):
-            if not (d := widths[g]):
+        for index in elimination_order(data.layout.groupings, data.inner):
+            if not (d := widths[index]):
                 continue
-            _, first, codes = np.unique(data.codes[g], return_index=True, return_inverse=True)
-            levels, q = len(first), data.Z[g].shape[1]
-            self.parts.append(Part(g, levels, slice(u, u + levels * q), slice(e, e + levels * d)))
+            _, first, codes = np.unique(data.codes[index], return_index=True, return_inverse=True)
+            levels, q = len(first), data.Z[index].shape[1]
+            self.parts.append(
+                GroupingSlices(index, levels, slice(u, u + levels * q), slice(e, e + levels * d))
+            )
             columns.append(u + codes[:, None] * q + np.arange(q))
-            values.append(data.Z[g])
+            values.append(data.Z[index])
             level, i, j = np.indices((levels, q, d)).reshape(3, -1)
             pattern.append([u + level * q + i, e + level * d + j])
             blocks.append(np.repeat(np.searchsorted(data.block_starts, first, "right") - 1, d))

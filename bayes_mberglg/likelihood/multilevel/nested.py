@@ -15,11 +15,11 @@ from ...core import glg
 from ...core.packed import ranges, starts_of
 from ..intercept.one_intercept import predictor
 from ..jit.threads import map_threads
-from ..protocol import Integrator, Verdict
+from ..protocol import Verdict
 from . import adaptive
 from .adaptive import Heights, Placement
-from .arrangement import Arrangement, nesting, runs
-from .rules import highest_rung
+from .arrangement import Arrangement, Multilevel, nesting, runs
+from .rules import highest_order
 
 _CELLS = 40_000  # rows times nodes that are held at once
 _SMALLEST_TOLERANCE = 2e-9  # the kernels' own error is a tenth of this
@@ -37,7 +37,7 @@ class _Result(NamedTuple):
     """Log-likelihoods by unit, with derivatives.
 
     `by_row` has a row for η, then for the loading on each coordinate from the innermost outward.
-    `by_unit` has one for each parameter of the inner distribution, then one for g's shape if g is
+    `by_unit` has one for each parameter of the inner distribution, then one for b's shape if b is
     an outer coordinate.
     """
 
@@ -53,26 +53,33 @@ class _Tree:
     data: Arrangement
     tiers: tuple[_Tier, ...]
     loadings: tuple[np.ndarray, ...]
-    law: np.ndarray
+    b_params: np.ndarray
     shape: float
 
     def is_skewed(self, depth: int) -> bool:
-        """Whether this tier's first coordinate is g, and is not normal."""
+        """Whether this tier's first coordinate is b, and is not normal."""
         layout = self.data.layout
-        return self.tiers[depth].grouping == 0 != self.data.inner and "lambda" in layout.law_names
+        return (
+            self.tiers[depth].grouping == 0 != self.data.inner
+            and "lambda" in layout.intercept_names
+        )
 
     def clusters(self, units: np.ndarray, eta: np.ndarray) -> _Result:
         """Integrate inner clusters at K values of η (K, rows)."""
         packed = self.data.packed
         sizes = packed.starts[units + 1] - packed.starts[units]
         rows = ranges(packed.starts[units], sizes)
-        logp, d_eta, d_law = self.data.kernel(
-            eta, packed.ones[rows], packed.zeros[rows], sizes, self.law
+        logp, d_eta, d_b_params = self.data.kernel(
+            eta, packed.ones[rows], packed.zeros[rows], sizes, self.b_params
         )
         weights = packed.weights[units]
         if len(self.data.Z) > 1 and (weights != 1).any():
-            logp, d_eta, d_law = logp * weights, d_eta * np.repeat(weights, sizes), d_law * weights
-        return _Result(logp, d_eta[None], d_law)
+            logp, d_eta, d_b_params = (
+                logp * weights,
+                d_eta * np.repeat(weights, sizes),
+                d_b_params * weights,
+            )
+        return _Result(logp, d_eta[None], d_b_params)
 
     def units(self, depth: int, units: np.ndarray, eta: np.ndarray, tolerance: Any) -> _Result:
         """Integrate a tier's units at K values of η (K, rows), to tolerances (K, units)."""
@@ -85,8 +92,8 @@ class _Tree:
         return _Result(logp.reshape(tolerance.shape), by_row.reshape(-1, *eta.shape), by_unit)
 
 
-def _first_rungs(tolerance: np.ndarray) -> np.ndarray:
-    """The rungs that nearly normal integrands need."""
+def _first_orders(tolerance: np.ndarray) -> np.ndarray:
+    """The orders that nearly normal integrands need."""
     return np.digitize(-tolerance, [-1e-2, -1e-4, -1e-6])
 
 
@@ -101,13 +108,13 @@ class _Units:
         below = range(depth, len(tree.tiers))
         self.costs = self._sizes * 20.0 ** (len(below) - 1)
         self._by_row = np.empty((1 + sum(len(tree.loadings[t]) for t in below), len(eta)))
-        self._by_unit = np.empty((len(tree.law) + any(map(tree.is_skewed, below)), len(units)))
+        self._by_unit = np.empty((len(tree.b_params) + any(map(tree.is_skewed, below)), len(units)))
 
     def located(self, tolerance: np.ndarray) -> Placement:
         """A placement at the modes."""
         placement = Placement.standard(len(self._units), len(self._tree.loadings[self._depth]))
         adaptive.find_modes(self, placement, np.arange(len(self._units)))
-        return replace(placement, rung=_first_rungs(tolerance))
+        return replace(placement, order=_first_orders(tolerance))
 
     def integrate(self, placement: Placement, tolerance: np.ndarray) -> _Result:
         """Integrate every unit."""
@@ -156,7 +163,7 @@ class _Units:
         return Heights(value, gradient, keep)
 
     def _density(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The points' log density, with its gradient and any derivative in g's shape."""
+        """The points' log density, with its gradient and any derivative in b's shape."""
         logs, gradient = -0.5 * np.square(points) - glg.LOG_SQRT_2PI, -points
         if not self._tree.is_skewed(self._depth):
             return logs.sum(axis=-1), gradient, np.empty((0, *points.shape[:2]))
@@ -168,7 +175,7 @@ class _Units:
         return logs.sum(axis=-1), gradient, (high - low)[None] / 2e-5
 
 
-class Nested(Integrator):
+class Nested(Multilevel):
     """Groupings that lie one inside another. `tolerance` is for the whole log-likelihood."""
 
     method = "adaptive quadrature"
@@ -176,11 +183,13 @@ class Nested(Integrator):
     def __init__(self, data: Arrangement, tolerance: float) -> None:
         super().__init__(data)
         outward = nesting(data.layout.groupings) or []
-        order = [g for g in reversed(outward) if data.Z[g].shape[1] > data.outer(g).start]
-        starts = [*(runs(data.codes[g]) for g in order), data.packed.starts]
+        outer_first = [
+            index for index in reversed(outward) if data.Z[index].shape[1] > data.outer(index).start
+        ]
+        starts = [*(runs(data.codes[index]) for index in outer_first), data.packed.starts]
         self._tiers = tuple(
-            _Tier(g, starts[t], np.searchsorted(starts[t + 1], starts[t]))
-            for t, g in enumerate(order)
+            _Tier(index, starts[t], np.searchsorted(starts[t + 1], starts[t]))
+            for t, index in enumerate(outer_first)
         )
         # A residual overstates its block's error, which is of either sign, about fiftyfold.
         each = 50 * tolerance / (len(data.block_weights) * data.block_weights)
@@ -189,35 +198,35 @@ class Nested(Integrator):
         self._rough = False
 
     def prepare(self, free: np.ndarray, *, rough: bool) -> None:
-        """Set the tolerance, and forget the rungs that earlier parameters needed."""
+        """Set the tolerance, and forget the orders that earlier parameters needed."""
         self._tolerance = np.clip(1e3 * self._fine, 1e-5, 3e-3) if rough else self._fine
         self._rough = rough
         if self._placement is not None:
-            self._placement = replace(self._placement, rung=_first_rungs(self._tolerance))
+            self._placement = replace(self._placement, order=_first_orders(self._tolerance))
 
     def _integrate(self, free: np.ndarray, tolerance: np.ndarray) -> _Result:
         data, free = self.data, np.array(free, dtype=float)
         factors, packed = data.factors(free), data.packed
         loadings = tuple((data.Z[t.grouping] @ factors[t.grouping]).T.copy() for t in self._tiers)
         shape = float(data.layout.from_free(free).lam)
-        tree = _Tree(data, self._tiers, loadings, free[data.law_positions], shape)
+        tree = _Tree(data, self._tiers, loadings, free[data.intercept_positions], shape)
         eta = predictor(packed.X, free, packed.offset)
         blocks = _Units(tree, 0, np.arange(len(tolerance)), eta)
         before = self._placement or blocks.located(tolerance)
-        placement = Placement(before.centre.copy(), before.root.copy(), before.rung.copy())
+        placement = Placement(before.centre.copy(), before.root.copy(), before.order.copy())
         result = blocks.integrate(placement, tolerance)
         if np.isfinite(result.logp).all():
-            # A wild trial step must not leave every later evaluation on a high rung.
-            highest = before.rung + (2 if self._rough else 12)
-            self._placement = replace(placement, rung=np.minimum(placement.rung, highest))
+            # A wild trial step must not leave every later evaluation on a high order.
+            highest = before.order + (2 if self._rough else 12)
+            self._placement = replace(placement, order=np.minimum(placement.order, highest))
         return result
 
     def _scores(self, result: _Result) -> np.ndarray:
         data, layout, firsts = self.data, self.data.layout, self.data.block_starts[:-1]
         out, p = np.zeros((len(firsts), layout.size)), len(layout.terms)
         out[:, :p] = np.add.reduceat(data.packed.X * result.by_row[0][:, None], firsts)
-        out[:, data.law_positions] = result.by_unit[: len(data.law_positions)].T
-        if len(result.by_unit) > len(data.law_positions):
+        out[:, data.intercept_positions] = result.by_unit[: len(data.intercept_positions)].T
+        if len(result.by_unit) > len(data.intercept_positions):
             out[:, layout.first_entry - 1] = result.by_unit[-1]
         coordinates = [
             (tier.grouping, j)
@@ -253,12 +262,12 @@ class Nested(Integrator):
         return self._integrate(free, self._tolerance).by_row[0]
 
     def verdict(self, free: np.ndarray) -> Verdict:
-        """Integrate on two neighbouring rungs, and take the blocks' differences as the error."""
+        """Integrate on two neighbouring orders, and take the blocks' differences as the error."""
         first, kept = self._integrate(free, self._fine), self._placement
         if kept is None:
             return Verdict(*self._total(first), np.inf)
-        top = kept.rung == highest_rung(kept.centre.shape[1])
-        self._placement = replace(kept, rung=np.where(top, kept.rung - 1, kept.rung + 1))
+        top = kept.order == highest_order(kept.centre.shape[1])
+        self._placement = replace(kept, order=np.where(top, kept.order - 1, kept.order + 1))
         second = self._integrate(free, np.where(top, np.inf, self._fine / 3))
         self._placement = kept
         error = self.data.block_weights @ np.abs(first.logp - second.logp)

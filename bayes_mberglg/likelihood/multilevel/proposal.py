@@ -28,10 +28,10 @@ class _Expansion(NamedTuple):
     bends: np.ndarray
 
 
-def _expand(data: Arrangement, eta: np.ndarray, law: np.ndarray) -> _Expansion:
-    packed, step = data.packed, 1e-3 * max(1.0, np.abs(law).max(initial=0.0))
+def _expand(data: Arrangement, eta: np.ndarray, b_params: np.ndarray) -> _Expansion:
+    packed, step = data.packed, 1e-3 * max(1.0, np.abs(b_params).max(initial=0.0))
     etas = eta + step * np.array([[0.0], [-1.0], [1.0]])
-    logp, d_eta, _ = data.kernel(etas, packed.ones, packed.zeros, np.diff(packed.starts), law)
+    logp, d_eta, _ = data.kernel(etas, packed.ones, packed.zeros, np.diff(packed.starts), b_params)
     bends = np.maximum(np.nan_to_num(d_eta[1] - d_eta[2]) / (2 * step), 0.0)
     return _Expansion(np.add.reduceat(logp[0], data.block_clusters[:-1]), d_eta[0], bends)
 
@@ -64,7 +64,7 @@ def _information(
 class Quadratic:
     """The linear mixed model that has the true slopes and bends at `origin` and `effects`.
 
-    In it the log-likelihood's gradient in the effects u is `pull − information @ u`.
+    In it the log-likelihood's gradient in the effects u is `score − information @ u`.
     """
 
     def __init__(
@@ -77,7 +77,7 @@ class Quadratic:
     ) -> None:
         self._data, self._origin, self._effects = data, origin.copy(), effects
         X, starts = data.packed.X, data.packed.starts
-        sigma, lam = self._law(origin)
+        sigma, lam = self._b_params(origin)
         slope, bend = (np.add.reduceat(by_row, starts[:-1]) for by_row in found[1:])
         # By parts, the inner intercept's own density has the mean curvature tilt / σ².
         self._tilt = np.maximum(1 + lam * sigma * slope, 1e-9 + sigma**2 * bend * (1 + 1e-7))
@@ -100,28 +100,28 @@ class Quadratic:
         self._drift = np.zeros((len(effects), len(origin)))
         self._known: dict[float, tuple[np.ndarray, Any]] = {}
 
-    def _law(self, free: np.ndarray) -> np.ndarray:
-        law = free[self._data.law_positions]
-        return self._data.inner_family.law_matrix @ law if len(law) else np.zeros(2)
+    def _b_params(self, free: np.ndarray) -> np.ndarray:
+        b_params = free[self._data.intercept_positions]
+        return self._data.inner_family.to_sigma_lam @ b_params if len(b_params) else np.zeros(2)
 
     def _given(self, free: np.ndarray) -> tuple[np.ndarray, Any]:
-        """The columns of the pull, and the information, with the inner intercept integrated out."""
-        variance = float(self._law(free)[0]) ** 2
+        """The columns of the score, and the information, with the inner intercept integrated out."""
+        variance = float(self._b_params(free)[0]) ** 2
         if variance not in self._known:
             left = (variance / (self._tilt + variance * self._totals))[:, None]
-            pulls = self._by_effect - self._links.T @ (left * self._by_cluster)
+            scores = self._by_effect - self._links.T @ (left * self._by_cluster)
             self._known = dict(list(self._known.items())[-1:])
-            self._known[variance] = pulls, self._information(np.sqrt(left))
+            self._known[variance] = scores, self._information(np.sqrt(left))
         return self._known[variance]
 
-    def _pull(self, free: np.ndarray) -> np.ndarray:
-        pulls, move = self._given(free)[0], free - self._origin
-        return pulls @ np.r_[1.0, move[: pulls.shape[1] - 1]] + self._drift @ move
+    def _score(self, free: np.ndarray) -> np.ndarray:
+        scores, move = self._given(free)[0], free - self._origin
+        return scores @ np.r_[1.0, move[: scores.shape[1] - 1]] + self._drift @ move
 
     def match(self, position: int, step: float, gradient: np.ndarray) -> None:
         """Agree with the true gradient in the effects when one parameter has moved by a step."""
         moved = self._origin + step * (np.arange(len(self._origin)) == position)
-        own = self._pull(moved) - self._given(moved)[1] @ self._effects
+        own = self._score(moved) - self._given(moved)[1] @ self._effects
         self._drift[:, position] = (gradient - own) / step
 
     def normal(self, free: np.ndarray, loading: Any) -> tuple[np.ndarray, AnyPrecision]:
@@ -129,10 +129,10 @@ class Quadratic:
         information = self._given(free)[1]
         kind = BorderedPrecision if isinstance(information, Bordered) else Precision
         precision = kind(information, loading)
-        return precision.solve(loading.T @ self._pull(free)), precision
+        return precision.solve(loading.T @ self._score(free)), precision
 
-    def pull_by_coefficient(self, free: np.ndarray) -> np.ndarray:
-        """The pull's derivatives in the coefficients, a column each."""
+    def score_by_coefficient(self, free: np.ndarray) -> np.ndarray:
+        """The score's derivatives in the coefficients, a column each."""
         return self._given(free)[0][:, 1:]
 
 
@@ -140,13 +140,17 @@ def approximate(
     data: Arrangement, model: LinearModel, free: np.ndarray, start: np.ndarray, tolerance: float
 ) -> tuple[Quadratic, np.ndarray]:
     """Find the mode of the coordinates by Newton's method. Returns the quadratic and the mode."""
-    packed, law, loading = data.packed, free[data.law_positions], model.loading(data.factors(free))
+    packed, b_params, loading = (
+        data.packed,
+        free[data.intercept_positions],
+        model.loading(data.factors(free)),
+    )
     base, point = predictor(packed.X, free, packed.offset), start
     best, step = np.full(len(data.block_weights), -np.inf), start
     for attempt in range(200):
         effects = loading @ point
         eta = base + model.Z @ effects
-        found = _expand(data, eta, law)
+        found = _expand(data, eta, b_params)
         value = found.value - 0.5 * (model.by_block @ point**2)
         worse = ~(value > best - 1e-6)
         if worse.any() and 0 < attempt < 199:
@@ -160,7 +164,7 @@ def approximate(
         if not (model.by_block @ (step * gradient)).max() > tolerance:
             break
     rows = eta[None], packed.ones, packed.zeros, np.diff(packed.starts)
-    for k, position in enumerate(data.law_positions):
-        slopes = data.kernel(*rows, law + 1e-4 * (np.arange(len(law)) == k))[1][0]
+    for k, position in enumerate(data.intercept_positions):
+        slopes = data.kernel(*rows, b_params + 1e-4 * (np.arange(len(b_params)) == k))[1][0]
         quadratic.match(position, 1e-4, model.Zt @ slopes)
     return quadratic, point

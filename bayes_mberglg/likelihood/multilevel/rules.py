@@ -1,7 +1,7 @@
 """A ladder of ever finer rules for integrals that are about standard normal.
 
-The low rungs are Gauss–Hermite rules. Those converge slowly where the integrand is skewed or has a
-wall, so the high rungs are trapezoid rules in a coordinate that stretches the tails.
+The low orders are Gauss–Hermite rules. Those converge slowly where the integrand is skewed or has a
+wall, so the high orders are trapezoid rules in a coordinate that stretches the tails.
 """
 
 from functools import cache
@@ -24,15 +24,15 @@ class Rule(NamedTuple):
 
 
 @cache
-def rule(dimensions: int, rung: int) -> Rule:
-    """The product rule of a rung, without the corners of its cube."""
+def rule(dimensions: int, order: int) -> Rule:
+    """The product rule of a order, without the corners of its cube."""
     nodes: np.ndarray
     radii: np.ndarray
-    if rung < len(_HERMITE_NODES):
-        nodes, weights = hermegauss(_HERMITE_NODES[rung])
+    if order < len(_HERMITE_NODES):
+        nodes, weights = hermegauss(_HERMITE_NODES[order])
         log_weights, radii, reach = np.log(weights) + nodes**2 / 2, nodes, max(nodes[-1] + 0.8, 6.0)
     else:
-        step = _STEPS[rung - len(_HERMITE_NODES)]
+        step = _STEPS[order - len(_HERMITE_NODES)]
         half, reach = int(_REACH / step), _REACH
         radii = step * np.arange(-half, half + 1, dtype=float)
         nodes = _STRETCH * np.sinh(radii / _STRETCH)
@@ -42,7 +42,7 @@ def rule(dimensions: int, rung: int) -> Rule:
     return Rule(nodes[grid], log_weights[grid].sum(axis=1))
 
 
-def highest_rung(dimensions: int) -> int:
-    """The last rung that is affordable in so many dimensions."""
+def highest_order(dimensions: int) -> int:
+    """The last order that is affordable in so many dimensions."""
     affordable = [(2 * _REACH / step) ** dimensions <= _MOST_NODES for step in _STEPS]
     return len(_HERMITE_NODES) - 1 + sum(affordable)

@@ -57,7 +57,7 @@ def _parse(raw: bytes) -> RData:
         with _deep_recursion(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Tag not implemented")
             if body[:2] == b"X\n":
-                parser = _Parser(body[2:], expand_altrep=True, altrep_constructor_dict=compact)
+                parser = _RParser(body[2:], expand_altrep=True, altrep_constructor_dict=compact)
                 return parser.parse_all()
             extension = ".rda" if is_workspace else ".rds"
             return parse_data(raw, altrep_constructor_dict=compact, extension=extension)
@@ -88,7 +88,7 @@ def _numbers_as_strings(state: RObject) -> tuple[Any, list[RObject]]:
     return info, strings
 
 
-class _Parser(ParserXDR):
+class _RParser(ParserXDR):
     """Steps over the parts of functions and fitted models at which rdata would stop."""
 
     def parse_int(self) -> int:

@@ -9,7 +9,7 @@ import pandas as pd
 from ...errors import DataError, quoted, warn
 from ..options import Kind, Options, tidy
 from ..precision import widen
-from ..text.cells import Column, convert
+from ..text.cells import CellColumn, convert
 
 CELL_BYTES = 8
 
@@ -83,7 +83,7 @@ def _column(name: str, values: pd.Series, kind: Kind, options: Options) -> pd.Se
         kind = options.date_format if options.date_format.suits(cells) else None
     if kind is None and (native := _native(values, held, options)) is not None:
         return native
-    column = Column.of(name, values.astype(object), options, range(1, len(values) + 1), "row")
+    column = CellColumn.of(name, values.astype(object), options, range(1, len(values) + 1), "row")
     if kind is None and held == "string":
         # Digits stored as text are codes, unless a word such as NA is what made the column text.
         written = map(tidy, values.dropna().unique())

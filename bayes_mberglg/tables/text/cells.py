@@ -41,7 +41,7 @@ class StrayWords(DataError):
 
 
 @dataclass(frozen=True)
-class Column:
+class CellColumn:
     """A column's distinct cells, with -1 in `codes` for each missing one."""
 
     name: str
@@ -53,7 +53,7 @@ class Column:
     @classmethod
     def of(
         cls, name: str, cells: Any, options: Options, places: Sequence[int], place_word: str
-    ) -> "Column":
+    ) -> "CellColumn":
         """Tidy the cells. `places` numbers them for messages, as lines or rows."""
         codes, distinct = pd.factorize(np.asarray(cells, dtype=object))
         tidied = [cell if isinstance(cell, _TYPED) else tidy(cell) for cell in distinct]
@@ -92,7 +92,7 @@ def _one_space(cells: list[Any]) -> list[Any]:
     return [new if new in known else old for old, new in zip(cells, plain, strict=True)]
 
 
-def convert(column: Column, kind: Kind, options: Options, usual_mark: str | None) -> pd.Series:
+def convert(column: CellColumn, kind: Kind, options: Options, usual_mark: str | None) -> pd.Series:
     """Give a column its type.
 
     `kind` is what the user said it holds, if anything.
@@ -120,7 +120,7 @@ def convert(column: Column, kind: Kind, options: Options, usual_mark: str | None
     return _numbers(column, numbers, kind)
 
 
-def _date_format(column: Column, kind: Kind, options: Options) -> DateFormat | None:
+def _date_format(column: CellColumn, kind: Kind, options: Options) -> DateFormat | None:
     """The format in which to read the column's text as dates, if it holds dates."""
     if isinstance(kind, DateFormat):
         return kind
@@ -134,7 +134,7 @@ def _date_format(column: Column, kind: Kind, options: Options) -> DateFormat | N
     return None
 
 
-def _dates(column: Column, date_format: DateFormat) -> pd.Series:
+def _dates(column: CellColumn, date_format: DateFormat) -> pd.Series:
     values = [date_format.read(cell) for cell in column.cells]
     if None in values:
         k = values.index(None)
@@ -151,7 +151,9 @@ def _dates(column: Column, date_format: DateFormat) -> pd.Series:
     return column.expand(pd.to_datetime(values, utc=len(offsets) > 1).array)
 
 
-def _readings(column: Column, decimal: str | None, usual_mark: str | None) -> list[Number | None]:
+def _readings(
+    column: CellColumn, decimal: str | None, usual_mark: str | None
+) -> list[Number | None]:
     """Read the cells with the decimal mark that makes numbers of the most."""
     point = [parse(cell, decimal or ".") for cell in column.cells]
     if decimal:
@@ -174,7 +176,7 @@ def _readings(column: Column, decimal: str | None, usual_mark: str | None) -> li
     )
 
 
-def _refuse_stray_words(column: Column, values: list[Number | None], always: bool) -> None:
+def _refuse_stray_words(column: CellColumn, values: list[Number | None], always: bool) -> None:
     is_word = np.array([value is None for value in values])
     counts, k = column.counts, int(np.argmax(is_word))
     as_labels = f"If the column holds labels, pass text=[{column.name!r}]."
@@ -205,7 +207,7 @@ def _refuse_stray_words(column: Column, values: list[Number | None], always: boo
         )
 
 
-def _refuse_merging_labels(column: Column, numbers: list[Number]) -> None:
+def _refuse_merging_labels(column: CellColumn, numbers: list[Number]) -> None:
     """Refuse 01 beside 1, and 2.1 beside 2.10 where every cell looks like a numbered item."""
     if len(set(numbers)) == len(numbers):
         return
@@ -223,7 +225,7 @@ def _refuse_merging_labels(column: Column, numbers: list[Number]) -> None:
             )
 
 
-def _numbers(column: Column, numbers: list[Number], kind: Kind) -> pd.Series:
+def _numbers(column: CellColumn, numbers: list[Number], kind: Kind) -> pd.Series:
     floats = np.array(numbers, dtype=float)
     if (np.abs(floats) < _EXACT_IN_FLOAT).all():
         whole = len(floats) > 0 and (floats == np.round(floats)).all()
@@ -235,7 +237,7 @@ def _numbers(column: Column, numbers: list[Number], kind: Kind) -> pd.Series:
     return column.expand(pd.array(numbers, dtype="Int64")) if fits else column.as_text()
 
 
-def _labels(column: Column) -> pd.Series:
+def _labels(column: CellColumn) -> pd.Series:
     texts = [str(cell) for cell in column.cells]
     keys = [
         " ".join(unicodedata.normalize("NFKC", t).casefold().split()).rstrip(".") for t in texts

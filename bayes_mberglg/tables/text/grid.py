@@ -11,7 +11,7 @@ import pandas as pd
 from ...errors import DataError, quoted
 from ..numbers import marks_used
 from ..options import Options, tidy
-from .cells import Column, convert
+from .cells import CellColumn, convert
 from .header import Line, find_header
 
 HEAD_LINES = 200
@@ -54,7 +54,7 @@ def read_grid(lines: Iterator[Line], options: Options, sep: str | None = None) -
     table = {}
     for name, j in positions.items():
         with options.reading_column():
-            column = Column.of(name, cells[j], options, numbers, "line")
+            column = CellColumn.of(name, cells[j], options, numbers, "line")
             table[name] = convert(column, kinds.get(j), options, mark)
     return pd.DataFrame(table)
 

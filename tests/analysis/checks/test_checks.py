@@ -58,9 +58,9 @@ def test_expected_values_match_the_exact_ones(table, toenail, toenail_ml):
     predicted = toenail_ml.predict()["estimate"].groupby(toenail["month"]).mean()
     np.testing.assert_allclose(table["expected"][7:], predicted)
     eta = toenail_ml.model.design.X @ toenail_ml.params[:-1].to_numpy()
-    law = {"eta": eta, "lam": toenail_ml.params["lambda"], "groups": toenail["patient"]}
+    distribution = {"eta": eta, "lam": toenail_ml.params["lambda"], "groups": toenail["patient"]}
     for name, value in ("all-zero clusters", 0), ("all-one clusters", 1):
-        p = np.exp(mb.logpmf(np.full(len(eta), value), **law))
+        p = np.exp(mb.logpmf(np.full(len(eta), value), **distribution))
         error = np.sqrt((p * (1 - p)).sum() / 999) / len(p)
         assert table.loc[name, "expected"] == pytest.approx(p.mean(), abs=4 * error)
 
@@ -107,11 +107,17 @@ def test_weights_equal_copies():
 
 
 @pytest.mark.parametrize(
-    ("link", "law"), [("probit", "normal"), ("logit", "loggamma"), ("cloglog", "glg")]
+    ("link", "distribution"), [("probit", "normal"), ("logit", "loggamma"), ("cloglog", "glg")]
 )
-def test_other_families_with_counts(link, law):
-    scenario = {"clusters": 60, "rows": 3, "trials": 8, "link": link, "fitted_law": law}
-    fit = fitted(law="normal" if law == "normal" else "loggamma", **scenario)
+def test_other_families_with_counts(link, distribution):
+    scenario = {
+        "clusters": 60,
+        "rows": 3,
+        "trials": 8,
+        "link": link,
+        "fitted_distribution": distribution,
+    }
+    fit = fitted(distribution="normal" if distribution == "normal" else "loggamma", **scenario)
     found = fit.check(by="group", replications=399, random_seed=0)
     assert list(found.index[:7]) == CLUSTER_CHECKS
     assert found["p"].between(0, 1).all() and not found["flagged"].any()

@@ -54,12 +54,12 @@ def test_a_row_of_very_many_trials(events):
 
 
 @pytest.mark.parametrize(
-    ("link", "law", "sigma"), [("cloglog", "loggamma", None), ("probit", "normal", 1.5)]
+    ("link", "distribution", "sigma"), [("cloglog", "loggamma", None), ("probit", "normal", 1.5)]
 )
-def test_residuals_of_a_true_model_are_standard_normal(link, law, sigma):
+def test_residuals_of_a_true_model_are_standard_normal(link, distribution, sigma):
     clusters = 3000
     data = simulated(1, clusters, lam=1.5, link=link, sigma=sigma)
-    fit = mb.Model(FORMULA, data, link=link, random_effect=law).fit()
+    fit = mb.Model(FORMULA, data, link=link, random_effect=distribution).fit()
     marginal, conditional = (fit.residuals(k, 2).to_numpy().reshape(-1, 5) for k in KINDS[:2])
     for independent in (marginal[:, 2], conditional.ravel(), fit.residuals("cluster", 2)):
         assert stats.kstest(independent, "norm").pvalue > 0.01

@@ -73,12 +73,12 @@ def assert_located(fitted, theta, expected):
 
 @pytest.mark.parametrize("name", STRUCTURES)
 @pytest.mark.parametrize(("y", "trials"), [([1, 0, 1], [1, 1, 1]), ([3, 0, 1], [4, 1, 3])])
-@pytest.mark.parametrize(("link", "law"), [("logit", "normal"), ("cloglog", "loggamma")])
-def test_each_kind_integrates_over_every_effect(name, y, trials, link, law):
+@pytest.mark.parametrize(("link", "distribution"), [("logit", "normal"), ("cloglog", "loggamma")])
+def test_each_kind_integrates_over_every_effect(name, y, trials, link, distribution):
     terms, spreads, loadings = STRUCTURES[name]
     b = np.arange(-14, 7, 0.2)
-    g = b, stats.norm.pdf(b, 0, 0.9) if law == "normal" else np.exp((b - np.exp(b)) / 0.81)
-    fitted = model(terms, y, trials, link=link, random_effect=law)
+    g = b, stats.norm.pdf(b, 0, 0.9) if distribution == "normal" else np.exp((b - np.exp(b)) / 0.81)
+    fitted = model(terms, y, trials, link=link, random_effect=distribution)
     assert_located(fitted, [-0.3, 0.5, 0.9, *spreads], by_brute_force(link, g, loadings, y, trials))
 
 

@@ -57,14 +57,16 @@ def test_correlations_match_the_closed_form(toenail, toenail_ml):
 
 
 @pytest.mark.parametrize("link", LINKS)
-@pytest.mark.parametrize("law", ["loggamma", "normal"])
-def test_cluster_effects_match_a_dense_grid(link, law):
+@pytest.mark.parametrize("distribution", ["loggamma", "normal"])
+def test_cluster_effects_match_a_dense_grid(link, distribution):
     data = simulated(1, 100, lam=1.8, link=link)
-    fit = mb.Model(FORMULA, data, link=link, random_effect=law).fit()
+    fit = mb.Model(FORMULA, data, link=link, random_effect=distribution).fit()
     (intercept, slope, scale), table = fit.params, fit.random_effects()
     for label, own in data[data.id < 8].groupby("id"):
         outcomes = intercept + slope * own.x, own.y, 1 - own.y
-        b, weight, _ = dense_posterior(link, *outcomes, scale, scale * (law == "loggamma"), 100_001)
+        b, weight, _ = dense_posterior(
+            link, *outcomes, scale, scale * (distribution == "loggamma"), 100_001
+        )
         limits = np.interp([0.025, 0.975], np.cumsum(weight) - weight / 2, b)
         expected = [weight @ b, np.sqrt(weight @ (b - weight @ b) ** 2), *limits]
         np.testing.assert_allclose(table.loc[label], expected, atol=2e-5)

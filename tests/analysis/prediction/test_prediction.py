@@ -90,9 +90,11 @@ def test_every_link_against_a_dense_grid(link, rows):
 def test_the_lattice_matches_exact_integration(link):
     family, eta = Family(link, "glg"), np.linspace(-40, 40, 333)
     thetas = np.array([[0.05, 0.0], [1.0, -1.5], [6.0, 2.0]])
-    laws = Parameters(thetas[:, :0], *thetas.T, ())
-    exact = [Marginal(family, laws[[s]])(eta[None])[0] for s in range(3)]
-    np.testing.assert_allclose(Marginal(family, laws)(np.tile(eta, (3, 1))), exact, atol=2e-6)
+    distributions = Parameters(thetas[:, :0], *thetas.T, ())
+    exact = [Marginal(family, distributions[[s]])(eta[None])[0] for s in range(3)]
+    np.testing.assert_allclose(
+        Marginal(family, distributions)(np.tile(eta, (3, 1))), exact, atol=2e-6
+    )
 
 
 def test_a_history_stands_for_a_new_cluster(toenail, toenail_ml):

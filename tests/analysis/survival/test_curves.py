@@ -217,10 +217,10 @@ def test_a_median_beyond_the_follow_up_only_bounds_the_difference(eyes, diabetic
 
 @pytest.mark.parametrize("link", ["cloglog", "logit", "probit"])
 @pytest.mark.parametrize(
-    ("law", "sigma", "lam"), [("normal", 1.3, 0), ("loggamma", 0.8, 0.8), ("glg", 1, -0.6)]
+    ("distribution", "sigma", "lam"), [("normal", 1.3, 0), ("loggamma", 0.8, 0.8), ("glg", 1, -0.6)]
 )
 @pytest.mark.parametrize("slope", [0.0, 0.3])
-def test_integration_against_quantiles_and_gauss_hermite(link, law, sigma, lam, slope):
+def test_integration_against_quantiles_and_gauss_hermite(link, distribution, sigma, lam, slope):
     eta, loadings = np.array([-2.0, -1.5, -0.5, -1]), 0.5 + slope * np.arange(4)
     u, weight = special.roots_legendre(600)
     g = stats.norm.ppf((u + 1) / 2)
@@ -229,7 +229,9 @@ def test_integration_against_quantiles_and_gauss_hermite(link, law, sigma, lam, 
     z, normal = hermegauss(60)
     shifted = eta[:, None, None] + sigma * g[:, None] + loadings[:, None, None] * z
     given = np.exp(log_chances(link, shifted.clip(-30, 30))[1].cumsum(axis=0))
-    found = survivor.integrated(Family(link, law), eta[None], sigma, lam, loadings[None, :, None])
+    found = survivor.integrated(
+        Family(link, distribution), eta[None], sigma, lam, loadings[None, :, None]
+    )
     np.testing.assert_allclose(found[0], given @ normal @ weight / normal.sum() / 2, atol=2e-6)
 
 

@@ -97,8 +97,10 @@ def test_envelopes(eyes, kind):
 
 @pytest.mark.parametrize("terms", [" + (1 | id)", ""])
 def test_power_matches_the_standard_error(terms):
-    law = "loggamma" if terms else "none"
-    fit = mb.Model(f"Surv(time, status) ~ period + trt{terms}", litters(2), random_effect=law).fit()
+    distribution = "loggamma" if terms else "none"
+    fit = mb.Model(
+        f"Surv(time, status) ~ period + trt{terms}", litters(2), random_effect=distribution
+    ).fit()
     size = 150 if terms else 300
     found = power(
         fit, "trt", effect=-1.96 * fit.bse["trt"], clusters=size, replications=100, **QUIET

@@ -7,35 +7,41 @@ from scipy import special, stats
 
 import bayes_mberglg as mb
 from bayes_mberglg.analysis import correlation, heterogeneity
-from bayes_mberglg.analysis.uncertainty.draws import Draws
+from bayes_mberglg.analysis.uncertainty.normal_draws import draws_around
 from bayes_mberglg.core import glg, links
 from bayes_mberglg.core.layout import Layout
+from bayes_mberglg.inference.ml.optimum import Optimum
 from tests.oracles import LINKS, dense_posterior
 from tests.samples import FORMULA, simulated
 
 ROWS = pd.DataFrame({"id": np.arange(96) // 4, "t": np.tile([-3.0, 0.0, 0.5, 3.0], 24)})
 ROWS = ROWS.assign(centre=ROWS["id"] // 6, item=ROWS.index % 3, y=ROWS.index % 5 == 0)
 EVERYTHING = "y ~ t + (1 + t | id) + (1 | centre) + (1 | item)"
-LAWS = {"normal": [1.3], "loggamma": [1.3], "glg": [0.9, -0.7]}
+RANDOM_EFFECTS = {"normal": [1.3], "loggamma": [1.3], "glg": [0.9, -0.7]}
 SLOPE, RHO, CENTRE, ITEM = 0.9, -0.4, 0.6, 0.5
 NUMBERS = ["estimate", "lower", "upper"]
 
 
-def known(link, law, formula=EVERYTHING, rest=(SLOPE, RHO, CENTRE, ITEM)):
-    model = mb.Model(formula, ROWS, link=link, random_effect=law)
-    layout, theta = Layout.of(model.design, model.family), np.array([-0.7, 0.4, *LAWS[law], *rest])
-    return model.design, Draws(layout, theta[None][:0], theta)
+def known(link, distribution, formula=EVERYTHING, rest=(SLOPE, RHO, CENTRE, ITEM)):
+    model = mb.Model(formula, ROWS, link=link, random_effect=distribution)
+    layout, theta = (
+        Layout.of(model.design, model.family),
+        np.array([-0.7, 0.4, *RANDOM_EFFECTS[distribution], *rest]),
+    )
+    unknown = np.full((len(theta),) * 2, np.nan)
+    optimum = Optimum(theta, unknown, 0.0, True, (), free=layout.to_free(layout.unpack(theta)))
+    return model.design, draws_around(model.design, model.family, optimum, unknown, unknown)
 
 
-def shape_of(law):
-    return {"normal": (1.3, 0.0), "loggamma": (1.3, 1.3), "glg": (0.9, -0.7)}[law]
+def shape_of(distribution):
+    return {"normal": (1.3, 0.0), "loggamma": (1.3, 1.3), "glg": (0.9, -0.7)}[distribution]
 
 
-def drawn_effects(law, rng, size):
+def drawn_effects(distribution, rng, size):
     """The cluster's g, the rest of its intercept, and its slope, from the model's definition."""
-    sigma, lam = shape_of(law)
+    sigma, lam = shape_of(distribution)
     slope = rng.standard_normal(size)
-    if law == "normal":
+    if distribution == "normal":
         return sigma * (
             np.sqrt(1 - RHO**2) * rng.standard_normal(size) + RHO * slope
         ), SLOPE * slope
@@ -45,16 +51,18 @@ def drawn_effects(law, rng, size):
 
 
 @pytest.mark.parametrize("link", LINKS)
-@pytest.mark.parametrize("law", LAWS)
-def test_risks_match_a_dense_double_integral(link, law):
-    _, draws = known(link, law)
+@pytest.mark.parametrize("distribution", RANDOM_EFFECTS)
+def test_risks_match_a_dense_double_integral(link, distribution):
+    _, draws = known(link, distribution)
     at = draws.at(np.tile(draws.point, (2, 1)))
     sd, eta = np.meshgrid([0.0, 0.1, 0.16, 0.3, 1.0, 7.0], [-7.3, -1.1, 0.4, 5.0])
     got = at(np.tile(eta.ravel(), (2, 1)), sd.ravel() ** 2)[1]
-    g, weight, _ = dense_posterior(link, [], [], [], at.parameters.sigma[0], shape_of(law)[1], 801)
+    g, weight, _ = dense_posterior(
+        link, [], [], [], at.parameters.sigma[0], shape_of(distribution)[1], 801
+    )
     z = np.linspace(-9, 9, 401)
     expected = [
-        weight @ links.probability(link, e + g[:, None] + s * z) @ stats.norm.pdf(z) * 0.045
+        weight @ links.LINKS[link].probability(e + g[:, None] + s * z) @ stats.norm.pdf(z) * 0.045
         for e, s in zip(eta.ravel(), sd.ravel(), strict=True)
     ]
     np.testing.assert_allclose(got, expected, rtol=2e-5, atol=1e-9)
@@ -81,13 +89,13 @@ def test_probit_risks_and_correlations_match_the_closed_forms():
     assert table.attrs["note"] == "The two rows share their id and centre, and no other grouping."
 
 
-@pytest.mark.parametrize(("link", "law"), [("cloglog", "loggamma"), ("logit", "glg")])
-def test_correlations_and_heterogeneity_match_simulated_effects(link, law):
-    (design, draws), rng, size = known(link, law), np.random.default_rng(1), 400_000
-    intercept, slope = drawn_effects(law, rng, size)
+@pytest.mark.parametrize(("link", "distribution"), [("cloglog", "loggamma"), ("logit", "glg")])
+def test_correlations_and_heterogeneity_match_simulated_effects(link, distribution):
+    (design, draws), rng, size = known(link, distribution), np.random.default_rng(1), 400_000
+    intercept, slope = drawn_effects(distribution, rng, size)
     t = np.array([[-3.0], [0.5]])
     shared = -0.7 + intercept + (0.4 + slope) * t + rng.normal(0, CENTRE, size)
-    a, b = links.probability(link, shared + rng.normal(0, ITEM, (2, size)))
+    a, b = links.LINKS[link].probability(shared + rng.normal(0, ITEM, (2, size)))
     expected = np.cov(a, b)[0, 1] / np.sqrt(a.mean() * (1 - a.mean()) * b.mean() * (1 - b.mean()))
     table = correlation.correlation(design, draws, {"t": t.ravel()}, None, 0.95)
     assert table["estimate"].item() == pytest.approx(expected, abs=4 / np.sqrt(size))
@@ -115,9 +123,9 @@ def test_the_median_ratio_matches_the_f_distribution_and_simulation():
     assert got.item() == pytest.approx(np.median(np.abs(b[0] - b[1])), rel=0.008)
 
 
-@pytest.mark.parametrize("law", ["normal", "loggamma"])
-def test_merging_many_rows_leaves_their_average_unchanged(law):
-    _, draws = known("cloglog", law, "y ~ t + (1 | id) + (1 | centre)", [CENTRE])
+@pytest.mark.parametrize("distribution", ["normal", "loggamma"])
+def test_merging_many_rows_leaves_their_average_unchanged(distribution):
+    _, draws = known("cloglog", distribution, "y ~ t + (1 | id) + (1 | centre)", [CENTRE])
     rng = np.random.default_rng(1)
     at = draws.at(draws.point + rng.normal(0, 0.1, (201, 4)))
     X, shares = np.column_stack([np.ones(1_500), rng.normal(0, 3, 1_500)]), rng.random(1_500)
@@ -146,11 +154,11 @@ def test_a_posterior_summarises_heterogeneity_draw_by_draw(toenail_bayes, toenai
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Boundary")
-@pytest.mark.parametrize("law", ["normal", "loggamma", "glg"])
+@pytest.mark.parametrize("distribution", ["normal", "loggamma", "glg"])
 @pytest.mark.parametrize("terms", ["(1 | id)", "(1 | id) + (1 | centre)"])
-def test_a_boundary_fit_has_a_correlation_of_zero_inside_its_interval(law, terms):
+def test_a_boundary_fit_has_a_correlation_of_zero_inside_its_interval(distribution, terms):
     data = ROWS.assign(y=np.tile([1, 0, 0, 1, 0, 1, 1, 0], 12))
-    fit = mb.Model(f"y ~ t + {terms}", data, link="logit", random_effect=law).fit()
+    fit = mb.Model(f"y ~ t + {terms}", data, link="logit", random_effect=distribution).fit()
     effects, spread = fit.effects(), fit.heterogeneity()
     tables = [fit.correlation(data[:3]), effects[effects["measure"] == "correlation"]]
     for table in (*tables, spread[spread["measure"].isin(["sd", "icc"])]):

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import bayes_mberglg as mb
-from bayes_mberglg.design.assembly import build
+from bayes_mberglg.design.from_table import design_from_table
 
 LOGIT = {"link": "logit", "random_effect": "normal"}
 
@@ -21,7 +21,7 @@ LOGIT = {"link": "logit", "random_effect": "normal"}
     ],
 )
 def test_later_columns_are_dropped_and_named(data, right, message):
-    design = build(f"y ~ {right} + (1 | id)", data)
+    design = design_from_table(f"y ~ {right} + (1 | id)", data)
     (note,) = design.notes
     assert note.name == "aliased"
     assert message in note.message
@@ -34,7 +34,7 @@ def test_later_columns_are_dropped_and_named(data, right, message):
 
 
 def test_more_columns_than_rows(data):
-    design = build("y ~ x * z + (1 | id)", data[:3])
+    design = design_from_table("y ~ x * z + (1 | id)", data[:3])
     assert design.aliased == ("x:z",)
     assert "4 columns and only 3 rows" in design.notes[0].message
 
@@ -51,7 +51,7 @@ def test_more_columns_than_rows(data):
 )
 def test_units_do_not_matter(data, right, aliased, copies):
     table = pd.concat([data.assign(year=data.k + 2018)] * copies)
-    design = build(f"y ~ {right} + (1 | id)", table)
+    design = design_from_table(f"y ~ {right} + (1 | id)", table)
     assert design.aliased == aliased
     assert design.encode(table).estimable.all()
 
@@ -77,7 +77,7 @@ def test_what_can_be_fitted_is(toenail, right, rows, llf):
 @pytest.mark.parametrize("cell", [("high", "u"), ("mid", "v")])
 def test_only_the_empty_cell_is_not_estimable(data, right, cell):
     empty = ((data.a == cell[0]) & (data.b == cell[1])).to_numpy()
-    design = build(f"y ~ {right} + (1 | id)", data[~empty])
+    design = design_from_table(f"y ~ {right} + (1 | id)", data[~empty])
     rows = design.encode(data)
     np.testing.assert_array_equal(rows.estimable, ~empty)
     assert np.isfinite(rows.X).all()
@@ -94,7 +94,7 @@ def test_rounding_noise_is_aliased(data, size, term):
     data["centred"] = data.level - data["mean"]
     data["tenth"] = data.centred / 10 / size
     assert data.centred.any()
-    design = build(f"y ~ x + {term} + (1 | id)", data)
+    design = design_from_table(f"y ~ x + {term} + (1 | id)", data)
     assert design.terms == ("Intercept", "x")
     assert design.encode(data).estimable.all()
     assert not design.encode(data.assign(centred=size, tenth=1, mean=0)).estimable.any()
@@ -103,4 +103,4 @@ def test_rounding_noise_is_aliased(data, size, term):
 @pytest.mark.parametrize("unit", [1e-5, 1e-15, 1e-30])
 def test_small_units_are_no_noise(data, unit):
     table = data.assign(x=data.x * unit, k=(data.k - 1) * unit, z=data.z * unit)
-    assert build("y ~ x + k + I(z - x) + (1 | id)", table).aliased == ()
+    assert design_from_table("y ~ x + k + I(z - x) + (1 | id)", table).aliased == ()

@@ -6,9 +6,9 @@ import pytest
 
 import bayes_mberglg as mb
 from bayes_mberglg import DataError
-from bayes_mberglg.design.assembly import build
 from bayes_mberglg.design.design import Design
 from bayes_mberglg.design.encoding.records import Column, Part
+from bayes_mberglg.design.from_table import design_from_table
 
 ONE = (("Intercept",), ((0,),))
 SLOPE = ("Intercept", "x")
@@ -33,7 +33,7 @@ SLOPE = ("Intercept", "x")
     ],
 )
 def test_random_terms(data, random, expected):
-    groupings = build(f"y ~ {random}", data).groupings
+    groupings = design_from_table(f"y ~ {random}", data).groupings
     assert [(g.name, (g.columns, g.terms)) for g in groupings] == list(expected.items())
     for grouping in groupings:
         codes = data.groupby(grouping.name.split(":")).ngroup()
@@ -41,8 +41,8 @@ def test_random_terms(data, random, expected):
 
 
 def test_slopes_are_encoded_like_fixed_terms(data):
-    design = build("y ~ 1 + (0 + z | k) + (scale(x) * a | id)", data)
-    fixed = build("y ~ scale(x) * a + (1 | id)", data)
+    design = design_from_table("y ~ 1 + (0 + z | k) + (scale(x) * a | id)", data)
+    fixed = design_from_table("y ~ scale(x) * a + (1 | id)", data)
     np.testing.assert_array_equal(design.Z, np.c_[fixed.X, data.z])
     np.testing.assert_allclose(design.encode(data[5:8]).Z, design.Z[5:8])
     assert (design.covariates, list(design.levels)) == (("x", "a", "z"), ["a"])
@@ -71,10 +71,10 @@ def test_refusals(data, right, options, message):
 
 
 def test_a_grouping_is_a_factor_only_where_that_leaves_it_something(data):
-    assert len(build("y ~ a + (0 + x | a)", data).terms) == 3
-    assert len(build("y ~ x:a + (1 | a)", data).terms) == 4
+    assert len(design_from_table("y ~ a + (0 + x | a)", data).terms) == 3
+    assert len(design_from_table("y ~ x:a + (1 | a)", data).terms) == 4
     with pytest.raises(DataError, match="Remove a"):
-        build("y ~ a + (1 | a/id)", data)
+        design_from_table("y ~ a + (1 | a/id)", data)
 
 
 def test_without_an_intercept_the_grouping_with_most_levels_comes_first(data):
@@ -83,13 +83,13 @@ def test_without_an_intercept_the_grouping_with_most_levels_comes_first(data):
 
 
 def test_the_cluster_can_be_named(data):
-    design = build("y ~ (1|id) + (1|a/b)", data, cluster="b:a")
+    design = design_from_table("y ~ (1|id) + (1|a/b)", data, cluster="b:a")
     assert [g.name for g in design.groupings] == ["a:b", "id", "a"]
     assert (design.cluster_name, len(design.weights)) == ("a:b", 6)
 
 
 def test_codes_and_groupings_of_new_rows(data):
-    design = build("y ~ (1|id) + (x|a/k)", data)
+    design = design_from_table("y ~ (1|id) + (x|a/k)", data)
     new = pd.DataFrame({"a": ["low", "low", "odd", None], "k": [2.0, 9, 1, 1], "x": [1.0, 2, 3, 4]})
     assert design.group_codes(new).tolist() == [[-1, 1, 4], [-1, 1, -1], [-1] * 3, [-1] * 3]
     new["id"] = 77
@@ -102,11 +102,16 @@ def test_codes_and_groupings_of_new_rows(data):
 
 def test_colons_in_labels_do_not_merge_groups(data):
     table = data[:4].assign(a=["1:2", "1"] * 2, b=["3", "2:3"] * 2)
-    assert build("y ~ (1|a:b)", table).group_codes(table).ravel().tolist() == [1, 0, 1, 0]
+    assert design_from_table("y ~ (1|a:b)", table).group_codes(table).ravel().tolist() == [
+        1,
+        0,
+        1,
+        0,
+    ]
 
 
 def test_take(data):
-    design = build("y ~ x + (x|id)", data, weights=data.id + 1)
+    design = design_from_table("y ~ x + (x|id)", data, weights=data.id + 1)
     part = design.take(np.array([9, 3, 9]))
     assert part.cluster_labels[part.cluster].tolist() == data.id[[9, 3, 9]].tolist()
     np.testing.assert_array_equal(part.weights, part.cluster_labels + 1)
@@ -116,7 +121,9 @@ def test_take(data):
 
 
 def test_columns_say_what_they_stand_for(data):
-    columns = build("y ~ log(z) * C(k, Treatment(2)) + C(a, Sum) + (1|id)", data).columns
+    columns = design_from_table(
+        "y ~ log(z) * C(k, Treatment(2)) + C(a, Sum) + (1|id)", data
+    ).columns
     factor = "C(k, Treatment(2))"
     parts = Part("log(z)", "log(z)", ("z",)), Part(f"{factor}[T.3]", factor, ("k",), True, 3, 2)
     name, term = f"log(z):{factor}[T.3]", f"log(z):{factor}"
@@ -136,5 +143,5 @@ def test_columns_say_what_they_stand_for(data):
 )
 def test_advice_on_the_structures_of_glmmtmb_works(data, term, advice, terms):
     with pytest.raises(DataError, match=re.escape(advice)):
-        build(f"y ~ x + {term}", data)
-    assert build(f"y ~ x + {advice}", data).groupings[0].terms == terms
+        design_from_table(f"y ~ x + {term}", data)
+    assert design_from_table(f"y ~ x + {advice}", data).groupings[0].terms == terms

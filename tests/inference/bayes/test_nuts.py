@@ -22,7 +22,7 @@ STATED = {"beta": pm.Normal.dist(0, 2.5), "lambda": pm.HalfNormal.dist(2.5)}
 
 
 def convergence(fit):
-    return compat.convergence_table(fit.idata, ["beta", *fit.family.law_names])
+    return compat.convergence_table(fit.idata, ["beta", *fit.family.intercept_names])
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ import pytest
 import bayes_mberglg as mb
 from tests.samples import FORMULA, simulated
 
-LAWS = ["loggamma", "normal", "glg"]
+RANDOM_EFFECTS = ["loggamma", "normal", "glg"]
 
 
 def diagnosed(name, data, formula=FORMULA, **options):
@@ -19,19 +19,21 @@ def diagnosed(name, data, formula=FORMULA, **options):
     return fit, diagnosis
 
 
-@pytest.mark.parametrize("law", [*LAWS, "none"])
+@pytest.mark.parametrize("distribution", [*RANDOM_EFFECTS, "none"])
 @pytest.mark.parametrize("outcome", [0, 1])
-def test_a_dummy_that_is_one_in_a_single_row(law, outcome):
+def test_a_dummy_that_is_one_in_a_single_row(distribution, outcome):
     data = simulated(1)
     row = data.index[data.y == outcome][3]
     data["rare"] = (data.index == row) * 1
-    fit, diagnosis = diagnosed("separation", data, "y ~ x + rare + (1 | id)", random_effect=law)
+    fit, diagnosis = diagnosed(
+        "separation", data, "y ~ x + rare + (1 | id)", random_effect=distribution
+    )
     assert diagnosis.parameters == ("rare",)
     assert "sample()" in diagnosis.message
     assert not fit.converged
     assert np.isnan([fit.bse["rare"], fit.pvalues["rare"], *fit.conf_int().loc["rare"]]).all()
     assert "rare (!)" in str(fit.summary())
-    rest = mb.Model(FORMULA, data.drop(index=row), random_effect=law).fit()
+    rest = mb.Model(FORMULA, data.drop(index=row), random_effect=distribution).fit()
     np.testing.assert_allclose(fit.params.drop("rare"), rest.params, atol=2e-3)
     np.testing.assert_allclose(fit.bse.drop("rare"), rest.bse, rtol=2e-3)
 
@@ -70,10 +72,10 @@ def test_a_strong_effect_is_not_called_separation():
     assert abs(fit.params["x"] - 8) < 3 * fit.bse["x"]
 
 
-@pytest.mark.parametrize("law", LAWS)
-def test_a_boundary_fit_is_the_independent_model(law):
+@pytest.mark.parametrize("distribution", RANDOM_EFFECTS)
+def test_a_boundary_fit_is_the_independent_model(distribution):
     data = simulated(5, 60, 4).assign(y=[0, 1, 1, 0] * 60)
-    fit, _ = diagnosed("boundary", data, random_effect=law)
+    fit, _ = diagnosed("boundary", data, random_effect=distribution)
     plain = mb.Model(FORMULA, data, random_effect="none").fit()
     assert fit.converged
     assert (fit.params.iloc[2:] == 0).all()
@@ -86,7 +88,7 @@ def test_a_boundary_fit_is_the_independent_model(law):
     assert fit.effects().iloc[-1]["upper"] > 0.001
 
 
-@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize("distribution", RANDOM_EFFECTS)
 @pytest.mark.parametrize(
     ("name", "change"),
     [
@@ -95,17 +97,17 @@ def test_a_boundary_fit_is_the_independent_model(law):
         ("constant_within_clusters", lambda d: d.assign(y=d.id % 2)),
     ],
 )
-def test_constant_outcomes_have_no_estimate(name, change, law):
-    fit, _ = diagnosed(name, change(simulated(6, 40)), random_effect=law)
+def test_constant_outcomes_have_no_estimate(name, change, distribution):
+    fit, _ = diagnosed(name, change(simulated(6, 40)), random_effect=distribution)
     assert not fit.converged
     assert fit.bse.isna().all()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("law", LAWS)
-def test_clusters_that_cannot_show_an_effect(law):
-    diagnosed("one_row_clusters", simulated(7, 300, 1), random_effect=law)
-    diagnosed("single_cluster", simulated(7, 1, 200), random_effect=law)
+@pytest.mark.parametrize("distribution", RANDOM_EFFECTS)
+def test_clusters_that_cannot_show_an_effect(distribution):
+    diagnosed("one_row_clusters", simulated(7, 300, 1), random_effect=distribution)
+    diagnosed("single_cluster", simulated(7, 1, 200), random_effect=distribution)
 
 
 @pytest.mark.parametrize("link", ["cloglog", "probit", "logit"])

@@ -26,7 +26,7 @@ def test_reference_fits(name, reference_fits, request):
 
 
 @pytest.mark.parametrize("name", ["toenail", "arthritis"])
-def test_other_laws_and_links(name, reference_fits, request):
+def test_other_distributions_and_links(name, reference_fits, request):
     formula, data = reference_fits["loggamma"][name]["formula"], load(name, request)
     for true in reference_fits["other_random_effects"][name]:
         fit = mb.Model(formula, data, link=true["link"], random_effect=true["random_effect"]).fit()
@@ -63,9 +63,9 @@ def test_trials_equal_the_expanded_rows():
     long = short.loc[short.index.repeat(short["size"])]
     long = long.assign(incidence=long.groupby(level=0).cumcount() < long.incidence)
     formula = "incidence ~ C(period) + (1 | herd)"
-    for law in ("loggamma", "normal"):
-        a = mb.Model(formula, short, trials="size", random_effect=law).fit()
-        b = mb.Model(formula, long, random_effect=law).fit()
+    for distribution in ("loggamma", "normal"):
+        a = mb.Model(formula, short, trials="size", random_effect=distribution).fit()
+        b = mb.Model(formula, long, random_effect=distribution).fit()
         assert (a.llf, a.bic) == pytest.approx((b.llf, b.bic), abs=1e-8)
         np.testing.assert_allclose(a.cov_params(), b.cov_params(), atol=1e-7)
 
@@ -89,13 +89,13 @@ def test_no_random_effect_gives_the_table_of_rates():
     assert fit.bse["x"] == pytest.approx(np.sqrt(1 / 10 + 1 / 40 + 1 / 25 + 1 / 15), rel=1e-6)
 
 
-@pytest.mark.parametrize("law", ["loggamma", "normal"])
-def test_badly_scaled_covariates_change_nothing(law):
+@pytest.mark.parametrize("distribution", ["loggamma", "normal"])
+def test_badly_scaled_covariates_change_nothing(distribution):
     data, rng = simulated(2), np.random.default_rng(2)
     data["t"] = rng.integers(-5, 6, len(data)) * 1.0
     raw = data.assign(x=data.x * 1e7 + 5e7, t=data.t + 2015)
     formula = "y ~ x + t + I(t ** 2) + (1 | id)"
-    good, bad = (mb.Model(formula, d, random_effect=law).fit() for d in (data, raw))
+    good, bad = (mb.Model(formula, d, random_effect=distribution).fit() for d in (data, raw))
     assert bad.converged
     assert bad.llf == pytest.approx(good.llf, abs=1e-7)
     same = [1, 3, 4]

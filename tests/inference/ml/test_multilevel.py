@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import bayes_mberglg as mb
 from bayes_mberglg.core.layout import Layout
-from bayes_mberglg.likelihood.choice import integrator
+from bayes_mberglg.likelihood.choice import likelihood_of
 from bayes_mberglg.likelihood.multilevel import importance
 from bayes_mberglg.likelihood.multilevel.arrangement import Arrangement
 from tests.inference.ml.test_hard_fits import diagnosed
@@ -59,11 +59,11 @@ def test_the_choice_of_cluster_only_renames_normal_effects(schools, nested_fit):
     np.testing.assert_allclose(fit.params.iloc[[0, 1, 3, 2]], nested_fit.params, atol=1e-5)
 
 
-@pytest.mark.parametrize("law", ["normal", "loggamma"])
-def test_a_slope_has_no_units_and_no_origin(slopes, law):
-    plain = fitted(SLOPE, slopes, random_effect=law)
+@pytest.mark.parametrize("distribution", ["normal", "loggamma"])
+def test_a_slope_has_no_units_and_no_origin(slopes, distribution):
+    plain = fitted(SLOPE, slopes, random_effect=distribution)
     changed = slopes.assign(x=2e7 + 1e4 * slopes.x)
-    fit = fitted(SLOPE, changed, random_effect=law)
+    fit = fitted(SLOPE, changed, random_effect=distribution)
     assert fit.llf == pytest.approx(plain.llf, abs=1e-6)
     assert fit.bse["sd(x | b)"] * 1e4 == pytest.approx(plain.bse["sd(x | b)"], rel=1e-2)
     np.testing.assert_allclose(fit.predict(changed[:5]), plain.predict(slopes[:5]), atol=1e-3)
@@ -95,10 +95,11 @@ def test_an_effect_for_each_row_of_counts():
     assert abs(exact.llf - laplace.llf) == pytest.approx(laplace.integration_error, abs=0.02)
 
 
-def test_a_free_glg_is_at_least_as_good_as_the_laws_that_it_holds():
+def test_a_free_glg_is_at_least_as_good_as_the_distributions_that_it_holds():
     data = nested(1, 15, 5, 12)
     free, *others = (
-        fitted(NESTED, data, random_effect=law) for law in ("glg", "loggamma", "normal")
+        fitted(NESTED, data, random_effect=distribution)
+        for distribution in ("glg", "loggamma", "normal")
     )
     assert list(free.params.index[2:]) == ["sigma", "lambda", "sd(Intercept | a)"]
     assert free.llf > max(fit.llf for fit in others) - 1e-6
@@ -133,11 +134,11 @@ def test_a_standard_deviation_of_zero(schools):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("law", ["normal", "loggamma"])
-def test_a_correlation_of_one(law):
+@pytest.mark.parametrize("distribution", ["normal", "loggamma"])
+def test_a_correlation_of_one(distribution):
     rng, data = np.random.default_rng(5), nested(5, 10, 5, 12)
     data["y"] = rng.random(600) < special.expit(rng.normal(0, 1.5, 50)[data.b] * (1 + data.x))
-    fit, diagnosis = diagnosed("boundary", data, SLOPE, link="logit", random_effect=law)
+    fit, diagnosis = diagnosed("boundary", data, SLOPE, link="logit", random_effect=distribution)
     assert fit.converged
     assert fit.params["cor(Intercept, x | b)"] == pytest.approx(1, abs=1e-8)
     assert "cor(Intercept, x | b)" in diagnosis.parameters
@@ -216,7 +217,7 @@ def test_the_error_is_honest_where_sampling_is_hard():
         data = nested(seed, 3, inner, 4, sds=(1, 3), slope=3.0, intercept=-3)
         model = mb.Model("y ~ x + (1 | a) + (x || b)", data, **LOGIT)
         layout, free = Layout.of(model.design, model.family), np.array([-3, 0.7, 1, 4, 1])
-        exact = integrator(model.design, layout).verdict(free)
+        exact = likelihood_of(model.design, layout).verdict(free)
         found = importance.Sampled(Arrangement.of(model.design, layout, 0, merge=False)).verdict(
             free
         )

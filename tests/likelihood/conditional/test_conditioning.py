@@ -9,7 +9,7 @@ from scipy import special
 
 import bayes_mberglg as mb
 from bayes_mberglg.core.layout import Layout
-from bayes_mberglg.inference.ml.maximum import Optimum
+from bayes_mberglg.inference.ml.optimum import Optimum
 from tests import brute
 
 TOLERANCE = 5e-4
@@ -89,7 +89,7 @@ def test_long_clusters_and_levels_of_two_blocks():
         brute.CASES["crossed"], table={"a": np.tile([0, 1], 63), "b": np.arange(126) // 42}
     )
     case = replace(
-        case, link="logit", law="normal", params={"sigma": 0.3, "sd(Intercept | a)": 0.15}
+        case, link="logit", distribution="normal", params={"sigma": 0.3, "sd(Intercept | a)": 0.15}
     )
     data = case.data.assign(a=lambda d: np.where(d.b == 2, 2, d.a))
     model = mb.Model(

@@ -16,14 +16,14 @@ DATA = Rows(np.tile(ETA, len(CLUSTERS)), ONES, ZEROS), 2 * np.arange(len(CLUSTER
 
 @pytest.mark.parametrize("link", LINKS)
 @pytest.mark.parametrize(
-    "laws",
+    "distributions",
     [
         [(0.15, 0.0), (4.0, 0.0), (1.0, 1.0)],
         pytest.param([(3.0, 3.0), (0.5, -2.0), (30.0, 0.0)], marks=pytest.mark.slow),
     ],
 )
-def test_against_a_dense_grid(link, laws):
-    for sigma, lam in laws:
+def test_against_a_dense_grid(link, distributions):
+    for sigma, lam in distributions:
         table = quantiles.effects(LINKS.index(link), *DATA, sigma, lam, PROBABILITIES)
         for (ones, zeros), (mean, variance, *found) in zip(CLUSTERS, table, strict=True):
             points = 400_001 if sigma > 9 or lam > 2 else 60_001
@@ -48,6 +48,6 @@ def test_a_negative_scale_mirrors_the_shape_and_no_scale_gives_no_effect():
 def test_risks_are_the_link_of_each_sum(link):
     rng = np.random.default_rng(1)
     eta, effects, owner = rng.normal(0, 8, (7, 4)), rng.normal(size=(7, 3, 9)), np.r_[5, 2, 2, 8]
-    true = links.probability(link, eta[:, None] + effects[:, :, owner])
+    true = links.LINKS[link].probability(eta[:, None] + effects[:, :, owner])
     got = quantiles.risks(LINKS.index(link), eta, effects, owner)
     np.testing.assert_allclose(got, true, rtol=1e-11, atol=1e-300)

@@ -18,7 +18,7 @@ KERNELS = {link: link for link in LINKS} | {"products": "logit"}
 def simulate(rng, kernel, clusters, size, sigma, spread=1.0, trials=1, centre=0.0):
     eta = rng.normal(centre, spread, clusters * size)
     effects = np.repeat(rng.normal(0, abs(sigma), clusters), size)
-    ones = 1.0 * rng.binomial(trials, links.probability(KERNELS[kernel], eta + effects))
+    ones = 1.0 * rng.binomial(trials, links.LINKS[KERNELS[kernel]].probability(eta + effects))
     return Rows(eta, ones, trials - ones), np.arange(clusters + 1) * size
 
 
@@ -100,7 +100,7 @@ def test_products_serve_small_clusters_of_unequal_rows_alone(monkeypatch):
     rng = np.random.default_rng(5)
     starts = np.r_[0, np.cumsum(rng.integers(0, 12, 400))]
     trials, eta = rng.integers(0, 5, starts[-1]), rng.normal(0, 3, starts[-1])
-    ones = 1.0 * rng.binomial(trials, links.probability("logit", eta))
+    ones = 1.0 * rng.binomial(trials, LINKS["logit"].probability(eta))
     for sigma in 1e-20, 0.01, -1.0, 7.0:
         found = errors("products", Rows(eta, ones, trials - ones), starts, sigma)
         np.testing.assert_array_less(found, [1e-10, 1e-9, 3e-9])

@@ -44,7 +44,7 @@ def test_against_high_precision_quadrature(link, sigma, lam):
 
 
 @pytest.mark.parametrize("link", LINKS)
-def test_against_a_dense_grid_over_laws(link):
+def test_against_a_dense_grid_over_distributions(link):
     for (ones, zeros), sigma, lam in product(CLUSTERS, [0.3, 2, 10], [-2, 0, 0.4, 3]):
         true = dense_posterior(link, ETA, ones, zeros, sigma, lam, 100_001)[2]
         assert abs(loglik(link, ETA, ones, zeros, sigma, lam)[0][0] - true) < 1e-8

@@ -72,17 +72,17 @@ def test_an_install_with_nowhere_to_cache_works(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("link", "law", "expected"),
+    ("link", "distribution", "expected"),
     [
         ("logit", "normal", {"normal._on_lattice", "independent._independent"}),
         ("cloglog", "loggamma", {"frailty._usual_regimes"}),
     ],
 )
-def test_a_fit_needs_only_its_own_kernel(toenail_model, link, law, expected):
+def test_a_fit_needs_only_its_own_kernel(toenail_model, link, distribution, expected):
     script = (
         "import gc, numba, bayes_mberglg as mb\n"
         f"mb.Model({toenail_model.formula!r}, mb.datasets.load('toenail'),"
-        f" link={link!r}, random_effect={law!r}).fit()\n"
+        f" link={link!r}, random_effect={distribution!r}).fit()\n"
         "for f in gc.get_objects():\n"
         "    if issubclass(type(f), numba.core.dispatcher.Dispatcher) and f.overloads:\n"
         "        if f.targetoptions.get('nogil'):\n"

@@ -6,7 +6,7 @@ from scipy import linalg, sparse
 
 from bayes_mberglg.core.layout import Layout
 from bayes_mberglg.likelihood.by_cluster import cluster_loglik
-from bayes_mberglg.likelihood.choice import integrator
+from bayes_mberglg.likelihood.choice import likelihood_of
 from bayes_mberglg.likelihood.multilevel.arrangement import Arrangement
 from bayes_mberglg.likelihood.multilevel.bordered import Bordered, BorderedPrecision
 from bayes_mberglg.likelihood.multilevel.importance import Sampled
@@ -18,7 +18,7 @@ def prepared(case, model, **changes):
     layout = Layout.of(model.design, replace(model.family, **changes))
     assert list(layout.names) == list(case.theta.index)
     free = layout.to_free(layout.unpack(case.theta.to_numpy()))
-    likelihood = integrator(model.design, layout)
+    likelihood = likelihood_of(model.design, layout)
     likelihood.prepare(free, rough=False)
     return layout, free, likelihood
 
@@ -58,7 +58,7 @@ def test_the_gradient_matches_differences(small):
 
 
 @pytest.mark.parametrize(
-    "small", [k for k, c in brute.CASES.items() if c.law == "normal"], indirect=True
+    "small", [k for k, c in brute.CASES.items() if c.distribution == "normal"], indirect=True
 )
 @pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
 def test_the_laplace_gradient_matches_differences(small, link):

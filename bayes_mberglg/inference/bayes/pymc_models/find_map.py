@@ -7,16 +7,16 @@ from ....core.family import Family
 from ....core.layout import Layout
 from ....design.design import Design
 from ..priors import resolve
-from .regression import build_packed
+from . import regression
 
 
 def find_estimate(design: Design, family: Family) -> np.ndarray:
     """θ at the mode under flat priors. The caller judges convergence."""
-    if Layout.of(design, family).entries:
+    if Layout.of(design, family).is_multilevel:
         raise ValueError(
             "engine='pymc' fits one random intercept. pm.find_MAP would maximise over the other "
             "random effects, where the likelihood integrates them out. Use engine='native'."
         )
-    model = build_packed(design, family, latent=False, priors=resolve(design, family, "flat"))
+    model = regression.build(design, family, False, resolve(design, family, "flat"))
     point = compat.find_map(model, gtol=1e-7)
-    return np.r_[point["beta"], [point[name] for name in family.law_names]]
+    return np.r_[point["beta"], [point[name] for name in family.intercept_names]]

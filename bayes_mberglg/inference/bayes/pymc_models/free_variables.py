@@ -16,18 +16,18 @@ from pymc.util import get_transformed_name
 from pytensor.tensor import TensorVariable as Tensor
 
 from ..pilot import Pilot
-from ..priors import Block, Priors, default_transform
+from ..priors import Priors, Replacement, default_transform
 
 # The affine maps between β, the priors' own variables and the sampler's coordinates. Each has
-# columns for the vector that it maps, the law's parameters, and a constant.
+# columns for the vector that it maps, the parameters of b, and a constant.
 _TO_PRIOR, _FROM_PRIOR, _FROM_SAMPLER, _TO_SAMPLER = range(4)
 
 
 class CoefficientsRV(SymbolicRandomVariable):
     """β as an affine image of independent blocks.
 
-    The inputs are the maps, the w of `_whitening` at the start, the law's parameters followed by 1,
-    and each block's distribution. Only the transform really depends on the law.
+    The inputs are the maps, the w of `_whitening` at the start, the parameters of b followed by 1,
+    and each block's distribution. Only the transform really depends on those parameters.
     """
 
     name = "coefficients"
@@ -42,8 +42,8 @@ class CoefficientsRV(SymbolicRandomVariable):
 
 @_logprob.register(CoefficientsRV)
 def _coefficients_logp(op: CoefficientsRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
-    maps, _start, law, *dists = inputs
-    whole = _apply(maps[_TO_PRIOR], values[0], law)
+    maps, _start, b_params, *dists = inputs
+    whole = _apply(maps[_TO_PRIOR], values[0], b_params)
     parts = [whole[where] for where in op.positions] if len(dists) > 1 else [whole]
     blocks = (pm.logp(dist, part).sum() for dist, part in zip(dists, parts, strict=True))
     return sum(blocks, _log_determinant(maps[_TO_PRIOR]))
@@ -106,8 +106,10 @@ class Folded(Transform):
         return pt.zeros_like(value)
 
 
-def add_coefficients(model: pm.Model, priors: Priors, pilot: Pilot, law: list[Tensor]) -> Tensor:
-    """Register `beta` in the model, after the law's parameters."""
+def add_coefficients(
+    model: pm.Model, priors: Priors, pilot: Pilot, b_params: list[Tensor]
+) -> Tensor:
+    """Register `beta` in the model, after the parameters of b."""
     matrix, shift, blocks = priors.matrix.copy(), priors.shift.copy(), list(priors.replaced)
     if (p := len(shift)) == 0:
         return model.register_rv(pm.Normal.dist(shape=0), "beta", dims=("term",))
@@ -116,7 +118,9 @@ def add_coefficients(model: pm.Model, priors: Priors, pilot: Pilot, law: list[Te
         default[block.positions] = False
     matrix[~default], shift[~default] = np.eye(p)[~default], 0.0
     if default.any():
-        blocks.append(Block(np.flatnonzero(default), pm.Normal.dist(shape=int(default.sum()))))
+        blocks.append(
+            Replacement(np.flatnonzero(default), pm.Normal.dist(shape=int(default.sum())))
+        )
 
     mode, start = pilot.theta[:p], np.zeros(p)
     bounded = [block for block in blocks if default_transform(block.dist) is not None]
@@ -130,7 +134,7 @@ def add_coefficients(model: pm.Model, priors: Priors, pilot: Pilot, law: list[Te
     maps = np.array([to_prior, _inverse(to_prior), whitening, _inverse(whitening)])
 
     inputs = [pytensor.shared(maps, "maps", shape=maps.shape), pt.as_tensor(start)]
-    inputs += [pt.stack([*law, pt.ones(())]), *(block.dist for block in blocks)]
+    inputs += [pt.stack([*b_params, pt.ones(())]), *(block.dist for block in blocks)]
     blanks, positions = [x.type() for x in inputs], [block.positions for block in blocks]
     whole = pt.concatenate(blanks[3:])[np.argsort(np.concatenate(positions))]
     op = CoefficientsRV(
@@ -141,7 +145,7 @@ def add_coefficients(model: pm.Model, priors: Priors, pilot: Pilot, law: list[Te
 
 
 def _whitening(pilot: Pilot, kept: np.ndarray) -> np.ndarray:
-    """The map to β from a w that is about standard normal, whatever the law's parameters.
+    """The map to β from a w that is about standard normal, whatever the parameters of b.
 
     The `kept` coefficients equal their w, and the others move with them along their regression.
     """
@@ -161,8 +165,8 @@ def _inverse(affine: np.ndarray) -> np.ndarray:
     return np.c_[inverse, -inverse @ affine[:, len(affine) :]]
 
 
-def add_law(model: pm.Model, priors: Priors, latent: bool) -> dict[str, Tensor]:
-    """Register `sigma` and `lambda`, as far as the law has them."""
+def add_intercept_parameters(model: pm.Model, priors: Priors, latent: bool) -> dict[str, Tensor]:
+    """Register `sigma` and `lambda`, as far as the distribution of b has them."""
     folded = len(priors.spread) == 1 and not latent
     return {name: add_scalar(model, name, dist, folded) for name, dist in priors.spread.items()}
 
@@ -197,8 +201,10 @@ def table(name: str, *columns: np.ndarray) -> Tensor:
     return pytensor.shared(values, name, shape=(len(values), None))
 
 
-def _apply(affine: Tensor, x: Tensor, law: Tensor) -> Tensor:
-    return pt.specify_shape((affine * pt.concatenate([x, law])).sum(axis=1), affine.type.shape[:1])
+def _apply(affine: Tensor, x: Tensor, b_params: Tensor) -> Tensor:
+    return pt.specify_shape(
+        (affine * pt.concatenate([x, b_params])).sum(axis=1), affine.type.shape[:1]
+    )
 
 
 def _log_determinant(affine: Tensor) -> Tensor:

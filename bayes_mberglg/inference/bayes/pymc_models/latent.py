@@ -1,6 +1,6 @@
 """The hierarchical form of the models, with one sampled GLG effect per cluster.
 
-Neither the centred nor the non-centred form suits every cluster, and a skewed law puts a wall
+Neither the centred nor the non-centred form suits every cluster, and a skewed distribution puts a wall
 beside a long tail. So the sampler sees u, with b = mode + sd · warp(u, skew). The mode, sd and
 skew approximate b's conditional distribution and follow β, σ and λ as they move. A cluster that
 says little comes out non-centred, and one that says much comes out centred.
@@ -22,13 +22,10 @@ from ....core.layout import Layout
 from ....design.design import Design
 from ....distributions import GLG, special
 from ....distributions.glg_rv import GLGRV, standard_draws
-from ....likelihood.intercept import quadrature
-from ....likelihood.intercept.independent import Rows
-from ....likelihood.jit.compiling import compiled
+from ..pilot import expand_effects
 from .free_variables import with_predictor
 
 _LOG_2 = float(np.log(2))
-_STEP = 1e-3
 # log(softplus(v) / log 2) / v and its inverse's counterpart are (1 + _BEND v) at small v.
 _BEND = (1 - 1 / _LOG_2) / 4
 _SERIES_BELOW = 1e-5
@@ -65,17 +62,17 @@ def _log_softplus(v: Tensor) -> Tensor:
 class Conditional(Transform):
     """b = mode + sd · warp(u), with warp(u) = 2 log(softplus(v) / log 2) / skew, v = skew u log 2.
 
-    The warp is linear in the law's long tail, and turns its wall into a normal tail.
+    The warp is linear in the distribution's long tail, and turns its wall into a normal tail.
     """
 
     name = "conditional"
     ndim_supp = 0
 
     def _shape(self, inputs: tuple[Any, ...]) -> tuple[Tensor, Tensor, Tensor]:
-        sigma, lam, pull, information, third = inputs[2:]
+        sigma, lam, score, information, third = inputs[2:]
         share = 1 / pt.sqrt(1 + information * sigma**2)
         sd = sigma * share
-        return sd**2 * pull, sd, lam * share**3 + third * sd**3
+        return sd**2 * score, sd, lam * share**3 + third * sd**3
 
     def backward(self, value: Tensor, *inputs: Any) -> Tensor:
         mode, sd, skew = self._shape(inputs)
@@ -104,13 +101,13 @@ def add_effects(
     beta, sigma, lam = parameters
     at, packed = Layout.of(design, family).unpack(theta), design.packed
     rows = at.predictor(packed.X, packed.offset), packed.ones, packed.zeros, packed.starts
-    expansion, shares = expand(family, *rows, float(at.sigma), float(at.lam))
+    expansion, shares = expand_effects(family, *rows, float(at.sigma), float(at.lam))
     means = np.add.reduceat(shares[:, None] * packed.X, packed.starts[:-1])[packed.inverse]
     expansion = expansion[:, packed.inverse]
-    # The pull falls as β raises the cluster's predictor. The table holds its value at β = 0.
+    # The score falls as β raises the cluster's predictor. The table holds its value at β = 0.
     expansion[0] += expansion[1] * (means @ at.beta)
-    drift, pull, information, third = with_predictor("expansion", means, beta, *expansion)
-    effects = EffectsRV.rv_op(sigma, lam, pull - information * drift, information, third)
+    drift, score, information, third = with_predictor("expansion", means, beta, *expansion)
+    effects = EffectsRV.rv_op(sigma, lam, score - information * drift, information, third)
     return model.register_rv(effects, "b", dims=("cluster",), default_transform=Conditional())
 
 
@@ -119,53 +116,3 @@ def add_standard_effects(model: pm.Model, sigma: Tensor, lam: Tensor) -> Tensor:
     nothing = pt.zeros(len(model.coords["cluster"]))
     effects = EffectsRV.rv_op(sigma, lam, nothing, nothing.copy(), nothing.copy())
     return model.register_rv(effects, "b", dims=("cluster",), default_transform=Conditional())
-
-
-def expand(
-    family: Family,
-    eta: np.ndarray,
-    ones: np.ndarray,
-    zeros: np.ndarray,
-    starts: np.ndarray,
-    sigma: float,
-    lam: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """What each cluster's outcomes add to its effect's log-density, around the mode.
-
-    Returns the pull, information and third derivative [3, C], and each row's share of its
-    cluster's information.
-    """
-    z, each, beyond = curvatures(family.link_code, eta, ones, zeros, starts, sigma, lam)
-
-    def sums(values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values, starts[:-1])
-
-    # The law's own curvature, less that at its mode, which `Conditional` adds back.
-    excess = np.expm1(lam * z) / sigma**2
-    information = np.maximum(sums(each) + excess, 0.0)
-    third = sums(beyond - each) / _STEP + excess * lam / sigma
-    pull = sigma * z * (information + sigma**-2)
-    shares = each / np.repeat(np.maximum(sums(each), 1e-300), np.diff(starts))
-    return np.array([pull, information, third]), shares
-
-
-@compiled
-def curvatures(
-    link: int,
-    eta: np.ndarray,
-    ones: np.ndarray,
-    zeros: np.ndarray,
-    starts: np.ndarray,
-    sigma: float,
-    lam: float,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each cluster's conditional mode of b/σ, and each row's curvature there and a step beyond."""
-    z, each, beyond = np.empty(len(starts) - 1), np.empty(len(eta)), np.empty(len(eta))
-    for c in range(len(z)):
-        a, b = starts[c], starts[c + 1]
-        z[c] = quadrature.mode_of(link, Rows(eta[a:b], ones[a:b], zeros[a:b]), sigma, lam, 1e-8)[0]
-        for j in range(a, b):
-            s = eta[j] + sigma * z[c]
-            each[j] = -quadrature.row_terms(link, s, ones[j], zeros[j])[2]
-            beyond[j] = -quadrature.row_terms(link, s + _STEP, ones[j], zeros[j])[2]
-    return z, each, beyond

@@ -22,18 +22,20 @@ def add_normal_effects(
     """Register every parameter but β, and the effects. Returns σ, λ and each row's effects."""
     sigma = lam = total = pt.zeros(())
     variables = {variable.grouping: variable for variable in effect_variables(layout)}
-    for g, grouping in enumerate(layout.groupings):
-        holds_g, q = g == 0 and layout.has_g, len(grouping.columns)
-        unit, correlations = _add_correlations(model, layout, priors, g)
-        sds = [_add_scale(model, layout, priors, Entry(g, i, i)) for i in range(q)]
-        if holds_g:
-            sigma, lam, sds[0] = _add_law(model, layout, priors, sds[0], unit[0, 0])
+    for index, grouping in enumerate(layout.groupings):
+        holds_b, q = index == 0 and layout.has_intercept, len(grouping.columns)
+        unit, correlations = _add_correlations(model, layout, priors, index)
+        sds = [_add_scale(model, layout, priors, Entry(index, i, i)) for i in range(q)]
+        if holds_b:
+            sigma, lam, sds[0] = _add_intercept_parameters(
+                model, layout, priors, sds[0], unit[0, 0]
+            )
         cells = [[sds[i] * unit.get((i, j), 0.0) for j in range(q)] for i in range(q)]
         factor = pt.stack([pt.stack(row) for row in cells])
-        factor = factor[0].inc(-(priors.centres[g][:, None] * factor).sum(axis=0))
-        _add_named(model, layout, priors, g, factor, correlations)
-        if g in variables:
-            effects = _add_effects(model, variables[g], factor[:, int(holds_g) :])
+        factor = factor[0].inc(-(priors.centres[index][:, None] * factor).sum(axis=0))
+        _add_named(model, layout, priors, index, factor, correlations)
+        if index in variables:
+            effects = _add_effects(model, variables[index], factor[:, int(holds_b) :])
             rows = table(f"rows of {grouping.name}", grouping.codes, *grouping.Z.T)
             total = total + (effects[rows[0].astype("int64")] * rows[1:].T).sum(axis=1)
     return sigma, lam, total
@@ -49,7 +51,7 @@ def _add_scale(model: pm.Model, layout: Layout, priors: Priors, entry: Entry) ->
     return add_scalar(model, variable_name(shown), priors.spread[name])
 
 
-def _add_law(
+def _add_intercept_parameters(
     model: pm.Model, layout: Layout, priors: Priors, scale: Tensor, own: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """σ and λ, and the sd of the whole intercept, of which the slopes leave the share `own`."""
@@ -66,17 +68,17 @@ def _stretched_beta(shape: Tensor, size: Tensor) -> Tensor:
 
 
 def _add_correlations(
-    model: pm.Model, layout: Layout, priors: Priors, g: int
+    model: pm.Model, layout: Layout, priors: Priors, index: int
 ) -> tuple[_Factor, list[Entry]]:
     """The upper triangular factor of a grouping's correlations, and the entries that it sets.
 
     An LKJ prior makes independent Beta variables of the correlations given the later columns.
     """
     unit, entries = {}, []
-    for term in layout.groupings[g].terms:
+    for term in layout.groupings[index].terms:
         left = dict.fromkeys(term, pt.ones(()))
         for i, j in reversed(list(combinations(term, 2))):
-            name = _name(layout, Entry(g, i, j))
+            name = _name(layout, Entry(index, i, j))
             shown = "centred " * (name in priors.centred) + "partial " * (j < term[-1]) + name
             if len(term) == 2 and name in priors.spread:
                 partial = add_scalar(model, variable_name(name), priors.spread[name])
@@ -89,17 +91,17 @@ def _add_correlations(
                         default_transform=pm.distributions.transforms.Interval(-1.0, 1.0),
                     )
             unit[i, j], left[i] = partial * left[i], left[i] * pt.sqrt(1 - partial**2)
-            entries.append(Entry(g, i, j))
+            entries.append(Entry(index, i, j))
         unit |= {(i, i): value for i, value in left.items()}
     return unit, entries
 
 
 def _add_named(
-    model: pm.Model, layout: Layout, priors: Priors, g: int, factor: Tensor, pairs: list[Entry]
+    model: pm.Model, layout: Layout, priors: Priors, index: int, factor: Tensor, pairs: list[Entry]
 ) -> None:
     """Register the parameters that are functions of the sampled ones."""
     sds = pt.sqrt((factor**2).sum(axis=1))
-    for entry in [Entry(g, 0, 0), *reversed(pairs)]:
+    for entry in [Entry(index, 0, 0), *reversed(pairs)]:
         name, (_, i, j) = _name(layout, entry), entry
         value = sds[i] if i == j else (factor[i] * factor[j]).sum() / (sds[i] * sds[j])
         with model:

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from ..pymc_models.latent import curvatures
+from ..pilot import curvatures
 from . import transform
-from .density import Block, Density, affine, constant
+from .density import Density, GroupingPlace, affine, constant
 
 _LEAST_OWN_SHARE = 0.01
 
@@ -38,12 +38,14 @@ class Centre:
     def of(cls, density: Density, points: list[transform.Point]) -> "Centre":
         """The centre of points that share their spread."""
         spread, derived = points[0].spread, points[0].derived
-        sigma, lam = derived[density.k : density.k + 2]
-        rows, parts = (density.ones, density.zeros, density.starts), []
+        sigma, lam = density.sigma_and_lam(points[0])
+        link, frequencies, parts = density.family.link.code, density.rows.weights, []
+        by_row = np.repeat(frequencies, np.diff(density.rows.starts))
         for point in points:
-            z, weights, _ = curvatures(density.family.link_code, point.eta, *rows, sigma, lam)
-            restraint = np.exp(lam * z) / max(sigma, 1e-100) ** 2
-            parts.append((point.state, density.likelihood(point)[1], weights, restraint))
+            z, weights, _ = curvatures(link, *density.counts(point), sigma, lam)
+            restraint = frequencies * np.exp(lam * z) / max(sigma, 1e-100) ** 2
+            slopes = density.integrated(point, density.weights).d_eta
+            parts.append((point.state, slopes, weights * by_row, restraint))
         return cls(spread, derived, *(np.mean(part, axis=0) for part in zip(*parts, strict=True)))
 
 
@@ -57,12 +59,12 @@ def unclip(values: np.ndarray, limits: np.ndarray) -> np.ndarray:
 
 def build(
     density: Density, centre: Centre, bounds: np.ndarray, prior_precision: np.ndarray
-) -> transform.Chart:
-    """A chart whose origin is near the centre. `bounds` are those of the spread and then of β."""
+) -> transform.Reparameterisation:
+    """A reparameterisation whose origin is near the centre. `bounds` are those of the spread and then of β."""
     p, k, matrix = density.p, density.k, density.matrix
     weighted = sparse.diags_array(centre.weights) @ matrix
     n = len(centre.weights)
-    sums = sparse.csr_array((np.ones(n), np.arange(n), density.starts))
+    sums = sparse.csr_array((np.ones(n), np.arange(n), density.rows.starts))
     by_cluster, give = sums @ weighted, 1 / (sums @ centre.weights + centre.restraint)
     curvature = matrix.T @ weighted - by_cluster.T @ sparse.diags_array(give) @ by_cluster
     curvature = sparse.csr_array(curvature)
@@ -71,43 +73,45 @@ def build(
     basis = _root(prior_precision - pushes[:p])
     # A variance adds to β's covariance through the gradient that moving β leaves in its effects.
     adds, levels = np.zeros((k, p, p)), np.full(k, len(give))
-    if density.layout.has_g:
+    if density.layout.has_intercept:
         left = (np.sqrt(centre.restraint) * give)[:, None] * (by_cluster @ moves @ basis)
         adds[0] = left.T @ left
-    for block in density.blocks:
-        slots = density.structure.slots[block.factor - k - 2 :][: block.q**2 : block.q + 1]
-        for column in range(block.first, block.q):
-            left = pushes[block.state][column :: block.q] @ basis * centre.spread[slots[column]]
-            adds[slots[column]], levels[slots[column]] = left.T @ left, block.levels
+    for place in density.places:
+        slots = density.structure.slots[place.factor - k - 2 :][: place.q**2 : place.q + 1]
+        for column in range(place.first, place.q):
+            left = pushes[place.state][column :: place.q] @ basis * centre.spread[slots[column]]
+            adds[slots[column]], levels[slots[column]] = left.T @ left, place.levels
     basis, variance = _scale_by_spread(basis, adds, centre.spread, levels)
 
-    kinds = np.array(density.layout.kinds[p:])
+    kinds = np.array(density.layout.kinds[p:], str)
     widths = np.r_[np.where(kinds == "scale", 1.5 * centre.spread, 1.0), linalg.norm(basis, axis=1)]
     limits = np.c_[bounds, np.minimum(widths, np.ptp(bounds, axis=1) / 2)]
     origin = unclip(np.r_[centre.spread, centre.state[:p]], limits)
-    pull, information = _condition_levels(density, centre, curvature, moves, pushes)
-    return transform.Chart(
+    score, information = _condition_levels(density, centre, curvature, moves, pushes)
+    return transform.Reparameterisation(
         limits=limits,
         spread=affine(np.diag(limits[:k, 2] / 5), origin[:k]),
         stretch=constant(np.zeros(density.size - k)),
         shear=constant(np.zeros(density.size - k)),
         variance=variance,
         coefficients=affine(basis, origin[k:]),
-        pull=pull,
+        score=score,
         information=information,
     )
 
 
-def _factor(centre: Centre, block: Block) -> np.ndarray:
-    return centre.derived[block.factor :][: block.q**2].reshape(block.q, block.q)
+def _factor(centre: Centre, place: GroupingPlace) -> np.ndarray:
+    return centre.derived[place.factor :][: place.q**2].reshape(place.q, place.q)
 
 
 def _follow_coefficients(
     density: Density, centre: Centre, curvature: sparse.csr_array
 ) -> tuple[np.ndarray, np.ndarray]:
     """How the state's conditional mode moves with β, and the likelihood's gradient with it."""
-    p, blocks = density.p, [block for block in density.blocks if block.levels]
-    factors = [sparse.kron(sparse.eye_array(b.levels), _factor(centre, b)) for b in blocks]
+    p, places = density.p, [place for place in density.places if place.levels]
+    if not places:
+        return np.eye(p), -curvature.toarray()
+    factors = [sparse.kron(sparse.eye_array(b.levels), _factor(centre, b)) for b in places]
     factor = sparse.block_diag(factors, format="csr")
     precision = factor.T @ curvature[p:, p:] @ factor + sparse.eye_array(factor.shape[0])
     solver = splu(sparse.csc_array(precision), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
@@ -124,7 +128,7 @@ def _root(precision: np.ndarray) -> np.ndarray:
 
 def _scale_by_spread(
     basis: np.ndarray, adds: np.ndarray, spread: np.ndarray, levels: np.ndarray
-) -> tuple[np.ndarray, transform.Rows]:
+) -> tuple[np.ndarray, transform.AffineMap]:
     """Turn β's axes so that each has a variance of its own that is linear in the effects'.
 
     The axes suit best the variances that rest on the fewest levels, which move the most.
@@ -142,37 +146,37 @@ def _condition_levels(
     curvature: sparse.csr_array,
     moves: np.ndarray,
     pushes: np.ndarray,
-) -> tuple[transform.Rows, np.ndarray]:
-    """The chart's `pull` and `information`.
+) -> tuple[transform.AffineMap, np.ndarray]:
+    """The reparameterisation's `score` and `information`.
 
     A level follows β and the levels that it is nested in. Crossed groupings are tied too loosely
     to repay the cost.
     """
-    p, size, groupings = density.p, len(centre.state), density.design.groupings
-    score = density.matrix.T @ centre.slopes
-    couplings, constants, informations = [], [], []
-    for block in (block for block in density.blocks[::-1] if block.levels):
-        q, own, grouping = block.q, block.state, groupings[block.grouping]
+    p, size, groupings = density.p, len(centre.state), density.layout.groupings
+    at_centre = density.matrix.T @ centre.slopes
+    couplings, constants, informations = [sparse.csr_array((0, size))], [np.empty(0)], [np.empty(0)]
+    for place in (place for place in density.places[::-1] if place.levels):
+        q, own, grouping = place.q, place.state, groupings[place.grouping]
         cells = np.arange(own.start, own.stop).reshape(-1, q)
         rows, columns = cells.repeat(q, axis=1).ravel(), np.tile(cells, q).ravel()
         values, vectors = np.linalg.eigh(curvature[rows, columns].reshape(-1, q, q))
         H = vectors * np.maximum(values, 0.0)[:, None] @ vectors.mT
         above = np.zeros(size)
-        for other in density.blocks:
-            if other.start < block.start and grouping.is_within(groupings[other.grouping]):
+        for other in density.places:
+            if other.start < place.start and grouping.is_within(groupings[other.grouping]):
                 above[other.state] = 1.0
         tie = curvature[own] @ sparse.diags_array(above)
         whole = _diagonal_blocks(H)
         by_beta = pushes[own] + whole @ moves[own] + tie @ moves
         coupling = sparse.hstack([sparse.csr_array(by_beta), -tie[:, p:]], format="csr")
         couplings.append(coupling)
-        constants.append(score[own] + whole @ centre.state[own] - coupling @ centre.state)
+        constants.append(at_centre[own] + whole @ centre.state[own] - coupling @ centre.state)
         informations.append(H.ravel())
-        L = _factor(centre, block)
+        L = _factor(centre, place)
         covariance = L @ np.linalg.inv(np.eye(q) + L.T @ H @ L) @ L.T
         curvature = sparse.csr_array(curvature - tie.T @ _diagonal_blocks(covariance) @ tie)
-    pull = affine(sparse.vstack(couplings[::-1]), np.concatenate(constants[::-1]))
-    return pull, np.concatenate(informations[::-1])
+    score = affine(sparse.vstack(couplings[::-1]), np.concatenate(constants[::-1]))
+    return score, np.concatenate(informations[::-1])
 
 
 def _diagonal_blocks(matrices: np.ndarray) -> sparse.bsr_array:

@@ -12,38 +12,38 @@ from ..posterior import effect_variables, parameter_variables
 from ..priors import Priors
 from . import nutpie_run, transform
 from .density import Density, compile_replaced
-from .tuning import find_chart, find_expansion
+from .tuning import find_expansion, find_reparameterisation
 
 # With fewer rows a gradient is over before another thread could take its turn, and the scales'
 # posterior is too skewed to gain from steps that assume it normal.
 _MANY_ROWS = 1_000
 
 
-class HierarchicalSampler:
+class CompiledSampler:
     """Samples any data set with this layout and these priors."""
 
     def __init__(self, layout: Layout, priors: Priors, latent: bool) -> None:
-        self._layout, self._priors, self._latent = layout, priors, latent and layout.has_g
+        self._layout, self._priors, self._latent = layout, priors, latent and layout.has_intercept
         self._replaced = compile_replaced(layout, priors)
 
     def __call__(self, design: Design, arguments: dict[str, Any]) -> dict[str, xr.Dataset]:
         """The groups of a run with these checked arguments."""
-        density = Density(design, self._layout.family, self._priors, self._replaced)
-        chart, size = find_chart(density), density.size
-        logp = partial(density.marginal, chart=chart)
+        density = Density(design, self._layout.family, self._priors, self._replaced, self._latent)
+        tables, size = density.tables(find_reparameterisation(density)), density.size
+        logp = partial(density.marginal, tables=tables)
         if self._latent:
-            expansion = find_expansion(density, chart)
-            logp = partial(density.latent, chart=chart, expansion=expansion)
-            size += len(expansion.pull)
+            expansion = find_expansion(density, tables)
+            logp = partial(density.latent, tables=tables, expansion=expansion)
+            size += len(expansion.score)
 
         def expand(position: np.ndarray) -> dict[str, np.ndarray]:
-            point = transform.locate(position, density.structure, chart)
+            point = transform.locate(position, tables)
             values = {"derived": point.derived, "state": point.state}
             if self._latent:
-                values["g"] = density.given_intercepts(point, position, expansion)[-1]
+                values["b"] = density.given_intercepts(point, position, expansion)[-1]
             return values
 
-        large = len(density.ones) >= _MANY_ROWS
+        large = len(density.rows.ones) >= _MANY_ROWS
         arguments = arguments if large else {**arguments, "cores": 1}
         normal = large and not self._latent
         groups = nutpie_run.run(logp, expand, np.zeros(size), arguments, nearly_normal=normal)
@@ -65,6 +65,6 @@ class HierarchicalSampler:
             variables[variable.name] = (*lead, *variable.coords), values
         if self._latent:
             clusters = len(layout.groupings[0].labels)
-            variables["b"] = (*lead, "cluster"), raw["g"].values[..., :clusters]
+            variables["b"] = (*lead, "cluster"), raw["b"].values[..., :clusters]
         coords = {"chain": raw["chain"], "draw": raw["draw"], "term": list(layout.terms)}
         return xr.Dataset(variables, coords, raw.attrs)

@@ -1,9 +1,11 @@
 """The log posterior density and its gradient, from kernels that are the same for every model."""
 
+import math
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,31 +14,41 @@ from scipy import sparse
 from ....compat import pm
 from ....core.family import Family
 from ....core.layout import Entry, Layout
-from ....core.packed import starts_of
+from ....core.packed import Packed, starts_of
 from ....core.parameters import Parameters
 from ....design.design import Design
 from ....design.resampling import with_copies_after
 from ....likelihood.intercept.one_intercept import evaluate
+from ....likelihood.jit.handle import Handle, hold
 from ..priors import Priors
-from . import sampled_intercepts, transform
+from . import paper_model, sampled_intercepts, transform
 
+Counts = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 ReplacedPriors = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
-def affine(matrix: np.ndarray | sparse.sparray, constant: np.ndarray) -> transform.Rows:
+def affine(matrix: np.ndarray | sparse.sparray, constant: np.ndarray) -> transform.AffineMap:
     """x ↦ constant + matrix @ x, for the kernels. Unsigned positions spare them a check."""
     rows = sparse.csr_array(matrix, dtype=float)
     starts, columns = rows.indptr.astype(np.uint64), rows.indices.astype(np.uint32)
-    return transform.Rows(np.array(constant, dtype=float), starts, columns, rows.data)
+    return transform.AffineMap(np.array(constant, dtype=float), starts, columns, rows.data)
 
 
-def constant(values: np.ndarray) -> transform.Rows:
+def constant(values: np.ndarray) -> transform.AffineMap:
     """The map that always gives these values."""
     return affine(np.empty((len(values), 0)), values)
 
 
+class Loglik(NamedTuple):
+    """A log-likelihood, with its derivatives in each row's predictor and in σ and λ."""
+
+    value: float
+    d_eta: np.ndarray
+    d_sigma_lam: np.ndarray
+
+
 @dataclass(frozen=True)
-class Block:
+class GroupingPlace:
     """Where one grouping's effects stand: `state[start:][:levels * q]`, level by level.
 
     `first` is 1 if its intercept holds g. `factor` is the start of its factor in `Point.derived`.
@@ -55,48 +67,72 @@ class Block:
         return slice(self.start, self.start + self.levels * self.q)
 
 
+def _sampled_rows(design: Design, family: Family, latent: bool) -> tuple[Design, Packed]:
+    """The rows by cluster. Like clusters are merged, unless they have sampled effects."""
+    if Layout.of(design, family).is_multilevel:
+        design = with_copies_after(design)
+    elif not latent:
+        return design, design.packed
+    design = design.take(np.argsort(design.cluster, kind="stable"))
+    starts, each = starts_of(np.bincount(design.cluster)), np.arange(len(design.weights))
+    ones, zeros = np.array(design.y), design.trials - design.y
+    return design, Packed(design.X, design.offset, ones, zeros, starts, design.weights, each)
+
+
 class Density:
-    """One data set's posterior, as a function of a position in a `maps.Chart`.
+    """One data set's posterior, as a function of a position in a `maps.Reparameterisation`.
 
     It keeps nothing between calls, so chains may share it across threads.
     """
 
     def __init__(
-        self, design: Design, family: Family, priors: Priors, replaced: ReplacedPriors | None
+        self,
+        design: Design,
+        family: Family,
+        priors: Priors,
+        replaced: ReplacedPriors | None,
+        latent: bool = False,
     ) -> None:
-        design = with_copies_after(design)
-        self.design = design.take(np.argsort(design.cluster, kind="stable"))
-        self.layout, self.priors, self._replaced = Layout.of(design, family), priors, replaced
-        self.family = family if self.layout.has_g else Family(family.link, "none")
+        self.design, self.rows = _sampled_rows(design, family, latent)
+        self.layout = Layout.of(self.design, family)
+        self.priors, self._replaced = priors, replaced
+        self.family = family if self.layout.has_intercept else family.with_effect("none")
         self.p = len(design.terms)
         self.k = self.layout.size - self.p
-        self.ones, self.zeros = np.array(self.design.y), self.design.trials - self.design.y
-        self.starts = starts_of(np.bincount(design.cluster))
-        self._law = slice(self.k, self.k + len(self.family.law_names))
-        self.blocks = self._blocks()
-        self.size = self.k + self.p + sum(b.levels * (b.q - b.first) for b in self.blocks)
+        rows = self.rows
+        self.weights = rows.weights if (rows.weights != 1).any() else None
+        self._sizes = np.diff(rows.starts)
+        self._clusters = hold((rows.ones, rows.zeros, rows.starts, np.array(rows.weights)))
+        self._no_gradient = np.zeros(self.layout.size)
+        self._b_params = slice(self.k, self.k + len(self.family.intercept_names))
+        self.places = self._places()
+        self.size = self.k + self.p + sum(b.levels * (b.q - b.first) for b in self.places)
         self.structure = self._structure()
 
-    def _blocks(self) -> list[Block]:
+    def _places(self) -> list[GroupingPlace]:
         """Groupings with few levels come first, so that the finer ones can follow them."""
-        groupings, blocks = self.design.groupings, []
+        groupings, places = self.layout.groupings, []
         start, factor = self.p, self.k + 2
-        for g in sorted(range(len(groupings)), key=lambda g: len(groupings[g].labels)):
-            q, first = len(groupings[g].columns), int(g == 0 and self.layout.has_g)
-            blocks.append(Block(g, len(groupings[g].labels) * (q > first), q, first, start, factor))
-            start, factor = blocks[-1].state.stop, factor + q * q
-        return blocks
+        for index in sorted(range(len(groupings)), key=lambda index: len(groupings[index].labels)):
+            q, first = len(groupings[index].columns), int(index == 0 and self.layout.has_intercept)
+            places.append(
+                GroupingPlace(
+                    index, len(groupings[index].labels) * (q > first), q, first, start, factor
+                )
+            )
+            start, factor = places[-1].state.stop, factor + q * q
+        return places
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
         """From the state to the linear predictor, without the offset and g."""
-        parts, n = [sparse.csr_array(self.design.X)], len(self.ones)
-        for block in (block for block in self.blocks if block.levels):
-            grouping, q = self.design.groupings[block.grouping], block.q
-            values = grouping.Z - self.priors.centres[block.grouping]
+        parts, n = [sparse.csr_array(self.rows.X)], len(self.rows.X)
+        for place in (place for place in self.places if place.levels):
+            grouping, q = self.layout.groupings[place.grouping], place.q
+            values = grouping.Z - self.priors.centres[place.grouping]
             columns = grouping.codes[:, None] * q + np.arange(q)
             cells = values.ravel(), columns.ravel(), q * np.arange(n + 1)
-            parts.append(sparse.csr_array(cells, shape=(n, block.levels * q)))
+            parts.append(sparse.csr_array(cells, shape=(n, place.levels * q)))
         matrix = sparse.hstack(parts, format="csr")
         matrix.eliminate_zeros()
         return matrix
@@ -104,88 +140,114 @@ class Density:
     def _structure(self) -> transform.Structure:
         layout, priors, p = self.layout, self.priors, self.p
         slots = [np.full((len(g.columns),) * 2, -1) for g in layout.groupings]
-        for entry in (*[Entry(0, 0, 0)] * layout.has_g, *layout.entries):
+        for entry in (*[Entry(0, 0, 0)] * layout.has_intercept, *layout.entries):
             slots[entry.grouping][entry.row, entry.column] = layout.position(entry) - p
         names = layout.names[p:]
         default = np.ones(p, dtype=bool)
-        for block in priors.replaced:
-            default[block.positions] = False
-        laws = {"loggamma": transform.LOGGAMMA, "glg": transform.FREE_SHAPE}
+        for place in priors.replaced:
+            default[place.positions] = False
+        codes = {"loggamma": transform.LOGGAMMA, "glg": transform.FREE_SHAPE}
         return transform.Structure(
-            sizes=np.array([(b.levels, b.q, b.first) for b in self.blocks]),
-            slots=np.concatenate([slots[b.grouping].ravel() for b in self.blocks]),
-            law=laws.get(self.family.random_effect, transform.NORMAL),
+            sizes=np.array([(b.levels, b.q, b.first) for b in self.places], int).reshape(-1, 3),
+            slots=np.array([slot for b in self.places for slot in slots[b.grouping].flat], int),
+            distribution=codes.get(self.family.random_effect, transform.NORMAL),
             precision=np.array([priors.default_sd.get(name, np.inf) ** -2 for name in names]),
             exponent=np.array([priors.partial_shapes.get(name, 1.0) - 1 for name in names]),
             standardise=affine(priors.matrix[default], priors.shift[default]),
-            predictor=affine(self.matrix, self.design.offset),
+            predictor=affine(self.matrix, self.rows.offset),
         )
 
-    def likelihood(
-        self, point: transform.Point
-    ) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
-        """`evaluate` at a point, with g integrated out."""
-        law = point.derived[self._law]
-        return evaluate(self.family, point.eta, self.ones, self.zeros, self.starts, law)
+    def tables(self, reparam: transform.Reparameterisation) -> Handle:
+        """What the compiled transform needs to know of the model and of its coordinates."""
+        return hold((self.structure, reparam))
 
-    def marginal(self, position: np.ndarray, chart: transform.Chart) -> tuple[float, np.ndarray]:
+    def counts(self, point: transform.Point) -> Counts:
+        """The predictors, events, non-events and starts, as the kernels take them."""
+        return point.eta, self.rows.ones, self.rows.zeros, self.rows.starts
+
+    def sigma_and_lam(self, point: transform.Point) -> np.ndarray:
+        """The parameters of the distribution of b."""
+        return point.derived[self.k : self.k + 2]
+
+    def integrated(self, point: transform.Point, weights: np.ndarray | None) -> Loglik:
+        """The log-likelihood with b integrated out, and with any weights on the clusters."""
+        logp, d_eta, d_b_params = evaluate(
+            self.family, *self.counts(point), point.derived[self._b_params]
+        )
+        if weights is not None:
+            d_eta *= weights.repeat(self._sizes)
+            logp, d_b_params = weights * logp, tuple(weights * values for values in d_b_params)
+        d_sigma_lam = np.zeros(2)
+        d_sigma_lam[: len(d_b_params)] = [values.sum() for values in d_b_params]
+        return Loglik(logp.sum(), d_eta, d_sigma_lam)
+
+    def marginal(self, position: np.ndarray, tables: Handle) -> tuple[float, np.ndarray]:
         """The log density, up to a constant, and its gradient."""
-        point = transform.locate(position, self.structure, chart)
-        if not np.isfinite(point.log_prior):
+        if self.family.is_mberglg:
+            log_prior, d_theta = 0.0, self._no_gradient
+            if self._replaced:
+                log_prior, d_theta = self._replaced(transform.parameters(position, tables))
+            value, slope = paper_model.log_density(position, tables, self._clusters, d_theta)
+            return value + log_prior, slope
+        point = transform.locate(position, tables)
+        if not math.isfinite(point.log_prior):
             return -np.inf, np.zeros(len(position))
-        logp, d_eta, d_law = self.likelihood(point)
-        return self._total(point, chart, logp.sum(), d_eta, [d.sum() for d in d_law])
+        return self._total(point, tables, self.integrated(point, self.weights))
 
     def latent(
-        self, position: np.ndarray, chart: transform.Chart, expansion: sampled_intercepts.Expansion
+        self,
+        position: np.ndarray,
+        tables: Handle,
+        expansion: sampled_intercepts.Expansion,
     ) -> tuple[float, np.ndarray]:
-        """As `marginal`, for a position that goes on with a coordinate for each cluster's g."""
-        point = transform.locate(position, self.structure, chart)
-        if not np.isfinite(point.log_prior):
+        """As `marginal`, for a position that goes on with a coordinate for each cluster's b.
+
+        A cluster of weight w has one sampled b, and those of its w − 1 repeats are integrated out.
+        """
+        point = transform.locate(position, tables)
+        if not math.isfinite(point.log_prior):
             return -np.inf, np.zeros(len(position))
-        value, d_eta, *d_law, d_w, _ = self.given_intercepts(point, position, expansion)
-        value, slope = self._total(point, chart, value, d_eta, d_law)
+        value, d_eta, d_sigma, d_lam, d_w, _ = self.given_intercepts(point, position, expansion)
+        found = Loglik(value, d_eta, np.array([d_sigma, d_lam]))
+        if self.weights is not None:
+            extra = self.integrated(point, self.weights - 1)
+            found = Loglik(
+                value + extra.value, d_eta + extra.d_eta, found.d_sigma_lam + extra.d_sigma_lam
+            )
+        value, slope = self._total(point, tables, found)
         return value, np.concatenate([slope, d_w])
 
     def given_intercepts(
         self, point: transform.Point, position: np.ndarray, expansion: sampled_intercepts.Expansion
     ) -> tuple:
-        """`intercepts.loglik` at a point."""
-        rows = point.eta, self.ones, self.zeros, self.starts
-        sigma, lam = point.derived[self.k : self.k + 2]
-        w = position[self.size :]
-        return sampled_intercepts.loglik(self.family.link_code, *rows, sigma, lam, w, expansion)
+        """`sampled_intercepts.loglik` at a point."""
+        sigma, lam = self.sigma_and_lam(point)
+        link, w = self.family.link.code, position[self.size :]
+        return sampled_intercepts.loglik(link, *self.counts(point), sigma, lam, w, expansion)
 
     def _total(
-        self,
-        point: transform.Point,
-        chart: transform.Chart,
-        value: float,
-        d_eta: np.ndarray,
-        d_law: list,
+        self, point: transform.Point, tables: Handle, found: Loglik
     ) -> tuple[float, np.ndarray]:
-        size = self.p + self.k
-        d_others = np.zeros(size + 2)
-        d_others[size : size + len(d_law)] = d_law
+        value, d_theta = found.value + point.log_prior, self._no_gradient
         if self._replaced:
             theta = np.concatenate([point.state[: self.p], point.derived[: self.k]])
-            log_prior, d_others[:size] = self._replaced(theta)
+            log_prior, d_theta = self._replaced(theta)
             value += log_prior
-        slope = transform.gradient(point, self.structure, chart, d_eta, d_others)
-        return float(value + point.log_prior), slope
+        slopes = found.d_eta, d_theta, found.d_sigma_lam
+        return float(value), transform.gradient(point, tables, *slopes)
 
     def read(
         self, derived: np.ndarray, state: np.ndarray
     ) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
         """θ and each grouping's effects [..., levels, q], for the covariates as they were given."""
         lead, factors, effects = state.shape[:-1], [], []
-        for block in sorted(self.blocks, key=lambda block: block.grouping):
-            q, uncentre = block.q, np.eye(block.q)
-            uncentre[0] -= self.priors.centres[block.grouping]
+        for place in sorted(self.places, key=lambda place: place.grouping):
+            q, uncentre = place.q, np.eye(place.q)
+            uncentre[0] -= self.priors.centres[place.grouping]
             factors.append(
-                uncentre @ derived[..., block.factor :][..., : q * q].reshape(*lead, q, q)
+                uncentre @ derived[..., place.factor :][..., : q * q].reshape(*lead, q, q)
             )
-            effects.append(state[..., block.state].reshape(*lead, block.levels, q) @ uncentre.T)
+            effects.append(state[..., place.state].reshape(*lead, place.levels, q) @ uncentre.T)
         sigma, lam = derived[..., self.k], derived[..., self.k + 1]
         parameters = Parameters(state[..., : self.p], sigma, lam, tuple(factors))
         return self.layout.pack(parameters), tuple(effects)
@@ -194,7 +256,7 @@ class Density:
 def compile_replaced(layout: Layout, priors: Priors) -> ReplacedPriors | None:
     """The log density of the user's own priors at θ, with its gradient, if there are any."""
     theta, p = pt.dvector("theta"), len(layout.terms)
-    parts = [pm.logp(block.dist, theta[block.positions]).sum() for block in priors.replaced]
+    parts = [pm.logp(place.dist, theta[place.positions]).sum() for place in priors.replaced]
     for position, name in enumerate(layout.names[p:], p):
         if name in priors.spread and name not in priors.default_sd:
             parts.append(pm.logp(priors.spread[name], theta[position]))

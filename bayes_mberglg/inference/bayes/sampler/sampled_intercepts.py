@@ -1,11 +1,11 @@
-"""The log-likelihood with each cluster's g sampled, in the coordinates of `latent.Conditional`."""
+"""The log-likelihood with each cluster's b sampled, in the coordinates of `latent.Conditional`."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ....likelihood.intercept import link_kernels, quadrature
+from ....likelihood.intercept import glg_density, quadrature
 from ....likelihood.jit.compiling import compiled, internal
 
 _LOG_2 = math.log(2)
@@ -15,10 +15,10 @@ _BEND = (1 - 1 / _LOG_2) / 4
 class Expansion(NamedTuple):
     """What the outcomes add to the log density of each cluster's g.
 
-    A cluster's pull falls from `pull` by its rows' predictors times their `weights`.
+    A cluster's score falls from `score` by its rows' predictors times their `weights`.
     """
 
-    pull: np.ndarray
+    score: np.ndarray
     information: np.ndarray
     third: np.ndarray
     weights: np.ndarray
@@ -51,30 +51,30 @@ def loglik(
     expansion: Expansion,
 ) -> tuple[float, np.ndarray, float, float, np.ndarray, np.ndarray]:
     """The log density of the outcomes and of w, its derivatives in η, σ, λ and w, and each g."""
-    constant, d_constant = link_kernels.glg_constant(lam)
+    constant, d_constant = glg_density.glg_constant(lam)
     total, d_sigma, d_lam = len(w) * constant, 0.0, len(w) * d_constant
-    d_eta, d_w, g = np.empty(len(eta)), np.empty(len(w)), np.empty(len(w))
+    d_eta, d_w, b = np.empty(len(eta)), np.empty(len(w)), np.empty(len(w))
     for c in range(len(w)):
-        pull, information, third = expansion.pull[c], expansion.information[c], expansion.third[c]
+        score, information, third = expansion.score[c], expansion.information[c], expansion.third[c]
         for j in range(starts[c], starts[c + 1]):
-            pull -= expansion.weights[j] * eta[j]
+            score -= expansion.weights[j] * eta[j]
         share = 1 / math.sqrt(1 + information * sigma**2)
         skew = (lam + third * sigma**3) * share**3
         warp, slope, by_skew, bend = _warp(w[c], skew)
-        z = sigma * share**2 * pull + share * warp
-        density, score = link_kernels.glg_kernel(z, lam)
-        total, g[c], d_g = total + density + math.log(share * slope), sigma * z, 0.0
+        z = sigma * share**2 * score + share * warp
+        density, d_shape = glg_density.glg_kernel(z, lam)
+        total, b[c], d_b = total + density + math.log(share * slope), sigma * z, 0.0
         for j in range(starts[c], starts[c + 1]):
-            value, d_eta[j], _ = quadrature.row_terms(link, eta[j] + g[c], ones[j], zeros[j])
-            total, d_g = total + value, d_g + d_eta[j]
+            value, d_eta[j], _ = quadrature.row_terms(link, eta[j] + b[c], ones[j], zeros[j])
+            total, d_b = total + value, d_b + d_eta[j]
 
-        d_z = sigma * d_g - (z if abs(lam * z) < 1e-15 else math.expm1(lam * z) / lam)
+        d_z = sigma * d_b - (z if abs(lam * z) < 1e-15 else math.expm1(lam * z) / lam)
         d_skew = d_z * share * by_skew + bend * w[c]
-        d_share = d_z * (2 * sigma * share * pull + warp) + (1 + 3 * d_skew * skew) / share
+        d_share = d_z * (2 * sigma * share * score + warp) + (1 + 3 * d_skew * skew) / share
         d_w[c] = d_z * share * slope + bend * skew
-        d_lam += score + d_skew * share**3
-        d_sigma += z * d_g + d_z * share**2 * pull
+        d_lam += d_shape + d_skew * share**3
+        d_sigma += z * d_b + d_z * share**2 * score
         d_sigma += (3 * d_skew * third * sigma - d_share * information) * sigma * share**3
         for j in range(starts[c], starts[c + 1]):
             d_eta[j] -= expansion.weights[j] * d_z * sigma * share**2
-    return total, d_eta, d_sigma, d_lam, d_w, g
+    return total, d_eta, d_sigma, d_lam, d_w, b

@@ -2,7 +2,7 @@
 
 One compiled form serves every model, because the model's structure arrives as tables.
 
-A position has three parts. The first k values give the *spread*: the law's parameters, the standard
+A position has three parts. The first k values give the *spread*: the parameters of b, the standard
 deviations, and partial correlations in place of the correlations. The next p give β, on a scale
 that follows the spread. The rest give each level's effects, as standard deviations from the mode of
 a normal approximation to their distribution given everything before them. So a level that says
@@ -16,13 +16,14 @@ import numpy as np
 
 from ....core.glg import VARIANCE_SERIES
 from ....likelihood.jit.compiling import compiled, internal
+from ....likelihood.jit.handle import Handle
 
 NORMAL, LOGGAMMA, FREE_SHAPE = range(3)
 _IMAGINARY_STEP = 1e-30
 _VARIANCE_SERIES = np.array(VARIANCE_SERIES[::-1])
 
 
-class Rows(NamedTuple):
+class AffineMap(NamedTuple):
     """An affine map with a sparse matrix, stored by rows."""
 
     constant: np.ndarray
@@ -38,57 +39,57 @@ class Structure(NamedTuple):
     ----------
     sizes : ndarray
         For each grouping, in the order of the state: its levels, its q columns, and 1 if its
-        intercept holds g, or else 0. A grouping with nothing but g has no levels here.
+        intercept holds b, or else 0. A grouping with nothing but b has no levels here.
     slots : ndarray
         The groupings' q × q matrices, flattened and joined. They hold the position in the spread
         of each standard deviation and, above the diagonal, each correlation, or else -1.
-    law : int
+    distribution : int
         The distribution of g.
     precision, exponent : ndarray
         The default priors of the spread x are exp(-precision x² / 2) (1 - x²)^exponent.
-    standardise : Rows
+    standardise : AffineMap
         From β to values that are standard normal under its default priors.
-    predictor : Rows
+    predictor : AffineMap
         From the state to the linear predictor without g.
     """
 
     sizes: np.ndarray
     slots: np.ndarray
-    law: int
+    distribution: int
     precision: np.ndarray
     exponent: np.ndarray
-    standardise: Rows
-    predictor: Rows
+    standardise: AffineMap
+    predictor: AffineMap
 
 
-class Chart(NamedTuple):
+class Reparameterisation(NamedTuple):
     """The sampler's coordinates. They change how fast it moves, never what it samples.
 
     Attributes
     ----------
     limits : ndarray
         The lower bound, the upper bound and the width of `soft_clip`, for the spread and then β.
-    spread : Rows
+    spread : AffineMap
         From the position to the spread before clipping.
-    stretch, shear : Rows
+    stretch, shear : AffineMap
         The rest of the position is multiplied by exp(stretch) of its first k values, and then
         shifted by the shear of the spread.
-    variance : Rows
+    variance : AffineMap
         From the squares of the spread to the variances of β's coordinates.
-    coefficients : Rows
+    coefficients : AffineMap
         From those coordinates to β before clipping.
-    pull, information : Rows, ndarray
+    score, information : AffineMap, ndarray
         Given the earlier state, the log-likelihood of a level's effects u is about
-        pull'u - u' information u / 2. The levels' q × q matrices are flattened and joined.
+        score'u - u' information u / 2. The levels' q × q matrices are flattened and joined.
     """
 
     limits: np.ndarray
-    spread: Rows
-    stretch: Rows
-    shear: Rows
-    variance: Rows
-    coefficients: Rows
-    pull: Rows
+    spread: AffineMap
+    stretch: AffineMap
+    shear: AffineMap
+    variance: AffineMap
+    coefficients: AffineMap
+    score: AffineMap
     information: np.ndarray
 
 
@@ -110,7 +111,7 @@ class Point(NamedTuple):
 
 
 @internal
-def _row(rows: Rows, i: int, x: np.ndarray) -> float:
+def _row(rows: AffineMap, i: int, x: np.ndarray) -> float:
     total = rows.constant[i]
     for j in range(rows.starts[i], rows.starts[i + 1]):
         total += rows.values[j] * x[rows.columns[j]]
@@ -118,7 +119,7 @@ def _row(rows: Rows, i: int, x: np.ndarray) -> float:
 
 
 @internal
-def _row_gradient(rows: Rows, i: int, slope: float, d_x: np.ndarray) -> None:
+def _row_gradient(rows: AffineMap, i: int, slope: float, d_x: np.ndarray) -> None:
     for j in range(rows.starts[i], rows.starts[i + 1]):
         d_x[rows.columns[j]] += slope * rows.values[j]
 
@@ -155,7 +156,7 @@ def _standard_variance(lam: complex) -> complex:
 
 @internal
 def derive(spread: np.ndarray, moved: int, model: Structure) -> np.ndarray:
-    """The named parameters [k], the kernel's law [2], the flattened factors, and the log prior.
+    """The named parameters [k], the kernel's σ and λ [2], the flattened factors, and the log prior.
 
     The imaginary part, over `_IMAGINARY_STEP`, is the derivative in the `moved` element.
     """
@@ -168,9 +169,9 @@ def derive(spread: np.ndarray, moved: int, model: Structure) -> np.ndarray:
         if model.exponent[i] != 0.0:
             out[-1] += model.exponent[i] * np.log(1 - x[i] * x[i])
     start = 0
-    for g in range(len(model.sizes)):
+    for index in range(len(model.sizes)):
         slots, factor = model.slots[start:], out[k + 2 + start :]
-        q, holds_g = model.sizes[g, 1], model.sizes[g, 2]
+        q, holds_b = model.sizes[index, 1], model.sizes[index, 2]
         for i in range(q - 1, -1, -1):
             left = 1 + 0j
             for j in range(q - 1, i, -1):
@@ -183,10 +184,10 @@ def derive(spread: np.ndarray, moved: int, model: Structure) -> np.ndarray:
             factor[i * q + i] = left
         for i in range(q):
             sd = x[slots[i * q + i]]
-            if i < holds_g:
-                out[k] = sd * factor[0] if model.law == NORMAL else sd
-                out[k + 1] = x[1] if model.law == FREE_SHAPE else sd * model.law
-                if model.law != NORMAL:
+            if i < holds_b:
+                out[k] = sd * factor[0] if model.distribution == NORMAL else sd
+                out[k + 1] = x[1] if model.distribution == FREE_SHAPE else sd * model.distribution
+                if model.distribution != NORMAL:
                     sd *= np.sqrt(_standard_variance(out[k + 1])) / (factor[0] + 1e-300)
                 factor[0] = 0j
             for j in range(q):
@@ -195,16 +196,16 @@ def derive(spread: np.ndarray, moved: int, model: Structure) -> np.ndarray:
     return out
 
 
-# The rows of a level's work array: its pull, the whitened pull, that plus the position, and the
-# standard normal effects z. Then the gradients in z, in the position and in the unwhitened pull.
-_PULL, _MODE, _SUM, _Z, _D_Z, _D_SUM, _D_MODE = range(7)
+# The rows of a level's work array: its score, the whitened score, that plus the position, and the
+# standard normal effects z. Then the gradients in z, in the position and in the unwhitened score.
+_SCORE, _MODE, _SUM, _Z, _D_Z, _D_SUM, _D_MODE = range(7)
 
 
 @internal
 def _condition(
     L: np.ndarray, H: np.ndarray, w: np.ndarray, first: int, work: np.ndarray, matrices: np.ndarray
 ) -> float:
-    """Set z = R⁻ᵀ(R⁻¹ L' pull + w), where RR' = I + L'HL. Returns log det R⁻¹ - z'z / 2.
+    """Set z = R⁻ᵀ(R⁻¹ L' score + w), where RR' = I + L'HL. Returns log det R⁻¹ - z'z / 2.
 
     Only the columns of L from `first` on count. `matrices` gets HL, R and R⁻¹.
     """
@@ -233,7 +234,7 @@ def _condition(
             matrices[inverse, i, j] = total * pivot
         total = 0.0
         for c in range(i + 1):
-            total += L[c, i] * work[_PULL, c]
+            total += L[c, i] * work[_SCORE, c]
         for c in range(first, i):
             total -= matrices[R, i, c] * work[_MODE, c]
         work[_MODE, i] = total * pivot
@@ -272,7 +273,7 @@ def _condition_gradient(
         work[_D_MODE, j] = total
     for a in range(first, q):
         for i in range(q):
-            d_L[i, a] += d_u[i] * work[_Z, a] + work[_PULL, i] * work[_D_MODE, a]
+            d_L[i, a] += d_u[i] * work[_Z, a] + work[_SCORE, i] * work[_D_MODE, a]
         for b in range(first, q):
             # Twice the gradient in RR', by the usual rule for a Cholesky factor.
             total = 0.0
@@ -292,18 +293,22 @@ def _factor(derived: np.ndarray, start: int, q: int) -> np.ndarray:
 
 @internal
 def _fill_effects(
-    model: Structure, chart: Chart, derived: np.ndarray, w: np.ndarray, state: np.ndarray
+    model: Structure,
+    reparam: Reparameterisation,
+    derived: np.ndarray,
+    w: np.ndarray,
+    state: np.ndarray,
 ) -> float:
     """Fill in the state after β. Returns the effects' log density times the Jacobian."""
-    p, at_factor = len(chart.variance.constant), len(model.precision) + 2
+    p, at_factor = len(reparam.variance.constant), len(model.precision) + 2
     total, at_u, at_w, at_H = 0.0, 0, 0, 0
-    for g in range(len(model.sizes)):
-        levels, q, first = model.sizes[g, 0], model.sizes[g, 1], model.sizes[g, 2]
+    for index in range(len(model.sizes)):
+        levels, q, first = model.sizes[index, 0], model.sizes[index, 1], model.sizes[index, 2]
         L, work, matrices = _factor(derived, at_factor, q), np.empty((7, q)), np.empty((3, q, q))
         for _ in range(levels):
             for i in range(q):
-                work[_PULL, i] = _row(chart.pull, at_u + i, state)
-            total += _condition(L, chart.information[at_H:], w[at_w:], first, work, matrices)
+                work[_SCORE, i] = _row(reparam.score, at_u + i, state)
+            total += _condition(L, reparam.information[at_H:], w[at_w:], first, work, matrices)
             for i in range(q):
                 for j in range(max(i, first), q):
                     state[p + at_u + i] += L[i, j] * work[_Z, j]
@@ -315,7 +320,7 @@ def _fill_effects(
 @internal
 def _effects_gradient(
     model: Structure,
-    chart: Chart,
+    reparam: Reparameterisation,
     point: Point,
     d_state: np.ndarray,
     d_derived: np.ndarray,
@@ -323,60 +328,64 @@ def _effects_gradient(
 ) -> None:
     """The reverse of `_fill_effects`."""
     p, at_factor = len(point.sd), len(d_derived) - 1
-    at_u, at_w, at_H = len(d_state) - p, len(d_sheared), len(chart.information)
-    for g in range(len(model.sizes) - 1, -1, -1):
-        levels, q, first = model.sizes[g, 0], model.sizes[g, 1], model.sizes[g, 2]
+    at_u, at_w, at_H = len(d_state) - p, len(d_sheared), len(reparam.information)
+    for index in range(len(model.sizes) - 1, -1, -1):
+        levels, q, first = model.sizes[index, 0], model.sizes[index, 1], model.sizes[index, 2]
         at_factor -= q * q
         L, d_L = _factor(point.derived, at_factor, q), _factor(d_derived, at_factor, q)
         work, matrices = np.empty((7, q)), np.empty((3, q, q))
         for _ in range(levels):
             at_u, at_w, at_H = at_u - q, at_w - q + first, at_H - q * q
             for i in range(q):
-                work[_PULL, i] = _row(chart.pull, at_u + i, point.state)
-            _condition(L, chart.information[at_H:], point.sheared[at_w:], first, work, matrices)
+                work[_SCORE, i] = _row(reparam.score, at_u + i, point.state)
+            _condition(L, reparam.information[at_H:], point.sheared[at_w:], first, work, matrices)
             _condition_gradient(L, d_state[p + at_u :], first, work, matrices, d_L)
             for i in range(q):
-                d_pull = 0.0
+                d_score = 0.0
                 for j in range(max(i, first), q):
-                    d_pull += L[i, j] * work[_D_MODE, j]
-                _row_gradient(chart.pull, at_u + i, d_pull, d_state)
+                    d_score += L[i, j] * work[_D_MODE, j]
+                _row_gradient(reparam.score, at_u + i, d_score, d_state)
                 if i >= first:
                     d_sheared[at_w + i - first] = work[_D_SUM, i]
 
 
 @compiled
-def locate(position: np.ndarray, model: Structure, chart: Chart) -> Point:
-    """The parameters, effects and predictors at a position."""
-    k, p = len(model.precision), len(chart.variance.constant)
+def locate(position: np.ndarray, tables: Handle) -> Point:
+    """The parameters, effects and predictors at a position.
+
+    `tables` holds the `Structure` and the `Reparameterisation`.
+    """
+    model, reparam = tables.contents
+    k, p = len(model.precision), len(reparam.variance.constant)
     spread, squares, clipping, total = np.empty(k), np.empty(k), np.empty((k + p, 2)), 0.0
     for i in range(k):
-        value = _row(chart.spread, i, position)
-        spread[i], log_slope = soft_clip(value, chart.limits[i], clipping[i])
+        value = _row(reparam.spread, i, position)
+        spread[i], log_slope = soft_clip(value, reparam.limits[i], clipping[i])
         squares[i], total = spread[i] * spread[i], total + log_slope
     both = derive(spread, -1, model)
-    derived, sheared = np.empty(len(both)), np.empty(len(chart.shear.constant))
+    derived, sheared = np.empty(len(both)), np.empty(len(reparam.shear.constant))
     for i in range(len(both)):
         derived[i] = both[i].real
     stretched = np.empty((len(sheared), 2))  # each factor, and the position times it
     for i in range(len(sheared)):
-        value = _row(chart.stretch, i, position)
+        value = _row(reparam.stretch, i, position)
         stretched[i, 0], total = math.exp(value), total + value
         stretched[i, 1] = stretched[i, 0] * position[k + i]
-        sheared[i] = stretched[i, 1] + _row(chart.shear, i, spread)
+        sheared[i] = stretched[i, 1] + _row(reparam.shear, i, spread)
 
-    sd, scaled, state = np.empty(p), np.empty(p), np.zeros(p + len(chart.pull.constant))
+    sd, scaled, state = np.empty(p), np.empty(p), np.zeros(p + len(reparam.score.constant))
     for i in range(p):
-        sd[i] = math.sqrt(_row(chart.variance, i, squares))
+        sd[i] = math.sqrt(_row(reparam.variance, i, squares))
         scaled[i], total = sd[i] * sheared[i], total + math.log(sd[i])
     for i in range(p):
-        value = _row(chart.coefficients, i, scaled)
-        state[i], log_slope = soft_clip(value, chart.limits[k + i], clipping[k + i])
+        value = _row(reparam.coefficients, i, scaled)
+        state[i], log_slope = soft_clip(value, reparam.limits[k + i], clipping[k + i])
         total += log_slope
     for i in range(len(model.standardise.constant)):
         value = _row(model.standardise, i, state)
         total -= value * value / 2
 
-    total += derived[-1] + _fill_effects(model, chart, derived, sheared[p:], state)
+    total += derived[-1] + _fill_effects(model, reparam, derived, sheared[p:], state)
     eta = np.empty(len(model.predictor.constant))
     for i in range(len(eta)):
         eta[i] = _row(model.predictor, i, state)
@@ -385,38 +394,40 @@ def locate(position: np.ndarray, model: Structure, chart: Chart) -> Point:
 
 @compiled
 def gradient(
-    point: Point, model: Structure, chart: Chart, d_eta: np.ndarray, d_others: np.ndarray
+    point: Point,
+    tables: Handle,
+    d_eta: np.ndarray,
+    d_theta: np.ndarray,
+    d_sigma_lam: np.ndarray,
 ) -> np.ndarray:
-    """The gradient in the position of `log_prior` plus another function.
-
-    That function has the derivatives `d_eta`, and `d_others` in β, the named parameters and the
-    kernel's law.
-    """
+    """The gradient in x of `log_prior` plus a function that has the given derivatives."""
+    model, reparam = tables.contents
     k, p, clipping = len(point.spread), len(point.sd), point.clipping
     d_state, d_derived = np.zeros(len(point.state)), np.zeros(len(point.derived))
     d_position, d_scaled = np.zeros(k + len(point.sheared)), np.zeros(p)
     d_sheared, d_spread, d_squares = d_position[k:], np.zeros(k), np.zeros(k)
     for i in range(p):
-        d_state[i] = d_others[i]
-    for i in range(k + 2):
-        d_derived[i] = d_others[p + i]
+        d_state[i] = d_theta[i]
+    for i in range(k):
+        d_derived[i] = d_theta[p + i]
+    d_derived[k], d_derived[k + 1] = d_sigma_lam[0], d_sigma_lam[1]
     d_derived[-1] = 1.0
     for i in range(len(d_eta)):
         _row_gradient(model.predictor, i, d_eta[i], d_state)
-    _effects_gradient(model, chart, point, d_state, d_derived, d_sheared)
+    _effects_gradient(model, reparam, point, d_state, d_derived, d_sheared)
 
     for i in range(len(model.standardise.constant)):
         _row_gradient(model.standardise, i, -_row(model.standardise, i, point.state), d_state)
     for i in range(p):
         slope = d_state[i] * clipping[k + i, 0] + clipping[k + i, 1]
-        _row_gradient(chart.coefficients, i, slope, d_scaled)
+        _row_gradient(reparam.coefficients, i, slope, d_scaled)
     for i in range(p):
         d_sheared[i], d_sd = d_scaled[i] * point.sd[i], d_scaled[i] * point.sheared[i]
-        _row_gradient(chart.variance, i, (d_sd + 1 / point.sd[i]) / (2 * point.sd[i]), d_squares)
+        _row_gradient(reparam.variance, i, (d_sd + 1 / point.sd[i]) / (2 * point.sd[i]), d_squares)
 
     for i in range(len(d_sheared)):
-        _row_gradient(chart.shear, i, d_sheared[i], d_spread)
-        _row_gradient(chart.stretch, i, d_sheared[i] * point.stretched[i, 1] + 1, d_position)
+        _row_gradient(reparam.shear, i, d_sheared[i], d_spread)
+        _row_gradient(reparam.stretch, i, d_sheared[i] * point.stretched[i, 1] + 1, d_position)
         d_position[k + i] = d_sheared[i] * point.stretched[i, 0]
     for i in range(k):
         slope, moved = (
@@ -425,5 +436,18 @@ def gradient(
         )
         for j in range(len(moved)):
             slope += d_derived[j] * moved[j].imag / _IMAGINARY_STEP
-        _row_gradient(chart.spread, i, slope * clipping[i, 0] + clipping[i, 1], d_position)
+        _row_gradient(reparam.spread, i, slope * clipping[i, 0] + clipping[i, 1], d_position)
     return d_position
+
+
+@compiled
+def parameters(position: np.ndarray, tables: Handle) -> np.ndarray:
+    """θ at a position, as the priors see it."""
+    point = locate(position, tables)
+    p, k = len(point.sd), len(point.spread)
+    theta = np.empty(p + k)
+    for i in range(p):
+        theta[i] = point.state[i]
+    for i in range(k):
+        theta[p + i] = point.derived[i]
+    return theta

@@ -1,16 +1,16 @@
-"""The search for a chart in which the posterior is close to standard normal.
+"""The search for a reparameterisation in which the posterior is close to standard normal.
 
 It maximises the log density's average over a few fixed points, one standard deviation out in β and
 in every effect. That is the evidence bound of variational inference, so unlike the joint mode it
-does not collapse the scales to 0. Each round rebuilds the chart where the last one ended.
+does not collapse the scales to 0. Each round rebuilds the reparameterisation where the last one ended.
 """
 
 import numpy as np
 from scipy import linalg, optimize
 
-from ..pilot import least_squares, normal_priors
+from ....likelihood.jit.handle import Handle
+from ..pilot import expand_effects, least_squares, normal_priors
 from ..priors import quantiles, support
-from ..pymc_models.latent import expand
 from . import approximation, sampled_intercepts, transform
 from .density import Density, affine, constant
 
@@ -24,16 +24,17 @@ _MOST_STRETCH = 0.1
 
 
 class _Bound:
-    """The evidence bound in one chart, as a function of the points' common shift."""
+    """The evidence bound in one reparameterisation, as a function of the points' common shift."""
 
-    def __init__(self, density: Density, chart: transform.Chart) -> None:
-        self.density, self.chart = density, chart
+    def __init__(self, density: Density, reparam: transform.Reparameterisation) -> None:
+        self.density, self.reparam = density, reparam
+        self.tables = density.tables(reparam)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PAIRS, density.size))
         signs[:, : density.k] = 0.0
         self._probes = np.vstack([signs, -signs])
 
     def loss(self, shift: np.ndarray) -> tuple[float, np.ndarray]:
-        found = [self.density.marginal(shift + probe, self.chart) for probe in self._probes]
+        found = [self.density.marginal(shift + probe, self.tables) for probe in self._probes]
         value, slope = (-np.mean(part, axis=0) for part in zip(*found, strict=True))
         if np.isfinite(value) and np.isfinite(slope).all():
             return float(value), slope
@@ -41,7 +42,7 @@ class _Bound:
 
     def log_widths(self, shift: np.ndarray) -> np.ndarray:
         """The log of each coordinate's conditional standard deviation, after the spread's."""
-        slopes = [self.density.marginal(shift + probe, self.chart)[1] for probe in self._probes]
+        slopes = [self.density.marginal(shift + probe, self.tables)[1] for probe in self._probes]
         curvature = -np.mean(slopes * self._probes, axis=0)[self.density.k :]
         return -np.log(np.fmax(curvature, 0.2)) / 2
 
@@ -55,12 +56,11 @@ class _Bound:
         )
 
     def centre(self, shift: np.ndarray) -> approximation.Centre:
-        structure = self.density.structure
-        points = [transform.locate(shift + probe, structure, self.chart) for probe in self._probes]
+        points = [transform.locate(shift + probe, self.tables) for probe in self._probes]
         return approximation.Centre.of(self.density, points)
 
 
-def find_chart(density: Density) -> transform.Chart:
+def find_reparameterisation(density: Density) -> transform.Reparameterisation:
     """Coordinates for this posterior. They depend on no seed."""
     matrix, shift = normal_priors(density.priors)
     bounds, k = _bounds(density), density.k
@@ -70,7 +70,7 @@ def find_chart(density: Density) -> transform.Chart:
         for done in range(_ROUNDS):
             bound = _Bound(density, approximation.build(density, centre, bounds, matrix.T @ matrix))
             best = bound.best(np.zeros(density.size), _REACH).x
-            if done and np.abs(best[:k]).max() < _SETTLED:
+            if done and np.abs(best[:k]).max(initial=0.0) < _SETTLED:
                 break
             centre = bound.centre(best)
         return _straighten(bound, best)
@@ -80,8 +80,8 @@ def _bounds(density: Density) -> np.ndarray:
     """Where the priors of the spread and then of β end."""
     layout, priors, p = density.layout, density.priors, density.p
     bounds = layout.bounds
-    for block in priors.replaced:
-        bounds[block.positions] = support(block.dist)
+    for place in priors.replaced:
+        bounds[place.positions] = support(place.dist)
     for position, name in enumerate(layout.names[p:], p):
         if name in priors.spread and name not in priors.default_sd:
             bounds[position] = support(priors.spread[name]).clip(*bounds[position])
@@ -101,51 +101,52 @@ def _first_centre(density: Density, beta: np.ndarray, bounds: np.ndarray) -> app
     margin = np.minimum(np.maximum(np.abs(guess), 0.01), high - low) / 10
     guess = np.where((low < guess) & (guess < high), guess, guess.clip(low + margin, high - margin))
     nothing = constant(np.zeros(density.size - k))
-    chart = transform.Chart(
+    reparam = transform.Reparameterisation(
         limits=np.tile([-np.inf, np.inf, 1.0], (k + p, 1)),
         spread=constant(guess[:k]),
         stretch=nothing,
         shear=nothing,
         variance=constant(np.ones(p)),
         coefficients=constant(guess[k:]),
-        pull=constant(np.zeros(density.matrix.shape[1] - p)),
-        information=np.zeros(sum(block.levels * block.q**2 for block in density.blocks)),
+        score=constant(np.zeros(density.matrix.shape[1] - p)),
+        information=np.zeros(sum(place.levels * place.q**2 for place in density.places)),
     )
-    point = transform.locate(np.zeros(density.size), density.structure, chart)
+    point = transform.locate(np.zeros(density.size), density.tables(reparam))
     return approximation.Centre.of(density, [point])
 
 
-def _straighten(bound: _Bound, best: np.ndarray) -> transform.Chart:
-    """Centre the chart on `best`, whiten the spread, and let the other coordinates follow it."""
-    density, chart, k = bound.density, bound.chart, bound.density.k
+def _straighten(bound: _Bound, best: np.ndarray) -> transform.Reparameterisation:
+    """Centre the reparameterisation on `best`, whiten the spread, and let the other coordinates follow it."""
+    density, reparam, k = bound.density, bound.reparam, bound.density.k
     origin = bound.best(best, 0.0).x
+    if k == 0:
+        return reparam._replace(shear=constant(origin))
     moved = np.array([bound.best(origin + step, 0.0).x for step in _STEP * np.eye(k, len(best))])
     slopes = np.array([bound.loss(shift)[1][:k] for shift in (origin, *moved)])
     curvature = (slopes[1:] - slopes[0]) / _STEP
     values, axes = linalg.eigh((curvature + curvature.T) / 2)
     root = axes / np.sqrt(np.maximum(values, _LEAST_CURVATURE)) @ axes.T
 
-    spread, *others = (
-        transform.locate(x, density.structure, chart).spread for x in (origin, *moved)
-    )
+    spread, *others = (transform.locate(x, bound.tables).spread for x in (origin, *moved))
     shear = (moved - origin)[:, k:].T / np.maximum(np.diag(others - spread), 1e-300)
     widths = np.array([bound.log_widths(shift) for shift in (origin, *moved)])
     stretch = ((widths[1:] - widths[0]).T / _STEP @ root).clip(-_MOST_STRETCH, _MOST_STRETCH)
     stretch[: density.p] = 0.0  # β's widths follow the spread already, and are measured poorly
-    scale = chart.spread.values
-    return chart._replace(
-        spread=affine(scale[:, None] * root, chart.spread.constant + scale * origin[:k]),
+    scale = reparam.spread.values
+    return reparam._replace(
+        spread=affine(scale[:, None] * root, reparam.spread.constant + scale * origin[:k]),
         stretch=affine(stretch, np.zeros(len(stretch))),
         shear=affine(shear, origin[k:] - shear @ spread),
     )
 
 
-def find_expansion(density: Density, chart: transform.Chart) -> sampled_intercepts.Expansion:
-    """The coordinates of each cluster's g, from its conditional distribution at the origin."""
-    point = transform.locate(np.zeros(density.size), density.structure, chart)
-    rows = point.eta, density.ones, density.zeros, density.starts
-    law = point.derived[density.k : density.k + 2]
-    (pull, information, third), shares = expand(density.family, *rows, *law)
-    weights = shares * np.repeat(information, np.diff(density.starts))
-    pull = pull + np.add.reduceat(weights * point.eta, density.starts[:-1])
-    return sampled_intercepts.Expansion(pull, information, third, weights)
+def find_expansion(density: Density, tables: Handle) -> sampled_intercepts.Expansion:
+    """The coordinates of each cluster's b, from its conditional distribution at the origin."""
+    point = transform.locate(np.zeros(density.size), tables)
+    sigma, lam = density.sigma_and_lam(point)
+    eta, ones, zeros, starts = density.counts(point)
+    expansion, shares = expand_effects(density.family, eta, ones, zeros, starts, sigma, lam)
+    score, information, third = expansion
+    weights = shares * np.repeat(information, np.diff(starts))
+    score = score + np.add.reduceat(weights * eta, starts[:-1])
+    return sampled_intercepts.Expansion(score, information, third, weights)

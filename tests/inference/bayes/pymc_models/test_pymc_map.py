@@ -21,10 +21,12 @@ def test_find_map_on_the_plain_model_with_default_tolerances(toenail_model, toen
 
 
 @pytest.mark.parametrize(
-    ("link", "law"), [("logit", "normal"), ("cloglog", "glg"), ("probit", "none")]
+    ("link", "distribution"), [("logit", "normal"), ("cloglog", "glg"), ("probit", "none")]
 )
-def test_other_families(toenail, link, law):
-    model = mb.Model("severe ~ month + (1 | patient)", toenail, link=link, random_effect=law)
+def test_other_families(toenail, link, distribution):
+    model = mb.Model(
+        "severe ~ month + (1 | patient)", toenail, link=link, random_effect=distribution
+    )
     got = find_estimate(model.design, model.family)
     np.testing.assert_allclose(got, model.fit().params, atol=1e-4)
 

@@ -10,10 +10,9 @@ import bayes_mberglg as mb
 from bayes_mberglg import compat
 from bayes_mberglg.compat import pm
 from bayes_mberglg.core import glg, links
-from bayes_mberglg.core.family import LAWS, LINKS
+from bayes_mberglg.core.family import RANDOM_EFFECTS
 from bayes_mberglg.core.layout import Layout
-from bayes_mberglg.inference.bayes.priors import resolve
-from bayes_mberglg.inference.bayes.pymc_models.regression import build_packed
+from bayes_mberglg.core.links import LINKS
 
 pytestmark = pytest.mark.stack
 QUICK = "FAST_COMPILE"
@@ -29,14 +28,16 @@ COUNTS = pd.DataFrame(
     }
 )
 EVERY_FAMILY = [
-    pytest.param(link, law, marks=() if (i + j) % 4 == 0 or (i, j) == (2, 1) else pytest.mark.slow)
-    for (i, link), (j, law) in product(enumerate(LINKS), enumerate(LAWS))
+    pytest.param(
+        link, distribution, marks=() if (i + j) % 4 == 0 or (i, j) == (2, 1) else pytest.mark.slow
+    )
+    for (i, link), (j, distribution) in product(enumerate(LINKS), enumerate(RANDOM_EFFECTS))
 ]
 
 
-def counts_model(link="cloglog", law="loggamma"):
+def counts_model(link="cloglog", distribution="loggamma"):
     formula = "y ~ x + offset(o) + (1 | g)"
-    return mb.Model(formula, COUNTS, link=link, random_effect=law, trials="n", weights="w")
+    return mb.Model(formula, COUNTS, link=link, random_effect=distribution, trials="n", weights="w")
 
 
 def evaluate(model, point, *graphs):
@@ -52,7 +53,9 @@ def somewhere(model):
 
 
 def given_effect(rows, link, beta, b):
-    p = links.probability(link, beta[0] + beta[1] * rows["x"].to_numpy() + rows["o"].to_numpy() + b)
+    p = links.LINKS[link].probability(
+        beta[0] + beta[1] * rows["x"].to_numpy() + rows["o"].to_numpy() + b
+    )
     return np.prod(p ** rows["y"].to_numpy() * (1 - p) ** (rows["n"] - rows["y"]).to_numpy())
 
 
@@ -64,20 +67,16 @@ def integrated(rows, link, beta, sigma, lam):
 
 
 @pytest.mark.parametrize("latent", [False, True])
-@pytest.mark.parametrize(("link", "law"), EVERY_FAMILY)
-def test_density_with_trials_offsets_and_weights(link, law, latent):
-    model = counts_model(link, law)
-    if latent and law == "none":
+@pytest.mark.parametrize(("link", "distribution"), EVERY_FAMILY)
+def test_density_with_trials_offsets_and_weights(link, distribution, latent):
+    model = counts_model(link, distribution)
+    if latent and distribution == "none":
         with pytest.raises(ValueError, match="random_effect is 'none'"):
             model.to_pymc(latent=True)
         return
     plain = model.to_pymc(latent=latent)
-    priors = resolve(model.design, model.family, None)
-    packed = build_packed(model.design, model.family, latent=latent, priors=priors)
-    point, names = somewhere(plain), ["beta", *model.family.law_names]
-    *values, data, total = evaluate(
-        plain, point, *plain.free_RVs, plain.datalogp, plain.logp(jacobian=False)
-    )
+    point, names = somewhere(plain), ["beta", *model.family.intercept_names]
+    *values, data = evaluate(plain, point, *plain.free_RVs, plain.datalogp)
     found = dict(zip([rv.name for rv in plain.free_RVs], values, strict=True))
     at = Layout.of(model.design, model.family).unpack(np.hstack([found[name] for name in names]))
     beta, sigma, lam = at.beta, at.sigma, at.lam
@@ -87,16 +86,15 @@ def test_density_with_trials_offsets_and_weights(link, law, latent):
         expected += (rows["w"].iloc[0] - latent) * np.log(integrated(rows, link, beta, sigma, lam))
         expected += np.log(given_effect(rows, link, beta, found["b"][c])) if latent else 0
     assert data == pytest.approx(expected, rel=1e-6)
-    assert evaluate(packed, point, packed.logp(jacobian=False))[0] == pytest.approx(total)
     if latent:
         effects = evaluate(plain, point, plain.logp(plain["b"], jacobian=False))[0]
         assert effects == pytest.approx(glg.logpdf(found["b"], 0, sigma, lam).sum())
 
 
-@pytest.mark.parametrize("law", ["loggamma", "normal"])
-def test_transforms_invert_and_have_the_stated_jacobian(law):
+@pytest.mark.parametrize("distribution", ["loggamma", "normal"])
+def test_transforms_invert_and_have_the_stated_jacobian(distribution):
     priors = {"x": pm.Uniform.dist(2, 3)}
-    model = counts_model("logit", law).to_pymc(latent=True, priors=priors)
+    model = counts_model("logit", distribution).to_pymc(latent=True, priors=priors)
     point = somewhere(model)
     again = [
         model.rvs_to_transforms[rv].forward(rv, *rv.owner.inputs).ravel() for rv in model.free_RVs

@@ -55,7 +55,7 @@ def log_posterior(model, theta, effects, g=None, given=None):
     Default priors are for the covariance at the covariates' means, so the values hold that one.
     """
     design, layout = model.design, Layout.of(model.design, model.family)
-    at, X, law = layout.unpack(theta), design.X, model.random_effect
+    at, X, distribution = layout.unpack(theta), design.X, model.random_effect
     total = stats.norm.logpdf(at.beta[1:], 0, 2.5 / X[:, 1:].std(axis=0)).sum()
     if given:
         total += (
@@ -63,11 +63,11 @@ def log_posterior(model, theta, effects, g=None, given=None):
         )
     total += stats.norm.logpdf(X.mean(axis=0) @ at.beta + design.offset.mean(), 0, 5)
     values, eta = [at.beta], X @ at.beta + design.offset
-    if law != "normal":
-        values.append([at.sigma, at.lam][: 1 + (law == "glg")])
+    if distribution != "normal":
+        values.append([at.sigma, at.lam][: 1 + (distribution == "glg")])
         total += stats.norm.logpdf(values[-1], 0, [2.5, 1][: len(values[-1])]).sum()
     for i, (grouping, cov) in enumerate(zip(design.groupings, at.covariances(), strict=True)):
-        first, Z = int(i == 0 and layout.has_g), grouping.Z
+        first, Z = int(i == 0 and layout.has_intercept), grouping.Z
         if first < Z.shape[1]:
             own = effects[i][:, first:]
             values.append(own.ravel())
@@ -80,7 +80,7 @@ def log_posterior(model, theta, effects, g=None, given=None):
                 move[0] = Z[:, term].mean(axis=0)
             moved = move @ cov[np.ix_(term, term)] @ move.T
             sds, spread = np.sqrt(np.diag(moved)), Z[:, term].std(axis=0)
-            free = slice(int(first and 0 in term and law != "normal"), None)
+            free = slice(int(first and 0 in term and distribution != "normal"), None)
             total += stats.norm.logpdf(sds, 0, 2.5 / np.where(spread, spread, 1))[free].sum()
             cor = moved / sds / sds[:, None]
             total += stats.norm.logpdf(cor[0, 1], 0.3, 0.4) if given else np.linalg.slogdet(cor)[1]
@@ -88,7 +88,7 @@ def log_posterior(model, theta, effects, g=None, given=None):
     for c in range(len(design.weights)):
         rows = design.cluster == c
         ones, zeros = design.y[rows], (design.trials - design.y)[rows]
-        if g is None and layout.has_g:
+        if g is None and layout.has_intercept:
             total += dense_posterior(model.link, eta[rows], ones, zeros, at.sigma, at.lam, 4001)[2]
         else:
             yes, no = log_chances(model.link, eta[rows] + (0 if g is None else g[c]))
@@ -105,19 +105,19 @@ def assert_exact(model, latent, priors=None):
     density = Density(
         design, family, resolved, compile_replaced(Layout.of(design, family), resolved)
     )
-    chart = tuning.find_chart(density)
-    extra = (tuning.find_expansion(density, chart),) if latent else ()
+    reparam = density.tables(tuning.find_reparameterisation(density))
+    extra = (tuning.find_expansion(density, reparam),) if latent else ()
     logp = density.latent if latent else density.marginal
 
     def oracle(position):
-        point = transform.locate(position, density.structure, chart)
+        point = transform.locate(position, reparam)
         g = density.given_intercepts(point, position, *extra)[-1] if latent else None
         return log_posterior(model, *density.read(point.derived, point.state), g, priors)
 
     gaps, size = [], density.size + latent * len(design.weights)
     for x in np.random.default_rng(0).normal(0, 0.7, (2, size)):
-        (value, slope), steps = logp(x, chart, *extra), 1e-5 * np.eye(size)
-        numeric = [logp(x + h, chart, *extra)[0] - logp(x - h, chart, *extra)[0] for h in steps]
+        (value, slope), steps = logp(x, reparam, *extra), 1e-5 * np.eye(size)
+        numeric = [logp(x + h, reparam, *extra)[0] - logp(x - h, reparam, *extra)[0] for h in steps]
         np.testing.assert_allclose(slope, np.divide(numeric, 2e-5), atol=1e-5)
         expected, values = oracle(x)
         jacobian = [(oracle(x + h / 100)[1] - values) / 1e-7 for h in steps]
@@ -125,14 +125,14 @@ def assert_exact(model, latent, priors=None):
     assert gaps[0] == pytest.approx(gaps[1], abs=1e-4)
 
 
-@pytest.mark.parametrize(("terms", "link", "law"), STRUCTURES)
-def test_the_marginal_density(terms, link, law):
-    assert_exact(build(terms, trial(5), link=link, random_effect=law), latent=False)
+@pytest.mark.parametrize(("terms", "link", "distribution"), STRUCTURES)
+def test_the_marginal_density(terms, link, distribution):
+    assert_exact(build(terms, trial(5), link=link, random_effect=distribution), latent=False)
 
 
-@pytest.mark.parametrize(("terms", "link", "law"), STRUCTURES[:3])
-def test_the_latent_density(terms, link, law):
-    assert_exact(build(terms, trial(5), link=link, random_effect=law), latent=True)
+@pytest.mark.parametrize(("terms", "link", "distribution"), STRUCTURES[:3])
+def test_the_latent_density(terms, link, distribution):
+    assert_exact(build(terms, trial(5), link=link, random_effect=distribution), latent=True)
 
 
 @pytest.mark.slow
@@ -149,9 +149,9 @@ def as_posterior(built, values):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("terms", "link", "law"), STRUCTURES[1:])
-def test_the_pymc_model_has_the_same_density(terms, link, law):
-    model = build(terms, trial(4), link=link, random_effect=law)
+@pytest.mark.parametrize(("terms", "link", "distribution"), STRUCTURES[1:])
+def test_the_pymc_model_has_the_same_density(terms, link, distribution):
+    model = build(terms, trial(4), link=link, random_effect=distribution)
     built, layout = model.to_pymc(), Layout.of(model.design, model.family)
     names = posterior.parameter_variables(layout)
     names += [variable.name for variable in posterior.effect_variables(layout)]
@@ -246,9 +246,11 @@ def test_a_weighted_cluster_stands_for_copies_with_slopes_of_their_own():
         Density(m.design, m.family, resolve(m.design, m.family, None), None)
         for m in (weighted, written)
     )
-    chart = tuning.find_chart(theirs)
+    reparam = tuning.find_reparameterisation(theirs)
     for x in np.random.default_rng(0).normal(size=(3, theirs.size)):
-        found, expected = (np.hstack(density.marginal(x, chart)) for density in (ours, theirs))
+        found, expected = (
+            np.hstack(each.marginal(x, each.tables(reparam))) for each in (ours, theirs)
+        )
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
     fit = weighted.sample(chains=1, draws=3, tune=3, latent=True, **QUIET)
     assert compat.groups(fit.idata)["posterior"].sizes["cluster"] == 6

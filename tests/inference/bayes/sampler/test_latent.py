@@ -4,8 +4,6 @@ from scipy import special
 
 import bayes_mberglg as mb
 from bayes_mberglg import compat
-from bayes_mberglg.inference.bayes.priors import resolve
-from bayes_mberglg.inference.bayes.pymc_models.regression import build_packed
 
 pytestmark = pytest.mark.stack
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -13,7 +11,7 @@ QUIET = {"random_seed": 1, "progressbar": False}
 
 def assert_agree(latent, marginal):
     """Parameters, cluster effects and LOO, each within its Monte Carlo error."""
-    names = ["beta", *latent.family.law_names]
+    names = ["beta", *latent.family.intercept_names]
     errors = [compat.convergence_table(fit.idata, names)["mcse"] for fit in (latent, marginal)]
     assert (np.abs(latent.params - marginal.params) < 4 * np.hypot(*errors)).all()
 
@@ -44,39 +42,37 @@ def test_a_few_patients_of_toenail(toenail, toenail_bayes):
     assert_agree(*(model.sample(latent=latent, chains=2, draws=500, **QUIET) for latent in (1, 0)))
 
 
-def herds(link, law, count=15):
+def herds(link, distribution, count=15):
     data = mb.datasets.load("cbpp").query(f"herd <= {count}")
     data = data.assign(
         w=1 + data["herd"] % 2, o=data["size"] / 50, herd="h" + data["herd"].astype(str)
     )
     formula = "incidence ~ period + offset(o) + (1 | herd)"
-    return mb.Model(formula, data, link=link, random_effect=law, trials="size", weights="w")
+    return mb.Model(
+        formula, data, link=link, random_effect=distribution, trials="size", weights="w"
+    )
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("link", "law"),
+    ("link", "distribution"),
     [
         pytest.param("cloglog", "loggamma", marks=pytest.mark.long),
         ("logit", "normal"),
         pytest.param("probit", "glg", marks=pytest.mark.long),
     ],
 )
-def test_counts_with_weights_and_an_offset(link, law):
-    model, options = herds(link, law), {"target_accept": 0.95, **QUIET}
+def test_counts_with_weights_and_an_offset(link, distribution):
+    model, options = herds(link, distribution), {"target_accept": 0.95, **QUIET}
     assert_agree(model.sample(latent=True, **options), model.sample(**options))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("link", "law"), [("cloglog", "loggamma"), ("probit", "glg")])
-def test_the_samplers_latent_density_integrates_to_its_marginal_one(link, law):
+@pytest.mark.parametrize(("link", "distribution"), [("cloglog", "loggamma"), ("probit", "glg")])
+def test_the_pymc_models_latent_density_integrates_to_its_marginal_one(link, distribution):
     """Given the parameters the effects are independent, so each is integrated on its own line."""
-    model = herds(link, law, count=3)
-    priors = resolve(model.design, model.family, None)
-    latent, marginal = (
-        build_packed(model.design, model.family, latent=flag, priors=priors)
-        for flag in (True, False)
-    )
+    model = herds(link, distribution, count=3)
+    latent, marginal = model.to_pymc(latent=True), model.to_pymc()
     logp, point = latent.compile_logp(mode="FAST_COMPILE"), latent.initial_point(0)
     point = {name: value + 0.3 for name, value in point.items()}
     effects, grid = point.pop("b_conditional__"), np.linspace(-20, 20, 101)

@@ -1,0 +1,192 @@
+"""The uncertainty of an ML fit: the delta method, and normal draws around the estimate."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from ...core.family import Family
+from ...core.layout import Layout
+from ...design.design import Design
+from ...design.followup import EMPTY_PERIODS
+from ...inference.intervals.profile import profile_of
+from ...inference.intervals.wald import wald_limits
+from ...inference.ml.optimum import Optimum
+from .draws import Draws, Quantity, summarise
+from .marginal import Marginal
+
+_DRAWS = 2_000
+_PROBE = 0.01  # the step of the delta method's differences, in standard errors
+_DRIFT = 0.02  # what separation may move a determined value by, in standard errors
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NormalDraws(Draws):
+    """Fixed draws with exactly the estimate's mean and covariance.
+
+    Attributes
+    ----------
+    optimum : Optimum
+    standard_errors : ndarray
+        Those of θ, which may be robust ones.
+    point : ndarray
+        The estimate.
+    probes : ndarray
+        For the delta method: small independent moves from `point`, then their opposites.
+    separated : ndarray
+        Under separation: moves from `point` that the data cannot tell from it, then the opposites.
+    """
+
+    optimum: Optimum
+    standard_errors: np.ndarray
+    point: np.ndarray
+    probes: np.ndarray
+    separated: np.ndarray
+    has_tests = True
+    estimates_are_means = False
+
+    @property
+    def centre(self) -> np.ndarray:
+        return self.point[None]
+
+    @cached_property
+    def _models(self) -> tuple[Marginal, Marginal, Marginal]:
+        return self.at(self.centre), self.at(self.probes), self.at(self.separated)
+
+    @property
+    def models(self) -> list[Marginal]:
+        return [model for model in self._models if len(model)]
+
+    @property
+    def root(self) -> np.ndarray:
+        """Independent moves of one standard error in θ. Without any, a row of NaN."""
+        if not len(self.probes):
+            return np.full((1, self.layout.size), np.nan)
+        return _moves(self.probes) / _PROBE
+
+    @property
+    def unbounded(self) -> np.ndarray:
+        return _moves(self.separated)
+
+    def errors(self, quantity: Quantity, scale: str = "difference") -> np.ndarray:
+        centre, probes, _ = self._models
+        forward, _ = self._scale(scale)
+        with np.errstate(all="ignore"):
+            if not len(probes):
+                return np.full(quantity(centre).shape[1], np.nan)
+            return np.linalg.norm(_moves(forward(quantity(probes))), axis=0) / _PROBE
+
+    def determined(self, quantity: Quantity, scale: str) -> np.ndarray | np.bool_:
+        """Which values stay put, beside their standard errors, as separated coefficients run on."""
+        centre, _, separated = self._models
+        if not len(separated):
+            return np.True_
+        forward, _ = self._scale(scale)
+        with np.errstate(all="ignore"):
+            drift = np.abs(forward(quantity(separated)) - forward(quantity(centre))).max(axis=0)
+        return drift < np.fmax(_DRIFT * self.errors(quantity, scale), 1e-9)
+
+    def summarise(
+        self,
+        quantity: Quantity,
+        level: float,
+        scale: str,
+        *,
+        median: bool = False,
+        rising: Callable[[np.ndarray], np.ndarray] = np.asarray,
+    ) -> np.ndarray:
+        """By the delta method, which unlike draws is not misled by a curved ridge.
+
+        Draws take over where the quantity is at the end of its range.
+        """
+        centre, probes, _ = self._models
+        estimate = quantity(centre)[0]
+        out = summarise(np.empty((0, len(estimate))), estimate, level)
+        if not len(probes):
+            return rising(out)
+        forward, back = self._scale(scale)
+        with np.errstate(all="ignore"):
+            up, down = np.split(forward(quantity(probes)), 2)
+            move = np.linalg.norm(up - down, axis=0) / 2
+            margin = special.ndtri((1 + level) / 2) * move / _PROBE
+            out[:, 1:] = back(forward(estimate)[:, None] + np.outer(margin, [-1, 1]))
+            # At a standard deviation of 0, opposite moves change a quantity in the same direction.
+            folded = np.ptp(up + down, axis=0) > move
+        known = np.broadcast_to(self.determined(quantity, scale), estimate.shape)
+        stuck = ~np.isfinite(margin) | (margin < 1e-9) | folded
+        stuck |= (scale == "probability") & (estimate > 1 - 1e-9)
+        stuck &= known
+        if stuck.any():
+            drawn = summarise(quantity(self.sampled)[:, stuck], estimate[stuck], level)
+            out[stuck, 1] = drawn[:, :2].min(axis=1)
+            out[stuck, 2] = drawn[:, ::2].max(axis=1)
+        out[~known, 1:] = np.nan
+        return rising(out)
+
+    def coefficients(self, level: float) -> np.ndarray:
+        """Wald intervals. A coefficient with no finite estimate is NaN."""
+        theta, terms = self.optimum.theta, self.layout.terms
+        limits = wald_limits(self.layout, theta, self.standard_errors, level)
+        table = np.column_stack([theta, limits])[: len(terms)]
+        for diagnosis in self.optimum.diagnoses:
+            if diagnosis.name in ("separation", EMPTY_PERIODS):
+                table[np.isin(terms, diagnosis.parameters)] = np.nan
+        return table
+
+    def maximum(self, design: Design) -> Optimum:
+        return self.optimum
+
+
+def _moves(values: np.ndarray) -> np.ndarray:
+    """Half the difference between the values at some moves and at their opposites."""
+    up, down = np.split(values, 2)
+    return (up - down) / 2
+
+
+def draws_around(
+    design: Design, family: Family, optimum: Optimum, cov: np.ndarray, free_cov: np.ndarray
+) -> NormalDraws:
+    """The draws for these covariances of θ and of the free vector."""
+    layout, free, p = Layout.of(design, family), optimum.estimate, len(design.terms)
+    on_boundary = np.isfinite(free_cov[:p, :p]).all() and not np.isfinite(free_cov).all()
+    if on_boundary and not layout.is_multilevel:
+        # The scale's draws are then half-normal, out to its profile limit.
+        limit = profile_of(design, family, optimum, p).limit(1, 0.95)
+        free_cov = np.pad(free_cov[:p, :p], (0, layout.size - p))
+        free_cov[p, p] = (limit / special.ndtri(0.975)) ** 2
+
+    def at(moves: np.ndarray) -> np.ndarray:
+        return layout.pack(layout.from_free(free + np.concatenate([moves, -moves])))
+
+    root, z, unbounded = np.empty((3, 0, len(free)))
+    if np.isfinite(free_cov).all():
+        unbounded = unbounded if optimum.unbounded is None else optimum.unbounded
+        root = _root(free_cov, unbounded)
+        z = _standard_normals(len(free)) @ root
+    return NormalDraws(
+        layout,
+        at(z),
+        optimum=optimum,
+        standard_errors=np.sqrt(np.diag(cov)),
+        point=layout.pack(layout.from_free(free)),
+        probes=at(_PROBE * root),
+        separated=at(unbounded),
+    )
+
+
+def _standard_normals(size: int) -> np.ndarray:
+    """Fixed rows whose mean square is exactly the identity."""
+    z = np.random.default_rng(0).standard_normal((max(_DRAWS // 2, size), size))
+    return np.linalg.solve(np.linalg.cholesky(z.T @ z / len(z)), z.T).T
+
+
+def _root(cov: np.ndarray, unbounded: np.ndarray) -> np.ndarray:
+    """R with R'R = cov, which copes with parameters of any scale."""
+    # A coefficient that only runs off has a variance of 0, with rounding errors of either sign.
+    noise = 1e-12 * np.sum(unbounded**2, axis=0)
+    errors = np.sqrt(np.where(np.diag(cov) > noise, np.diag(cov), 0.0))
+    divisor = np.where(errors > 0, errors, np.inf)
+    values, vectors = np.linalg.eigh(cov / divisor / divisor[:, None])
+    return (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T * errors

@@ -1,0 +1,156 @@
+"""The end of a search as an estimate, with its covariance and what is wrong with it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...design.followup import EMPTY_PERIODS
+from ...errors import Diagnosis, quoted
+from . import boundaries
+from .information import invert
+from .objective import Objective
+from .search import SearchEnd
+from .separation import find_separation, find_unreached, stratifying_factor
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """An estimate θ, its covariance (NaN where none is valid) and the log-likelihood there.
+
+    `method` names the integration of several random terms, and `integration_error` bounds the
+    error in an exact `llf`. `free` is the estimate as the layout's free vector. Its covariance
+    `free_cov` leaves out the directions in the rows of `unbounded`, along which separation lets
+    the coefficients run. These three are None in a fit of format 1. `objective` is the kind of
+    function that was maximised, which refits and profiles maximise too.
+    """
+
+    theta: np.ndarray
+    cov: np.ndarray
+    llf: float
+    converged: bool
+    diagnoses: tuple[Diagnosis, ...]
+    integration_error: float = 0.0
+    method: str = ""
+    free: np.ndarray | None = None
+    free_cov: np.ndarray | None = None
+    unbounded: np.ndarray | None = None
+    objective: type[Objective] = Objective
+
+    @property
+    def estimate(self) -> np.ndarray:
+        """The free vector, which is θ in a fit of format 1."""
+        return self.theta if self.free is None else self.free
+
+    def criterion(self, penalty: float) -> float:
+        """The information criterion with this penalty for each parameter."""
+        return float(penalty * len(self.theta) - 2 * self.llf)
+
+    @property
+    def estimate_cov(self) -> np.ndarray:
+        """The covariance of `estimate`."""
+        return self.cov if self.free_cov is None else self.free_cov
+
+
+def _separated(objective: Objective, unbounded: np.ndarray) -> Diagnosis:
+    basis = objective.to_free[: objective.terms, : objective.terms]
+    share = np.linalg.norm(basis @ unbounded, axis=1) / np.linalg.norm(basis, axis=1)
+    names = tuple(objective.layout.terms[j] for j in np.flatnonzero(share > 1e-6))
+    message = (
+        f"Separation: {quoted(names)} can predict some outcomes perfectly, so no finite "
+        "estimate exists. The value shown is where the search stopped, and it has no Wald "
+        "output. Drop or merge the term, or use sample(), whose priors keep it finite."
+    )
+    if "Intercept" in names and any("[T." in name for name in names):
+        message += " The cause may be a factor's reference level, with only one outcome."
+    return Diagnosis("separation", message, names)
+
+
+def _unfinished(objective: Objective, u: np.ndarray) -> Diagnosis:
+    names, sizes = objective.layout.names, np.abs(u[objective.terms :])
+    if sizes.max(initial=0.0) > 8:
+        at = objective.terms + sizes.argmax()
+        message = (
+            f"Unbounded: the likelihood is flat or still rising at {names[at]} = "
+            f"{abs(objective.theta(u)[at]):.3g} in size, so no finite estimate was found. Use a "
+            "simpler distribution or fewer random terms, or sample()."
+        )
+        return Diagnosis("unbounded", message, names)
+    message = (
+        "Not converged: the search ended where the likelihood is flat or still rising, "
+        "so the data do not determine every parameter. Simplify the model, or use sample()."
+    )
+    return Diagnosis("not_converged", message, names)
+
+
+def _empty_periods(separated: Diagnosis) -> Diagnosis:
+    message = (
+        "In some periods nobody or everybody at risk had the event, so the hazard there is "
+        f"estimated at 0 or 1. The coefficients {quoted(separated.parameters)} are then infinite, "
+        "and shown where the search stopped. Everything else has its usual interval."
+    )
+    return Diagnosis(EMPTY_PERIODS, message, separated.parameters)
+
+
+def _empty_strata(separated: Diagnosis, factor: str) -> Diagnosis:
+    message = (
+        f"Separation: some levels of {factor} have only one outcome, so no finite estimate exists "
+        f"for {quoted(separated.parameters)}. Those levels say nothing about the other terms, "
+        "whose estimates and intervals stand. sample() keeps every coefficient finite."
+    )
+    return replace(separated, message=message)
+
+
+def _is_peak(objective: Objective, u: np.ndarray, inverse: np.ndarray) -> bool:
+    """Whether a Newton step in the bounded directions would gain nothing."""
+    gradient = objective(u)[1]
+    moderate = np.abs(u[objective.terms :]).max(initial=0.0) <= 8
+    return bool(moderate and gradient @ inverse @ gradient < 1e-4)
+
+
+def conclude(objective: Objective, point: SearchEnd, known: tuple[Diagnosis, ...] = ()) -> Optimum:
+    """Turn the end of a search into an estimate, naming what is wrong with it."""
+    layout, p, u = objective.layout, objective.terms, point.u
+    unbounded = find_separation(objective, u)
+    if objective.baseline and not unbounded.shape[1]:
+        unbounded = find_unreached(objective)
+    inverse, flat = invert(objective, u, point.hessian, unbounded)
+    theta, jacobian = objective.theta(u), objective.jacobian(u)
+    # A flat direction is harmless only if it stays among factors of moderate size.
+    adrift = flat.size and (np.abs(flat[:p]).max() > 0.05 or np.abs(u[p:]).max() > 8)
+    converged, diagnoses = point.converged and not adrift, []
+    if runs := unbounded.shape[1]:
+        separated = _separated(objective, unbounded)
+        explained = None
+        if set(separated.parameters) <= set(objective.baseline):
+            explained = _empty_periods(separated)
+        elif factor := stratifying_factor(objective.design, separated.parameters, runs):
+            explained = _empty_strata(separated, factor)
+        converged = explained is not None and _is_peak(objective, u, inverse)
+        diagnoses = [explained if explained and converged else separated]
+    elif not converged:
+        diagnoses, inverse = [_unfinished(objective, u)], np.full(inverse.shape, np.nan)
+    if layout.is_multilevel and np.isfinite(inverse).all():
+        diagnoses += boundaries.singular_terms(layout, u, theta)
+        moves = jacobian @ flat / np.maximum(np.linalg.norm(jacobian, axis=1), 1e-300)[:, None]
+        named = {name for diagnosis in (*known, *diagnoses) for name in diagnosis.parameters}
+        diagnoses += boundaries.undetermined(layout, moves, named)
+        invalid = named | {name for diagnosis in diagnoses for name in diagnosis.parameters}
+    else:
+        invalid = {name for diagnosis in diagnoses for name in diagnosis.parameters}
+    cov, flagged = jacobian @ inverse @ jacobian.T, [name in invalid for name in layout.names]
+    cov[flagged], cov[:, flagged] = np.nan, np.nan
+    free, outward = theta, jacobian  # with one intercept, the scale's sign is dropped from both
+    if layout.is_multilevel:
+        free, outward = objective.to_free @ u, objective.to_free
+    return Optimum(
+        theta,
+        cov,
+        -point.value,
+        converged,
+        tuple(diagnoses),
+        point.error,
+        objective.likelihood.method,
+        free,
+        outward @ inverse @ outward.T,
+        (objective.to_free[:, :p] @ unbounded).T,
+    )

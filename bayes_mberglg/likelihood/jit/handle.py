@@ -1,0 +1,29 @@
+"""Many arrays behind one reference, for compiled functions that are called very often.
+
+Numba converts each array of each argument on every call, which can take longer than the work.
+"""
+
+from typing import Any
+
+from numba.core import types
+from numba.experimental import structref
+
+from .compiling import compiled
+
+
+@structref.register
+class _HandleType(types.StructRef):
+    """The numba type of a `Handle`."""
+
+
+class Handle(structref.StructRefProxy):
+    """What `hold` returns. Compiled code reads its `contents`."""
+
+
+structref.define_proxy(Handle, _HandleType, ["contents"])
+
+
+@compiled
+def hold(contents: Any) -> Handle:
+    """Convert a value, such as a tuple of arrays, once."""
+    return Handle(contents)
