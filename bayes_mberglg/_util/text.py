@@ -19,7 +19,9 @@ def visible(value: object) -> str:
 
 def p_value(p: float) -> str:
     """A p-value to three decimals."""
-    return "-" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
+    if np.isnan(p):
+        return "-"
+    return "<0.001" if p < 0.001 else f"{p:.3f}"
 
 
 def fixed(value: float, decimals: int) -> str:

@@ -12,6 +12,7 @@ from ..core.grouping import Grouping
 from ..core.packed import distinct_rows, starts_of
 from ..design.design import Design
 from ..errors import DataError, check_level, quoted, warn
+from ..likelihood.intercept.independent import Rows
 from ..likelihood.intercept.one_intercept import evaluate
 from ..tables.frames import as_pandas
 from .settings import names_of
@@ -75,7 +76,7 @@ def _given_normal_effects(
             nodes = eta[:, s, run, None] + apart[:, s, run, None] * u + common[s, run, None] * v
             rows = np.concatenate([nodes.ravel(), np.moveaxis(nodes, 0, -1).ravel()])
             ones, starts = np.ones(len(rows)), starts_of(np.repeat([1, 1, 2], nodes[0].size))
-            logp = evaluate(at.family, rows, ones, 0 * ones, starts, b_params.copy())[0]
+            logp = evaluate(at.family, Rows(rows, ones, 0 * ones), starts, b_params.copy())[0]
             chances[:, s, run] = np.exp(logp).reshape(3, -1, len(u)) @ weights
     return chances
 

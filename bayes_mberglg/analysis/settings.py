@@ -159,7 +159,7 @@ def _told_apart(design: Design, variable: str, quartiles: np.ndarray) -> list[An
 
     def typical(among: np.ndarray) -> Any:
         middle = np.flatnonzero(among)[_quantiles(weights[among], 0.5)]
-        return values[low if among[low] else high if among[high] else middle]
+        return values[next(k for k in (low, high, middle) if among[k])]
 
     two_valued = (encodings == encodings.min(axis=0)) | (encodings == encodings.max(axis=0))
     if (two_valued.all() and kinds.max() < _MOST_STEPS) or _only_in_factors(design, variable):

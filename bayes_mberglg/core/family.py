@@ -62,11 +62,11 @@ class Family:
     @property
     def label(self) -> str:
         """A description for summaries."""
-        b_params = {
+        effect = {
             "loggamma": "log-gamma random intercept",
             "normal": "normal random intercept",
             "glg": "free GLG random intercept",
             "none": "no random effect",
         }[self.random_effect]
-        text = f"{self.link_name} link, {b_params}"
+        text = f"{self.link_name} link, {effect}"
         return f"MBerGLG ({text})" if self.is_mberglg else text

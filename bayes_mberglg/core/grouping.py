@@ -10,30 +10,15 @@ INTERCEPT = "Intercept"
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
-    """Everything that a formula puts before `| name`, for n rows and q columns.
+    """Everything that a formula puts before `| name`, for n rows and q columns."""
 
-    Attributes
-    ----------
-    name : str
-        Such as `"patient"`, or `"school:class"` for the inner grouping of `school/class`.
-    codes : ndarray
-        Each row's position in `labels`, as int64. Every position is in use.
-    labels : pandas.Index
-        The levels, sorted.
-    columns : tuple of str
-        The names of the effects, with `"Intercept"` first if there is one.
-    Z : ndarray
-        What each effect is multiplied by, shape (n, q).
-    terms : tuple of tuple of int
-        A partition of the columns. Effects are correlated within a term and independent between
-        terms, so `(1 + x | g)` is `((0, 1),)` and `(1 + x || g)` is `((0,), (1,))`.
-    """
-
-    name: str
-    codes: np.ndarray
-    labels: pd.Index
-    columns: tuple[str, ...]
-    Z: np.ndarray
+    name: str  # such as `"patient"`, or `"school:class"` for the inner grouping of `school/class`
+    codes: np.ndarray  # Each row's position in `labels`, as int64. Every position is in use.
+    labels: pd.Index  # the levels, sorted
+    columns: tuple[str, ...]  # the names of the effects, with `"Intercept"` first if there is one
+    Z: np.ndarray  # what each effect is multiplied by, shape (n, q)
+    # A partition of the columns. Effects are correlated within a term and independent between
+    # terms, so `(1 + x | g)` is `((0, 1),)` and `(1 + x || g)` is `((0,), (1,))`.
     terms: tuple[tuple[int, ...], ...]
 
     @classmethod

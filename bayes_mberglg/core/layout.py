@@ -87,9 +87,9 @@ class Layout:
     @cached_property
     def kinds(self) -> tuple[str, ...]:
         """For each element of θ: "coefficient", "scale", "shape" or "correlation"."""
-        b_params = ("scale", "shape")[: len(self.intercept_names)]
+        of_b = ("scale", "shape")[: len(self.intercept_names)]
         rest = ("scale" if e.row == e.column else "correlation" for e in self.entries)
-        return (*["coefficient"] * len(self.terms), *b_params, *rest)
+        return (*["coefficient"] * len(self.terms), *of_b, *rest)
 
     @property
     def size(self) -> int:

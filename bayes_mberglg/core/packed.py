@@ -10,29 +10,17 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Packed:
-    """The distinct clusters of a data set.
+    """The distinct clusters of a data set."""
 
-    Attributes
-    ----------
-    X, offset : ndarray
-        Shapes (rows, terms) and (rows,).
-    ones, zeros : ndarray
-        How many events and non-events each row stands for.
-    starts : ndarray
-        Distinct cluster u is the rows `starts[u]:starts[u + 1]`.
-    weights : ndarray
-        The total frequency of each distinct cluster.
-    inverse : ndarray
-        The distinct cluster of each original one.
-    """
-
+    # X, offset: shapes (rows, terms) and (rows,).
     X: np.ndarray
     offset: np.ndarray
+    # ones, zeros: how many events and non-events each row stands for.
     ones: np.ndarray
     zeros: np.ndarray
-    starts: np.ndarray
-    weights: np.ndarray
-    inverse: np.ndarray
+    starts: np.ndarray  # distinct cluster u is the rows `starts[u]:starts[u + 1]`
+    weights: np.ndarray  # the total frequency of each distinct cluster
+    inverse: np.ndarray  # the distinct cluster of each original one
 
     @property
     def examples(self) -> np.ndarray:

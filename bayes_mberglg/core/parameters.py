@@ -12,22 +12,15 @@ from .grouping import Grouping
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """One θ, or many along the leading axes.
+    """One θ, or many along the leading axes."""
 
-    Attributes
-    ----------
-    beta : ndarray
-        The coefficients, shape (..., p).
-    sigma, lam : ndarray
-        The cluster's intercept has a part b ~ GLG(0, sigma, lam). Both are 0 if there is none.
-    factors : tuple of ndarray
-        An upper triangular matrix (..., q, q) for each grouping, which makes a level's normal
-        effects from standard normal variables. Where b stands, its first column is 0.
-    """
-
-    beta: np.ndarray
+    beta: np.ndarray  # the coefficients, shape (..., p)
+    # sigma, lam: the cluster's intercept has a part b ~ GLG(0, sigma, lam). Both are 0 if there is
+    # none.
     sigma: np.ndarray
     lam: np.ndarray
+    # An upper triangular matrix (..., q, q) for each grouping, which makes a level's normal effects
+    # from standard normal variables. Where b stands, its first column is 0.
     factors: tuple[np.ndarray, ...]
 
     def __getitem__(self, draws: Any) -> "Parameters":
@@ -50,11 +43,11 @@ class Parameters:
         return np.concatenate(parts, axis=-1)
 
     def variance(self, Z: np.ndarray) -> np.ndarray:
-        """The variance of each row's normal effects, which leaves out g. Shape (..., rows)."""
+        """The variance of each row's normal effects, which leaves out b. Shape (..., rows)."""
         return np.square(self.loadings(Z)).sum(axis=-1)
 
     def covariances(self) -> list[np.ndarray]:
-        """Each grouping's covariance matrix, in which the cluster's intercept includes g."""
+        """Each grouping's covariance matrix, in which the cluster's intercept includes b."""
         matrices = [factor @ np.swapaxes(factor, -1, -2) for factor in self.factors]
         if matrices:
             matrices[0][..., 0, 0] += glg.var(0.0, self.sigma, self.lam)

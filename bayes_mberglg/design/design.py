@@ -21,57 +21,34 @@ from .followup import FollowUp
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
-    """A model's data: n kept rows in the input's order, p columns and C clusters.
+    """A model's data: n kept rows in the input's order, p columns and C clusters."""
 
-    Attributes
-    ----------
-    X, offset : ndarray
-        Shapes (n, p) and (n,).
-    y, trials : ndarray
-        Events and trials in each row, as floats, and times the row's frequency.
-    groupings : tuple of Grouping
-        The cluster, then the other groupings in formula order. With none, each row is a cluster.
-    weights : ndarray
-        The frequency of each cluster, shape (C,).
-    terms : tuple of str
-        The names of the columns of `X`, which has no aliased column.
-    full_index, kept
-        The input's index, and the mask of the kept rows on it.
-    frame : pandas.DataFrame
-        A private copy of the kept rows, with all the input's columns.
-    event : str
-        The value of the response that counts as an event, as text.
-    notes : tuple of Diagnosis
-        What the user should know about the data, such as dropped rows.
-    encoder : Encoder or None
-        What encodes new data. None for a design made from arrays.
-    tallied : bool
-        Whether `frequencies=` counts rows within groups. A row's outcomes were then grouped by
-        their values, so its events are no binomial count. With no grouping they are `weights`.
-    follow_up : FollowUp or None
-        For time-to-event data, each row's subject and period. Nothing else says that they are.
-    untimed : bool
-        Whether the user has said that the rows are not times to an event.
-    """
-
+    # X, offset: shapes (n, p) and (n,).
     X: np.ndarray
     offset: np.ndarray
+    # y, trials: events and trials in each row, as floats, and times the row's frequency.
     y: np.ndarray
     trials: np.ndarray
+    # The cluster, then the other groupings in formula order. With none, each row is a cluster.
     groupings: tuple[Grouping, ...]
-    weights: np.ndarray
-    terms: tuple[str, ...]
+    weights: np.ndarray  # the frequency of each cluster, shape (C,)
+    terms: tuple[str, ...]  # the names of the columns of `X`, which has no aliased column
     response_name: str
+    # full_index, kept: the input's index, and the mask of the kept rows on it.
     full_index: pd.Index
     kept: np.ndarray
-    frame: pd.DataFrame
-    event: str
+    frame: pd.DataFrame  # a private copy of the kept rows, with all the input's columns
+    event: str  # the value of the response that counts as an event, as text
     formula: str
+    # What the user should know about the data, such as dropped rows.
     notes: tuple[Diagnosis, ...] = ()
-    encoder: Encoder | None = None
+    encoder: Encoder | None = None  # What encodes new data. None for a design made from arrays.
+    # Whether `frequencies=` counts rows within groups. A row's outcomes were then grouped by their
+    # values, so its events are no binomial count. With no grouping they are `weights`.
     tallied: bool = False
+    # For time-to-event data, each row's subject and period. Nothing else says that they are.
     follow_up: FollowUp | None = None
-    untimed: bool = False
+    untimed: bool = False  # whether the user has said that the rows are not times to an event
 
     def __repr__(self) -> str:
         rows, columns = self.X.shape

@@ -15,43 +15,21 @@ Origin = Literal["Surv", "declared", "recognised"]
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """A study's K periods, and how its columns move through them.
+    """A study's K periods, and how its columns move through them."""
 
-    Attributes
-    ----------
-    origin : {"Surv", "declared", "recognised"}
-        Whether the model made the rows, was told what they are, or found that out, as from the
-        mark that `person_period` leaves on its table.
-    period : str
-        The name of the column that holds the period.
-    periods : pandas.Index
-        That column's values, in order.
-    time : str
-        The name of the real time, which is `period` if no other is known.
-    ends : ndarray
-        The real time at the end of each period. The last may be infinite.
-    cut : Cut
-        How real time was cut into the periods.
-    subject : tuple of str
-        The columns that tell subjects apart, if any are known to.
-    clock : pandas.DataFrame
-        A row per period, with the period and every column that is a function of it alone.
-    varying : tuple of str
-        The model's other columns that change within a subject.
-    baseline : tuple of str
-        The coefficients that give some period a free hazard.
-    """
-
+    # Whether the model made the rows, was told what they are, or found that out, as from the mark
+    # that `person_period` leaves on its table.
     origin: Origin
-    period: str
-    periods: pd.Index
-    time: str
-    ends: np.ndarray
-    cut: Cut
-    subject: tuple[str, ...]
+    period: str  # the name of the column that holds the period
+    periods: pd.Index  # that column's values, in order
+    time: str  # the name of the real time, which is `period` if no other is known
+    ends: np.ndarray  # The real time at the end of each period. The last may be infinite.
+    cut: Cut  # how real time was cut into the periods
+    subject: tuple[str, ...]  # the columns that tell subjects apart, if any are known to
+    # A row per period, with the period and every column that is a function of it alone.
     clock: pd.DataFrame
-    varying: tuple[str, ...]
-    baseline: tuple[str, ...]
+    varying: tuple[str, ...]  # the model's other columns that change within a subject
+    baseline: tuple[str, ...]  # the coefficients that give some period a free hazard
 
     def at(self, frame: pd.DataFrame, steps: np.ndarray) -> pd.DataFrame:
         """These rows, moved to the periods with these positions."""

@@ -1,4 +1,4 @@
-"""Event counts in clusters under any link and distribution: the observed variable of a regression."""
+"""Event counts in clusters under any family: the observed variable of a regression."""
 
 from typing import Any
 
@@ -54,7 +54,8 @@ def clustered(
 ) -> Tensor:
     """An unnamed `ClusteredRV`, for `pm.Model.register_rv`."""
     parameters = [pt.as_tensor(x) for x in (eta, trials, codes, weights, sigma, lam)]
-    eta, trials, codes, weights, sigma, lam = blanks = [x.type() for x in parameters]
+    blanks = [x.type() for x in parameters]
+    eta, trials, codes, weights, sigma, lam = blanks
     rng = normalize_rng_param(None)
     next_rng, z = standard_draws(lam, weights.shape, rng)
     p = pt.exp(family.link.graph(pt, eta + sigma * z[codes], True))

@@ -84,7 +84,8 @@ class GLGRV(SymbolicRandomVariable):
         if rv_size_is_none(size):
             size = implicit_size_from_params(*parameters, ndims_params=cls.ndims_params)
         # Stand-ins, because one variable is often passed as both sigma and lam.
-        mu, sigma, lam = blanks = [x.type() for x in parameters]
+        blanks = [x.type() for x in parameters]
+        mu, sigma, lam = blanks
         next_rng, z = standard_draws(lam, size, rng)
         op = cls(inputs=[rng, size, *blanks], outputs=[next_rng, mu + sigma * z])
         return op(rng, size, *parameters)

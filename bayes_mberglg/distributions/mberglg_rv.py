@@ -50,7 +50,8 @@ class MBerGLGRV(SymbolicRandomVariable):
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         if rv_size_is_none(size):
             size = implicit_size_from_params(*parameters, ndims_params=cls.ndims_params)
-        eta, lam, codes = blanks = [x.type() for x in parameters]
+        blanks = [x.type() for x in parameters]
+        eta, lam, codes = blanks
         batch = tuple(size)
         next_rng, z = standard_draws(lam, (*batch, lam.shape[-1]), rng)
         next_rng, threshold = compat.draw(

@@ -19,6 +19,7 @@ from pytensor.tensor import TensorVariable as Tensor
 from .. import compat
 from ..core.links import LINKS
 from ..likelihood.intercept import frailty, quadrature
+from ..likelihood.intercept.independent import Rows
 from ..likelihood.jit.kernel_cache import source_hash
 from . import graph
 from .special import as_float
@@ -67,9 +68,8 @@ class ClusterLoglik(compat.OpMethods, Op):
         def any_model(eta, ones, zeros, codes, starts, sigma, lam):  # type: ignore[no-untyped-def]
             if not len(eta) == len(ones) == len(zeros) == starts[-1]:
                 raise ValueError(_MISMATCH)
-            return general(
-                link_code, eta.copy(), ones.copy(), zeros.copy(), starts.copy(), sigma[0], lam[0]
-            )
+            rows = Rows(eta.copy(), ones.copy(), zeros.copy())
+            return general(link_code, rows, starts.copy(), sigma[0], lam[0])
 
         return paper_model if self.link is None else any_model
 

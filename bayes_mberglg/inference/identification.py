@@ -30,8 +30,8 @@ def diagnose_data(design: Design, family: Family) -> tuple[Diagnosis, ...]:
 def _names(layout: Layout, index: int, column: int | None = None) -> tuple[str, ...]:
     """The parameters of a grouping, or of one of its columns."""
     own = [e for e in layout.entries if e.grouping == index and column in (None, e.row, e.column)]
-    b_params = layout.intercept_names if index == 0 and not column else ()
-    return (*b_params, *(layout.names[layout.position(entry)] for entry in own))
+    of_b = layout.intercept_names if index == 0 and not column else ()
+    return (*of_b, *(layout.names[layout.position(entry)] for entry in own))
 
 
 def _grouping(design: Design, layout: Layout, index: int) -> Iterator[Diagnosis]:

@@ -13,7 +13,7 @@ from .printed import COLUMNS, FORMULAS, STUDIES, PrintedColumn
 if TYPE_CHECKING:
     from ..results.ml_fit import MLFit
 
-# The link and distribution of each model. The last is not in the paper: it nests the first and the third.
+# Each model's family. The last is not in the paper: it nests the first and the third.
 _MODELS = {
     "MBerGLG": ("cloglog", "loggamma"),
     "normal probit": ("probit", "normal"),
@@ -33,8 +33,8 @@ def model(study: str, name: str = "MBerGLG") -> Model:
     """
     check_choice("study", study, STUDIES)
     check_choice("name", name, _MODELS)
-    link, b_params = _MODELS[name]
-    return Model(FORMULAS[study], datasets.load(study), link=link, random_effect=b_params)
+    link, random_effect = _MODELS[name]
+    return Model(FORMULAS[study], datasets.load(study), link=link, random_effect=random_effect)
 
 
 def fits(study: str) -> dict[str, "MLFit"]:

@@ -33,6 +33,9 @@ class _Plan(NamedTuple):
     height: int  # in lines
 
 
+_MARK_WIDTHS = dict.fromkeys(" .,()", 0.7) | dict.fromkeys("-<", 1.6)  # where a digit has 1
+
+
 def _character(character: str) -> str:
     code = _ENCODER.unicode_to_latex(character)
     return rf"{{\fontencoding{{T1}}\selectfont {code}}}" if _NEEDS_T1.match(character) else code
@@ -124,7 +127,4 @@ def _plan(rows: Sequence[Row]) -> _Plan:
 
 def _width(cell: str, stacked: bool) -> float:
     """About how many digits wide a cell is."""
-    return max(
-        sum(0.7 if mark in " .,()" else 1.6 if mark in "-<" else 1 for mark in line)
-        for line in _lines(cell, stacked)
-    )
+    return max(sum(_MARK_WIDTHS.get(mark, 1) for mark in line) for line in _lines(cell, stacked))

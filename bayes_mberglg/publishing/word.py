@@ -27,13 +27,15 @@ def word_document(
     """The file's content: a table with three rules, on a page that is turned if it must be."""
     document = docx.Document()
     properties = document.core_properties
-    properties.author = properties.comments = ""
+    properties.author, properties.comments = "", ""
     normal = document.styles["Normal"]
     normal.font.name, normal.font.size = "Times New Roman", Pt(_POINTS)
-    normal.paragraph_format.space_before = normal.paragraph_format.space_after = Pt(1.5)
+    normal.paragraph_format.space_before = Pt(1.5)
+    normal.paragraph_format.space_after = Pt(1.5)
     if caption:
         title = document.add_paragraph()
-        title.add_run(caption).bold = title.paragraph_format.keep_with_next = True
+        title.add_run(caption).bold = True
+        title.paragraph_format.keep_with_next = True
     grid = document.add_table(0, len(header))
     grid.autofit = False
     for column, width in zip(grid.columns, _widths(document.sections[0], rows), strict=True):
@@ -56,7 +58,7 @@ def _widths(page: Any, rows: Sequence[Row]) -> list[float]:
     """Inches for each column. The labels get what the numbers leave."""
     columns = zip(*((row.label, *row.cells) for row in rows), strict=True)
     labels, *numbers = (_CHARACTER * max(map(len, cells)) + _PADDING for cells in columns)
-    page.left_margin = page.right_margin = Inches(_MARGIN)
+    page.left_margin, page.right_margin = Inches(_MARGIN), Inches(_MARGIN)
     if sum(numbers) + _NARROWEST_LABELS > page.page_width.inches - 2 * _MARGIN:
         page.orientation = WD_ORIENT.LANDSCAPE
         page.page_width, page.page_height = page.page_height, page.page_width

@@ -44,17 +44,11 @@ class Fit(ABC, Generic[_Draws]):
     Intervals carry the uncertainty of every parameter. They are quantiles over the posterior,
     or for an ML fit come from the delta method on the scale of the link. A table shows a note
     that says what it holds, and keeps it in `attrs["note"]`.
-
-    Attributes
-    ----------
-    model : Model
-        What was fitted.
-    diagnoses : tuple
-        What is doubtful about the fit. Each has a `name`, a `message` and `parameters`.
     """
 
-    model: Model
+    model: Model  # what was fitted
     family: Family
+    # What is doubtful about the fit. Each has a `name`, a `message` and `parameters`.
     diagnoses: tuple[Diagnosis, ...]
 
     @property

@@ -54,7 +54,7 @@ def _terms_are_nested(small: Layout, large: Layout) -> bool:
 
 
 def _as_slopes(cells: Grouping, large: Layout) -> Grouping:
-    """`(1 | g:t)` as independent effects of b, if the larger model has slopes in the factor t."""
+    """`(1 | g:t)` as independent effects of g, if the larger model has slopes in the factor t."""
     if cells.Z.shape[1] > 1 or not cells.has_intercept:
         return cells
     if any(_same_groups(cells, other) for other in large.groupings):

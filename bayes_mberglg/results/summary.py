@@ -208,7 +208,8 @@ def model_name(design: Design, family: Family) -> str:
     if family.random_effect == "normal":
         return f"{family.link_name} link, normal random effects"
     distribution, cluster = _DISTRIBUTIONS[family.random_effect], visible(design.cluster_name)
-    return f"{family.link_name} link, {distribution} intercept for {cluster}, other random effects normal"
+    intercept = f"{distribution} intercept for {cluster}"
+    return f"{family.link_name} link, {intercept}, other random effects normal"
 
 
 def data_facts(design: Design) -> dict[str, str]:

@@ -125,7 +125,8 @@ def study(
     sizes, truths = sorted(set(counts("clusters", clusters, 2))), {}
     cells = []
     for name, s in named.items():
-        truths[name] = truth = s._truth(fitted=True)
+        truth = s._truth(fitted=True)
+        truths[name] = truth
         tested = dict(enumerate(truth.tolist())) if profile else {}
         cells += [Cell(name, n, s._draw, (s._family, s._truth()), s._fitted, tested) for n in sizes]
     records, seed = run(cells, replications, random_seed, folder, n_jobs, progressbar)

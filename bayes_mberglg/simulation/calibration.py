@@ -24,6 +24,7 @@ from ..core.packed import starts_of
 from ..design.design import Design
 from ..design.resampling import draw_outcomes
 from ..errors import DataError, check_count, quoted
+from ..likelihood.intercept.independent import Rows
 from ..likelihood.intercept.one_intercept import OneIntercept, evaluate
 from ..model import Model
 
@@ -241,7 +242,7 @@ def _log_likelihoods(
     for s in range(len(thetas)):
         eta = _predictor(design, every.beta[s], [u[s] for u in effects])[order]
         b_params = np.array([every.sigma[s], every.lam[s]])[: len(layout.family.intercept_names)]
-        values[s] = evaluate(layout.family, eta, ones, zeros, starts, b_params)[0].sum()
+        values[s] = evaluate(layout.family, Rows(eta, ones, zeros), starts, b_params)[0].sum()
     return values
 
 

@@ -23,7 +23,8 @@ class Journal:
     """The record of one study. `settings` is None until the study has begun."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self._folder = folder = Path(folder).expanduser()
+        folder = Path(folder).expanduser()
+        self._folder = folder
         self.settings: dict[str, Any] | None = None
         if folder.exists() and not folder.is_dir():
             raise DataError(f"{folder} is a file. Give the name of a folder.")

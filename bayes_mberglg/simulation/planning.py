@@ -202,7 +202,7 @@ def _cell(
         draw, family, theta, fitted = stated._draw, stated._family, stated._truth(), stated._fitted
         sizes = np.atleast_1d(stated.visits)
     else:
-        family = fitted = design.model.family
+        family, fitted = design.model.family, design.model.family
         theta = design.params.copy()
         theta.iloc[j] = effect
         draw = template(design.model.design, family, theta.to_numpy(), visits, group, j)

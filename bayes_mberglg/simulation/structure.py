@@ -95,7 +95,7 @@ def check_spreads(spreads: Mapping[Spread, float]) -> None:
         for spread, value in spreads.items():
             if spread.group == own.name and len(spread.effects) == 2:
                 i, j = map(own.columns.index, spread.effects)
-                matrix[i, j] = matrix[j, i] = value
+                matrix[i, j], matrix[j, i] = value, value
         if np.linalg.eigvalsh(matrix)[0] < -1e-12:
             raise DataError(
                 f"No effects of {own.name!r} can have these correlations. Each must lie between "

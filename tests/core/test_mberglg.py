@@ -9,6 +9,7 @@ from scipy import stats
 
 import bayes_mberglg as mb
 from bayes_mberglg.likelihood.intercept import frailty, quadrature
+from bayes_mberglg.likelihood.intercept.independent import Rows
 from tests.oracles import error, subset_sum
 
 ETAS = st.lists(st.floats(-8, 5), min_size=1, max_size=7).map(np.array)
@@ -152,7 +153,7 @@ def test_large_clusters_agree_with_the_adaptive_integrator():
         eta = rng.normal(rng.choice([-300, -5, 0, 4]), rng.choice([0, 1, 5]), n)
         ones = 1.0 * rng.binomial(trials, rng.choice([0.1, 0.5, 0.99, 1]), n)
         data = eta, ones, trials - ones, np.array([0, n])
-        logp, d_eta, d_sigma, d_lam = quadrature.loglik(0, *data, lam, lam)
+        logp, d_eta, d_sigma, d_lam = quadrature.loglik(0, Rows(*data[:3]), data[3], lam, lam)
         got = frailty.loglik(*data, np.array([lam]))
         assert error(got[0], logp) < 1e-10
         assert error(got[1], d_eta) < 1e-8
@@ -168,7 +169,7 @@ def test_a_handful_of_events_is_accurate_on_both_sides_of_the_subset_sum():
         eta = (levels[:, None] + rng.normal(size=events + 1)).ravel()
         ones = np.tile(np.arange(events + 1) > 0, len(levels)) * 1.0
         data = eta, ones, 1 - ones, np.arange(len(levels) + 1) * (events + 1)
-        logp, d_eta, d_sigma, d_lam = quadrature.loglik(0, *data, lam, lam)
+        logp, d_eta, d_sigma, d_lam = quadrature.loglik(0, Rows(*data[:3]), data[3], lam, lam)
         got = frailty.loglik(*data, np.full(len(levels), lam))
         assert error(got[0], logp) < 1e-11
         assert error(got[1], d_eta) < 1e-10

@@ -9,6 +9,7 @@ from bayes_mberglg import compat  # noqa: F401  (must come before PyMC)
 from bayes_mberglg.core.links import LINKS
 from bayes_mberglg.distributions.op import ClusterLoglik
 from bayes_mberglg.likelihood.intercept import quadrature
+from bayes_mberglg.likelihood.intercept.independent import Rows
 
 
 def plain(link):
@@ -71,6 +72,8 @@ def test_other_distributions_agree_with_the_adaptive_integrator(link):
     function, each = plain(link), np.ones(9)
     for sigma, lam in [(0.01, 0), (1, 0), (4, 0), (2, -1), (3, 2)]:
         got = function(*data, sigma * each, lam * each)
-        true = quadrature.loglik(LINKS[link].code, *data[:3], data[4], float(sigma), float(lam))
+        true = quadrature.loglik(
+            LINKS[link].code, Rows(*data[:3]), data[4], float(sigma), float(lam)
+        )
         assert error(got[0], true[0]).max() < 1e-7
         assert max(error(a, b).max() for a, b in zip(got, true, strict=True)) < 1e-5

@@ -11,22 +11,16 @@ from ...design.design import Design
 
 @dataclass(frozen=True, eq=False)
 class Loadings:
-    """The normal effects as independent parts, by how widely a cluster's rows share them.
+    """The normal effects as independent parts, by how widely a cluster's rows share them."""
 
-    Attributes
-    ----------
-    common : float
-        The sd of what moves all of a cluster's rows alike, such as its centre's intercept.
-    values, variables : ndarray
-        Shape (rows, columns). A row gains each value times that one of its cluster's standard
-        normal variables. These are slopes, and the effects of levels that several rows have.
-    own : ndarray
-        The sd of what a row shares with no other in its cluster, such as an item's effect.
-    """
-
+    # The sd of what moves all of a cluster's rows alike, such as its centre's intercept.
     common: float
+    # values, variables: shape (rows, columns). A row gains each value times that one of its
+    # cluster's standard normal variables. These are slopes, and the effects of levels that several
+    # rows have.
     values: np.ndarray
     variables: np.ndarray
+    # The sd of what a row shares with no other in its cluster, such as an item's effect.
     own: np.ndarray
 
     @property

@@ -15,6 +15,7 @@ from ...core.parameters import Parameters
 from ...design.design import Design
 from ...design.resampling import draw_at, repeated_grouping, unweighted
 from ...errors import DataError, quoted
+from ...likelihood.intercept.independent import Rows
 from ...likelihood.intercept.one_intercept import evaluate
 from ...likelihood.jit.threads import map_threads
 from ..uncertainty.draws import Draws
@@ -103,7 +104,9 @@ class Replicator:
         is quick, and serves for a statistic whose distribution comes from the whole model.
         """
         family, eta, b_params = self._one_intercept
-        return evaluate(family, eta, np.array(y), self.design.trials - y, self.starts, b_params)[0]
+        return evaluate(
+            family, Rows(eta, np.array(y), self.design.trials - y), self.starts, b_params
+        )[0]
 
     def pilot(self, statistic: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """`statistics` on fixed replicates, so that what is scaled by them depends on no seed."""

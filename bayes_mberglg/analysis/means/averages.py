@@ -40,20 +40,11 @@ class GridRow(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Mean:
-    """One adjusted risk.
+    """One adjusted risk."""
 
-    Attributes
-    ----------
-    risk : callable
-        Its value at each θ of a `Marginal`.
-    estimable : bool
-        Whether it is the same whichever aliased columns are dropped.
-    row : Point or None
-        The single row whose linear predictor gives the risk, if there is one.
-    """
-
-    risk: Callable[[Marginal], np.ndarray]
-    estimable: bool = True
+    risk: Callable[[Marginal], np.ndarray]  # its value at each θ of a `Marginal`
+    estimable: bool = True  # whether it is the same whichever aliased columns are dropped
+    # The single row whose linear predictor gives the risk, if there is one.
     row: GridRow | None = None
 
 

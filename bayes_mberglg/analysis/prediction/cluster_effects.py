@@ -44,7 +44,7 @@ def _normal_effects(given: EffectDraws, index: int, column: int, level: float) -
 
 
 def _exact_intercepts(given: EffectDraws, level: float) -> np.ndarray:
-    """The table of g in a single draw."""
+    """The table of b in a single draw."""
     runs = conditioning.intercepts(given, np.array([[1 - level, 1 + level]]) / 2)
     table = np.concatenate([found[0].T for _, found in runs])
     table[:, 1] = np.sqrt(np.maximum(table[:, 1], 0.0))
@@ -52,7 +52,7 @@ def _exact_intercepts(given: EffectDraws, level: float) -> np.ndarray:
 
 
 def _intercepts(given: EffectDraws, level: float) -> np.ndarray:
-    """The clusters' whole intercepts: g, plus the part that follows their slopes."""
+    """The clusters' whole intercepts: b, plus the part that follows their slopes."""
     if len(given) == 1:
         return _exact_intercepts(given, level)
     packed, blocks, parts = given.data.packed, given.blocks(0), []

@@ -9,7 +9,7 @@ from ...core.layout import Layout
 from ...core.packed import Packed
 from ...design.design import Design
 from ...errors import warn
-from ...likelihood.conditional import effect_draws, quantiles
+from ...likelihood.conditional import effect_draws, from_panels, quantiles
 from ...likelihood.conditional.effect_draws import EffectDraws
 from ...likelihood.intercept.independent import Rows
 from ...likelihood.intercept.one_intercept import chunks
@@ -72,8 +72,8 @@ def intercepts(given: EffectDraws, probabilities: np.ndarray) -> Iterator[tuple[
     interpolated, which errs by less than the draws' own noise.
     """
     link, parameters = given.data.layout.family.link.code, given.parameters
-    effects = quantiles.exact_effects if len(given) == 1 else quantiles.effects
-    cluster = row = 0
+    effects = from_panels.effects if len(given) == 1 else quantiles.effects
+    cluster, row = 0, 0
     for part in chunks(given.data.packed, 2_000):
         clusters, rows = slice(cluster, cluster + len(part.weights)), slice(row, row + len(part.X))
         out = np.zeros((len(given), 2 + probabilities.shape[1], len(part.weights)))

@@ -128,7 +128,8 @@ def gather(design: Design, draws: Draws, data: pd.DataFrame | None, history: Any
         for grouping, new in zip(known.groupings, codes.T, strict=True):
             wanted |= grouping.labels.isin(new)[grouping.codes]
         wanted = np.isin(block, block[wanted])
-        known = known if wanted.all() else known.take(wanted) if wanted.any() else None
+        if not wanted.all():
+            known = known.take(wanted) if wanted.any() else None
     if known is None:
         return Evidence(None, np.full(codes.shape, -1), draws)
     labels = [grouping.labels for grouping in known.groupings]

@@ -14,6 +14,7 @@ from ..._util.blas import one_blas_thread
 from ...core.packed import distinct_rows, ranges, starts_of
 from ...likelihood.conditional import from_panels, quantiles
 from ...likelihood.conditional.effect_draws import EffectDraws
+from ...likelihood.intercept.independent import Rows
 from ...likelihood.jit.threads import map_threads
 from ..uncertainty.draws import summarise
 from ..uncertainty.marginal import Marginal
@@ -138,9 +139,9 @@ def _one_by_one(given: EffectDraws, rows: NewRows) -> np.ndarray:
     order = np.argsort(owner, kind="stable")
     for run in np.split(order, np.flatnonzero(np.diff(owner[order])) + 1) if len(order) else ():
         own = slice(*packed.starts[owner[run[0]] : owner[run[0]] + 2])
-        outcomes = past[own], packed.ones[own], packed.zeros[own]
+        outcomes = Rows(past[own], packed.ones[own], packed.zeros[own])
         out[run] = from_panels.next_event(
-            given.data.layout.family.link.code, *outcomes, *b_params, new[run]
+            given.data.layout.family.link.code, outcomes, *b_params, new[run]
         )
     return out
 

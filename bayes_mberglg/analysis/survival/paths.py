@@ -24,23 +24,15 @@ _WORK, _FEWEST_DRAWS, _NODES = 100_000_000, 400, 40
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """C subjects over K periods.
+    """C subjects over K periods."""
 
-    Attributes
-    ----------
-    X, offset, Z : ndarray
-        Shapes (C, K, p), (C, K) and (C, K, Q).
-    levels : tuple of ndarray
-        For each grouping, its level in each period, numbered from 0 within each subject.
-    known : ndarray of bool
-        Whether the data determine survival to the end of each period, shape (C, K).
-    """
-
+    # X, offset, Z: shapes (C, K, p), (C, K) and (C, K, Q).
     X: np.ndarray
     offset: np.ndarray
     Z: np.ndarray
+    # For each grouping, its level in each period, numbered from 0 within each subject.
     levels: tuple[np.ndarray, ...]
-    known: np.ndarray
+    known: np.ndarray  # whether the data determine survival to the end of each period, shape (C, K)
 
     @classmethod
     def of(

@@ -267,7 +267,8 @@ def differences(
     weights, compare = None, partial(_median_difference, found, level)
     if measure != "median":
         ends = found.line.ends[np.isfinite(found.line.ends)]
-        times = np.ravel((ends if measure == "survival" else ends[-1:]) if times is None else times)
+        usual = ends if measure == "survival" else ends[-1:]
+        times = np.ravel(usual if times is None else times)
         weights = found.weights(times) if measure == "survival" else found.area(times)
         compare = partial(_mean_difference, found, weights, level)
     elif times is not None:

@@ -28,29 +28,19 @@ Quantity = Callable[[Marginal], np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Draws(ABC):
-    """Values of θ, a row each, that carry a fit's uncertainty.
-
-    Attributes
-    ----------
-    layout : Layout
-    thetas : ndarray
-        The draws. A fit with no valid covariance has none, and its intervals are NaN.
-    effects : tuple of ndarray, or None
-        Each grouping's normal effects, if they were sampled, of shape (draws, levels, columns).
-        Those of the cluster leave out b.
-    intercepts : ndarray or None
-        The clusters' whole intercepts (draws, clusters), if they were sampled.
-    has_tests : bool
-        Whether an estimate over its error is a test statistic, so that tables get p-values.
-    estimates_are_means : bool
-        Whether an estimate is a mean over the draws, and not a value at one θ.
-    """
+    """Values of θ, a row each, that carry a fit's uncertainty."""
 
     layout: Layout
+    # The draws. A fit with no valid covariance has none, and its intervals are NaN.
     thetas: np.ndarray
+    # Each grouping's normal effects, if they were sampled, of shape (draws, levels, columns). Those
+    # of the cluster leave out b.
     effects: tuple[np.ndarray, ...] | None = None
+    # The clusters' whole intercepts (draws, clusters), if they were sampled.
     intercepts: np.ndarray | None = None
+    # Whether an estimate over its error is a test statistic, so that tables get p-values.
     has_tests: ClassVar[bool]
+    # Whether an estimate is a mean over the draws, and not a value at one θ.
     estimates_are_means: ClassVar[bool]
 
     @property

@@ -8,6 +8,7 @@ from ...core.family import Family
 from ...core.mberglg import log_survival
 from ...core.parameters import Parameters
 from ...likelihood.conditional import from_panels, smoothing
+from ...likelihood.intercept.independent import Rows
 from ...likelihood.intercept.one_intercept import evaluate
 from ...likelihood.jit.threads import map_threads
 
@@ -91,7 +92,7 @@ class Marginal:
         return np.arange(low, high) * smoothing.BIN, np.vstack(padded)
 
     def _variance(self, Z: np.ndarray) -> np.ndarray | None:
-        """As `Parameters.variance`, but by one matrix product. None if there is only g."""
+        """As `Parameters.variance`, but by one matrix product. None if there is only b."""
         if not self._has_normal_effects:
             return None
         loadings = self.parameters.loadings(np.eye(Z.shape[1]))
@@ -126,7 +127,8 @@ class Marginal:
             low, high = 8 * np.floor(min(low, -1) / 8), 8 * np.ceil(max(high, 1) / 8)
             nodes = np.arange(low, high + smoothing.STEP / 2, smoothing.STEP)
             risks = self._given_normal_effects(np.tile(nodes, (len(self), 1)))
-            known = self._nodes = float(low), float(high), risks
+            known = float(low), float(high), risks
+            self._nodes = known
         return known
 
     def _given_normal_effects(self, eta: np.ndarray) -> np.ndarray:
@@ -140,9 +142,9 @@ class Marginal:
         if len(eta) == 1:
             ones, starts = np.ones(eta.size), np.arange(eta.size + 1)
             b_params = np.array([self._sigma[0], self._lam[0]])[: len(family.intercept_names)]
-            return np.exp(evaluate(family, eta[0].copy(), ones, 0 * ones, starts, b_params)[0])[
-                None
-            ]
+            return np.exp(
+                evaluate(family, Rows(eta[0].copy(), ones, 0 * ones), starts, b_params)[0]
+            )[None]
         if self._lattice is None:
             self._lattice = np.full((len(eta), 2 * from_panels.LATTICE_HALF + 1, 2), np.nan)
         arrays = np.ascontiguousarray(eta), self._sigma, self._lam, self._lattice

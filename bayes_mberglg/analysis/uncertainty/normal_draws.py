@@ -24,25 +24,14 @@ _DRIFT = 0.02  # what separation may move a determined value by, in standard err
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NormalDraws(Draws):
-    """Fixed draws with exactly the estimate's mean and covariance.
-
-    Attributes
-    ----------
-    optimum : Optimum
-    standard_errors : ndarray
-        Those of θ, which may be robust ones.
-    point : ndarray
-        The estimate.
-    probes : ndarray
-        For the delta method: small independent moves from `point`, then their opposites.
-    separated : ndarray
-        Under separation: moves from `point` that the data cannot tell from it, then the opposites.
-    """
+    """Fixed draws with exactly the estimate's mean and covariance."""
 
     optimum: Optimum
-    standard_errors: np.ndarray
-    point: np.ndarray
+    standard_errors: np.ndarray  # those of θ, which may be robust ones
+    point: np.ndarray  # the estimate
+    # For the delta method: small independent moves from `point`, then their opposites.
     probes: np.ndarray
+    # Under separation: moves from `point` that the data cannot tell from it, then the opposites.
     separated: np.ndarray
     has_tests = True
     estimates_are_means = False

@@ -24,31 +24,17 @@ from .selection import complete, missing_by_column
 
 @dataclass(frozen=True, eq=False)
 class EncodedRows:
-    """New data in the training encoding.
+    """New data in the training encoding."""
 
-    Attributes
-    ----------
-    X, offset : ndarray
-        Shapes (m, p) and (m,), for the m rows that have no missing covariate.
-    index : pandas.Index
-        The labels of those m rows.
-    kept : ndarray of bool
-        One entry per row of the input, true for those m rows.
-    Z : ndarray
-        Shape (m, Q), with the columns of `Design.Z`.
-    estimable : ndarray of bool
-        Whether the data determine each row's linear predictor. Only aliasing makes it false.
-    full_X : ndarray
-        `X` with the aliased columns too, as `Design.full_columns` describes them.
-    """
-
+    # X, offset: shapes (m, p) and (m,), for the m rows that have no missing covariate.
     X: np.ndarray
     offset: np.ndarray
-    index: pd.Index
-    kept: np.ndarray
-    Z: np.ndarray
+    index: pd.Index  # the labels of those m rows
+    kept: np.ndarray  # one entry per row of the input, true for those m rows
+    Z: np.ndarray  # shape (m, Q), with the columns of `Design.Z`
+    # Whether the data determine each row's linear predictor. Only aliasing makes it false.
     estimable: np.ndarray
-    full_X: np.ndarray
+    full_X: np.ndarray  # `X` with the aliased columns too, as `Design.full_columns` describes them
 
 
 @dataclass(frozen=True, eq=False)

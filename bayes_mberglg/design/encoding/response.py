@@ -74,7 +74,8 @@ class Coding:
                 f"{quoted(spellings.values())}."
             )
         others = [value for other, value in spellings.items() if other != key]
-        other = others[0] if others else (1 - key if is_standard else None)
+        opposite = 1 - key if is_standard else None
+        other = others[0] if others else opposite
         return cls(spellings.get(key, 1 if event is None else event), other)
 
     def marks(self, value: Any) -> bool:

@@ -24,21 +24,13 @@ ASSUMPTION = (
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """Every period in which each subject could be at risk in a replicate.
+    """Every period in which each subject could be at risk in a replicate."""
 
-    Attributes
-    ----------
-    design : Design
-        Those rows, by subject and period. Its `y` is the data's, and 0 after a subject's exit.
-    seen : ndarray
-        For each subject, the position of the last period that is known to precede censoring.
-    censored : ndarray
-        For each period, the chance of being censored by its end. The last is 1.
-    """
-
+    # Those rows, by subject and period. Its `y` is the data's, and 0 after a subject's exit.
     design: Design
+    # For each subject, the position of the last period that is known to precede censoring.
     seen: np.ndarray
-    censored: np.ndarray
+    censored: np.ndarray  # For each period, the chance of being censored by its end. The last is 1.
 
     @property
     def follow_up(self) -> FollowUp:

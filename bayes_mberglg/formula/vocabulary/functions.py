@@ -36,7 +36,8 @@ def seq(
     if named or start is None or (to is None and None in (by, length_out)):
         raise TypeError("write seq(from, to, by) or seq(from, to, length.out=)")
     if length_out is None:
-        by = (1 if to >= start else -1) if by is None else by
+        if by is None:
+            by = 1 if to >= start else -1
         length_out = np.floor((to - start) / by + 1e-10) + 1
     if not 1 <= length_out <= limits.MAX_SEQUENCE:
         raise ValueError(

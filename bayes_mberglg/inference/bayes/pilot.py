@@ -97,20 +97,14 @@ def least_squares(
 
 
 def expand_effects(
-    family: Family,
-    eta: np.ndarray,
-    ones: np.ndarray,
-    zeros: np.ndarray,
-    starts: np.ndarray,
-    sigma: float,
-    lam: float,
+    family: Family, rows: Rows, starts: np.ndarray, sigma: float, lam: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """What each cluster's outcomes add to its effect's log-density, around the mode.
 
     Returns the score, information and third derivative [3, C], and each row's share of its
     cluster's information.
     """
-    z, each, beyond = curvatures(family.link.code, eta, ones, zeros, starts, sigma, lam)
+    z, each, beyond = curvatures(family.link.code, rows, starts, sigma, lam)
 
     def sums(values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, starts[:-1])
@@ -126,15 +120,10 @@ def expand_effects(
 
 @compiled
 def curvatures(
-    link: int,
-    eta: np.ndarray,
-    ones: np.ndarray,
-    zeros: np.ndarray,
-    starts: np.ndarray,
-    sigma: float,
-    lam: float,
+    link: int, rows: Rows, starts: np.ndarray, sigma: float, lam: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each cluster's conditional mode of b/σ, and each row's curvature there and a step beyond."""
+    eta, ones, zeros = rows
     z, each, beyond = np.empty(len(starts) - 1), np.empty(len(eta)), np.empty(len(eta))
     for c in range(len(z)):
         a, b = starts[c], starts[c + 1]

@@ -42,12 +42,12 @@ class Effects:
 
 
 def effect_variables(layout: Layout) -> list[Effects]:
-    """One variable for each grouping that has more than g. The cluster's holds only its slopes."""
+    """One variable for each grouping that has more than b. The cluster's holds only its slopes."""
     variables = []
     for index, grouping in enumerate(layout.groupings):
         name, first = variable_name(grouping.name), int(index == 0 and layout.has_intercept)
-        level = "cluster" if index == 0 else f"{name}_level" if name in _RESERVED else name
-        coords = {level: grouping.labels}
+        level = f"{name}_level" if name in _RESERVED else name
+        coords = {"cluster" if index == 0 else level: grouping.labels}
         if len(grouping.columns) > grouping.has_intercept:
             coords[f"{name}_effect"] = pd.Index(grouping.columns[first:])
         if len(grouping.columns) > first:
@@ -72,7 +72,7 @@ def read_intercepts(layout: Layout, posterior: xr.Dataset) -> np.ndarray | None:
 def read_effects(layout: Layout, posterior: xr.Dataset) -> tuple[np.ndarray, ...] | None:
     """Each grouping's normal effects [draws, levels, columns], or None with one intercept.
 
-    The cluster's intercept is the part that its slopes predict, which leaves out g.
+    The cluster's intercept is the part that its slopes predict, which leaves out b.
     """
     if not layout.is_multilevel:
         return None

@@ -47,40 +47,28 @@ class Replacement:
 
 @dataclass(frozen=True)
 class Priors:
-    """Every parameter's prior.
+    """Every parameter's prior."""
 
-    Attributes
-    ----------
-    matrix, shift : ndarray
-        Under the default priors, `matrix @ beta + shift` is standard normal. [p, p] and [p].
-    replaced : tuple of Block
-        The priors that replace those defaults, each stated for the coefficients themselves.
-    spread : dict
-        The priors of the scales and of the shape, and those given for single correlations.
-    usual_sd, default_sd : dict
-        The standard deviation of the default normal or half-normal prior, for every scale and
-        shape, and for those that keep that prior.
-    partial_shapes : dict
-        For each correlation under an LKJ prior, the shape of the symmetric Beta distribution of
-        its partial correlation given the term's later columns.
-    centres : tuple of ndarray
-        For each grouping, the values of its columns at which its intercept's priors are stated.
-    centred : frozenset
-        The parameters whose priors are therefore not about the parameter as it is reported.
-    descriptions : dict
-        Each parameter's prior in words.
-    """
-
+    # matrix, shift: under the default priors, `matrix @ beta + shift` is standard normal. [p, p]
+    # and [p].
     matrix: np.ndarray
     shift: np.ndarray
+    # The priors that replace those defaults, each stated for the coefficients themselves.
     replaced: tuple[Replacement, ...]
+    # The priors of the scales and of the shape, and those given for single correlations.
     spread: dict[str, Tensor]
+    # usual_sd, default_sd: the standard deviation of the default normal or half-normal prior, for
+    # every scale and shape, and for those that keep that prior.
     usual_sd: dict[str, float]
     default_sd: dict[str, float]
+    # For each correlation under an LKJ prior, the shape of the symmetric Beta distribution of its
+    # partial correlation given the term's later columns.
     partial_shapes: dict[str, float]
+    # For each grouping, the values of its columns at which its intercept's priors are stated.
     centres: tuple[np.ndarray, ...]
+    # The parameters whose priors are therefore not about the parameter as it is reported.
     centred: frozenset[str]
-    descriptions: dict[str, str]
+    descriptions: dict[str, str]  # each parameter's prior in words
 
 
 def resolve(design: Design, family: Family, priors: PriorsArgument) -> Priors:

@@ -24,7 +24,8 @@ class Profile:
     """The log-likelihood as a function of one parameter, maximised over the others."""
 
     def __init__(self, design: Design, family: Family, optimum: Optimum, index: int) -> None:
-        self._objective = objective = optimum.objective(design, family)
+        objective = optimum.objective(design, family)
+        self._objective = objective
         self._optimum, self._index = optimum, index
         self.estimate, self._bounds = float(optimum.theta[index]), objective.layout.bounds[index]
         self._u = objective.from_free(optimum.estimate)

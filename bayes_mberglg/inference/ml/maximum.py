@@ -65,19 +65,19 @@ def _on_boundary(whole: Objective, best: float) -> Optimum | None:
     point = minimise(objective, first_guess(objective))
     if -point.value < best - 1e-7:
         return None
-    plain, b_params = conclude(objective, point), whole.family.intercept_names
+    plain, names = conclude(objective, point), whole.family.intercept_names
     message = (
-        f"Boundary fit: {b_params[0]} is estimated at 0, so the clusters differ no more than chance "
+        f"Boundary fit: {names[0]} is estimated at 0, so the clusters differ no more than chance "
         "explains. The coefficients and their standard errors are those of independent rows. "
-        f"conf_int(method='profile') gives an upper limit for {b_params[0]}."
+        f"conf_int(method='profile') gives an upper limit for {names[0]}."
     )
     assert plain.free_cov is not None and plain.unbounded is not None
-    theta, more = np.pad(plain.theta, (0, len(b_params))), (0, len(b_params))
+    theta, more = np.pad(plain.theta, (0, len(names))), (0, len(names))
     return replace(
         plain,
         theta=theta,
         cov=np.pad(plain.cov, more, constant_values=np.nan),
-        diagnoses=(*plain.diagnoses, Diagnosis("boundary", message, b_params)),
+        diagnoses=(*plain.diagnoses, Diagnosis("boundary", message, names)),
         free=theta,
         free_cov=np.pad(plain.free_cov, more, constant_values=np.nan),
         unbounded=np.pad(plain.unbounded, ((0, 0), more)),

@@ -24,31 +24,22 @@ _LEAST_SHARE = 0.05  # of the points, as the effective size of a block's sample
 
 @dataclass(frozen=True, eq=False)
 class EffectDraws:
-    """S draws for the arranged `data`, whose inner grouping is the cluster.
-
-    Attributes
-    ----------
-    parameters : Parameters
-        With a leading axis of length S.
-    effects : tuple of ndarray
-        For each grouping (S, levels, columns), without g. It is empty for one intercept.
-    weights : ndarray or None
-        The draws' probabilities for each block (S, blocks), unless they are equal.
-    softened : bool
-        Whether weights were flattened so much that the draws are only approximate.
-    """
+    """S draws for the arranged `data`, whose inner grouping is the cluster."""
 
     data: Arrangement
-    parameters: Parameters
+    parameters: Parameters  # with a leading axis of length S
+    # For each grouping (S, levels, columns), without b. It is empty for one intercept.
     effects: tuple[np.ndarray, ...] = ()
+    # The draws' probabilities for each block (S, blocks), unless they are equal.
     weights: np.ndarray | None = None
+    # Whether weights were flattened so much that the draws are only approximate.
     softened: bool = False
 
     def __len__(self) -> int:
         return len(self.parameters.sigma)
 
     def eta(self, draw: int, rows: slice) -> np.ndarray:
-        """The linear predictor of some packed rows, without g."""
+        """The linear predictor of some packed rows, without b."""
         data, beta = self.data, np.array(self.parameters.beta[draw])
         eta = predictor(data.packed.X[rows], beta, data.packed.offset[rows])
         for Z, codes, effects in zip(data.Z, data.codes, self.effects, strict=False):

@@ -64,7 +64,7 @@ def _solve_in_panel(panels: np.ndarray, at: int, target: float, running: np.ndar
 @internal
 def _quantile(panels: np.ndarray, used: int, p: float, running: np.ndarray) -> float:
     """A quantile of z. Panels run from the mode upward, and then from the mode downward."""
-    total = below = 0.0
+    total, below = 0.0, 0.0
     for at in range(used):
         total += panels[at, MASS]
         below += panels[at, MASS] if panels[at, WIDTH] < 0.0 else 0.0
@@ -81,16 +81,10 @@ def _quantile(panels: np.ndarray, used: int, p: float, running: np.ndarray) -> f
 
 @compiled
 def effects(
-    link: int,
-    eta: np.ndarray,
-    ones: np.ndarray,
-    zeros: np.ndarray,
-    starts: np.ndarray,
-    sigma: float,
-    lam: float,
-    probabilities: np.ndarray,
+    link: int, rows: Rows, starts: np.ndarray, sigma: float, lam: float, probabilities: np.ndarray
 ) -> np.ndarray:
     """Return a row for each cluster: its effect's mean, variance and the given quantiles."""
+    eta, ones, zeros = rows
     out = np.empty((len(starts) - 1, 2 + len(probabilities)))
     (work, panels), d_eta, running = workspace(starts), np.empty(len(eta)), np.empty((1, NODES))
     for c in range(len(out)):
@@ -111,28 +105,21 @@ def effects(
 
 
 @compiled
-def next_event(
-    link: int,
-    eta: np.ndarray,
-    ones: np.ndarray,
-    zeros: np.ndarray,
-    sigma: float,
-    lam: float,
-    new_eta: np.ndarray,
-) -> np.ndarray:
+def next_event(link: int, rows: Rows, sigma: float, lam: float, new_eta: np.ndarray) -> np.ndarray:
     """The probability of an event at each `new_eta`, given one cluster's outcomes.
 
     The cluster's panels serve wherever they also resolve the new row. Elsewhere the answer is the
     ratio of two integrals, which costs a pass over the cluster.
     """
+    eta, ones, zeros = rows
     n, out = len(eta), np.empty(len(new_eta))
     (work, panels), d_eta = workspace(np.arange(2) * n), np.empty(n + 1)
-    base, _, _, used = integrate(link, Rows(eta, ones, zeros), sigma, lam, d_eta[:n], work, panels)
+    base, _, _, used = integrate(link, rows, sigma, lam, d_eta[:n], work, panels)
     spare, more = np.empty(panels.shape), np.zeros((3, n + 1))
     for j in range(n):
         more[0, j], more[1, j], more[2, j] = eta[j], ones[j], zeros[j]
     for k in range(len(out)):
-        total = hit = error = 0.0
+        total, hit, error = 0.0, 0.0, 0.0
         for at in range(used if n > 16 else 0):
             width, rough = abs(panels[at, WIDTH]), 0.0
             for i in range(NODES):

@@ -1,7 +1,7 @@
 """Quantiles of a cluster's effect, quickly enough to take them at every draw of a posterior.
 
 They are read from the lattice. Between two nodes the log density is taken as the cubic through the
-four nearest, so a quantile's probability is good to about 1e-3. `exact_effects` is slower.
+four nearest, so a quantile's probability is good to about 1e-3. `from_panels` is exact.
 """
 
 import math
@@ -119,13 +119,6 @@ def _on_lattice(
                 out[c, 2 + first + k] = block[_NODE, k]
 
 
-def exact_effects(
-    link: int, rows: Rows, starts: np.ndarray, sigma: float, lam: float, probabilities: np.ndarray
-) -> np.ndarray:
-    """As `effects`, from the adaptive panels."""
-    return from_panels.effects(link, *rows, starts, sigma, lam, probabilities)
-
-
 def effects(
     link: int, rows: Rows, starts: np.ndarray, sigma: float, lam: float, probabilities: np.ndarray
 ) -> np.ndarray:
@@ -140,7 +133,7 @@ def effects(
         sizes = starts[failed + 1] - starts[failed]
         at = ranges(starts[failed], sizes)
         left = Rows(*(field[at] for field in rows))
-        out[failed] = exact_effects(link, left, starts_of(sizes), *b_params, probabilities)
+        out[failed] = from_panels.effects(link, left, starts_of(sizes), *b_params, probabilities)
     return out
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...core.family import Family
 from ...core.links import Link
+from ..intercept.independent import Rows
 from ..intercept.one_intercept import evaluate
 from ..jit import vecmath as vm
 from ..jit.compiling import compiled, internal
@@ -74,7 +75,7 @@ def normal_risk(link: Link, eta: np.ndarray, variance: np.ndarray) -> np.ndarray
         scale, ones = math.exp(i * _SCALE_STEP), np.ones(_PLACES)
         nodes = scale * (_FIRST_PLACE + _PLACE_STEP * np.arange(_PLACES))
         sigma, starts = np.array([math.sqrt(scale**2 - 1)]), np.arange(_PLACES + 1)
-        table[i] = evaluate(family, nodes, ones, 0 * ones, starts, sigma)[0]
+        table[i] = evaluate(family, Rows(nodes, ones, 0 * ones), starts, sigma)[0]
         filled[i] = True
     flat = (np.require(a, float, ["C", "W"]).ravel() for a in np.broadcast_arrays(eta, variance))
     return np.exp(_read_table(table, *flat)).reshape(eta.shape)

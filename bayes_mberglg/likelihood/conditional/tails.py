@@ -75,7 +75,7 @@ def _total(link: int, rows: np.ndarray, nodes: np.ndarray, work: np.ndarray) -> 
         store(work, _VARIANCE, i, variance)
 
     # Far nodes are decided by their mean. At the others |T − total| stays within `reach`.
-    below = near = reach = 0.0
+    below, near, reach = 0.0, 0.0, 0.0
     for i in range(size):
         gap, spread = work[_MEAN, i] - total, 9.0 * math.sqrt(work[_VARIANCE, i]) + 25.0
         work[_NEAR, i] = work[_WEIGHT, i] if abs(gap) <= spread else 0.0
@@ -199,16 +199,3 @@ def locate_rows(
             if j + 1 < b:
                 _observe(link, rows[j : j + 1], nodes, work)
     return out
-
-
-def locate(
-    link: int,
-    eta: np.ndarray,
-    y: np.ndarray,
-    trials: np.ndarray,
-    starts: np.ndarray,
-    nodes: np.ndarray,
-    totals: bool,
-) -> np.ndarray:
-    """`locate_rows` for clusters with one intercept, whose `nodes` are from `grid`."""
-    return locate_rows(link, np.column_stack([eta, y, trials, 0 * eta]), starts, nodes, totals)

@@ -192,7 +192,7 @@ def _rare_regimes(
         lam, mu = vm.clip(abs(lams[c]), TINY, quadrature.MAX_SCALE), grids.mu[0][a:b]
         cluster, folded = _fold_zeros(own, mu, lam, grids.listed)
         if math.isnan(cluster.u + lam):
-            out.logp[c] = out.d_lam[c] = math.nan
+            out.logp[c], out.d_lam[c] = math.nan, math.nan
             continue
         if cluster.u == math.inf:
             u, folded = _fold_in_logs(own, lam, mu)

@@ -3,7 +3,7 @@
     E[Π over the ones (1 − exp(−c_j w))],   w ~ Gamma(φ, φ)
 
 With a single one it is closed. With a handful it is a short alternating sum, unless that cancels.
-Otherwise the trapezoid rule in z = log(w)/λ converges geometrically. For k ones the integrand's distribution
+Otherwise the trapezoid rule in z = log(w)/λ converges geometrically. For k ones the integrand
 lies between Gamma(φ + k, φ + Σc/2) and Gamma(φ + k, φ), which fixes the range and the step
 beforehand, so clusters with the same k share their nodes. Many ones are multiplied on the log
 scale, and clusters that would need many nodes go to the adaptive integrator.
@@ -213,7 +213,8 @@ def _bends(cluster: Cluster, grids: Grids, nodes: int, mass: float, slopes: np.n
         for s in range(r + 1):
             k = cluster.listed[s]
             moment = share * ones[k] * vm.dot(work, _WEIGHT_Z, work, _SLOPES + s, nodes)
-            grids.bends[r, s] = grids.bends[s, r] = moment - slopes[j] * slopes[k]
+            grids.bends[r, s] = moment - slopes[j] * slopes[k]
+            grids.bends[s, r] = grids.bends[r, s]
         grids.bends[r, r] += share * add_up(own)
 
 

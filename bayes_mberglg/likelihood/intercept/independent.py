@@ -42,7 +42,7 @@ def _independent(
         for i in range(size):
             j = first + i
             block[0, i], block[1, i], block[2, i] = rows.eta[j], rows.ones[j], rows.zeros[j]
-            block[3, i] = block[4, i] = block[5, i] = 0.0
+            block[3, i], block[4, i], block[5, i] = 0.0, 0.0, 0.0
         for side in range(2):
             _add_outcomes(link, side == 1, block)
         for i in range(size):

@@ -16,22 +16,18 @@ from .quadrature import mode_of
 
 @compiled
 def loglik(
-    link: int,
-    eta: np.ndarray,
-    ones: np.ndarray,
-    zeros: np.ndarray,
-    starts: np.ndarray,
-    sigma: float,
+    link: int, rows: Rows, starts: np.ndarray, sigma: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each cluster's approximate log-likelihood, and its derivatives in η (by row) and σ."""
+    eta, ones, zeros = rows
     n = len(starts) - 1
     logp, d_eta, d_sigma = np.empty(n), np.empty(len(eta)), np.empty(n)
     bends, d_informations = np.empty(len(eta)), np.empty(len(eta))
     for c in range(n):
         a, b = starts[c], starts[c + 1]
-        rows = Rows(eta[a:b], ones[a:b], zeros[a:b])
-        z, peak, curvature = mode_of(link, rows, sigma, 0.0, 1e-24)
-        slope = bend = information = d_information = 0.0
+        cluster = Rows(eta[a:b], ones[a:b], zeros[a:b])
+        z, peak, curvature = mode_of(link, cluster, sigma, 0.0, 1e-24)
+        slope, bend, information, d_information = 0.0, 0.0, 0.0, 0.0
         for j in range(a, b):
             _, up, d_up = link_kernels.outcome(link, eta[j] + sigma * z, np.bool_(True))
             _, down, d_down = link_kernels.outcome(link, eta[j] + sigma * z, np.bool_(False))

@@ -142,7 +142,7 @@ def _add_slopes(
     share = 1.0 / mass
     for f in range(0, factors, 2):
         one, two = work.factors[np.uint64(f)], work.factors[np.uint64(f + 1)]
-        p = q = p_z = q_z = zero()
+        p, q, p_z, q_z = zero(), zero(), zero(), zero()
         for i in range(first, last, LANES):
             x, y = load(nodes, _MISSES + f, i), load(nodes, _MISSES + f + 1, i)
             weight, weight_z = load(nodes, _WEIGHT, i), load(nodes, _WEIGHT_Z, i)
@@ -170,7 +170,8 @@ def by_products(
         store(work.odds, 0, i, vm.exp(load(work.odds, 0, i)))
     for c in range(len(logp)):
         factors, trials, tilt, value = _pair_up(work, rows, starts[c], starts[c + 1], origin)
-        logp[c] = d_sigma[c] = 0.0 if trials == 0 else math.nan
+        logp[c] = 0.0 if trials == 0 else math.nan
+        d_sigma[c] = logp[c]
         if trials > 0:
             if work.steps[trials] == 0.0:
                 _fill_grid(work, trials, sigma)

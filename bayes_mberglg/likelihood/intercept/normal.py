@@ -24,26 +24,17 @@ _Results = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class _Information(NamedTuple):
-    """The two parts of the Hessian: the mean derivative of a node's score, and its variance.
+    """The two parts of the Hessian: the mean derivative of a node's score, and its variance."""
 
-    Attributes
-    ----------
-    X, weights : ndarray
-        The design, and each cluster's frequency. With no weights nothing here is computed.
-    bends : ndarray
-        By row, the weighted mean of the second derivative in η times 1, z and z².
-    scores : ndarray
-        By parameter, the centred scores of nodes that wait to be added to `variance`. Each is
-        scaled by the square root of its weight.
-    variance : ndarray
-        Its lower triangle is the sum so far. It has three spare columns.
-    """
-
+    # X, weights: the design, and each cluster's frequency. With no weights nothing here is
+    # computed.
     X: np.ndarray
     weights: np.ndarray
-    bends: np.ndarray
+    bends: np.ndarray  # by row, the weighted mean of the second derivative in η times 1, z and z²
+    # By parameter, the centred scores of nodes that wait to be added to `variance`. Each is scaled
+    # by the square root of its weight.
     scores: np.ndarray
-    variance: np.ndarray
+    variance: np.ndarray  # Its lower triangle is the sum so far. It has three spare columns.
 
 
 _NO_INFORMATION = _Information(np.empty((0, 0)), np.empty(0), *np.empty((3, 0, 0)))
@@ -55,7 +46,7 @@ def _add_variance(information: _Information, nodes: int) -> None:
     scores, variance = information.scores, information.variance
     for q in range(len(scores)):
         for r in range(0, q + 1, 4):
-            a = b = c = d = zero()
+            a, b, c, d = zero(), zero(), zero(), zero()
             for i in range(0, nodes, LANES):
                 own = load(scores, q, i)
                 a, b = a + own * load(scores, r, i), b + own * load(scores, min(r + 1, q), i)
@@ -146,7 +137,7 @@ def _on_lattice(
 
 
 def _by_panels(link: int, rows: Rows, starts: np.ndarray, sigma: float) -> _Results:
-    return quadrature.loglik(link, *rows, starts, sigma, 0.0)[:3]
+    return quadrature.loglik(link, rows, starts, sigma, 0.0)[:3]
 
 
 def _fill_failures(
@@ -177,7 +168,8 @@ def loglik(
     n, products = len(starts) - 1, products and link == LOGIT
     if abs(sigma) < lattice.LEAST_SCALE:
         return *independent(link, rows, starts)[:2], np.zeros(n)
-    out = logp, d_eta, d_sigma = np.empty(n), np.zeros(len(rows.eta)), np.empty(n)
+    logp, d_eta, d_sigma = np.empty(n), np.zeros(len(rows.eta)), np.empty(n)
+    out = logp, d_eta, d_sigma
     stride = max(-(-n // (1 + len(d_eta) // _ROWS_PER_TASK)), 1)
 
     def fill(first: int) -> int:

@@ -56,40 +56,28 @@ def _add_scores(
 
 
 def evaluate(
-    family: Family,
-    eta: np.ndarray,
-    ones: np.ndarray,
-    zeros: np.ndarray,
-    starts: np.ndarray,
-    b_params: np.ndarray,
-    *,
-    products: bool = True,
+    family: Family, rows: Rows, starts: np.ndarray, b_params: np.ndarray, *, products: bool = True
 ) -> _Values:
     """Return each cluster's log-likelihood, its derivative by row, and those in `b_params`.
 
-    `products` is as in `normal.loglik`.
+    Those are the values of the family's `intercept_names`. `products` is as in `normal.loglik`.
     """
+    link = family.link.code
     if family.is_mberglg:
-        lams = np.full(len(starts) - 1, b_params[0])
-        logp, d_eta, d_lam = frailty.loglik(eta, ones, zeros, starts, lams)
+        logp, d_eta, d_lam = frailty.loglik(*rows, starts, np.full(len(starts) - 1, b_params[0]))
         return logp, d_eta, (d_lam,)
     if family.integration == "laplace":
-        logp, d_eta, d_sigma = laplace_kernel.loglik(
-            family.link.code, eta, ones, zeros, starts, b_params[0]
-        )
+        logp, d_eta, d_sigma = laplace_kernel.loglik(link, rows, starts, b_params[0])
         return logp, d_eta, (d_sigma,)
     if family.random_effect == "none":
-        return *independent(family.link.code, Rows(eta, ones, zeros), starts)[:2], ()
+        logp, d_eta, _ = independent(link, rows, starts)
+        return logp, d_eta, ()
     if family.random_effect == "normal":
-        rows = Rows(eta, ones, zeros)
-        logp, d_eta, d_sigma = normal.loglik(
-            family.link.code, rows, starts, float(b_params[0]), products=products
-        )
+        sigma = float(b_params[0])
+        logp, d_eta, d_sigma = normal.loglik(link, rows, starts, sigma, products=products)
         return logp, d_eta, (d_sigma,)
     sigma, lam = family.to_sigma_lam @ b_params
-    logp, d_eta, d_sigma, d_lam = quadrature.loglik(
-        family.link.code, eta, ones, zeros, starts, sigma, lam
-    )
+    logp, d_eta, d_sigma, d_lam = quadrature.loglik(link, rows, starts, sigma, lam)
     return logp, d_eta, tuple(a * d_sigma + b * d_lam for a, b in family.to_sigma_lam.T)
 
 
@@ -140,7 +128,7 @@ class OneIntercept(Likelihood):
         eta, b_params = predictor(part.X, theta, part.offset), theta[part.X.shape[1] :]
         # `hessian` has no kernel of products, and a fit should compile only one kernel.
         return evaluate(
-            self.family, eta, part.ones, part.zeros, part.starts, b_params, products=False
+            self.family, Rows(eta, part.ones, part.zeros), part.starts, b_params, products=False
         )
 
     def value_and_grad(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
@@ -193,7 +181,7 @@ class OneIntercept(Likelihood):
         matrix[:-1, :-1] += cross_product(X, out.moved, by_row)
 
         def gradient(at: float) -> np.ndarray:
-            return _total(part, evaluate(self.family, *rows, starts, np.array([at])))[:-1]
+            return _total(part, evaluate(self.family, rows, starts, np.array([at])))[:-1]
 
         if len(self._chunks) > 1:
             matrix[-1] = (gradient(lam + _STEP / 100) - total[:-1]) / (_STEP / 100)

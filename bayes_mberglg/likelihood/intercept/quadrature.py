@@ -49,7 +49,7 @@ def workspace(starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 @internal
 def row_terms(link: int, s: float, ones: float, zeros: float) -> tuple[float, float, float]:
     """The log-likelihood of `ones` events and `zeros` non-events, with two derivatives."""
-    value = slope = bend = 0.0
+    value, slope, bend = 0.0, 0.0, 0.0
     for side in range(2):
         count = ones if side else zeros
         if count > 0.0:
@@ -66,7 +66,7 @@ def mode_of(
     eta, ones, zeros = rows
     low, high, z = -math.inf, math.inf, 0.0
     previous = 2.0 / max(abs(sigma), abs(lam), 0.5)
-    value = curvature = 0.0
+    value, curvature = 0.0, 0.0
     for iteration in range(500):
         value = glg_density.glg_kernel(z, lam)[0]
         u = min(lam * z, 200.0)
@@ -152,7 +152,7 @@ def integrate(
         d_eta[j] = 0.0
         size += ones[j] + zeros[j]
     narrowest = 0.05 / (math.sqrt(size + abs(peak)) * max(1.0, abs(sigma), abs(lam)))
-    total = d_sigma = d_lam = 0.0
+    total, d_sigma, d_lam = 0.0, 0.0, 0.0
     used = 0
     for side in range(2):
         direction = 1.0 - 2.0 * side
@@ -206,19 +206,10 @@ def integrate(
 
 @compiled
 def loglik(
-    link: int,
-    eta: np.ndarray,
-    ones: np.ndarray,
-    zeros: np.ndarray,
-    starts: np.ndarray,
-    sigma: float,
-    lam: float,
+    link: int, rows: Rows, starts: np.ndarray, sigma: float, lam: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Return each cluster's log-likelihood, and its derivatives in η (by row), σ and λ.
-
-    Row j stands for `ones[j]` events and `zeros[j]` non-events, and cluster c is the rows
-    `starts[c]:starts[c + 1]`.
-    """
+    """Return each cluster's log-likelihood, and its derivatives in η (by row), σ and λ."""
+    eta, ones, zeros = rows
     n = len(starts) - 1
     logp, d_eta, d_sigma, d_lam = np.empty(n), np.empty(len(eta)), np.empty(n), np.empty(n)
     work, panels = workspace(starts)

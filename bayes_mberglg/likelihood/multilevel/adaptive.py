@@ -16,6 +16,7 @@ from .rules import Rule, highest_order, rule
 _PROBE = 0.2  # standard deviations over which the search for the mode measures the curvature
 _ROUGH = 1e-3  # the tolerance of inner integrals during that search
 _ATTEMPTS = 24
+_SETTLED = {0: 0.1, 1: 1.0, 2: 1.0}  # by attempt: a smaller move calls for a higher order
 _PASS_CELLS = 2_500  # a pass over any integrals costs as much as this many rows times nodes
 
 
@@ -141,7 +142,9 @@ def _gathered(orders: np.ndarray, rows: np.ndarray, d: int) -> np.ndarray:
     above = int(orders.max())
     for order in map(int, np.flatnonzero(totals)[::-1]):
         extra = totals[order] * (len(rule(d, above).nodes) - len(rule(d, order).nodes))
-        raised[order] = above = above if extra < _PASS_CELLS else order
+        if extra >= _PASS_CELLS:
+            above = order
+        raised[order] = above
     return raised[orders]
 
 
@@ -168,7 +171,7 @@ def integrate(integrand: Integrand, placement: Placement, tolerance: np.ndarray)
         todo, used_orders, excess = (values[excess > 1] for values in (todo, used_orders, excess))
         order[todo] = used_orders
         moved = results[2, todo]
-        climbs = moved < (0.1 if attempt == 0 else 1.0 if attempt < 3 else np.inf)
+        climbs = moved < _SETTLED.get(attempt, np.inf)
         stuck = climbs & (order[todo] == top)
         order[todo] = np.minimum(order[todo] + climbs * (1 + (excess > 300)), top)
         lost = todo[(moved > 1.5) & ~climbs]

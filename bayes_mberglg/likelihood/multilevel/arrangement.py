@@ -19,6 +19,7 @@ from ...core.grouping import Grouping
 from ...core.layout import Entry, Layout
 from ...core.packed import Packed, pack, starts_of
 from ...design.design import Design
+from ..intercept.independent import Rows
 from ..intercept.one_intercept import evaluate
 from ..protocol import Likelihood
 
@@ -49,24 +50,15 @@ def runs(codes: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Arrangement:
-    """Rows sorted by block, then by nested groupings, then by the inner grouping.
-
-    Attributes
-    ----------
-    packed : Packed
-        Its clusters are the inner grouping's levels.
-    Z, codes : tuple of ndarray
-        Each grouping's columns and levels, for the packed rows.
-    block : ndarray
-        Each packed row's block, ascending.
-    """
+    """Rows sorted by block, then by nested groupings, then by the inner grouping."""
 
     layout: Layout
     inner: int
-    packed: Packed
+    packed: Packed  # its clusters are the inner grouping's levels
+    # Z, codes: each grouping's columns and levels, for the packed rows.
     Z: tuple[np.ndarray, ...]
     codes: tuple[np.ndarray, ...]
-    block: np.ndarray
+    block: np.ndarray  # each packed row's block, ascending
 
     @classmethod
     def of(cls, design: Design, layout: Layout, inner: int, *, merge: bool) -> "Arrangement":
@@ -144,9 +136,10 @@ class Arrangement:
         the distribution's parameters `b_params` (parameters, K, clusters).
         """
         k = len(eta)
-        rows = eta.ravel(), np.tile(ones, k), np.tile(zeros, k), starts_of(np.tile(sizes, k))
+        rows = Rows(eta.ravel(), np.tile(ones, k), np.tile(zeros, k))
+        starts = starts_of(np.tile(sizes, k))
         logp, d_eta, d_b_params = evaluate(
-            self.inner_family, *rows, b_params if len(b_params) else np.zeros(1)
+            self.inner_family, rows, starts, b_params if len(b_params) else np.zeros(1)
         )
         by_b_params = np.reshape(d_b_params[: len(b_params)], (len(b_params), k, len(sizes)))
         return logp.reshape(k, -1), d_eta.reshape(k, -1), by_b_params

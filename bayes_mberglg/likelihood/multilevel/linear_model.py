@@ -51,7 +51,7 @@ class LinearModel:
     def __init__(self, data: Arrangement, widths: list[int]) -> None:
         self.parts: list[GroupingSlices] = []
         columns, values, pattern, blocks = [], [], [], []
-        u = e = 0
+        u, e = 0, 0
         for index in elimination_order(data.layout.groupings, data.inner):
             if not (d := widths[index]):
                 continue

@@ -102,7 +102,8 @@ class _Units:
 
     def __init__(self, tree: _Tree, depth: int, units: np.ndarray, eta: np.ndarray) -> None:
         self._tree, self._depth, self._units, self._eta = tree, depth, units, eta
-        self._tier = tier = tree.tiers[depth]
+        tier = tree.tiers[depth]
+        self._tier = tier
         self._sizes = tier.starts[units + 1] - tier.starts[units]
         self._starts = starts_of(self._sizes)
         below = range(depth, len(tree.tiers))
@@ -193,7 +194,8 @@ class Nested(Multilevel):
         )
         # A residual overstates its block's error, which is of either sign, about fiftyfold.
         each = 50 * tolerance / (len(data.block_weights) * data.block_weights)
-        self._fine = self._tolerance = np.clip(each, _SMALLEST_TOLERANCE, 1e-3)
+        self._fine = np.clip(each, _SMALLEST_TOLERANCE, 1e-3)
+        self._tolerance = self._fine
         self._placement: Placement | None = None
         self._rough = False
 

@@ -105,7 +105,7 @@ class Quadratic:
         return self._data.inner_family.to_sigma_lam @ b_params if len(b_params) else np.zeros(2)
 
     def _given(self, free: np.ndarray) -> tuple[np.ndarray, Any]:
-        """The columns of the score, and the information, with the inner intercept integrated out."""
+        """The score's columns and the information, with the inner intercept integrated out."""
         variance = float(self._b_params(free)[0]) ** 2
         if variance not in self._known:
             left = (variance / (self._tilt + variance * self._totals))[:, None]

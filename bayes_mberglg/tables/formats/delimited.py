@@ -116,7 +116,9 @@ def _separator(text: str, options: Options) -> str:
     # Decimal commas split lines evenly too, but leave the header whole.
     spaces = agreeing(" ")
     by_spaces = spaces > shares[best] and (spaces == 1 or shares[best] == 0 < spaces - 0.5)
-    return " " if by_spaces else best if shares[best] else ","
+    if by_spaces:
+        return " "
+    return best if shares[best] else ","
 
 
 def _lines(text: str, sep: str) -> Iterator[Line]:

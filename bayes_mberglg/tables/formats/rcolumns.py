@@ -85,7 +85,8 @@ class Node:
         if item.value is None:
             return None
         flags = item.info.gp
-        encoding = "utf8" if flags & _UTF8 else "cp1252" if flags & _LATIN1 else self.encoding
+        unless_utf8 = "cp1252" if flags & _LATIN1 else self.encoding
+        encoding = "utf8" if flags & _UTF8 else unless_utf8
         try:
             return item.value.decode(encoding, errors)
         except UnicodeDecodeError:

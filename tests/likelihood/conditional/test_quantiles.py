@@ -39,7 +39,7 @@ def test_against_a_dense_grid(link, distributions):
 def test_a_negative_scale_mirrors_the_shape_and_no_scale_gives_no_effect():
     for sigma, lam in product([1.0, 500.0], [0.0, 0.7]):
         got = quantiles.effects(2, *DATA, -sigma, lam, PROBABILITIES)
-        true = from_panels.effects(2, *DATA[0], DATA[1], -sigma, lam, 1 - PROBABILITIES)
+        true = from_panels.effects(2, *DATA, -sigma, lam, 1 - PROBABILITIES)
         np.testing.assert_array_less(abs(got - true)[:, 3:-1] / np.sqrt(true[:, 1:2]), 0.01)
     assert not quantiles.effects(2, *DATA, 0.0, 1.0, PROBABILITIES).any()
 

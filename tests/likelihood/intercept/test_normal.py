@@ -34,7 +34,7 @@ def one_cluster(kernel, eta, ones, zeros, sigma):
 
 def errors(kernel, rows, starts, sigma):
     got = loglik(kernel, rows, starts, sigma)
-    true = quadrature.loglik(LINKS.index(KERNELS[kernel]), *rows, starts, sigma, 0.0)
+    true = quadrature.loglik(LINKS.index(KERNELS[kernel]), rows, starts, sigma, 0.0)
     return np.array([error(a, b) for a, b in zip(got, true, strict=False)])
 
 

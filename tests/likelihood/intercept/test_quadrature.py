@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from bayes_mberglg.likelihood.intercept import quadrature
+from bayes_mberglg.likelihood.intercept.independent import Rows
 from tests.oracles import LINKS, dense_posterior, error, precise_loglik
 
 # Events and non-events in two rows: clusters of 1 to 1,000 outcomes, all-zero and all-one too.
@@ -22,7 +23,7 @@ ETA = np.array([-1.5, 0.8])
 def loglik(link, eta, ones, zeros, sigma, lam):
     arrays = (np.array(a, dtype=float) for a in (eta, ones, zeros))
     starts = np.array([0, len(eta)])
-    return quadrature.loglik(LINKS.index(link), *arrays, starts, float(sigma), float(lam))
+    return quadrature.loglik(LINKS.index(link), Rows(*arrays), starts, float(sigma), float(lam))
 
 
 def test_the_general_integrator_reproduces_the_reference_cases(reference_clusters):

@@ -11,6 +11,7 @@ import numpy as np
 import bayes_mberglg as mb
 from bayes_mberglg.likelihood.conditional import from_panels
 from bayes_mberglg.likelihood.intercept import laplace_kernel, quadrature
+from bayes_mberglg.likelihood.intercept.independent import Rows
 from tests.samples import FORMULA, simulated
 
 
@@ -35,7 +36,7 @@ def running():
         mb.Model(FORMULA, data),
         mb.Model(FORMULA, data, link="logit", random_effect="normal"),
     ]
-    rows = rng.normal(size=10_000), np.ones(10_000), np.ones(10_000), np.arange(10_001)
+    rows = Rows(rng.normal(size=10_000), np.ones(10_000), np.ones(10_000)), np.arange(10_001)
     works = [
         *(model.fit for model in models),
         lambda: quadrature.loglik(0, *rows, 1.0, 0.5),

@@ -1,6 +1,6 @@
 """The hierarchical form of the models, with one sampled GLG effect per cluster.
 
-Neither the centred nor the non-centred form suits every cluster, and a skewed distribution puts a wall
+Neither the centred nor the non-centred form suits every cluster, and a skewed effect has a wall
 beside a long tail. So the sampler sees u, with b = mode + sd · warp(u, skew). The mode, sd and
 skew approximate b's conditional distribution and follow β, σ and λ as they move. A cluster that
 says little comes out non-centred, and one that says much comes out centred.
@@ -22,6 +22,7 @@ from ....core.layout import Layout
 from ....design.design import Design
 from ....distributions import GLG, special
 from ....distributions.glg_rv import GLGRV, standard_draws
+from ....likelihood.intercept.independent import Rows
 from ..pilot import expand_effects
 from .free_variables import with_predictor
 
@@ -40,7 +41,8 @@ class EffectsRV(GLGRV):
     def rv_op(cls, *parameters: Any, size: Any = None, rng: Any = None) -> Any:
         rng = normalize_rng_param(rng)
         size = pt.as_tensor(parameters[-1].shape if size is None else size, ndim=1)
-        sigma, lam, *_ = blanks = [x.type() for x in parameters]
+        blanks = [x.type() for x in parameters]
+        sigma, lam, *_ = blanks
         next_rng, z = standard_draws(lam, size, rng)
         return cls([rng, size, *blanks], [next_rng, sigma * z])(rng, size, *parameters)
 
@@ -100,8 +102,8 @@ def add_effects(
     """Register `b`, given β, σ and λ as `parameters` and a point `theta` near their mode."""
     beta, sigma, lam = parameters
     at, packed = Layout.of(design, family).unpack(theta), design.packed
-    rows = at.predictor(packed.X, packed.offset), packed.ones, packed.zeros, packed.starts
-    expansion, shares = expand_effects(family, *rows, float(at.sigma), float(at.lam))
+    rows = Rows(at.predictor(packed.X, packed.offset), packed.ones, packed.zeros)
+    expansion, shares = expand_effects(family, rows, packed.starts, float(at.sigma), float(at.lam))
     means = np.add.reduceat(shares[:, None] * packed.X, packed.starts[:-1])[packed.inverse]
     expansion = expansion[:, packed.inverse]
     # The score falls as β raises the cluster's predictor. The table holds its value at β = 0.

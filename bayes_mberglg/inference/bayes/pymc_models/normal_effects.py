@@ -20,7 +20,7 @@ def add_normal_effects(
     model: pm.Model, layout: Layout, priors: Priors
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Register every parameter but β, and the effects. Returns σ, λ and each row's effects."""
-    sigma = lam = total = pt.zeros(())
+    sigma, lam, total = pt.zeros(()), pt.zeros(()), pt.zeros(())
     variables = {variable.grouping: variable for variable in effect_variables(layout)}
     for index, grouping in enumerate(layout.groupings):
         holds_b, q = index == 0 and layout.has_intercept, len(grouping.columns)

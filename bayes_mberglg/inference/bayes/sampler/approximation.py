@@ -15,34 +15,28 @@ _LEAST_OWN_SHARE = 0.01
 
 @dataclass(frozen=True)
 class Centre:
-    """Where the likelihood is approximated, as averages over some points near the posterior's mean.
+    """Where the likelihood is approximated, as averages over some points near the posterior's mean."""
 
-    Attributes
-    ----------
-    spread, derived, state : ndarray
-        As in `maps.Point`.
-    slopes, weights : ndarray
-        The log-likelihood's derivative in each row's predictor, and its curvature given g.
-    restraint : ndarray
-        For each cluster, the curvature of the log density of g. It is infinite without a g.
-    """
-
+    # spread, derived, state: the `s`, `derived` and `state` of `transform.Point`.
     spread: np.ndarray
     derived: np.ndarray
     state: np.ndarray
+    # slopes, weights: the log-likelihood's derivative in each row's predictor, and its curvature
+    # given b.
     slopes: np.ndarray
     weights: np.ndarray
+    # For each cluster, the curvature of the log density of b. It is infinite without a b.
     restraint: np.ndarray
 
     @classmethod
     def of(cls, density: Density, points: list[transform.Point]) -> "Centre":
         """The centre of points that share their spread."""
-        spread, derived = points[0].spread, points[0].derived
+        spread, derived = points[0].s, points[0].derived
         sigma, lam = density.sigma_and_lam(points[0])
         link, frequencies, parts = density.family.link.code, density.rows.weights, []
-        by_row = np.repeat(frequencies, np.diff(density.rows.starts))
+        by_row = np.repeat(frequencies, np.diff(density.starts))
         for point in points:
-            z, weights, _ = curvatures(link, *density.counts(point), sigma, lam)
+            z, weights, _ = curvatures(link, density.rows_at(point), density.starts, sigma, lam)
             restraint = frequencies * np.exp(lam * z) / max(sigma, 1e-100) ** 2
             slopes = density.integrated(point, density.weights).d_eta
             parts.append((point.state, slopes, weights * by_row, restraint))
@@ -60,11 +54,11 @@ def unclip(values: np.ndarray, limits: np.ndarray) -> np.ndarray:
 def build(
     density: Density, centre: Centre, bounds: np.ndarray, prior_precision: np.ndarray
 ) -> transform.Reparameterisation:
-    """A reparameterisation whose origin is near the centre. `bounds` are those of the spread and then of β."""
+    """Coordinates whose origin is near the centre. `bounds` are those of the spread, then of β."""
     p, k, matrix = density.p, density.k, density.matrix
     weighted = sparse.diags_array(centre.weights) @ matrix
     n = len(centre.weights)
-    sums = sparse.csr_array((np.ones(n), np.arange(n), density.rows.starts))
+    sums = sparse.csr_array((np.ones(n), np.arange(n), density.starts))
     by_cluster, give = sums @ weighted, 1 / (sums @ centre.weights + centre.restraint)
     curvature = matrix.T @ weighted - by_cluster.T @ sparse.diags_array(give) @ by_cluster
     curvature = sparse.csr_array(curvature)

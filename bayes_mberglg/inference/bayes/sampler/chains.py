@@ -36,11 +36,11 @@ class CompiledSampler:
             logp = partial(density.latent, tables=tables, expansion=expansion)
             size += len(expansion.score)
 
-        def expand(position: np.ndarray) -> dict[str, np.ndarray]:
-            point = transform.locate(position, tables)
+        def expand(x: np.ndarray) -> dict[str, np.ndarray]:
+            point = transform.locate(x, tables)
             values = {"derived": point.derived, "state": point.state}
             if self._latent:
-                values["b"] = density.given_intercepts(point, position, expansion)[-1]
+                values["b"] = density.given_intercepts(point, x, expansion)[-1]
             return values
 
         large = len(density.rows.ones) >= _MANY_ROWS
@@ -56,8 +56,8 @@ class CompiledSampler:
         layout, lead, p = self._layout, ("chain", "draw"), density.p
         thetas, effects = density.read(raw["derived"].values, raw["state"].values)
         variables: dict[str, Any] = {"beta": ((*lead, "term"), thetas[..., :p])}
-        for position, name in enumerate(parameter_variables(layout)[1:], p):
-            variables[name] = lead, thetas[..., position]
+        for x, name in enumerate(parameter_variables(layout)[1:], p):
+            variables[name] = lead, thetas[..., x]
         for variable in effect_variables(layout):
             shape = [len(labels) for labels in variable.coords.values()]
             values = effects[variable.grouping][..., : shape[0], variable.first :]

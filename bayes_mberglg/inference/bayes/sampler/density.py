@@ -18,12 +18,12 @@ from ....core.packed import Packed, starts_of
 from ....core.parameters import Parameters
 from ....design.design import Design
 from ....design.resampling import with_copies_after
+from ....likelihood.intercept.independent import Rows
 from ....likelihood.intercept.one_intercept import evaluate
 from ....likelihood.jit.handle import Handle, hold
 from ..priors import Priors
 from . import paper_model, sampled_intercepts, transform
 
-Counts = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 ReplacedPriors = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
@@ -51,7 +51,7 @@ class Loglik(NamedTuple):
 class GroupingPlace:
     """Where one grouping's effects stand: `state[start:][:levels * q]`, level by level.
 
-    `first` is 1 if its intercept holds g. `factor` is the start of its factor in `Point.derived`.
+    `first` is 1 if its intercept holds b. `factor` is the start of its factor in `Point.derived`.
     """
 
     grouping: int
@@ -101,7 +101,7 @@ class Density:
         self.k = self.layout.size - self.p
         rows = self.rows
         self.weights = rows.weights if (rows.weights != 1).any() else None
-        self._sizes = np.diff(rows.starts)
+        self.starts, self._sizes = rows.starts, np.diff(rows.starts)
         self._clusters = hold((rows.ones, rows.zeros, rows.starts, np.array(rows.weights)))
         self._no_gradient = np.zeros(self.layout.size)
         self._b_params = slice(self.k, self.k + len(self.family.intercept_names))
@@ -125,7 +125,7 @@ class Density:
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
-        """From the state to the linear predictor, without the offset and g."""
+        """From the state to the linear predictor, without the offset and b."""
         parts, n = [sparse.csr_array(self.rows.X)], len(self.rows.X)
         for place in (place for place in self.places if place.levels):
             grouping, q = self.layout.groupings[place.grouping], place.q
@@ -161,9 +161,9 @@ class Density:
         """What the compiled transform needs to know of the model and of its coordinates."""
         return hold((self.structure, reparam))
 
-    def counts(self, point: transform.Point) -> Counts:
-        """The predictors, events, non-events and starts, as the kernels take them."""
-        return point.eta, self.rows.ones, self.rows.zeros, self.rows.starts
+    def rows_at(self, point: transform.Point) -> Rows:
+        """The rows as the kernels take them."""
+        return Rows(point.eta, self.rows.ones, self.rows.zeros)
 
     def sigma_and_lam(self, point: transform.Point) -> np.ndarray:
         """The parameters of the distribution of b."""
@@ -172,7 +172,7 @@ class Density:
     def integrated(self, point: transform.Point, weights: np.ndarray | None) -> Loglik:
         """The log-likelihood with b integrated out, and with any weights on the clusters."""
         logp, d_eta, d_b_params = evaluate(
-            self.family, *self.counts(point), point.derived[self._b_params]
+            self.family, self.rows_at(point), self.starts, point.derived[self._b_params]
         )
         if weights is not None:
             d_eta *= weights.repeat(self._sizes)
@@ -181,22 +181,22 @@ class Density:
         d_sigma_lam[: len(d_b_params)] = [values.sum() for values in d_b_params]
         return Loglik(logp.sum(), d_eta, d_sigma_lam)
 
-    def marginal(self, position: np.ndarray, tables: Handle) -> tuple[float, np.ndarray]:
+    def marginal(self, x: np.ndarray, tables: Handle) -> tuple[float, np.ndarray]:
         """The log density, up to a constant, and its gradient."""
         if self.family.is_mberglg:
             log_prior, d_theta = 0.0, self._no_gradient
             if self._replaced:
-                log_prior, d_theta = self._replaced(transform.parameters(position, tables))
-            value, slope = paper_model.log_density(position, tables, self._clusters, d_theta)
+                log_prior, d_theta = self._replaced(transform.parameters(x, tables))
+            value, slope = paper_model.log_density(x, tables, self._clusters, d_theta)
             return value + log_prior, slope
-        point = transform.locate(position, tables)
+        point = transform.locate(x, tables)
         if not math.isfinite(point.log_prior):
-            return -np.inf, np.zeros(len(position))
+            return -np.inf, np.zeros(len(x))
         return self._total(point, tables, self.integrated(point, self.weights))
 
     def latent(
         self,
-        position: np.ndarray,
+        x: np.ndarray,
         tables: Handle,
         expansion: sampled_intercepts.Expansion,
     ) -> tuple[float, np.ndarray]:
@@ -204,10 +204,10 @@ class Density:
 
         A cluster of weight w has one sampled b, and those of its w − 1 repeats are integrated out.
         """
-        point = transform.locate(position, tables)
+        point = transform.locate(x, tables)
         if not math.isfinite(point.log_prior):
-            return -np.inf, np.zeros(len(position))
-        value, d_eta, d_sigma, d_lam, d_w, _ = self.given_intercepts(point, position, expansion)
+            return -np.inf, np.zeros(len(x))
+        value, d_eta, d_sigma, d_lam, d_w, _ = self.given_intercepts(point, x, expansion)
         found = Loglik(value, d_eta, np.array([d_sigma, d_lam]))
         if self.weights is not None:
             extra = self.integrated(point, self.weights - 1)
@@ -218,12 +218,14 @@ class Density:
         return value, np.concatenate([slope, d_w])
 
     def given_intercepts(
-        self, point: transform.Point, position: np.ndarray, expansion: sampled_intercepts.Expansion
+        self, point: transform.Point, x: np.ndarray, expansion: sampled_intercepts.Expansion
     ) -> tuple:
         """`sampled_intercepts.loglik` at a point."""
         sigma, lam = self.sigma_and_lam(point)
-        link, w = self.family.link.code, position[self.size :]
-        return sampled_intercepts.loglik(link, *self.counts(point), sigma, lam, w, expansion)
+        link, w = self.family.link.code, x[self.size :]
+        return sampled_intercepts.loglik(
+            link, self.rows_at(point), self.starts, sigma, lam, w, expansion
+        )
 
     def _total(
         self, point: transform.Point, tables: Handle, found: Loglik

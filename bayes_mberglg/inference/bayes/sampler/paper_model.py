@@ -23,7 +23,7 @@ def log_density(
     if not math.isfinite(point.log_prior):
         return -math.inf, np.zeros(len(x))
     ones, zeros, starts, weights = clusters.contents
-    lams = np.full(len(weights), point.derived[len(point.spread)])
+    lams = np.full(len(weights), point.derived[len(point.s)])
     logp, d_eta, d_lams = frailty.loglik(point.eta, ones, zeros, starts, lams)
     value, d_sigma_lam = point.log_prior, np.zeros(2)
     for c in range(len(weights)):

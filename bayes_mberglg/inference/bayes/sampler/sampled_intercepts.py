@@ -1,4 +1,4 @@
-"""The log-likelihood with each cluster's b sampled, in the coordinates of `latent.Conditional`."""
+"""The log-likelihood with each cluster's b sampled, by equation (7) of docs/sampler.md."""
 
 import math
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....likelihood.intercept import glg_density, quadrature
+from ....likelihood.intercept.independent import Rows
 from ....likelihood.jit.compiling import compiled, internal
 
 _LOG_2 = math.log(2)
@@ -13,7 +14,7 @@ _BEND = (1 - 1 / _LOG_2) / 4
 
 
 class Expansion(NamedTuple):
-    """What the outcomes add to the log density of each cluster's g.
+    """What the outcomes add to the log density of each cluster's b.
 
     A cluster's score falls from `score` by its rows' predictors times their `weights`.
     """
@@ -25,32 +26,31 @@ class Expansion(NamedTuple):
 
 
 @internal
-def _warp(w: float, skew: float) -> tuple[float, float, float, float]:
-    """The warp, its derivatives in w and the skew, and the log of the first's in w · skew."""
-    v = _LOG_2 * skew * w
+def _warp(w: float, kappa: float) -> tuple[float, float, float, float]:
+    """The warp, its derivatives in w and κ, and that of the first's logarithm in wκ."""
+    v = _LOG_2 * kappa * w
     softplus = max(v, 0.0) + math.log1p(math.exp(-abs(v)))
     log_softplus = v if v < -35.0 else math.log(softplus)
     ratio = math.exp(v - softplus - log_softplus)
     slope, bend = 2 * _LOG_2 * ratio, _LOG_2 * (math.exp(-softplus) - ratio)
     if abs(v) < 1e-5:
         return w * (1 + _BEND * v), slope, _BEND * _LOG_2 * w * w, bend
-    value = 2 * (log_softplus - math.log(_LOG_2)) / skew
-    return value, slope, (w * slope - value) / skew, bend
+    value = 2 * (log_softplus - math.log(_LOG_2)) / kappa
+    return value, slope, (w * slope - value) / kappa, bend
 
 
 @compiled
 def loglik(
     link: int,
-    eta: np.ndarray,
-    ones: np.ndarray,
-    zeros: np.ndarray,
+    rows: Rows,
     starts: np.ndarray,
     sigma: float,
     lam: float,
     w: np.ndarray,
     expansion: Expansion,
 ) -> tuple[float, np.ndarray, float, float, np.ndarray, np.ndarray]:
-    """The log density of the outcomes and of w, its derivatives in η, σ, λ and w, and each g."""
+    """The log density of the outcomes and of w, its derivatives in η, σ, λ and w, and each b."""
+    eta, ones, zeros = rows
     constant, d_constant = glg_density.glg_constant(lam)
     total, d_sigma, d_lam = len(w) * constant, 0.0, len(w) * d_constant
     d_eta, d_w, b = np.empty(len(eta)), np.empty(len(w)), np.empty(len(w))
@@ -58,23 +58,23 @@ def loglik(
         score, information, third = expansion.score[c], expansion.information[c], expansion.third[c]
         for j in range(starts[c], starts[c + 1]):
             score -= expansion.weights[j] * eta[j]
-        share = 1 / math.sqrt(1 + information * sigma**2)
-        skew = (lam + third * sigma**3) * share**3
-        warp, slope, by_skew, bend = _warp(w[c], skew)
-        z = sigma * share**2 * score + share * warp
+        r = 1 / math.sqrt(1 + information * sigma**2)
+        kappa = (lam + third * sigma**3) * r**3
+        warp, slope, by_kappa, bend = _warp(w[c], kappa)
+        z = sigma * r**2 * score + r * warp
         density, d_shape = glg_density.glg_kernel(z, lam)
-        total, b[c], d_b = total + density + math.log(share * slope), sigma * z, 0.0
+        total, b[c], d_b = total + density + math.log(r * slope), sigma * z, 0.0
         for j in range(starts[c], starts[c + 1]):
             value, d_eta[j], _ = quadrature.row_terms(link, eta[j] + b[c], ones[j], zeros[j])
             total, d_b = total + value, d_b + d_eta[j]
 
         d_z = sigma * d_b - (z if abs(lam * z) < 1e-15 else math.expm1(lam * z) / lam)
-        d_skew = d_z * share * by_skew + bend * w[c]
-        d_share = d_z * (2 * sigma * share * score + warp) + (1 + 3 * d_skew * skew) / share
-        d_w[c] = d_z * share * slope + bend * skew
-        d_lam += d_shape + d_skew * share**3
-        d_sigma += z * d_b + d_z * share**2 * score
-        d_sigma += (3 * d_skew * third * sigma - d_share * information) * sigma * share**3
+        d_kappa = d_z * r * by_kappa + bend * w[c]
+        d_r = d_z * (2 * sigma * r * score + warp) + (1 + 3 * d_kappa * kappa) / r
+        d_w[c] = d_z * r * slope + bend * kappa
+        d_lam += d_shape + d_kappa * r**3
+        d_sigma += z * d_b + d_z * r**2 * score
+        d_sigma += (3 * d_kappa * third * sigma - d_r * information) * sigma * r**3
         for j in range(starts[c], starts[c + 1]):
-            d_eta[j] -= expansion.weights[j] * d_z * sigma * share**2
+            d_eta[j] -= expansion.weights[j] * d_z * sigma * r**2
     return total, d_eta, d_sigma, d_lam, d_w, b

@@ -1,12 +1,7 @@
-"""The compiled map from the sampler's position to every row's predictor, and its gradient.
+"""The compiled map from the sampler's position x to every row's predictor η, and its gradient.
 
-One compiled form serves every model, because the model's structure arrives as tables.
-
-A position has three parts. The first k values give the *spread*: the parameters of b, the standard
-deviations, and partial correlations in place of the correlations. The next p give β, on a scale
-that follows the spread. The rest give each level's effects, as standard deviations from the mode of
-a normal approximation to their distribution given everything before them. So a level that says
-little comes out non-centred, and one that says much comes out centred.
+docs/sampler.md states the map, and its symbols and equation numbers are used here. One compiled
+form serves every model, because the model's structure arrives as tables.
 """
 
 import math
@@ -33,64 +28,34 @@ class AffineMap(NamedTuple):
 
 
 class Structure(NamedTuple):
-    """A model. Its *state* is β, then each grouping's effects, level by level.
+    """A model. Its *state* is β, then each grouping's effects, level by level."""
 
-    Attributes
-    ----------
-    sizes : ndarray
-        For each grouping, in the order of the state: its levels, its q columns, and 1 if its
-        intercept holds b, or else 0. A grouping with nothing but b has no levels here.
-    slots : ndarray
-        The groupings' q × q matrices, flattened and joined. They hold the position in the spread
-        of each standard deviation and, above the diagonal, each correlation, or else -1.
-    distribution : int
-        The distribution of g.
-    precision, exponent : ndarray
-        The default priors of the spread x are exp(-precision x² / 2) (1 - x²)^exponent.
-    standardise : AffineMap
-        From β to values that are standard normal under its default priors.
-    predictor : AffineMap
-        From the state to the linear predictor without g.
-    """
-
+    # For each grouping, in the order of the state: its levels, its q columns, and 1 if its
+    # intercept holds b, or else 0. A grouping with nothing but b has no levels here.
     sizes: np.ndarray
+    # The groupings' q × q matrices, flattened and joined. They hold the position in the spread of
+    # each standard deviation and, above the diagonal, each correlation, or else -1.
     slots: np.ndarray
-    distribution: int
+    distribution: int  # the distribution of b
+    # precision, exponent: the default priors of the spread s are exp(-precision s² / 2) (1 -
+    # s²)^exponent.
     precision: np.ndarray
     exponent: np.ndarray
-    standardise: AffineMap
-    predictor: AffineMap
+    standardise: AffineMap  # from β to values that are standard normal under its default priors
+    predictor: AffineMap  # from the state to the linear predictor without b
 
 
 class Reparameterisation(NamedTuple):
-    """The sampler's coordinates. They change how fast it moves, never what it samples.
+    """The sampler's coordinates. They change how fast it moves, never what it samples."""
 
-    Attributes
-    ----------
-    limits : ndarray
-        The lower bound, the upper bound and the width of `soft_clip`, for the spread and then β.
-    spread : AffineMap
-        From the position to the spread before clipping.
-    stretch, shear : AffineMap
-        The rest of the position is multiplied by exp(stretch) of its first k values, and then
-        shifted by the shear of the spread.
-    variance : AffineMap
-        From the squares of the spread to the variances of β's coordinates.
-    coefficients : AffineMap
-        From those coordinates to β before clipping.
-    score, information : AffineMap, ndarray
-        Given the earlier state, the log-likelihood of a level's effects u is about
-        score'u - u' information u / 2. The levels' q × q matrices are flattened and joined.
-    """
-
-    limits: np.ndarray
-    spread: AffineMap
-    stretch: AffineMap
-    shear: AffineMap
-    variance: AffineMap
-    coefficients: AffineMap
-    score: AffineMap
-    information: np.ndarray
+    limits: np.ndarray  # the lower and upper bound and the width of `soft_clip`, for s and then β
+    spread: AffineMap  # from x to s before clipping, in (1)
+    stretch: AffineMap  # of x, in (2)
+    shear: AffineMap  # of s, in (2)
+    variance: AffineMap  # of s², in (3)
+    coefficients: AffineMap  # to β before clipping, in (3)
+    score: AffineMap  # from the earlier state to each level's score, in (4)
+    information: np.ndarray  # each level's H in (4), flattened and joined
 
 
 class Point(NamedTuple):
@@ -100,12 +65,12 @@ class Point(NamedTuple):
     """
 
     log_prior: float
-    spread: np.ndarray
+    s: np.ndarray
     derived: np.ndarray
     state: np.ndarray
     eta: np.ndarray
     stretched: np.ndarray
-    sheared: np.ndarray
+    w: np.ndarray
     sd: np.ndarray
     clipping: np.ndarray
 
@@ -161,13 +126,13 @@ def derive(spread: np.ndarray, moved: int, model: Structure) -> np.ndarray:
     The imaginary part, over `_IMAGINARY_STEP`, is the derivative in the `moved` element.
     """
     k = len(spread)
-    x, out = np.empty(k, np.complex128), np.zeros(k + 3 + len(model.slots), np.complex128)
+    s, out = np.empty(k, np.complex128), np.zeros(k + 3 + len(model.slots), np.complex128)
     for i in range(k):
-        x[i] = complex(spread[i], _IMAGINARY_STEP * (i == moved))
-        out[i] = x[i]
-        out[-1] -= model.precision[i] * x[i] * x[i] / 2
+        s[i] = complex(spread[i], _IMAGINARY_STEP * (i == moved))
+        out[i] = s[i]
+        out[-1] -= model.precision[i] * s[i] * s[i] / 2
         if model.exponent[i] != 0.0:
-            out[-1] += model.exponent[i] * np.log(1 - x[i] * x[i])
+            out[-1] += model.exponent[i] * np.log(1 - s[i] * s[i])
     start = 0
     for index in range(len(model.sizes)):
         slots, factor = model.slots[start:], out[k + 2 + start :]
@@ -177,16 +142,16 @@ def derive(spread: np.ndarray, moved: int, model: Structure) -> np.ndarray:
             for j in range(q - 1, i, -1):
                 slot = slots[i * q + j]
                 if slot >= 0:
-                    factor[i * q + j], out[slot] = x[slot] * left, 0j
-                    left *= np.sqrt(1 - x[slot] * x[slot])
+                    factor[i * q + j], out[slot] = s[slot] * left, 0j
+                    left *= np.sqrt(1 - s[slot] * s[slot])
                     for c in range(j, q):
                         out[slot] += factor[i * q + c] * factor[j * q + c]
             factor[i * q + i] = left
         for i in range(q):
-            sd = x[slots[i * q + i]]
+            sd = s[slots[i * q + i]]
             if i < holds_b:
                 out[k] = sd * factor[0] if model.distribution == NORMAL else sd
-                out[k + 1] = x[1] if model.distribution == FREE_SHAPE else sd * model.distribution
+                out[k + 1] = s[1] if model.distribution == FREE_SHAPE else sd * model.distribution
                 if model.distribution != NORMAL:
                     sd *= np.sqrt(_standard_variance(out[k + 1])) / (factor[0] + 1e-300)
                 factor[0] = 0j
@@ -205,9 +170,10 @@ _SCORE, _MODE, _SUM, _Z, _D_Z, _D_SUM, _D_MODE = range(7)
 def _condition(
     L: np.ndarray, H: np.ndarray, w: np.ndarray, first: int, work: np.ndarray, matrices: np.ndarray
 ) -> float:
-    """Set z = R⁻ᵀ(R⁻¹ L' score + w), where RR' = I + L'HL. Returns log det R⁻¹ - z'z / 2.
+    """Equation (4): z = R⁻ᵀ(R⁻¹ L' score + w), where RR' = I + L'HL.
 
-    Only the columns of L from `first` on count. `matrices` gets HL, R and R⁻¹.
+    It returns log det R⁻¹ - z'z / 2. Only the columns of L from `first` on count.
+    `matrices` gets HL, R and R⁻¹.
     """
     q, HL, R, inverse = len(L), 0, 1, 2
     for i in range(q):
@@ -225,7 +191,8 @@ def _condition(
             for c in range(first, j):
                 total -= matrices[R, i, c] * matrices[R, j, c]
             matrices[R, i, j] = math.sqrt(total) if i == j else total * matrices[inverse, j, j]
-        matrices[inverse, i, i] = pivot = 1.0 / matrices[R, i, i]
+        pivot = 1.0 / matrices[R, i, i]
+        matrices[inverse, i, i] = pivot
         determinant *= pivot
         for j in range(first, i):
             total = 0.0
@@ -299,7 +266,7 @@ def _fill_effects(
     w: np.ndarray,
     state: np.ndarray,
 ) -> float:
-    """Fill in the state after β. Returns the effects' log density times the Jacobian."""
+    """Equations (4) and (5) for each level. Returns the effects' log density times the Jacobian."""
     p, at_factor = len(reparam.variance.constant), len(model.precision) + 2
     total, at_u, at_w, at_H = 0.0, 0, 0, 0
     for index in range(len(model.sizes)):
@@ -324,11 +291,11 @@ def _effects_gradient(
     point: Point,
     d_state: np.ndarray,
     d_derived: np.ndarray,
-    d_sheared: np.ndarray,
+    d_w: np.ndarray,
 ) -> None:
     """The reverse of `_fill_effects`."""
     p, at_factor = len(point.sd), len(d_derived) - 1
-    at_u, at_w, at_H = len(d_state) - p, len(d_sheared), len(reparam.information)
+    at_u, at_w, at_H = len(d_state) - p, len(d_w), len(reparam.information)
     for index in range(len(model.sizes) - 1, -1, -1):
         levels, q, first = model.sizes[index, 0], model.sizes[index, 1], model.sizes[index, 2]
         at_factor -= q * q
@@ -338,7 +305,7 @@ def _effects_gradient(
             at_u, at_w, at_H = at_u - q, at_w - q + first, at_H - q * q
             for i in range(q):
                 work[_SCORE, i] = _row(reparam.score, at_u + i, point.state)
-            _condition(L, reparam.information[at_H:], point.sheared[at_w:], first, work, matrices)
+            _condition(L, reparam.information[at_H:], point.w[at_w:], first, work, matrices)
             _condition_gradient(L, d_state[p + at_u :], first, work, matrices, d_L)
             for i in range(q):
                 d_score = 0.0
@@ -346,37 +313,43 @@ def _effects_gradient(
                     d_score += L[i, j] * work[_D_MODE, j]
                 _row_gradient(reparam.score, at_u + i, d_score, d_state)
                 if i >= first:
-                    d_sheared[at_w + i - first] = work[_D_SUM, i]
+                    d_w[at_w + i - first] = work[_D_SUM, i]
 
 
 @compiled
-def locate(position: np.ndarray, tables: Handle) -> Point:
-    """The parameters, effects and predictors at a position.
-
-    `tables` holds the `Structure` and the `Reparameterisation`.
-    """
+def locate(x: np.ndarray, tables: Handle) -> Point:
+    """The point at a position. `tables` holds the `Structure` and the `Reparameterisation`."""
     model, reparam = tables.contents
     k, p = len(model.precision), len(reparam.variance.constant)
-    spread, squares, clipping, total = np.empty(k), np.empty(k), np.empty((k + p, 2)), 0.0
+    total = 0.0
+
+    # (1) The spread, and the parameters and factors that follow from it.
+    s, squares, clipping = np.empty(k), np.empty(k), np.empty((k + p, 2))
     for i in range(k):
-        value = _row(reparam.spread, i, position)
-        spread[i], log_slope = soft_clip(value, reparam.limits[i], clipping[i])
-        squares[i], total = spread[i] * spread[i], total + log_slope
-    both = derive(spread, -1, model)
-    derived, sheared = np.empty(len(both)), np.empty(len(reparam.shear.constant))
+        s[i], log_slope = soft_clip(_row(reparam.spread, i, x), reparam.limits[i], clipping[i])
+        squares[i] = s[i] * s[i]
+        total += log_slope
+    both = derive(s, -1, model)
+    derived = np.empty(len(both))
     for i in range(len(both)):
         derived[i] = both[i].real
-    stretched = np.empty((len(sheared), 2))  # each factor, and the position times it
-    for i in range(len(sheared)):
-        value = _row(reparam.stretch, i, position)
-        stretched[i, 0], total = math.exp(value), total + value
-        stretched[i, 1] = stretched[i, 0] * position[k + i]
-        sheared[i] = stretched[i, 1] + _row(reparam.shear, i, spread)
 
+    # (2) The rest of the position.
+    w = np.empty(len(reparam.shear.constant))
+    stretched = np.empty((len(w), 2))  # each factor, and x times it
+    for i in range(len(w)):
+        log_factor = _row(reparam.stretch, i, x)
+        total += log_factor
+        stretched[i, 0] = math.exp(log_factor)
+        stretched[i, 1] = stretched[i, 0] * x[k + i]
+        w[i] = stretched[i, 1] + _row(reparam.shear, i, s)
+
+    # (3) The coefficients, and their default priors.
     sd, scaled, state = np.empty(p), np.empty(p), np.zeros(p + len(reparam.score.constant))
     for i in range(p):
         sd[i] = math.sqrt(_row(reparam.variance, i, squares))
-        scaled[i], total = sd[i] * sheared[i], total + math.log(sd[i])
+        scaled[i] = sd[i] * w[i]
+        total += math.log(sd[i])
     for i in range(p):
         value = _row(reparam.coefficients, i, scaled)
         state[i], log_slope = soft_clip(value, reparam.limits[k + i], clipping[k + i])
@@ -385,11 +358,12 @@ def locate(position: np.ndarray, tables: Handle) -> Point:
         value = _row(model.standardise, i, state)
         total -= value * value / 2
 
-    total += derived[-1] + _fill_effects(model, reparam, derived, sheared[p:], state)
+    # (4) to (6) The effects, and the predictors.
+    total += derived[-1] + _fill_effects(model, reparam, derived, w[p:], state)
     eta = np.empty(len(model.predictor.constant))
     for i in range(len(eta)):
         eta[i] = _row(model.predictor, i, state)
-    return Point(total, spread, derived, state, eta, stretched, sheared, sd, clipping)
+    return Point(total, s, derived, state, eta, stretched, w, sd, clipping)
 
 
 @compiled
@@ -402,10 +376,10 @@ def gradient(
 ) -> np.ndarray:
     """The gradient in x of `log_prior` plus a function that has the given derivatives."""
     model, reparam = tables.contents
-    k, p, clipping = len(point.spread), len(point.sd), point.clipping
+    k, p, clipping = len(point.s), len(point.sd), point.clipping
     d_state, d_derived = np.zeros(len(point.state)), np.zeros(len(point.derived))
-    d_position, d_scaled = np.zeros(k + len(point.sheared)), np.zeros(p)
-    d_sheared, d_spread, d_squares = d_position[k:], np.zeros(k), np.zeros(k)
+    d_x, d_scaled = np.zeros(k + len(point.w)), np.zeros(p)
+    d_w, d_s, d_squares = d_x[k:], np.zeros(k), np.zeros(k)
     for i in range(p):
         d_state[i] = d_theta[i]
     for i in range(k):
@@ -414,7 +388,7 @@ def gradient(
     d_derived[-1] = 1.0
     for i in range(len(d_eta)):
         _row_gradient(model.predictor, i, d_eta[i], d_state)
-    _effects_gradient(model, reparam, point, d_state, d_derived, d_sheared)
+    _effects_gradient(model, reparam, point, d_state, d_derived, d_w)
 
     for i in range(len(model.standardise.constant)):
         _row_gradient(model.standardise, i, -_row(model.standardise, i, point.state), d_state)
@@ -422,29 +396,29 @@ def gradient(
         slope = d_state[i] * clipping[k + i, 0] + clipping[k + i, 1]
         _row_gradient(reparam.coefficients, i, slope, d_scaled)
     for i in range(p):
-        d_sheared[i], d_sd = d_scaled[i] * point.sd[i], d_scaled[i] * point.sheared[i]
+        d_w[i], d_sd = d_scaled[i] * point.sd[i], d_scaled[i] * point.w[i]
         _row_gradient(reparam.variance, i, (d_sd + 1 / point.sd[i]) / (2 * point.sd[i]), d_squares)
 
-    for i in range(len(d_sheared)):
-        _row_gradient(reparam.shear, i, d_sheared[i], d_spread)
-        _row_gradient(reparam.stretch, i, d_sheared[i] * point.stretched[i, 1] + 1, d_position)
-        d_position[k + i] = d_sheared[i] * point.stretched[i, 0]
+    for i in range(len(d_w)):
+        _row_gradient(reparam.shear, i, d_w[i], d_s)
+        _row_gradient(reparam.stretch, i, d_w[i] * point.stretched[i, 1] + 1, d_x)
+        d_x[k + i] = d_w[i] * point.stretched[i, 0]
     for i in range(k):
         slope, moved = (
-            d_spread[i] + 2 * point.spread[i] * d_squares[i],
-            derive(point.spread, i, model),
+            d_s[i] + 2 * point.s[i] * d_squares[i],
+            derive(point.s, i, model),
         )
         for j in range(len(moved)):
             slope += d_derived[j] * moved[j].imag / _IMAGINARY_STEP
-        _row_gradient(reparam.spread, i, slope * clipping[i, 0] + clipping[i, 1], d_position)
-    return d_position
+        _row_gradient(reparam.spread, i, slope * clipping[i, 0] + clipping[i, 1], d_x)
+    return d_x
 
 
 @compiled
-def parameters(position: np.ndarray, tables: Handle) -> np.ndarray:
+def parameters(x: np.ndarray, tables: Handle) -> np.ndarray:
     """θ at a position, as the priors see it."""
-    point = locate(position, tables)
-    p, k = len(point.sd), len(point.spread)
+    point = locate(x, tables)
+    p, k = len(point.sd), len(point.s)
     theta = np.empty(p + k)
     for i in range(p):
         theta[i] = point.state[i]

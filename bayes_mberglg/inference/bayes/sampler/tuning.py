@@ -2,7 +2,7 @@
 
 It maximises the log density's average over a few fixed points, one standard deviation out in β and
 in every effect. That is the evidence bound of variational inference, so unlike the joint mode it
-does not collapse the scales to 0. Each round rebuilds the reparameterisation where the last one ended.
+does not collapse the scales to 0. Each round starts where the last one ended.
 """
 
 import numpy as np
@@ -116,7 +116,7 @@ def _first_centre(density: Density, beta: np.ndarray, bounds: np.ndarray) -> app
 
 
 def _straighten(bound: _Bound, best: np.ndarray) -> transform.Reparameterisation:
-    """Centre the reparameterisation on `best`, whiten the spread, and let the other coordinates follow it."""
+    """Centre the coordinates on `best`, whiten the spread, and let the others follow it."""
     density, reparam, k = bound.density, bound.reparam, bound.density.k
     origin = bound.best(best, 0.0).x
     if k == 0:
@@ -127,7 +127,7 @@ def _straighten(bound: _Bound, best: np.ndarray) -> transform.Reparameterisation
     values, axes = linalg.eigh((curvature + curvature.T) / 2)
     root = axes / np.sqrt(np.maximum(values, _LEAST_CURVATURE)) @ axes.T
 
-    spread, *others = (transform.locate(x, bound.tables).spread for x in (origin, *moved))
+    spread, *others = (transform.locate(x, bound.tables).s for x in (origin, *moved))
     shear = (moved - origin)[:, k:].T / np.maximum(np.diag(others - spread), 1e-300)
     widths = np.array([bound.log_widths(shift) for shift in (origin, *moved)])
     stretch = ((widths[1:] - widths[0]).T / _STEP @ root).clip(-_MOST_STRETCH, _MOST_STRETCH)
@@ -144,9 +144,9 @@ def find_expansion(density: Density, tables: Handle) -> sampled_intercepts.Expan
     """The coordinates of each cluster's b, from its conditional distribution at the origin."""
     point = transform.locate(np.zeros(density.size), tables)
     sigma, lam = density.sigma_and_lam(point)
-    eta, ones, zeros, starts = density.counts(point)
-    expansion, shares = expand_effects(density.family, eta, ones, zeros, starts, sigma, lam)
+    starts = density.starts
+    expansion, shares = expand_effects(density.family, density.rows_at(point), starts, sigma, lam)
     score, information, third = expansion
     weights = shares * np.repeat(information, np.diff(starts))
-    score = score + np.add.reduceat(weights * eta, starts[:-1])
+    score = score + np.add.reduceat(weights * point.eta, starts[:-1])
     return sampled_intercepts.Expansion(score, information, third, weights)
