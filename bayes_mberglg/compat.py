@@ -86,9 +86,11 @@ def loo(idata: Any, counts: np.ndarray | None = None) -> Any:
     many clusters go through in blocks. A result with blocks or copies has no `log_weights`.
     """
     posterior, log_likelihood = (groups(idata)[name] for name in ("posterior", "log_likelihood"))
-    sizes, results, fitted = log_likelihood.sizes, [], 0.0
+    sizes = log_likelihood.sizes
+    results, fitted = [], 0.0
     counts = np.ones(sizes["cluster"], dtype=np.int64) if counts is None else counts
-    draws, copied = sizes["chain"] * sizes["draw"], bool((counts != 1).any())
+    draws = sizes["chain"] * sizes["draw"]
+    copied = bool((counts != 1).any())
     blocks = 1 + draws * len(counts) // _LOO_CELLS
     for block in np.array_split(np.arange(len(counts)), min(blocks, -(-len(counts) // 4))):
         # ArviZ reads its input twice, and a lazy array would be computed both times.

@@ -44,9 +44,11 @@ class Diagnosis:
 
 def warn(message: str) -> None:
     """Issue a FitWarning that points at the user's line."""
-    level, frame = 1, inspect.currentframe()
+    level = 1
+    frame = inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     warnings.warn(message, FitWarning, stacklevel=level)
 
 

@@ -166,7 +166,8 @@ class Model:
             On separation, a scale at 0, or data that cannot determine the parameters.
         """
         check_choice("engine", engine, ("native", "pymc"))
-        family, estimate = replace(self.family, integration=integration), None
+        family = replace(self.family, integration=integration)
+        estimate = None
         if engine == "pymc":
             if integration != "exact":
                 raise ValueError("engine='pymc' integrates exactly. Use the native engine.")

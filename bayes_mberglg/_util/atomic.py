@@ -20,7 +20,8 @@ def write_file(path: str | os.PathLike[str], content: str | bytes | memoryview) 
     Returns the path, with `~` expanded.
     """
     given = Path(path).expanduser()
-    target, failure = given.resolve(), f"Cannot write {str(path)!r}"
+    target = given.resolve()
+    failure = f"Cannot write {str(path)!r}"
     if not target.parent.is_dir():
         raise WriteError(f"{failure}: its folder does not exist.")
     if target.exists() and not target.is_file():

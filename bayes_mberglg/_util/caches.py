@@ -29,14 +29,16 @@ def _is_writable(folder: Path) -> bool:
 
 
 def _scratch() -> str:
-    folder, owner = tempfile.mkdtemp(prefix="mberglg-"), os.getpid()
+    folder = tempfile.mkdtemp(prefix="mberglg-")
+    owner = os.getpid()
     atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
     return folder
 
 
 def find_place_to_compile() -> None:
     """Give PyTensor, and this process's workers, a temporary folder if its own cannot be made."""
-    flags, home = os.environ.get("PYTENSOR_FLAGS", ""), Path(os.path.expanduser("~"))
+    flags = os.environ.get("PYTENSOR_FLAGS", "")
+    home = Path(os.path.expanduser("~"))
     chosen = "compiledir" in flags or os.path.exists(os.getenv("PYTENSORRC", home / ".pytensorrc"))
     if os.name != "posix" or chosen or "pytensor" in sys.modules:
         return

@@ -43,7 +43,8 @@ def _bar(stack: ExitStack, label: str, total: int) -> Callable[[int], None] | No
     # Rich's own notebook display is a widget, which leaves "Output()" in the saved file.
     from IPython.display import display
 
-    handle, drawn = display(bar.get_renderable(), display_id=True), -1
+    handle = display(bar.get_renderable(), display_id=True)
+    drawn = -1
     stack.callback(handle.update, {"text/plain": ""}, raw=True)
 
     def show(done: int) -> None:
@@ -57,11 +58,13 @@ def _bar(stack: ExitStack, label: str, total: int) -> Callable[[int], None] | No
 
 
 def _log(label: str, total: int, start: float) -> Callable[[int], None]:
-    last_time, last_tenth = start, -1
+    last_time = start
+    last_tenth = -1
 
     def show(done: int) -> None:
         nonlocal last_time, last_tenth
-        now, tenth = time.perf_counter(), 10 * done // total
+        now = time.perf_counter()
+        tenth = 10 * done // total
         if now - last_time > _LOG_SECONDS and tenth > last_tenth and done < total:
             last_time, last_tenth = now, tenth
             print(f"{label}: {done / total:.0%} after {now - start:.0f} s", file=sys.stderr)

@@ -6,9 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 # Control characters, line separators, overrides of the writing direction, and what XML forbids.
-_UNSAFE = re.compile(
-    r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]",
-)
+_UNSAFE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 _MOST_EXTRA_DECIMALS = 6
 
 

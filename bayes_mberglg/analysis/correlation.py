@@ -44,7 +44,8 @@ def _given_common_factor(
     `eta` and `variance` have shape (2, θs, pairs). A common factor makes the rows independent.
     """
     rho = np.clip(covariance / np.sqrt(np.maximum(variance.prod(axis=0), 1e-300)), -1.0, 1.0)
-    loading, rest = np.sqrt(variance * np.abs(rho)), variance * (1 - np.abs(rho))
+    loading = np.sqrt(variance * np.abs(rho))
+    rest = variance * (1 - np.abs(rho))
     loading[1] *= np.sign(rho)
     rest[rest < 1e-12] = 0.0
     sharpness = np.abs(loading) / np.sqrt(1 + rest)
@@ -69,13 +70,15 @@ def _given_normal_effects(
     inside = np.hypot(u[:, None], v) < _REACH
     weights = np.outer(u_weights, v_weights)[inside]
     u, v = (nodes[inside] for nodes in np.broadcast_arrays(u[:, None], v))
-    chances, step = np.empty((3, *covariance.shape)), max(_BATCH_CELLS // len(u), 1)
+    chances = np.empty((3, *covariance.shape))
+    step = max(_BATCH_CELLS // len(u), 1)
     b_params_by_draw = np.column_stack([at.parameters.sigma, at.parameters.lam])
     for s, b_params in enumerate(b_params_by_draw[:, : len(at.family.intercept_names)]):
         for run in (slice(k, k + step) for k in range(0, covariance.shape[1], step)):
             nodes = eta[:, s, run, None] + apart[:, s, run, None] * u + common[s, run, None] * v
             rows = np.concatenate([nodes.ravel(), np.moveaxis(nodes, 0, -1).ravel()])
-            ones, starts = np.ones(len(rows)), starts_of(np.repeat([1, 1, 2], nodes[0].size))
+            ones = np.ones(len(rows))
+            starts = starts_of(np.repeat([1, 1, 2], nodes[0].size))
             logp = evaluate(at.family, Rows(rows, ones, 0 * ones), starts, b_params.copy())[0]
             chances[:, s, run] = np.exp(logp).reshape(3, -1, len(u)) @ weights
     return chances
@@ -102,13 +105,15 @@ def _summaries(
     draws: Draws, rows: np.ndarray, pairs: np.ndarray, shared: np.ndarray, level: float
 ) -> np.ndarray:
     """Summaries for the pairs (2, m) of rows [X, offset, Z] that share the marked groupings."""
-    layout, p = draws.layout, len(draws.layout.terms)
+    layout = draws.layout
+    p = len(draws.layout.terms)
     X, offset, Z = rows[:, :p], rows[:, p], rows[:, p + 1 :]
     mask = np.repeat(shared, [len(grouping.columns) for grouping in layout.groupings]) * 1.0
     draws = draws.thinned(draws.budget(len(draws.thetas), _MOST_DRAWS))
 
     def quantity(at: Marginal) -> np.ndarray:
-        eta, loadings = at.predictor(X, offset), at.parameters.loadings(Z)
+        eta = at.predictor(X, offset)
+        loadings = at.parameters.loadings(Z)
         parts = [
             _correlations(
                 at,
@@ -136,7 +141,8 @@ def _with_enclosing(groupings: Sequence[Grouping], chosen: Sequence[Grouping]) -
 
 def of_average_rows(design: Design, draws: Draws, level: float) -> dict[str, np.ndarray]:
     """For each grouping, the correlation of two average rows in one of its levels."""
-    groupings, pair = draws.layout.groupings, np.zeros((2, 1), dtype=int)
+    groupings = draws.layout.groupings
+    pair = np.zeros((2, 1), dtype=int)
     row = design.shares @ np.column_stack([design.X, design.offset, design.Z])
     return {
         g.name: _summaries(draws, row[None], pair, _with_enclosing(groupings, [g]), level)[0]
@@ -162,7 +168,8 @@ def _sharing(
     if not names or not set(names) <= set(by_name):
         raise DataError(f"shared= takes groupings among {quoted(by_name)}, not {shared!r}.")
     always = _with_enclosing(groupings, [by_name[name] for name in names])
-    marks, labelled = np.tile(always, (pairs.shape[1], 1)), []
+    marks = np.tile(always, (pairs.shape[1], 1))
+    labelled = []
     for k in np.flatnonzero(~always).tolist() if shared is None else ():
         if (same := _same_labels(data, groupings[k].name, pairs)) is not None:
             marks[same] |= _with_enclosing(groupings, [groupings[k]])
@@ -184,7 +191,8 @@ def correlation(design: Design, draws: Draws, data: Any, shared: Any, level: flo
             f"cluster's visits. It got {len(rows.kept)}, of which {len(rows.X)} are complete."
         )
     pairs = np.array(list(combinations(range(len(rows.X)), 2))).T
-    table, note = np.zeros((pairs.shape[1], 3)), "The model has no random effect."
+    table = np.zeros((pairs.shape[1], 3))
+    note = "The model has no random effect."
     if groupings := draws.layout.groupings:
         matrix = np.column_stack([rows.X, rows.offset, rows.Z])
         examples, kinds = distinct_rows(matrix, rows.offset)

@@ -34,7 +34,9 @@ def one_step(design: Design, family: Family, optimum: Optimum, codes: np.ndarray
     if not design.groupings:  # The rows are independent, so their moves add up.
         moves = dfbetas(design, family, optimum).theta
         return -np.column_stack([np.bincount(codes, column) for column in moves.T])
-    layout, levels, block = Layout.of(design, family), _members(codes), blocks_of(design.groupings)
+    layout = Layout.of(design, family)
+    levels = _members(codes)
+    block = blocks_of(design.groupings)
     owners = block[[rows[0] for rows in levels]]
     if len(levels) == block.max() + 1:
         return -dfbetas(design, family, optimum).theta[owners]
@@ -68,7 +70,8 @@ def _scores(
     design: Design, family: Family, optimum: Optimum, parts: list[np.ndarray]
 ) -> np.ndarray:
     """The gradient in the free vector for each set of rows, taken as a data set of its own."""
-    out, rows = np.zeros((len(parts), len(optimum.theta))), np.concatenate(parts)
+    out = np.zeros((len(parts), len(optimum.theta)))
+    rows = np.concatenate(parts)
     if not len(rows):
         return out
     part = np.repeat(np.arange(len(parts)), [len(own) for own in parts])

@@ -164,7 +164,8 @@ def envelope(
         )
     design = replace(source.design, encoder=None, frame=source.design.frame[[]])  # light to send
     family, thetas = source.family, source.draws.centre
-    count, theta = len(source.sizes if kind == "cluster" else design.y), thetas.mean(axis=0)
+    count = len(source.sizes if kind == "cluster" else design.y)
+    theta = thetas.mean(axis=0)
     task: Callable[[np.random.Generator], np.ndarray | None]
     if reason:
         task = partial(_normal_curve, count)

@@ -30,10 +30,13 @@ def median_gap(variance: np.ndarray, sigma: np.ndarray, lam: np.ndarray) -> np.n
 
     The difference's characteristic function is known, and is inverted by the midpoint rule.
     """
-    sd, gap = np.sqrt(2 * variance), np.full(len(variance), _NORMAL_QUARTILE)
+    sd = np.sqrt(2 * variance)
+    gap = np.full(len(variance), _NORMAL_QUARTILE)
     skewed = (np.abs(lam) > 1e-3) & (np.abs(sigma) > 1e-6 * sd) & (sd > 0)
     if skewed.any():
-        t, sigma, lam = _FREQUENCIES, (sigma / np.where(skewed, sd, 1))[skewed], lam[skewed]
+        t = _FREQUENCIES
+        sigma = (sigma / np.where(skewed, sd, 1))[skewed]
+        lam = lam[skewed]
         k, normal = lam[:, None] ** -2, 1 - 2 * glg.var(0.0, sigma, lam)[:, None]
         of_b = special.loggamma(k + 1j * np.outer(sigma / lam, t)).real - special.gammaln(k)
         weights = np.exp(2 * of_b - normal * t**2 / 2) * 2 * _FREQUENCY_STEP / np.pi
@@ -55,9 +58,11 @@ def heterogeneity(design: Design, draws: Draws, combined: bool, level: float) ->
             "This model has no random effect, so its groups do not differ. Fit one with a term "
             "such as (1 | id), and a random_effect other than 'none'."
         )
-    names, members = [grouping.name for grouping in groupings], np.eye(len(groupings))
+    names = [grouping.name for grouping in groupings]
+    members = np.eye(len(groupings))
     if combined:
-        names, members = [" + ".join(names)], np.ones((1, len(groupings)))
+        names = [" + ".join(names)]
+        members = np.ones((1, len(groupings)))
 
     # Each measure is a rising function of a multiple of the sd, where the delta method is used.
     def sd(at: Marginal) -> np.ndarray:
@@ -99,7 +104,8 @@ def r2(design: Design, draws: Draws) -> pd.Series:
     """The series behind `Fit.r2`."""
     shares = np.full(2, np.nan)
     if not len(draws.unbounded):
-        at, centred = draws.models[0], design.X - design.shares @ design.X
+        at = draws.models[0]
+        centred = design.X - design.shares @ design.X
         root = np.linalg.qr(centred * np.sqrt(design.shares)[:, None], mode="r")
         fixed = np.square(at.parameters.beta @ root.T).sum(axis=1)
         fixed *= design.nobs / max(design.nobs - 1, 1)

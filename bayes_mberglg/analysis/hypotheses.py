@@ -38,7 +38,8 @@ def _with_aliases(text: str, names: Sequence[str], aliased: Sequence[str]) -> st
     spellings = {name.replace("`", ""): name for name in (*names, *aliased)}
     spellings |= {name: name for name in (*names, *aliased)}
     known = "|".join(map(re.escape, sorted(spellings, key=len, reverse=True)))
-    whole, other = rf"(?<![\w.])({known})(?![\w.:\[(])", r"(?<![\w.])[^\W\d][^\s=,+*/)-]*"
+    whole = rf"(?<![\w.])({known})(?![\w.:\[(])"
+    other = r"(?<![\w.])[^\W\d][^\s=,+*/)-]*"
 
     def alias(match: re.Match[str]) -> str:
         name = spellings.get(match.group(1) or match.group(2) or "")

@@ -68,7 +68,8 @@ def _distance(changes: np.ndarray, cov: np.ndarray) -> np.ndarray:
     """Cook's distance, over the parameters that have a standard error."""
     errors = np.sqrt(np.diag(cov))
     valid = errors > 0
-    scaled, errors = changes[:, valid] / errors[valid], errors[valid]
+    scaled = changes[:, valid] / errors[valid]
+    errors = errors[valid]
     inverse = np.linalg.inv(cov[np.ix_(valid, valid)] / errors / errors[:, None])
     return np.sum(scaled @ inverse * scaled, axis=1) / valid.sum()
 
@@ -108,7 +109,8 @@ def _by_refits(draws: NormalDraws, design: Design, levels: Levels, refits: int) 
             "This fit found no maximum, so no cluster's influence on it is defined. See its "
             "summary(), then simplify the model or use sample()."
         )
-    design, examples = replace(design, frame=design.frame[[]]), levels.examples
+    design = replace(design, frame=design.frame[[]])
+    examples = levels.examples
     one_step = deletion.one_step(design, family, optimum, levels.codes)[examples]
     exact, method = np.full(one_step.shape, np.nan), np.full(len(examples), "one-step", object)
     ranked = np.argsort(-_distance(one_step, optimum.cov), kind="stable")
@@ -120,7 +122,8 @@ def _by_refits(draws: NormalDraws, design: Design, levels: Levels, refits: int) 
         elif _empty_periods(again) - _empty_periods(optimum):  # a coefficient is then infinite
             method[kind] = "one-step: a refit empties a period"
         else:
-            exact[kind], method[kind] = again.theta - optimum.theta, "refit"
+            exact[kind] = again.theta - optimum.theta
+            method[kind] = "refit"
     return _Moves(optimum.cov, one_step, exact, method)
 
 
@@ -133,7 +136,8 @@ def _by_weights(draws: PosteriorDraws, design: Design, levels: Levels, refits: i
     if not levels.are_clusters:
         draws = draws.thinned(_SLOW_DRAWS)
         pointwise = deletion.level_loglik(design, draws, levels.codes)[None]
-    examples, centred = levels.examples, draws.thetas - draws.thetas.mean(axis=0)
+    examples = levels.examples
+    centred = draws.thetas - draws.thetas.mean(axis=0)
     one_step, exact = np.empty((2, len(examples), centred.shape[1]))
     k = np.empty(len(examples))
     for batch in draws.batches(len(examples)):

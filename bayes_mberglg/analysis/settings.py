@@ -28,7 +28,8 @@ def _shortened(pair: list[Any]) -> list[Any]:
     """Two numbers, to be shown to three digits of their distance if that is shorter."""
     if not all(isinstance(value, float) for value in pair):
         return pair
-    places, shown = max(2 - int(np.floor(np.log10(pair[1] - pair[0]))), 0), []
+    places = max(2 - int(np.floor(np.log10(pair[1] - pair[0]))), 0)
+    shown = []
     for value in pair:
         if len(text := f"{value:z.{places}f}") < len(label(value)):
             value = Quartile(value)
@@ -109,7 +110,8 @@ def column(design: Design, variable: str) -> pd.Series:
 def distribution(design: Design, variable: str) -> tuple[pd.Index, np.ndarray, np.ndarray]:
     """The sorted values present, their shares of the outcomes, and each row's place or -1."""
     values = column(design, variable)
-    present, places = ~is_missing(values), np.full(len(values), -1)
+    present = ~is_missing(values)
+    places = np.full(len(values), -1)
     places[present], distinct = sorted_codes(values[present])
     shares = np.bincount(places[present], design.shares[present])
     return distinct, shares / shares.sum(), places
@@ -143,11 +145,13 @@ def _encodings(design: Design, variable: str, values: Sequence[Any]) -> np.ndarr
 def _told_apart(design: Design, variable: str, quartiles: np.ndarray) -> list[Any] | None:
     """Values that differ in the design, or None if the quartiles will do."""
     distinct, shares, places = distribution(design, variable)
-    measured, tried = is_measured(design, variable), np.arange(len(distinct))
+    measured = is_measured(design, variable)
+    tried = np.arange(len(distinct))
     if measured and len(distinct) > _MOST_CANDIDATES:
         spread = _quantiles(shares, np.linspace(0, 1, _MOST_CANDIDATES))
         tried = np.setdiff1d([*spread, *quartiles, *places[_witnesses(design).ravel()]], [-1])
-    values, weights = distinct[tried].tolist(), np.add.reduceat(shares, tried)
+    values = distinct[tried].tolist()
+    weights = np.add.reduceat(shares, tried)
     encodings = _encodings(design, variable, values)
     kinds = pd.factorize(pd.Index([(row + 0.0).tobytes() for row in encodings]))[0]
     missing = [None] * bool((places < 0).any())

@@ -25,7 +25,8 @@ _LLF_SLACK = 0.1
 
 def _independent(columns: np.ndarray) -> list[int]:
     """The positions of the columns that are not combinations of earlier ones."""
-    basis, kept = columns[:, :0], []
+    basis = columns[:, :0]
+    kept = []
     for k, column in enumerate(columns.T):
         rest = column - basis @ (basis.T @ column)
         rest -= basis @ (basis.T @ rest)
@@ -53,10 +54,12 @@ def _sizes(design: Design) -> np.ndarray:
 
 def wald_test(design: Design, draws: NormalDraws, text: str | Sequence[str]) -> pd.Series:
     """The series behind `MLFit.wald_test`."""
-    layout, p = draws.layout, len(design.terms)
+    layout = draws.layout
+    p = len(design.terms)
     L, values = hypotheses.parse(text, layout.names, design.aliased)
     sizes = np.append(_sizes(design), np.ones(layout.size - p))
-    kept, gaps = _independent((L / sizes).T), L @ draws.centre[0] - values
+    kept = _independent((L / sizes).T)
+    gaps = L @ draws.centre[0] - values
     if len(_independent(np.column_stack([L / sizes, values]).T)) > len(kept):
         raise DataError(f"The hypotheses {text!r} contradict one another.")
     implied = np.linalg.lstsq(L / sizes, values)[0] / sizes
@@ -68,7 +71,8 @@ def wald_test(design: Design, draws: NormalDraws, text: str | Sequence[str]) -> 
                 f"{layout.names[k]} = {implied[k].round(6) + 0:g} is not inside that parameter's "
                 "range, so a Wald test is not valid. Fit the smaller model, and use compare()."
             )
-    statistic, errors = np.nan, np.sqrt(np.diag(draws.optimum.cov))
+    statistic = np.nan
+    errors = np.sqrt(np.diag(draws.optimum.cov))
     runs = np.abs(draws.unbounded @ L.T) > 1e-6 * np.outer(
         np.linalg.norm(draws.unbounded * sizes, axis=1), np.linalg.norm(L / sizes, axis=1)
     )
@@ -93,7 +97,8 @@ class _Terms:
         """The terms of a design."""
         if not design.aliased:
             return cls(design, np.eye(len(design.terms)))
-        full, scaled = design.encode(design.frame).full_X, design.X / _sizes(design)
+        full = design.encode(design.frame).full_X
+        scaled = design.X / _sizes(design)
         spans = np.linalg.lstsq(scaled, full)[0]
         for k, column in enumerate(design.full_columns):
             if column.name in design.terms:
@@ -103,7 +108,8 @@ class _Terms:
 
     def submodels(self) -> dict[str, tuple[tuple[int, ...], tuple[int, ...]]]:
         """For each term, the columns of the models without and with it, less what contains it."""
-        columns, models = self.design.full_columns, {}
+        columns = self.design.full_columns
+        models = {}
         for term, own in {c.term: set(c.variables) for c in columns if c.term != INTERCEPT}.items():
             others = [k for k, c in enumerate(columns) if not own <= set(c.variables)]
             larger = sorted(others + [k for k, c in enumerate(columns) if c.term == term])
@@ -142,7 +148,8 @@ def _wald_statistic(terms: _Terms, draws: NormalDraws) -> _Statistic:
 
 def _ratio_statistic(terms: _Terms, family: Family, optimum: Optimum) -> _Statistic:
     """Twice the difference between the two submodels' log-likelihoods, each refitted once."""
-    design, p = terms.design, len(terms.design.terms)
+    design = terms.design
+    p = len(terms.design.terms)
 
     def trusted(found: Optimum) -> float:
         names = {diagnosis.name for diagnosis in found.diagnoses}
@@ -154,7 +161,8 @@ def _ratio_statistic(terms: _Terms, family: Family, optimum: Optimum) -> _Statis
             return trusted(optimum)
         X = np.ascontiguousarray(design.X @ (terms.spans[:, columns] / _sizes(design)[:, None]))
         names = tuple(design.full_columns[k].name for k in columns)
-        smaller, start = replace(design, X=X, terms=names, encoder=None), None
+        smaller = replace(design, X=X, terms=names, encoder=None)
+        start = None
         if optimum.converged and not optimum.diagnoses and family.random_effect != "glg":
             beta = np.linalg.lstsq(X, design.X @ optimum.theta[:p])[0]
             start = np.append(beta, optimum.estimate[p:])
@@ -186,7 +194,8 @@ def anova(design: Design, draws: NormalDraws, test: str, robust: bool) -> pd.Dat
     check_choice("test", test, ("lr", "wald"))
     if robust and test == "lr":
         raise ValueError("A likelihood-ratio test has no robust form. Use test='wald'.")
-    terms, records = _Terms.of(design), {}
+    terms = _Terms.of(design)
+    records = {}
     if test == "wald":
         statistic = _wald_statistic(terms, draws)
     else:

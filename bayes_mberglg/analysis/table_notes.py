@@ -20,7 +20,8 @@ class FrameWithNote(pd.DataFrame):
         return printable(f"{super().__repr__()}\n\n{note}".rstrip("\n"))
 
     def _repr_html_(self) -> str | None:
-        table, note = super()._repr_html_(), self.attrs.get("note")
+        table = super()._repr_html_()
+        note = self.attrs.get("note")
         return f"{table}<p><small>{escape(note)}</small></p>" if table and note else table
 
 

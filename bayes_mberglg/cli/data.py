@@ -52,7 +52,8 @@ def _read(
         unreadable = [c for c in columns if isinstance(c, IfPresent) and repr(c) in str(error)]
         if isinstance(error, StrayWords) and error.column in factors:
             text = [*options.get("text", ()), error.column]
-            factors, options = factors - set(text), options | {"text": text}
+            factors = factors - set(text)
+            options = options | {"text": text}
         elif unreadable:
             columns = [name for name in columns if name not in unreadable]
         else:

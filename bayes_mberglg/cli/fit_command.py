@@ -125,7 +125,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     """Read the file, fit, print the result and write the files that were asked for."""
     _check(args)
-    fit, tests = _fit(args), None
+    fit = _fit(args)
+    tests = None
     # The files come first, so that a closed pipe cannot lose them; a failed one still prints.
     try:
         _write(fit, args)

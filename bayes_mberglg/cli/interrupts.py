@@ -14,7 +14,8 @@ _RETRY_SECONDS = 0.05
 @contextmanager
 def watched() -> Iterator[threading.Event]:
     """Raise KeyboardInterrupt on SIGINT as usual, and also set the event that is yielded."""
-    interrupted, usual_hook = threading.Event(), sys.unraisablehook
+    interrupted = threading.Event()
+    usual_hook = sys.unraisablehook
     in_main = threading.current_thread() is threading.main_thread()
     if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield interrupted

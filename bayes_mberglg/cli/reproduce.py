@@ -23,7 +23,8 @@ def run(args: argparse.Namespace) -> None:
     """Print the tables, the ranking by exact likelihood, and toenail's posterior."""
     from .. import datasets, paper
 
-    names, absent = list(paper.STUDIES), None
+    names = list(paper.STUDIES)
+    absent = None
     try:
         datasets.load("arthritis", download=args.download)
     except DataError as error:
@@ -65,7 +66,8 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _verdict(ranking: "pd.DataFrame") -> str:
-    printed, best = ranking["printed_aic"].idxmin(), ranking.index[0]
+    printed = ranking["printed_aic"].idxmin()
+    best = ranking.index[0]
     gap = ranking.loc[printed, "delta_aic"]
     if printed == best:
         return f"The lowest AIC belongs to {best}, as in the paper."

@@ -59,7 +59,8 @@ def run(args: argparse.Namespace) -> None:
 
     from ..simulation import published, study
 
-    numbers, folder = sorted(set(args.scenarios)), args.output.expanduser()
+    numbers = sorted(set(args.scenarios))
+    folder = args.output.expanduser()
     result = study(
         published.scenarios(numbers, args.visits),
         published.CLUSTERS,

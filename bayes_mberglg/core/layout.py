@@ -114,7 +114,9 @@ class Layout:
 
     def from_free(self, free: np.ndarray) -> Parameters:
         """Read free vectors, whose last axis is the parameters."""
-        p, first, lead = len(self.terms), self.first_entry, free.shape[:-1]
+        p = len(self.terms)
+        first = self.first_entry
+        lead = free.shape[:-1]
         b_params = free[..., p:first] @ self.family.to_sigma_lam.T[: first - p]
         factors = tuple(np.zeros((*lead, *[len(g.columns)] * 2)) for g in self.groupings)
         for k, (index, i, j) in enumerate(self.entries, first):
@@ -155,11 +157,14 @@ class Layout:
         raw = self.from_free(np.asarray(thetas, dtype=float))
         if not self.is_multilevel:
             return raw
-        sigma, factors = raw.sigma, []
+        sigma = raw.sigma
+        factors = []
         for index, matrix in enumerate(raw.factors):
-            sds, factor = np.abs(np.diagonal(matrix, 0, -2, -1)), _correlation_factor(matrix)
+            sds = np.abs(np.diagonal(matrix, 0, -2, -1))
+            factor = _correlation_factor(matrix)
             if index == 0 and self.has_intercept:
-                own, spread = factor[..., 0, 0].copy(), np.sqrt(glg.var(0.0, sigma, raw.lam))
+                own = factor[..., 0, 0].copy()
+                spread = np.sqrt(glg.var(0.0, sigma, raw.lam))
                 if self.intercept_names == ("sigma",):  # the sd of the whole intercept, as in lme4
                     sds[..., 0], sigma = spread, spread * own
                 else:
@@ -183,8 +188,10 @@ def _correlation_factor(correlations: np.ndarray) -> np.ndarray:
         left = np.ones(factor.shape[:-2])
         for j in reversed(range(i + 1, factor.shape[-1])):
             rest = correlations[..., i, j] - (factor[..., i, :] * factor[..., j, :]).sum(axis=-1)
-            pivot, room = factor[..., j, j], np.sqrt(left)
+            pivot = factor[..., j, j]
+            room = np.sqrt(left)
             value = np.where(pivot > 1e-7, rest / np.maximum(pivot, 1e-7), 0.0).clip(-room, room)
-            factor[..., i, j], left = value, np.maximum(left - value**2, 0.0)
+            factor[..., i, j] = value
+            left = np.maximum(left - value**2, 0.0)
         factor[..., i, i] = np.sqrt(left)
     return factor

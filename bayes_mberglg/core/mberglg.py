@@ -57,7 +57,8 @@ def broadcast_clusters(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Broadcast to η[..., row] and λ[..., cluster], and return each row's cluster too."""
     if groups is None:
-        lam, n = lam[..., None], 1
+        lam = lam[..., None]
+        n = 1
     else:
         codes = group_codes(groups)
         n = int(codes.max(initial=-1)) + 1

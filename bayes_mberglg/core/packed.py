@@ -46,7 +46,8 @@ def distinct_rows(X: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.nda
     key = np.einsum("ij,j->i", X, np.sin(np.arange(1.0, X.shape[1] + 1))) + 0.577 * offset
     order = np.argsort(key)
     tied = np.flatnonzero(key[order[1:]] == key[order[:-1]])
-    left, right = order[tied], order[tied + 1]
+    left = order[tied]
+    right = order[tied + 1]
     same = offset[left] == offset[right]
     for column in X.T:
         same &= column[left] == column[right]
@@ -65,7 +66,8 @@ def _distinct_clusters(cells: np.ndarray, starts: np.ndarray) -> tuple[np.ndarra
         mixed ^= mixed >> np.uint64(29)
     hashes = np.add.reduceat(mixed, starts[:-1])
     _, first, kinds = np.unique(hashes, return_index=True, return_inverse=True)
-    own, sizes = np.arange(len(kinds)), np.diff(starts)
+    own = np.arange(len(kinds))
+    sizes = np.diff(starts)
     twin = np.where(sizes == sizes[first[kinds]], first[kinds], own)
     equal = (cells == cells[:, ranges(starts[twin], sizes)]).all(axis=0)
     twin = np.where(np.logical_and.reduceat(equal, starts[:-1]), twin, own)
@@ -86,7 +88,9 @@ def pack(
     if len(examples) == len(X):
         in_order = (cluster[1:] >= cluster[:-1]).all()
         rows = slice(None) if in_order else np.argsort(cluster, kind="stable")
-        ones, zeros, sizes = y[rows], (trials - y)[rows], np.bincount(cluster, minlength=n)
+        ones = y[rows]
+        zeros = (trials - y)[rows]
+        sizes = np.bincount(cluster, minlength=n)
         inverse = np.arange(n)
     else:
         codes, cell = np.unique(cluster * len(examples) + kinds, return_inverse=True)
@@ -94,9 +98,11 @@ def pack(
         cells = np.array([kind, np.bincount(cell, y), np.bincount(cell, trials - y)])
         starts = starts_of(np.bincount(owner, minlength=n))
         chosen, inverse = _distinct_clusters(cells, starts)
-        sizes, weights = np.diff(starts)[chosen], np.bincount(inverse, weights)
+        sizes = np.diff(starts)[chosen]
+        weights = np.bincount(inverse, weights)
         kept = ranges(starts[chosen], sizes)
-        rows, ones, zeros = examples[kind[kept]], cells[1, kept], cells[2, kept]
+        rows = examples[kind[kept]]
+        ones, zeros = cells[1, kept], cells[2, kept]
     # Every array is writable in type, so that each kernel is compiled for one signature.
     X, offset, ones, zeros, weights = (
         np.require(a, float, ["C", "W"]) for a in (X[rows], offset[rows], ones, zeros, weights)

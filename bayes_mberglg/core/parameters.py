@@ -36,7 +36,8 @@ class Parameters:
 
         `Z` holds the groupings' columns side by side. Without random effects Q is 0.
         """
-        parts, at = [np.zeros((*self.beta.shape[:-1], len(Z), 0))], 0
+        parts = [np.zeros((*self.beta.shape[:-1], len(Z), 0))]
+        at = 0
         for factor in self.factors:
             parts.append(Z[:, at : at + factor.shape[-1]] @ factor)
             at += factor.shape[-1]

@@ -100,7 +100,8 @@ def assemble(parsed: Formula, source: pd.DataFrame, options: DesignOptions) -> D
                 f"Every row has 0 trials or a {count} of 0, so there is nothing to fit."
             )
         dropped.append(empty_note(int(empty.sum()), count))
-        kept[kept], frame = ~empty, frame.take(np.flatnonzero(~empty))
+        kept[kept] = ~empty
+        frame = frame.take(np.flatnonzero(~empty))
         given = {argument: columns.plain(v[~empty], v.name) for argument, v in given.items()}
     if need_cluster:
         _check_cluster_is_no_factor(parsed, frame)

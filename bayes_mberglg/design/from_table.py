@@ -27,7 +27,9 @@ def design_from_table(
 
     The other `arguments` are the fields of `DesignOptions`. It raises a DataError, and never warns.
     """
-    source, options, name = as_pandas(data), DesignOptions(**arguments), period or "period"
+    source = as_pandas(data)
+    options = DesignOptions(**arguments)
+    name = period or "period"
     parsed = parse(formula, [*source.columns, name])
     if subject is False:
         if parsed.surv or period is not None or cut != UNCUT:

@@ -81,7 +81,8 @@ def _differences(predictors: Predictors) -> Iterator[str]:
                 "both agree."
             )
     for variable in variables.values():
-        given, levels = variable.contrasts, variable.levels or ()
+        given = variable.contrasts
+        levels = variable.levels or ()
         if (
             isinstance(given, NumberedBase)
             and given.base is None

@@ -98,7 +98,8 @@ def unweighted(design: Design) -> Design:
     """
     if (design.weights == 1).all():
         return design
-    counts, sizes = design.weights.astype(np.int64), np.bincount(design.cluster)
+    counts = design.weights.astype(np.int64)
+    sizes = np.bincount(design.cluster)
     if float(design.weights @ sizes) * (design.X.shape[1] + 4) > MAX_DESIGN_CELLS / 10:
         raise DataError(
             f"The weights stand for {design.n_clusters:,} clusters, too many to simulate one by "
@@ -126,6 +127,7 @@ def _with_clusters(design: Design, source: np.ndarray) -> Design:
     sizes = np.bincount(design.cluster)
     order = np.argsort(design.cluster, kind="stable")
     rows = order[ranges(starts_of(sizes)[source], sizes[source])]
-    whole, codes = design.take(rows), np.repeat(np.arange(len(source)), sizes[source])
+    whole = design.take(rows)
+    codes = np.repeat(np.arange(len(source)), sizes[source])
     groupings = tuple(replace(g, codes=codes, labels=g.labels[source]) for g in whole.groupings)
     return replace(whole, groupings=groupings, weights=np.ones(len(source)))

@@ -80,7 +80,8 @@ class GLGRV(SymbolicRandomVariable):
     @classmethod
     def rv_op(cls, mu: Any, sigma: Any, lam: Any, *, size: Any = None, rng: Any = None) -> Tensor:
         parameters = [special.as_float(x) for x in (mu, sigma, lam)]
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        rng = normalize_rng_param(rng)
+        size = normalize_size_param(size)
         if rv_size_is_none(size):
             size = implicit_size_from_params(*parameters, ndims_params=cls.ndims_params)
         # Stand-ins, because one variable is often passed as both sigma and lam.

@@ -47,7 +47,8 @@ class MBerGLGRV(SymbolicRandomVariable):
     @classmethod
     def rv_op(cls, eta: Any, lam: Any, codes: Any, *, size: Any = None, rng: Any = None) -> Tensor:
         parameters = [eta, lam, codes]
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        rng = normalize_rng_param(rng)
+        size = normalize_size_param(size)
         if rv_size_is_none(size):
             size = implicit_size_from_params(*parameters, ndims_params=cls.ndims_params)
         blanks = [x.type() for x in parameters]
@@ -93,7 +94,8 @@ def _mberglg_logp(op: MBerGLGRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
     shapes = [_known_shape(x)[:-1] for x in (value, eta, lam)]
     batch = pt.broadcast_shape(*shapes, _known_shape(pt.empty(size)), arrays_are_shapes=True)
     layout = ClusterOrder.of(codes)
-    n_rows, n_clusters = _known_shape(codes)[0], _known_shape(lam)[-1]
+    n_rows = _known_shape(codes)[0]
+    n_clusters = _known_shape(lam)[-1]
 
     def flat(x: Tensor) -> Tensor:
         return pt.broadcast_to(x, (*batch, _known_shape(x)[-1])).ravel() if batch else x
@@ -102,12 +104,14 @@ def _mberglg_logp(op: MBerGLGRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
         _require(x, pt.eq(x.shape[-1], n_rows), "The value, eta and groups differ in length.")
         for x in (value, eta)
     )
-    y, codes, starts = flat(value[..., layout.order]), layout.codes, layout.starts
+    y = flat(value[..., layout.order])
+    codes, starts = layout.codes, layout.starts
     if batch:
         copy = pt.cumsum(pt.ones(batch, dtype="int64").ravel())[:, None] - 1
         codes = (codes + n_clusters * copy).ravel()
         starts = pt.concatenate([[0], (starts[1:] + n_rows * copy).ravel()])
-    ones, zeros, lams = pt.eq(y, 1), pt.eq(y, 0), flat(lam)
+    ones, zeros = pt.eq(y, 1), pt.eq(y, 0)
+    lams = flat(lam)
     logp = ClusterLoglik(None)(
         flat(eta[..., layout.order]), ones, zeros, codes, starts, pt.abs(lams)
     )[0]
@@ -141,7 +145,8 @@ def _one_of(**pair: Any) -> tuple[str, Tensor]:
 
 def _stretch(x: Tensor, length: Any, message: str) -> Tensor:
     """Give the last axis this length, by repeating a single entry."""
-    x, length = pt.atleast_1d(x), pt.as_tensor(length)
+    x = pt.atleast_1d(x)
+    length = pt.as_tensor(length)
     known = x.type.shape[-1]
     if known == 1:
         return pt.broadcast_to(x, (*tuple(x.shape)[:-1], length))
@@ -271,7 +276,8 @@ class MBerGLG(Discrete):
         name, lam = _one_of(phi=phi, lam=lam)
         lam = 1 / pt.sqrt(lam) if name == "phi" else lam
         _refuse_split_clusters(groups, eta)
-        codes, shape = None, convert_shape(kwargs.get("shape"))
+        codes = None
+        shape = convert_shape(kwargs.get("shape"))
         if groups is not None:
             codes = cluster_codes(groups)
             rows = codes.type.shape[0] or codes.shape[0]

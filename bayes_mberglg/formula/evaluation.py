@@ -187,7 +187,8 @@ class Evaluation:
 
     def _left_out(self, node: ast.Call) -> np.ndarray:
         """The rows in which a call lacks a value that no test in its arguments provides for."""
-        name, parts = call_name(node), list(_arguments(node))
+        name = call_name(node)
+        parts = list(_arguments(node))
         if name in allowed.SELECTORS and node.args:
             return self._unknown(node.args[0])
         unknown = self._any_unknown(parts)

@@ -43,7 +43,8 @@ class _RTerms:
     """Recursive descent over algebra whose syntax has been checked."""
 
     def __init__(self, pieces: list[str]) -> None:
-        self.pieces, self.intercept = ["", *reversed(pieces)], True
+        self.pieces = ["", *reversed(pieces)]
+        self.intercept = True
 
     def sum(self, positive: bool) -> list[Term]:
         terms: list[Term] = []
@@ -68,7 +69,8 @@ class _RTerms:
         return terms
 
     def power(self, positive: bool) -> list[Term]:
-        piece, base = self.pieces.pop(), []
+        piece = self.pieces.pop()
+        base = []
         if piece == "(":
             base = self.sum(positive)
             self.pieces.pop()
@@ -90,7 +92,8 @@ def products_in_r(terms: Iterable[Term], factors: Collection[int]) -> list[Produ
     """How R codes each term: a factor has contrasts if an earlier term holds the rest of it."""
     terms = list(terms)
     earlier: list[set[int]] = [set()]
-    needs_constant, products = () not in terms, []
+    needs_constant = () not in terms
+    products = []
     for term in terms:
         reduced = {i: i in factors and any(set(term) - {i} <= e for e in earlier) for i in term}
         if needs_constant and (own := [i for i in term if i in factors]):

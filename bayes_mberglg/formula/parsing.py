@@ -198,7 +198,8 @@ def _tokens(text: str) -> Iterator[tuple[str, int]]:
         is_call = follows in ("(", "[") and bool(re.match(r"[\w.]", token))
         is_call |= token in _CALLS and text[match.end() :].lstrip().startswith("(")
         if start is None and (is_call or token == "{"):
-            start, depth = i, len(waiting)
+            start = i
+            depth = len(waiting)
         if token in _CLOSING:
             waiting.append(_CLOSING[token])
         elif token in _CLOSING.values() and (not waiting or waiting.pop() != token):
@@ -223,7 +224,8 @@ def _summands(tokens: list[str]) -> Iterator[tuple[list[str], list[str]]]:
             term.append(token)
         elif term:
             yield sign, term
-            sign, term = [token], []
+            sign = [token]
+            term = []
         else:
             sign.append(token)
     if not term:
@@ -311,7 +313,9 @@ def _random(sign: list[str], term: list[str], read: _Read) -> list[RandomTerm]:
         raise DataError(
             f"add each random term in brackets of its own, as in + (1 | id), not {text}"
         )
-    left, bar, right = inside[: bars[0]], inside[bars[0]], inside[bars[0] + 1 :]
+    left = inside[: bars[0]]
+    bar = inside[bars[0]]
+    right = inside[bars[0] + 1 :]
     if not left or not (effects := _terms(left, read)).expanded:
         raise DataError(f"{text} has no effect before the bar. For an intercept, write (1 | id)")
     return [RandomTerm(effects, group, bar == "|") for group in _groups(right, text, read)]

@@ -123,7 +123,9 @@ class _Parser:
     """Precedence climbing over a list of tokens."""
 
     def __init__(self, tokens: list[str], columns: Collection[str]) -> None:
-        self.tokens, self.at, self.columns = [*tokens, "", ""], 0, columns
+        self.tokens = [*tokens, "", ""]
+        self.at = 0
+        self.columns = columns
 
     @property
     def next(self) -> str:
@@ -193,7 +195,8 @@ class _Parser:
 
     def dotted(self, name: str) -> ast.expr:
         """Tell a name such as `body.mass` from attributes and methods, as in `day.dt.year`."""
-        parts, is_call = name.split("."), self.next == "("
+        parts = name.split(".")
+        is_call = self.next == "("
         for end in range(len(parts) - is_call, 1, -1):
             if ".".join(parts[:end]) in self.columns:
                 return _attributes(_name(".".join(parts[:end])), parts[end:])

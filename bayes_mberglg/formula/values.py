@@ -113,7 +113,8 @@ class NumbersForDates(DataError):
 
 def numbers_for_dates(values: pd.Series) -> NumbersForDates:
     """The error for this column, with the format that its first value suggests."""
-    name, example = values.name, as_text(values.dropna().iloc[0])
+    name = values.name
+    example = as_text(values.dropna().iloc[0])
     what, pattern = "a spreadsheet's day numbers", "Excel"
     if re.fullmatch(r"[12]\d{3}[01]\d[0-3]\d", example):
         what, pattern = "a year, month and day", "%Y%m%d"

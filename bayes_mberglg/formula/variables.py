@@ -163,7 +163,8 @@ class Variable:
     def _failure(self, table: PlainTable, error: Exception) -> DataError:
         """Say in the user's terms why the expression could not be computed."""
         read = [table.columns[name] for name in self.expression.names if name in table.columns]
-        reason, hint = str(error), ""
+        reason = str(error)
+        hint = ""
         if isinstance(error, values.NumbersForDates):
             # It may quote what was computed from a column, such as a difference.
             numeric = [column for column in read if column.dtype.kind in "iuf" and column.count()]

@@ -16,7 +16,8 @@ HOPELESS = ("constant_outcome", "constant_within_clusters")
 
 def diagnose_data(design: Design, family: Family) -> tuple[Diagnosis, ...]:
     """Name what is wrong with the outcomes or the groupings as a whole."""
-    layout, events = Layout.of(design, family), design.n_events
+    layout = Layout.of(design, family)
+    events = design.n_events
     if events in (0, design.nobs):
         message = (
             f"Constant outcome: {design.response_name!r} is {'always' if events else 'never'} an "
@@ -35,8 +36,10 @@ def _names(layout: Layout, index: int, column: int | None = None) -> tuple[str, 
 
 
 def _grouping(design: Design, layout: Layout, index: int) -> Iterator[Diagnosis]:
-    grouping, names = layout.groupings[index], _names(layout, index)
-    name, alone = grouping.name, len(layout.groupings) == 1
+    grouping = layout.groupings[index]
+    names = _names(layout, index)
+    name = grouping.name
+    alone = len(layout.groupings) == 1
     remedy = "use random_effect='none'" if alone else "remove its term from the formula"
     ones = np.bincount(grouping.codes, design.y)
     sizes = np.bincount(grouping.codes, design.trials)
@@ -66,7 +69,8 @@ def _grouping(design: Design, layout: Layout, index: int) -> Iterator[Diagnosis]
 def _constant_slopes(layout: Layout, index: int) -> Iterator[Diagnosis]:
     grouping = layout.groupings[index]
     for j in range(1, len(grouping.columns)) if grouping.has_intercept else ():
-        values, example = grouping.Z[:, j], np.empty(len(grouping.labels))
+        values = grouping.Z[:, j]
+        example = np.empty(len(grouping.labels))
         example[grouping.codes] = values
         if np.abs(values - example[grouping.codes]).max() <= 1e-12 * np.abs(values).max():
             column, name = grouping.columns[j], grouping.name

@@ -71,7 +71,8 @@ def inner_grouping(layout: Layout) -> int:
 
 def check_size(layout: Layout, inner: int) -> None:
     """Refuse crossed groupings whose joint distribution is too large to factorise."""
-    groupings, order = layout.groupings, elimination_order(layout.groupings, inner)
+    groupings = layout.groupings
+    order = elimination_order(layout.groupings, inner)
     nested = [groupings[a].is_within(groupings[b]) for a, b in pairwise(order)]
     crossed = [groupings[index] for index in order[[*nested, False].index(False) + 1 :]]
     if sum(len(g.labels) * len(g.columns) for g in crossed) <= limits.MAX_CROSSED_EFFECTS:

@@ -21,29 +21,14 @@ class Likelihood(ABC):
 
     It is a weighted sum over *blocks*, which are sets of rows that share no random effect with any
     other. Like blocks may be merged into one distinct block.
-
-    Attributes
-    ----------
-    packed : Packed
-        The rows in the order in which they are integrated.
-    block_weights : ndarray
-        How many blocks each distinct one stands for.
-    block_kinds : ndarray
-        The distinct block of each of the data's blocks.
-    method : str
-        The integration's name for a summary, if it needs one.
-    is_exact : bool
-        Whether every evaluation is quick and accurate to rounding, so that nothing is prepared.
-    follows_parameters : bool
-        Whether it is accurate anywhere, and not only near where it was last prepared.
     """
 
-    packed: Packed
-    block_weights: np.ndarray
-    block_kinds: np.ndarray
-    method = ""
-    is_exact = False
-    follows_parameters = True
+    packed: Packed  # the rows in the order in which they are integrated
+    block_weights: np.ndarray  # how many blocks each distinct one stands for
+    block_kinds: np.ndarray  # the distinct block of each of the data's blocks
+    method = ""  # the integration's name for a summary, if it needs one
+    is_exact = False  # whether every evaluation is quick and accurate to rounding
+    follows_parameters = True  # if not, it is accurate only near where it was last prepared
 
     @abstractmethod
     def value_and_grad(self, free: np.ndarray) -> tuple[float, np.ndarray]:

@@ -39,11 +39,13 @@ def residuals(
     ax : Axes, optional
     """
     check_choice("against", against, ("index", "fitted"))
-    design, values = fit.model.design, fit.residuals(kind, random_seed, order=order).to_numpy()
+    design = fit.model.design
+    values = fit.residuals(kind, random_seed, order=order).to_numpy()
     x: np.ndarray = np.arange(len(values))
     label = "Position of the " + ("cluster" if kind == "cluster" else "row")
     if against == "fitted":
-        x, label = average_risk(design, draws_of(fit)), "Fitted probability"
+        x = average_risk(design, draws_of(fit))
+        label = "Fitted probability"
         if kind == "cluster":
             x = np.bincount(design.cluster, x * design.trials)
             x /= np.bincount(design.cluster, design.trials)
@@ -68,11 +70,15 @@ def envelope(result: Envelope, *, detrend: bool | None = None, ax: Axes | None =
     """
     if not isinstance(result, Envelope):
         raise DataError("This plot takes what fit.envelope() returns.")
-    table, level = result.table, f"{100 * result.level:g}%"
-    x, what = table["quantile"], f"{result.kind.capitalize()} quantile residual"
+    table = result.table
+    level = f"{100 * result.level:g}%"
+    x = table["quantile"]
+    what = f"{result.kind.capitalize()} quantile residual"
     if len(table) > _MOST_ON_DIAGONAL if detrend is None else detrend:
-        table, what = table.sub(table["median"], axis=0), f"{what}, less its simulated median"
-    ax, y = style.axes(ax, "Normal quantile", what), table["observed"]
+        table = table.sub(table["median"], axis=0)
+        what = f"{what}, less its simulated median"
+    ax = style.axes(ax, "Normal quantile", what)
+    y = table["observed"]
     low, high = table["simultaneous_lower"], table["simultaneous_upper"]
     inside = y.between(low, high)
     style.points(ax, x[inside], y[inside]).set_markersize(np.clip(30 / len(x) ** 0.5, 1.8, 5))
@@ -105,7 +111,8 @@ def influence(table: pd.DataFrame, *, labels: int = 3, ax: Axes | None = None) -
     style.need_columns(table, ("distance", "method"), "fit.influence()")
     name = table.index.name or "row"
     ax = style.axes(ax, f"Position of {name}, in order of label", "Cook's distance")
-    places, distance = pd.factorize(table.index, sort=True)[0], table["distance"].to_numpy()
+    places = pd.factorize(table.index, sort=True)[0]
+    distance = table["distance"].to_numpy()
     style.stems(ax, places, 0, distance)
     style.points(ax, places, distance)
     doubtful = table["method"].str.contains("failed|unreliable").to_numpy()

@@ -108,9 +108,11 @@ def densities(
     shapes = np.atleast_1d(np.asarray(lam, dtype=float))
     if not (len(shapes) and np.isfinite(shapes).all() and 0 < sigma < np.inf):
         raise ValueError(f"lam must be finite and sigma positive, not {lam!r} and {sigma!r}.")
-    looks, entries = style.series(len(shapes), "densities"), []
+    looks = style.series(len(shapes), "densities")
+    entries = []
     low, high = -4 - 3 * max(shapes.max(), 0), 4 - 3 * min(shapes.min(), 0)
-    b, ax = sigma * np.linspace(low, high, 801), style.axes(ax, "Effect b", "Density")
+    b = sigma * np.linspace(low, high, 801)
+    ax = style.axes(ax, "Effect b", "Density")
     for shape, (colour, _, dash) in zip(shapes, looks, strict=True):
         line = ax.plot(b, np.exp(glg.logpdf(b, 0.0, sigma, shape)), color=colour, linestyle=dash)[0]
         entries.append((line, f"λ = {shape:.3g}".replace("-", "−")))

@@ -51,7 +51,8 @@ def coefficients(
         New text for columns, levels or parameters, as in `table`.
     ax : Axes, optional
     """
-    named, words = by_name(fits), Words.of(labels)
+    named = by_name(fits)
+    words = Words.of(labels)
     tables = [
         ratio_rows(fit, level, words) if ratios else estimates(fit, level, False, words)
         for fit in named.values()
@@ -128,7 +129,8 @@ def _write_at_edge(
     ax: Axes, places: np.ndarray, table: pd.DataFrame, colour: str, limits: tuple[float, float]
 ) -> None:
     for place, values in zip(places, table[COLUMNS].to_numpy(), strict=True):
-        right, shown = np.nanmax(values) > limits[1], with_interval(values, 2).replace("-", "−")
+        right = np.nanmax(values) > limits[1]
+        shown = with_interval(values, 2).replace("-", "−")
         ax.annotate(
             f"{shown} →" if right else f"← {shown}",
             (0.99 if right else 0.01, place),
@@ -161,7 +163,8 @@ def effects(
     own = ["variable", "contrast", "measure", *COLUMNS]
     check_choice("measure", measure, ("risk difference", "risk ratio", "odds ratio"))
     style.need_columns(table, own, "fit.effects()")
-    table, words = table[table["measure"] == measure], Words.of(labels)
+    table = table[table["measure"] == measure]
+    words = Words.of(labels)
     if table.empty:
         raise DataError(f"The table has no {measure}. The model needs a covariate to compare.")
     names, title = _contrast_names(table, words)

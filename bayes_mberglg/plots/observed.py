@@ -48,7 +48,8 @@ def _groups(source: Replicator, name: str) -> Groups:
 
 def _by_rate(source: Replicator, found: Groups) -> Groups:
     """The groups in the order of their fitted rates, and for equal ones of their observed."""
-    rate, design = source.rates(found.codes), source.design
+    rate = source.rates(found.codes)
+    design = source.design
     order = np.lexsort([rate(design.y), rate(design.trials * source.risk).round(9)])
     return Groups(np.argsort(order)[found.codes], [found.labels[k] for k in order])
 
@@ -60,7 +61,8 @@ def _limits(replicated: np.ndarray, level: float) -> np.ndarray:
 
 def _rates(source: Replicator, codes: np.ndarray, level: float, seed: Seed) -> np.ndarray:
     """Rows of observed and fitted rates, and the limits within which an observed one should be."""
-    rate, design = source.rates(codes), source.design
+    rate = source.rates(codes)
+    design = source.design
     replicated = source.statistics(rate, _REPLICATIONS, np.random.default_rng(seed))
     return np.vstack(
         [rate(design.y), rate(design.trials * source.risk), _limits(replicated, level)]
@@ -113,7 +115,8 @@ def rates(
         style.name_columns(ax, across.labels)
     width = _bar_width(ax, len(across.labels) * len(looks))
     shifts = 1.15 * width * (np.arange(len(looks)) - (len(looks) - 1) / 2) * (not unnamed)
-    joined, handles = measured is not None, []
+    joined = measured is not None
+    handles = []
     for k, (look, shift) in enumerate(zip(looks, shifts, strict=True)):
         own = owner == k
         handles.append(_draw_rates(ax, places[own], table[:, own], look, width, shift, joined))
@@ -136,9 +139,9 @@ def _rates_legend(ax: Axes, by: str | None, series: list[tuple[Any, str]], level
 
 def _measurement(source: Replicator, name: str) -> np.ndarray | None:
     """A column's values, if distances between them have a meaning."""
-    column, design = source.column(name), source.design
-    ids = _is_label(source, name) and name not in design.levels
-    if column.dtype.kind not in "iuf" or ids or len(design.levels.get(name, ())) > 12:
+    column = source.column(name)
+    ids = _is_label(source, name) and name not in source.design.levels
+    if column.dtype.kind not in "iuf" or ids or len(source.design.levels.get(name, ())) > 12:
         return None
     values = column.to_numpy(float, na_value=np.nan)
     return values if np.isfinite(values).all() else None
@@ -212,7 +215,8 @@ def totals(
     """
     source = _replicator(fit)
     source.need_whole_clusters("a plot of totals", "plots.rates")
-    design, rng = source.design, np.random.default_rng(random_seed)
+    design = source.design
+    rng = np.random.default_rng(random_seed)
     codes = design.cluster if group is None else named_grouping(design, group).codes
     name = group or design.cluster_name or "rows"
     sizes = np.bincount(codes, design.trials)
@@ -258,7 +262,8 @@ def _counted_totals(
         capped = np.minimum(np.bincount(codes, y), last).astype(np.int64)
         return np.bincount(capped, minlength=last + 1)
 
-    replicated, places = source.statistics(counts, _REPLICATIONS, rng), np.arange(last + 1)
+    replicated = source.statistics(counts, _REPLICATIONS, rng)
+    places = np.arange(last + 1)
     remark = f" (the last bar is {last} or more)" * int(last < largest)
     ax = style.axes(ax, f"Events per {name}{remark}", "Number of groups")
     bars = ax.bar(places, counts(design.y), 0.8, color=BLUE, alpha=0.55)

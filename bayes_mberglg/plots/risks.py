@@ -57,7 +57,8 @@ def predictions(
         New text for columns, the response included, or levels, as in `table`.
     ax : Axes, optional
     """
-    design, words = fit.model.design, Words.of(labels)
+    design = fit.model.design
+    words = Words.of(labels)
     values = _values(design, x, by, at)
     looks = style.series(len(values[by]) if by else 1, f"values of {by!r}", style.MOST_SERIES)
     table = fit.means(x, by=by, at=values, average=average, level=level)
@@ -146,8 +147,10 @@ def _has_steps(design: Design, name: str) -> bool:
 
 
 def _curves(ax: Axes, x: list[Any], parts: list[pd.DataFrame], looks: list[Look]) -> list[Any]:
-    order, handles = np.argsort(x), []
-    at, alpha = pd.Index(x)[order], 0.18 if len(parts) <= 4 else 0.6 / len(parts)
+    order = np.argsort(x)
+    handles = []
+    at = pd.Index(x)[order]
+    alpha = 0.18 if len(parts) <= 4 else 0.6 / len(parts)
     if at.dtype.kind == "m":
         at = at / pd.Timedelta(days=1)
         ax.set_xlabel(f"{ax.get_xlabel()} (days)")

@@ -46,7 +46,8 @@ class _Folder(textwrap.TextWrapper):
 
 def text(label: object, width: float = 60) -> str:
     """A user's label, folded into lines of `width` characters and otherwise shown as written."""
-    fold, whole = _Folder(max(int(width), 8)).wrap, visible(label)
+    fold = _Folder(max(int(width), 8)).wrap
+    whole = visible(label)
     lines = fold(whole)
     name, colon, rest = whole.partition(": ")
     if len(lines) > 1 and colon:  # a comparison reads best on a line of its own
@@ -170,7 +171,8 @@ def make_room_at_left(ax: Axes) -> None:
     figure = ax.figure.figure
     if figure.get_layout_engine() is not None:
         return
-    own, boxes = ax.bbox, [other.bbox for other in figure.axes]
+    own = ax.bbox
+    boxes = [other.bbox for other in figure.axes]
     edges = [b.x1 for b in boxes if b.x1 <= own.x0 and b.y0 < own.y1 and own.y0 < b.y1]
     free = (own.x0 - max(edges, default=0.0)) / figure.dpi
     x, y, whole, height = ax.get_position().bounds
@@ -218,7 +220,8 @@ def whole_ticks(*axis: Axis) -> None:
 
 def name_columns(ax: Axes, labels: Sequence[object]) -> None:
     """Label the positions 0, 1, ... of the horizontal axis: level if they fit, or else upright."""
-    count, longest = len(labels), max(len(visible(label)) for label in labels)
+    count = len(labels)
+    longest = max(len(visible(label)) for label in labels)
     word = max(len(part) for label in labels for part in visible(label).split(" "))
     each = inches(ax)[0] / count / CHARACTER - 1
     ax.set_xlim(-0.5, count - 0.5)

@@ -52,9 +52,11 @@ def survival(
     names = _names(table, curves, about, places) if labels is None else labels
     if len(names) != len(curves):
         raise ValueError(f"labels has {len(names)} names for {len(curves)} curves.")
-    looks, entries = style.series(len(curves), "curves"), []
+    looks = style.series(len(curves), "curves")
+    entries = []
     ax = style.axes(ax, title, "Probability of no event so far")
-    end, steps = times[np.isfinite(times)].max(initial=0.0), not about.get("interpolate")
+    end = times[np.isfinite(times)].max(initial=0.0)
+    steps = not about.get("interpolate")
     apart = _skips_periods(about, times[curves[0]], end)
     for rows, name, (colour, marker, dash) in zip(curves, names, looks, strict=True):
         rows = rows[np.isfinite(times[rows])]
@@ -63,11 +65,13 @@ def survival(
             ax.vlines(times[rows], lower, upper, color=colour)
             entries.append((ax.plot(times[rows], estimate, marker, color=colour)[0], name))
             continue
-        x, values = np.append(0.0, times[rows]), np.vstack([np.ones(3), table[COLUMNS].iloc[rows]])
+        x = np.append(0.0, times[rows])
+        values = np.vstack([np.ones(3), table[COLUMNS].iloc[rows]])
         shape = "steps-post" if steps else "default"
         entries.append((ax.plot(x, values[:, 0], color=colour, ls=dash, ds=shape)[0], name))
         if steps:  # The last value would otherwise have no width.
-            x, values = np.append(x, x[-1] + _TAIL * end), np.vstack([values, values[-1]])
+            x = np.append(x, x[-1] + _TAIL * end)
+            values = np.vstack([values, values[-1]])
             ax.hlines(values[-1, 0], *x[-2:], color=colour, linestyle=dash)
         _, lower, upper = values.T
         ax.fill_between(x, lower, upper, step="post" if steps else None, fc=colour, alpha=0.15)
@@ -155,9 +159,11 @@ def _kaplan_meier(
     found = [
         (about["observed"][k], c) for k, c in zip(places, colours, strict=True) if k is not None
     ]
-    name, found = "Kaplan-Meier", [(values, colour) for values, colour in found if values]
+    name = "Kaplan-Meier"
+    found = [(values, colour) for values, colour in found if values]
     if not found and about["overall"]:
-        name, found = "Kaplan-Meier, all subjects", [(about["overall"], style.GREY)]
+        name = "Kaplan-Meier, all subjects"
+        found = [(about["overall"], style.GREY)]
     marker = "o" if len(about["observed_at"]) <= 60 else ""
     look: dict[str, Any] = {"lw": 0.7, "marker": marker, "ms": 3.5, "mfc": "white", "mew": 0.9}
     for values, colour in found:

@@ -76,12 +76,14 @@ def table(
     check_level(level)
     check_choice("method", method, ("wald", "robust", "profile"))
     check_count("decimals", decimals, 0)
-    named, words = by_name([cast("Fit", fits), *more] if more else fits), Words.of(labels)
+    named = by_name([cast("Fit", fits), *more] if more else fits)
+    words = Words.of(labels)
     if ratios is None:
         ratios = all(fit.family.link.ratio for fit in named.values())
     intercept = any(fit.model.design.terms == (INTERCEPT,) for fit in named.values())
     found = [estimates(fit, level, ratios, words, method, intercept) for fit in named.values()]
-    header, columns = [("", "")], []
+    header = [("", "")]
+    columns = []
     for (name, fit), own in zip(named.items(), found, strict=True):
         header.append(_titles(name, fit, ratios, level))
         cells = _parameters(fit, own, ratios, decimals) | _aliased(fit, words) | _sizes(fit, words)
@@ -116,7 +118,8 @@ def _parameters(fit: Fit, own: pd.DataFrame, ratios: bool, decimals: int) -> _Ce
     separated = named_by([d for d in doubts(fit) if d.name in ("separation", EMPTY_PERIODS)])
     cells = {}
     for key, row in own.iterrows():
-        is_fixed, values = row["kind"] == "coefficient", row[["estimate", "lower", "upper"]]
+        is_fixed = row["kind"] == "coefficient"
+        values = row[["estimate", "lower", "upper"]]
         text = with_interval(values.to_numpy(float), decimals, positive=ratios and is_fixed)
         if row["name"] in separated and is_fixed:
             limits = ", ".join(fixed(value, decimals) for value in values.iloc[1:])

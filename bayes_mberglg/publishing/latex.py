@@ -98,10 +98,7 @@ def latex_table(
         parts += [*head, r"\endfirsthead", *head, r"\endhead", *lines, r"\end{longtable}}", *under]
     else:  # The box lets a table that is still too wide use both margins.
         parts = [r"% Needs \usepackage{booktabs}", r"\begin{table}[htbp]", r"\centering", *title]
-        parts += [
-            r"\smallskip" + size,
-            rf"\makebox[\linewidth]{{\begin{{tabular}}{{{columns}}}",
-        ]
+        parts += [r"\smallskip" + size, rf"\makebox[\linewidth]{{\begin{{tabular}}{{{columns}}}"]
         parts += [*head, *lines, r"\end{tabular}}", r"\par\smallskip", *under, r"\end{table}"]
     return "\n".join(parts) + "\n"
 

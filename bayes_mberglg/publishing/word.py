@@ -19,17 +19,15 @@ _NARROWEST_LABELS = 1.7
 
 
 def word_document(
-    header: Sequence[Sequence[str]],
-    rows: Sequence[Row],
-    notes: Sequence[str],
-    caption: str,
+    header: Sequence[Sequence[str]], rows: Sequence[Row], notes: Sequence[str], caption: str
 ) -> bytes:
     """The file's content: a table with three rules, on a page that is turned if it must be."""
     document = docx.Document()
     properties = document.core_properties
     properties.author, properties.comments = "", ""
     normal = document.styles["Normal"]
-    normal.font.name, normal.font.size = "Times New Roman", Pt(_POINTS)
+    normal.font.name = "Times New Roman"
+    normal.font.size = Pt(_POINTS)
     normal.paragraph_format.space_before = Pt(1.5)
     normal.paragraph_format.space_after = Pt(1.5)
     if caption:

@@ -81,9 +81,12 @@ def _target(path: str | PathLike[str]) -> Path:
 
 def write(fit: Fit, path: str | PathLike[str], random_seed: Seed = 0) -> None:
     """Write the page behind `Fit.report`. What its analyses warn of goes on the page."""
-    target, seed, fit = _target(path), root_seed(random_seed), _own_copy(fit)
+    target = _target(path)
+    seed = root_seed(random_seed)
+    fit = _own_copy(fit)
     with _fit_warnings() as warned:
-        summary, sections = fit.summary(), [_gather(title, fit, seed) for title in _SECTIONS]
+        summary = fit.summary()
+        sections = [_gather(title, fit, seed) for title in _SECTIONS]
     messages = [diagnosis.message for diagnosis in summary.diagnoses] + warned
     page = _template().render(
         summary=summary,

@@ -40,12 +40,14 @@ def summaries(fit: Fit, seed: int) -> Blocks:
     if design.follow_up is None:
         return
     need_estimate(fit, "survival times")
-    line, by = design.follow_up.timeline, _compared(design)[0]
+    line = design.follow_up.timeline
+    by = _compared(design)[0]
     last = last_step(design, design.follow_up)
     steps = np.unique(np.linspace(-1, last, _TIMES + 1)[1:].round().clip(0).astype(int))
     found = fit.survival(by=by, times=line.ends[steps])
     yield table(found.attrs["note"], intervals(found, "survival"), labels=1)
-    medians, means = fit.median_survival(by=by), fit.restricted_mean(line.ends[last], by=by)
+    medians = fit.median_survival(by=by)
+    means = fit.restricted_mean(line.ends[last], by=by)
     cells = intervals(means.drop(columns="time"), f"mean up to {line.ends[last]:g}", 1)
     shown = medians[["estimate", "lower", "upper"]].map("{:g}".format).replace("inf", "not reached")
     cells["median (95% interval)"] = [

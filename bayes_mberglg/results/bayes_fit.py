@@ -57,7 +57,8 @@ class BayesFit(Fit[PosteriorDraws]):
         diagnoses: tuple[Diagnosis, ...],
     ) -> None:
         self.model, self.family, self.idata = model, model.family, idata
-        self.latent, self.priors = latent, dict(priors)
+        self.latent = latent
+        self.priors = dict(priors)
         self.diagnoses = tuple(dict.fromkeys((*model.design.notes, *diagnoses)))
         self._read: PosteriorDraws | None = None
         pointwise.restore(idata, model.design, model.family)
@@ -66,7 +67,8 @@ class BayesFit(Fit[PosteriorDraws]):
         if robust:
             raise ValueError("robust=True needs an ML fit. A posterior has no sandwich covariance.")
         if self._read is None or self._read.idata is not self.idata:
-            layout, posterior = self._layout, compat.groups(self.idata)["posterior"]
+            layout = self._layout
+            posterior = compat.groups(self.idata)["posterior"]
             self._read = PosteriorDraws(
                 layout,
                 read_thetas(layout, posterior),

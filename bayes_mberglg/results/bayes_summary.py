@@ -7,7 +7,6 @@ import pandas as pd
 
 from ..analysis.uncertainty.draws import summarise
 from ..analysis.uncertainty.posterior_draws import PosteriorDraws
-from ..core.layout import Layout
 from ..design.design import Design
 from ..errors import Diagnosis
 from .summary import (
@@ -49,15 +48,16 @@ def bayes_summary(
     if "diverging" in (statistics := draws.groups["sample_stats"]):
         facts["Draws"] += f", {int(statistics['diverging'].sum())} divergences"
     facts["Priors"] = "; ".join(f"{name} ~ {text}" for name, text in priors.items())
-    title = f"{model_name(design, family)}, {_method(draws.layout, latent)}"
+    title = f"{model_name(design, family)}, {_method(draws, latent)}"
     random = random_terms(design, family, thetas)
     return Summary(title, facts, table, tuple(filter(None, notes)), diagnoses, random)
 
 
-def _method(layout: Layout, latent: bool) -> str:
+def _method(draws: PosteriorDraws, latent: bool) -> str:
+    layout = draws.layout
     if not layout.groupings:
         return "NUTS"
     if latent or not layout.has_intercept:
         return "NUTS with the effects sampled"
-    what = f"intercepts of {layout.groupings[0].name}" if layout.is_multilevel else "effects"
+    what = f"intercepts of {layout.groupings[0].name}" if draws.effects else "effects"
     return f"NUTS with the {what} integrated out"

@@ -68,7 +68,8 @@ def _check(fits: Mapping[str, Any]) -> None:
     """Refuse fits whose likelihoods are not of the same thing."""
     (first, reference), *others = fits.items()
     for name, fit in others:
-        (a, b), pair = _pair(reference, fit), f"{first!r} and {name!r}"
+        a, b = _pair(reference, fit)
+        pair = f"{first!r} and {name!r}"
         if isinstance(fit, MLFit) != isinstance(reference, MLFit):
             raise DataError(f"{pair} mix an ML fit with a Bayesian one. Compare each kind apart.")
         if fit.family.integration != reference.family.integration:
@@ -137,7 +138,8 @@ def _information_criteria(fits: Mapping[str, MLFit]) -> pd.DataFrame:
 
 def _in_order_of(a: Design, b: Design, pointwise: np.ndarray) -> np.ndarray:
     """LOO's values for b's clusters, with their copies, in the order of the same clusters in a."""
-    rows, partner = _matching_rows(a, b), np.empty(len(a.weights), dtype=np.int64)
+    rows = _matching_rows(a, b)
+    partner = np.empty(len(a.weights), dtype=np.int64)
     partner[a.cluster] = b.cluster if rows is None else b.cluster[rows]
     firsts = starts_of(b.weights.astype(np.int64))[partner]
     return np.repeat(pointwise[firsts], a.weights.astype(np.int64))
@@ -152,9 +154,11 @@ def _leave_one_out(fits: Mapping[str, Any]) -> pd.DataFrame:
         _in_order_of(designs[0], design, result.pointwise)
         for design, result in zip(designs, results, strict=True)
     ]
-    best, records = pointwise[np.argmax([result.elpd for result in results])], []
+    best = pointwise[np.argmax([result.elpd for result in results])]
+    records = []
     for r, own in zip(results, pointwise, strict=True):
-        gaps, high = own - best, int((r.pareto_k > r.good_k).sum())
+        gaps = own - best
+        high = int((r.pareto_k > r.good_k).sum())
         records.append((r.elpd, r.se, r.p, gaps.sum(), np.sqrt(len(gaps) * gaps.var()), high))
     columns = ["elpd_loo", "se", "p_loo", "elpd_diff", "dse", "high_k"]
     table = pd.DataFrame(records, list(fits), columns)

@@ -152,10 +152,8 @@ class Fit(ABC, Generic[_Draws]):
         time : float, optional
             For time-to-event data, whose risks are cumulative: by when. The default is the end of
             the last period that a tenth of the subjects came through, as the table's note says.
-        level : float
-            The interval's probability.
-        robust : bool
-            For an ML fit, base the intervals on the cluster-robust covariance.
+        level, robust
+            As in `predict`.
 
         Returns
         -------
@@ -190,10 +188,8 @@ class Fit(ABC, Generic[_Draws]):
             factors (and numbers with two values) weighted equally on the scale of the link.
         time : float, optional
             As in `effects`.
-        level : float
-            The interval's probability.
-        robust : bool
-            For an ML fit, use the cluster-robust covariance.
+        level, robust
+            As in `predict`.
 
         Returns
         -------

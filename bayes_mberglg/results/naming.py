@@ -141,7 +141,8 @@ def _random_labels(layout: Layout, effects: Mapping[str, str], words: Words) -> 
 
 def parameter_labels(design: Design, layout: Layout, words: Words | None = None) -> list[str]:
     """A label for each parameter. Without `words` they are distinct, and alike across fits."""
-    names, plain = layout.names, Words()
+    names = layout.names
+    plain = Words()
     fixed = [column_label(design, column, words or plain) for column in design.columns]
     random = _random_labels(layout, dict(zip(design.terms, fixed, strict=True)), words or plain)
     if words is None:

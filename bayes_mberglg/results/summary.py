@@ -128,7 +128,8 @@ def formatted(summary: Summary) -> pd.DataFrame:
 
     A ratio is shown with limits of its own, since the table's are on the log scale.
     """
-    table, cells = summary.table, {}
+    table = summary.table
+    cells = {}
     limits = [c for c in table.columns if c.endswith("%")]
     decimals = [_decimals(error) for error in table.iloc[:, 1]]
     for column, values in table.items():
@@ -179,7 +180,9 @@ def level_counts(design: Design) -> dict[str, int]:
 
 def random_terms(design: Design, family: Family, thetas: np.ndarray) -> pd.DataFrame | None:
     """`Summary.random_terms`, averaged over the rows of `thetas`: an estimate, or draws."""
-    layout, counts, records = Layout.of(design, family), level_counts(design), []
+    layout = Layout.of(design, family)
+    counts = level_counts(design)
+    records = []
     if not layout.is_multilevel:
         return None
     thetas = np.atleast_2d(thetas)
@@ -207,7 +210,8 @@ def model_name(design: Design, family: Family) -> str:
         return family.label
     if family.random_effect == "normal":
         return f"{family.link_name} link, normal random effects"
-    distribution, cluster = _DISTRIBUTIONS[family.random_effect], visible(design.cluster_name)
+    distribution = _DISTRIBUTIONS[family.random_effect]
+    cluster = visible(design.cluster_name)
     intercept = f"{distribution} intercept for {cluster}"
     return f"{family.link_name} link, {intercept}, other random effects normal"
 
@@ -277,7 +281,8 @@ def add_ratios(table: pd.DataFrame, design: Design, family: Family, ratios: np.n
     if not family.link.ratio:
         scale = f"Coefficients are on the {family.link_name} scale."
         return f"{scale} effects() gives risk differences and ratios."
-    name, layout = family.link.ratio, Layout.of(design, family)
+    name = family.link.ratio
+    layout = Layout.of(design, family)
     table[name] = np.nan
     slopes = [k for k, term in enumerate(design.terms) if term != "Intercept"]
     table.iloc[slopes, -1] = np.asarray(ratios)[slopes]

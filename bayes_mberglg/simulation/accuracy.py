@@ -122,7 +122,8 @@ def study(
         raise DataError("study() needs a Scenario, or a dict of them by name.")
     if not all(isinstance(name, str) for name in named):
         raise DataError(f"The scenarios' names must be text, not {list(named)}.")
-    sizes, truths = sorted(set(counts("clusters", clusters, 2))), {}
+    sizes = sorted(set(counts("clusters", clusters, 2)))
+    truths = {}
     cells = []
     for name, s in named.items():
         truth = s._truth(fitted=True)
@@ -155,7 +156,8 @@ def _mean(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _measures(cell: Cell, records: list[Record], truth: pd.Series, level: float) -> pd.DataFrame:
     finite = [record.status in ("regular", "boundary") for record in records]
     values = np.array([(r.estimate, r.error, r.statistic) for r in records])[finite]
-    deviation, z = values[:, 0] - truth.to_numpy(), special.ndtri((1 + level) / 2)
+    deviation = values[:, 0] - truth.to_numpy()
+    z = special.ndtri((1 + level) / 2)
     distance = np.abs(deviation)
     own = truth.index.str.startswith("cor(")  # their intervals are on Fisher's scale
     r, rho = (np.clip(v, -1 + 1e-12, 1 - 1e-12) for v in (values[:, 0, own], truth.to_numpy()[own]))

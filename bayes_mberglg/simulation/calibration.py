@@ -129,7 +129,8 @@ def calibrate(
 
     if not isinstance(model, Model):
         raise TypeError(f"calibrate takes a Model, such as fit.model, not {type(model).__name__}.")
-    design, family, seed = model.design, model.family, root_seed(random_seed)
+    design, family = model.design, model.family
+    seed = root_seed(random_seed)
     check_count("replications", replications, 20)
     layout, resolved = Layout.of(design, family), resolve(design, family, priors)
     options = checked(
@@ -237,8 +238,10 @@ def _log_likelihoods(
     if effects is None:
         return OneIntercept(layout.family, design.packed).by_cluster(thetas).sum(axis=1)
     order, starts = np.argsort(design.cluster), starts_of(np.bincount(design.cluster))
-    ones, zeros = design.y[order], (design.trials - design.y)[order]
-    every, values = layout.unpack(thetas), np.empty(len(thetas))
+    ones = design.y[order]
+    zeros = (design.trials - design.y)[order]
+    every = layout.unpack(thetas)
+    values = np.empty(len(thetas))
     for s in range(len(thetas)):
         eta = _predictor(design, every.beta[s], [u[s] for u in effects])[order]
         b_params = np.array([every.sigma[s], every.lam[s]])[: len(layout.family.intercept_names)]
@@ -248,7 +251,8 @@ def _log_likelihoods(
 
 def _table(ranks: pd.DataFrame) -> pd.DataFrame:
     """Summaries of the ranks, with p-values from the statistic's simulated null distribution."""
-    n, levels = len(ranks), _KEPT + 1
+    n = len(ranks)
+    levels = _KEPT + 1
     expected = np.arange(1, levels) / levels
 
     def statistic(counts: np.ndarray) -> np.ndarray:

@@ -64,7 +64,8 @@ def accuracy(table: pd.DataFrame, scenarios: Sequence[str], level: float) -> Fig
 def power_curve(table: pd.DataFrame, title: str, target: float | None, ax: Axes | None) -> Axes:
     """A curve for each number of visits, within its 95% interval."""
     looks = _looks(table["visits"].unique(), "numbers of visits")
-    ax, entries = style.axes(ax, "Clusters", "Power, with 95% Monte Carlo interval"), []
+    ax = style.axes(ax, "Clusters", "Power, with 95% Monte Carlo interval")
+    entries = []
     for visits, look in looks.items():
         rows = table[table["visits"] == visits]
         entries.append((ax.plot(rows["clusters"], rows["power"], **look)[0], str(visits)))
@@ -85,7 +86,8 @@ def rank_histograms(ranks: pd.DataFrame, levels: int) -> Figure:
     columns = min(3, ranks.shape[1])
     rows = -(-ranks.shape[1] // columns)
     figure = plt.figure(figsize=(2.8 * columns, 2.2 * rows), layout="constrained")
-    band, first = stats.binom.interval(0.99, len(ranks), 1 / _RANK_BINS), None
+    band = stats.binom.interval(0.99, len(ranks), 1 / _RANK_BINS)
+    first = None
     for k, (name, own) in enumerate(ranks.items()):
         ax = figure.add_subplot(rows, columns, k + 1, sharey=first)
         style.axes(ax, "Rank of the true value", "" if k % columns else "Replications")

@@ -78,7 +78,8 @@ class Power:
             raise ValueError(
                 f"The target must lie between alpha and 1, such as 0.8, not {target!r}."
             )
-        columns, found = {"clusters": "power", "lower": "upper", "upper": "lower"}, {}
+        columns = {"clusters": "power", "lower": "upper", "upper": "lower"}
+        found = {}
         for visits, rows in self.table.groupby("visits", sort=False):
             found[visits] = [_crossing(rows, column, target) for column in columns.values()]
             if np.isnan(found[visits][0]):
@@ -170,7 +171,8 @@ def power(
             "of centres grow with clusters=."
         )
 
-    j, z = terms.index(term), -float(special.ndtri(alpha / 2))
+    j = terms.index(term)
+    z = -float(special.ndtri(alpha / 2))
     labels, cells = [], []
     for size in [None] if visits is None else sorted(set(counts("visits", visits))):
         label, cell = _cell(design, j, float(effect), size, group)
@@ -199,7 +201,9 @@ def _cell(
     if isinstance(design, Scenario):
         params = {**design.params, design._terms[j]: effect}
         stated = replace(design, params=params, visits=visits or design.visits)
-        draw, family, theta, fitted = stated._draw, stated._family, stated._truth(), stated._fitted
+        draw, family = stated._draw, stated._family
+        theta = stated._truth()
+        fitted = stated._fitted
         sizes = np.atleast_1d(stated.visits)
     else:
         family, fitted = design.model.family, design.model.family
@@ -230,7 +234,8 @@ def _unit_variance(cell: Cell, j: int) -> float:
 
 def _grid(cell: Cell, j: int, z: float) -> list[int]:
     """Numbers of clusters that span the curve, if the variance falls in proportion to them."""
-    variance, effect = _unit_variance(cell, j), cell.truth[1].iloc[j]
+    variance = _unit_variance(cell, j)
+    effect = cell.truth[1].iloc[j]
     needed = variance * np.maximum(z + special.ndtri(_GRID_POWERS), 0.0) ** 2
     fewest, most = _GRID_LIMITS
     if needed[-1] > most * effect**2:

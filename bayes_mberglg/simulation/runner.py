@@ -42,7 +42,8 @@ class Cell:
 
     def describe(self) -> dict[str, Any]:
         """The settings as plain data. A digest of one data set stands for the covariates."""
-        design, (family, theta) = self.draw(self.clusters, generator(0)), self.truth
+        design = self.draw(self.clusters, generator(0))
+        family, theta = self.truth
         arrays = design.X, design.offset, design.trials, design.cluster, design.y
         layout = Layout.of(design, self.fitted)
         others = [a for g in design.groupings for a in (g.codes, g.Z) if layout.is_multilevel]
@@ -102,7 +103,8 @@ def run(
 ) -> tuple[list[list[Record]], int]:
     """Return each cell's records, and the seed. With no seed given, a folder's own is used."""
     numbers = range(check_count("replications", replications))
-    seed, journal = root_seed(random_seed), None if folder is None else Journal(folder)
+    seed = root_seed(random_seed)
+    journal = None if folder is None else Journal(folder)
     done: dict[tuple[int, int], Record] = {}
     if journal:
         if random_seed is None and journal.settings:
@@ -118,7 +120,8 @@ def run(
 
     # Cells take turns, so the pace is even and the time left is estimated well.
     left = [(c, r) for r in numbers for c in range(len(cells)) if (c, r) not in done]
-    jobs, label = [(cells[c], r) for c, r in left], f"Fitting {len(left):,} data sets"
+    jobs = [(cells[c], r) for c, r in left]
+    label = f"Fitting {len(left):,} data sets"
     if left:
         found = spread(
             partial(_fit, seed), jobs, n_jobs=n_jobs, progressbar=progressbar, label=label
@@ -141,7 +144,8 @@ def tally(records: Sequence[Record]) -> dict[str, int]:
 def warn_of_losses(cells: Sequence[Cell], records: Sequence[Sequence[Record]], effect: str) -> None:
     """Point out the worst cell, if many of its fits have no finite estimate."""
     lost = [counts["separated"] + counts["failed"] for counts in map(tally, records)]
-    worst, total = int(np.argmax(lost)), len(records[0])
+    worst = int(np.argmax(lost))
+    total = len(records[0])
     if lost[worst] > _TOLERATED * total:
         warn(
             f"With {cells[worst].clusters} clusters ({cells[worst].name}), {lost[worst]} of "

@@ -115,7 +115,8 @@ class Scenario:
         for name in ("params", "covariates", "groups"):
             if not isinstance(getattr(self, name), Mapping | pd.Series):
                 raise DataError(f"{name} must be a dict by name, not {getattr(self, name)!r}.")
-        sizes, omitted = counts("visits", self.visits), self.fit_without
+        sizes = counts("visits", self.visits)
+        omitted = self.fit_without
         groups = {name: checked_group(name, kind) for name, kind in self.groups.items()}
         vars(self).update(
             params=dict(self.params),
@@ -273,10 +274,12 @@ class Scenario:
         self, clusters: int, rng: np.random.Generator
     ) -> tuple[Design, dict[str, np.ndarray]]:
         """The design to be fitted, and the columns behind it."""
-        choices, terms = np.atleast_1d(self.visits), self._terms
+        choices = np.atleast_1d(self.visits)
+        terms = self._terms
         check_size(clusters * float(choices.max()), len(terms))
         sizes = rng.choice(choices, clusters)
-        cluster, visit = np.repeat(np.arange(clusters), sizes), ranges(0 * sizes, sizes)
+        cluster = np.repeat(np.arange(clusters), sizes)
+        visit = ranges(0 * sizes, sizes)
         columns = {CLUSTER: cluster}
         for name, group in self.groups.items():
             columns[name] = group_labels(name, group, rng, cluster, visit)
@@ -291,7 +294,8 @@ class Scenario:
             tuple(own.grouping(columns[own.name], column) for own in self._random_terms(which))
             for which in (False, True)
         )
-        X, trials = np.column_stack(list(map(column, terms))), np.full(len(cluster), self.trials)
+        X = np.column_stack(list(map(column, terms)))
+        trials = np.full(len(cluster), self.trials)
         design = Design.from_arrays(X, 0 * trials, None, terms, trials=trials, groupings=true)
         y = draw_outcomes(rng, design, self._family, self._theta)
         return replace(design, y=y, groupings=fitted), columns

@@ -46,7 +46,8 @@ class Template:
         check_size(clusters * float(self.lengths @ self.shares), len(old.terms))
         chosen = self._units(clusters, rng)
         lengths = self.lengths[chosen]
-        copy, visit = np.repeat(np.arange(clusters), lengths), ranges(0 * lengths, lengths)
+        copy = np.repeat(np.arange(clusters), lengths)
+        visit = ranges(0 * lengths, lengths)
         rows = starts_of(self.sizes)[chosen[copy]] + visit % self.sizes[chosen[copy]]
         design = stacked(old, rows, copy, self.inner)
         if not design.groupings:  # the copies of a row are then its cluster
@@ -63,7 +64,8 @@ class Template:
         if not self.arms.any():
             return rng.choice(len(self.sizes), count, p=self.shares)
         order = np.argsort(self.arms, kind="stable")
-        ends, edges = np.cumsum(self.shares[order]), starts_of(np.bincount(self.arms))
+        ends = np.cumsum(self.shares[order])
+        edges = starts_of(np.bincount(self.arms))
         limits = np.append(0.0, ends)[edges]
         arm = np.searchsorted(limits[1:-1], (np.arange(count) + rng.random()) / count)
         places = np.searchsorted(ends, rng.uniform(limits[arm], limits[arm + 1]))
@@ -120,7 +122,8 @@ def template(
     are_clusters = planned is None and len(design.groupings) < 2
     weights = design.weights if are_clusters else np.ones(codes.max() + 1)
     places = np.argsort(codes, kind="stable")
-    design, sizes = design.take(places), np.bincount(codes)
+    design = design.take(places)
+    sizes = np.bincount(codes)
     lengths = sizes
     if visits is not None:
         varying = _varying(design, np.repeat(starts_of(sizes)[:-1], sizes))
@@ -132,7 +135,8 @@ def template(
             )
         lengths = np.minimum(sizes, visits) if varying else np.full(len(sizes), visits)
     light = replace(design, encoder=None, frame=design.frame[[]])
-    shares, arms = weights / weights.sum(), _arms(design.X, sizes, related)
+    shares = weights / weights.sum()
+    arms = _arms(design.X, sizes, related)
     return Template(light, inner, sizes, lengths, shares, arms, family, theta, planned, places)
 
 
@@ -141,9 +145,11 @@ def _arms(X: np.ndarray, sizes: np.ndarray, related: np.ndarray) -> np.ndarray:
 
     Rows are sorted by unit. The `related` columns are those of the tested term's variables.
     """
-    firsts, keys = starts_of(sizes)[:-1], []
+    firsts = starts_of(sizes)[:-1]
+    keys = []
     for x, is_related in zip(X.T, related, strict=True):
-        values, steady = len(np.unique(x)), bool((x == np.repeat(x[firsts], sizes)).all())
+        values = len(np.unique(x))
+        steady = bool((x == np.repeat(x[firsts], sizes)).all())
         if steady and values <= _MOST_ARMS:
             keys.append((0 if is_related else 2, x[firsts]))
         elif is_related and values == 2:

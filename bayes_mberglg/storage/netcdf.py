@@ -63,9 +63,11 @@ class Writer:
         self, group: h5netcdf.Group, name: str, dims: Sequence[str], values: np.ndarray
     ) -> Reference:
         """Store an array in any group, under named dimensions."""
-        dtype, dims = values.dtype, list(dims)
+        dtype = values.dtype
+        dims = list(dims)
         if dtype.kind == "c":
-            values, dims = np.stack([values.real, values.imag], axis=-1), [*dims, "complex"]
+            values = np.stack([values.real, values.imag], axis=-1)
+            dims = [*dims, "complex"]
         wider = {"b": np.int8, "m": np.int64, "M": np.int64}.get(dtype.kind, values.dtype.name)
         values = values.astype(np.float32 if dtype == np.float16 else wider, copy=False)
         for dim, size in zip(dims, values.shape, strict=True):
@@ -169,7 +171,8 @@ def writing(path: str | os.PathLike[str]) -> Iterator[Writer]:
 @contextmanager
 def reading(path: str | os.PathLike[str]) -> Iterator[Reader]:
     """Open a saved fit. Whatever goes wrong inside the block is reported as damage."""
-    source, shown = Path(path).expanduser(), repr(str(path))
+    source = Path(path).expanduser()
+    shown = repr(str(path))
     if not source.is_file():
         raise DataError(f"There is no file {shown}. Check its name and folder.")
     size = source.stat().st_size

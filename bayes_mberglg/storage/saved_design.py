@@ -101,7 +101,8 @@ def _with_follow_up(reader: Reader, spec: Spec, design: Design) -> Design:
             "column, and fit again with subject= and period=."
         )
         return design
-    subject, breaks = reader.array(own["subject"]), own["cut"]["breaks"]
+    subject = reader.array(own["subject"])
+    breaks = own["cut"]["breaks"]
     if subject.shape != design.y.shape:
         raise ValueError("its arrays contradict each other")
     cut = Cut(**own["cut"] | {"breaks": breaks and reader.array(breaks).tolist()})
@@ -123,7 +124,8 @@ def _write_grouping(writer: Writer, grouping: Grouping, position: int) -> Spec:
 
 def _read_groupings(reader: Reader, spec: Spec) -> tuple[Grouping, ...]:
     if "groupings" not in spec:  # Format 1 has one intercept at most.
-        name, codes = spec["cluster_name"], reader.array(spec["arrays"]["cluster"])
+        name = spec["cluster_name"]
+        codes = reader.array(spec["arrays"]["cluster"])
         labels = saved_tables.read_index(reader, spec["cluster_labels"])
         return () if name is None else (Grouping.intercepts(name, codes, labels),)
     return tuple(
@@ -155,7 +157,8 @@ def _describe(encoder: Encoder, design: Design) -> Spec:
 def read_design(reader: Reader, spec: Spec, functions: Mapping[str, Any] | None) -> Design:
     """The design that `write_design` stored."""
     arrays: dict[str, Any] = {name: reader.array(spec["arrays"][name]) for name in _ARRAYS}
-    frame, terms = saved_tables.read_frame(reader, spec["frame"]), tuple(spec["terms"])
+    frame = saved_tables.read_frame(reader, spec["frame"])
+    terms = tuple(spec["terms"])
     groupings = _read_groupings(reader, spec)
     full_index = saved_tables.read_index(reader, spec["full_index"])
     clusters = len(groupings[0].labels) if groupings else len(frame)
@@ -193,7 +196,8 @@ def _check_arrays(arrays: dict[str, Any], n: int, p: int, clusters: int, full: i
 
 
 def _check_grouping(grouping: Grouping, n: int) -> None:
-    codes, Z, q = grouping.codes, grouping.Z, len(grouping.columns)
+    codes, Z = grouping.codes, grouping.Z
+    q = len(grouping.columns)
     if not (
         (codes.shape, codes.dtype, Z.shape, Z.dtype) == ((n,), np.int64, (n, q), float)
         and np.isfinite(Z).all()

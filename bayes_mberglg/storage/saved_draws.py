@@ -89,7 +89,8 @@ def _read_group(reader: Reader, group: Spec) -> xr.Dataset:
     coords: dict[Any, Any] = {}
     stacked = []
     for spec in group["variables"]:
-        name, dims = scalars.decode(spec["name"]), [scalars.decode(dim) for dim in spec["dims"]]
+        name = scalars.decode(spec["name"])
+        dims = [scalars.decode(dim) for dim in spec["dims"]]
         if "array" in spec:
             values = reader.array(spec["array"])
         elif "index" in spec:

@@ -154,8 +154,6 @@ def _read_bayes(reader: netcdf.Reader, spec: Spec, model: Model) -> BayesFit:
     from . import saved_draws
 
     idata = compat.from_groups(saved_draws.read_groups(reader, spec["groups"]))
-    priors, diagnoses = (
-        scalars.decode(spec["priors"]),
-        saved_design.read_diagnoses(spec["diagnoses"]),
-    )
+    priors = scalars.decode(spec["priors"])
+    diagnoses = saved_design.read_diagnoses(spec["diagnoses"])
     return BayesFit(model, idata, spec["latent"], priors, diagnoses)

@@ -13,12 +13,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-_AS_TEXT: dict[str, Any] = {
-    "complex": complex,
-    "decimal": Decimal,
-    "float": float,
-    "uuid": UUID,
-}
+_AS_TEXT: dict[str, Any] = {"complex": complex, "decimal": Decimal, "float": float, "uuid": UUID}
 _CONTAINERS: dict[str, Any] = {"list": list, "tuple": tuple, "set": set, "frozenset": frozenset}
 
 

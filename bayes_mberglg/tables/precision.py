@@ -55,7 +55,8 @@ def decimals(values: Any) -> np.ndarray:
     if not is_narrow(stored.dtype):
         return np.asarray(values, dtype=float)
     narrow = stored.ravel()
-    wide, safe = narrow.astype(float), np.finfo(narrow.dtype).precision
+    wide = narrow.astype(float)
+    safe = np.finfo(narrow.dtype).precision
     left = np.flatnonzero(np.isfinite(wide) & (wide != 0))
     for digits in range(safe, safe + 4):
         places = digits - 1 - np.floor(np.log10(np.abs(wide[left])))

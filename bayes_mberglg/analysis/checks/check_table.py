@@ -135,7 +135,8 @@ def _event_checks(source: Replicator) -> EventChecks:
 def _replicated_event_check(
     source: Replicator, name: str, replications: int, rng: np.random.Generator
 ) -> tuple[float, np.ndarray, float]:
-    own, known = _event_checks(source), []
+    own = _event_checks(source)
+    known = []
     for readings, statistic in own.scores(), own.likeness():
         names = [reading.name for reading in readings]
         if name in names:
@@ -161,14 +162,17 @@ def _event_rows(
     # Rates by period cannot fail under a free baseline, and would only weaken the other checks.
     if not (by or shapes or groupings) or any(r.name.endswith(" of the hazard") for r in shapes):
         by = [*by, own.schedule.follow_up.timeline.period]
-    readings, (names, rates) = shapes + groupings, own.rates(list(dict.fromkeys(by)))
+    readings = shapes + groupings
+    names, rates = own.rates(list(dict.fromkeys(by)))
 
     def statistic(exits: Exits) -> np.ndarray:
         return np.concatenate([scores(exits), correlations(exits), np.subtract(*rates(exits))])
 
     count = _replications(replications, [r.name for r in readings], len(names), alpha)
-    observed, table = statistic(own.schedule.observed), own.statistics(statistic, count, rng).T
-    p, rows = list(map(simulated_p, observed, table)), []
+    observed = statistic(own.schedule.observed)
+    table = own.statistics(statistic, count, rng).T
+    p = list(map(simulated_p, observed, table))
+    rows = []
     for r, value, mean, own_p in zip(readings, observed, table.mean(axis=1), p, strict=False):
         rows.append(_Row(r.name, value, mean, own_p, r.low if value < mean else r.high))
     found = zip(names, *rates(own.schedule.observed), p[len(readings) :], strict=True)
@@ -197,7 +201,8 @@ def _time_to_event_rows(
 
 def _discrepancy_row(name: str, own: Discrepancy, observed: np.ndarray, table: np.ndarray) -> _Row:
     values = at_observed_controls(observed, table)
-    p, mean = simulated_p(observed[0], values, own.low is not None), values.mean()
+    p = simulated_p(observed[0], values, own.low is not None)
+    mean = values.mean()
     reading = own.low if own.low and observed[0] < mean else own.high
     return _Row(name, observed[0], mean, p, reading, own.detail, own.only_advises)
 
@@ -209,11 +214,11 @@ def _rate_row(name: str, rate: float, mean: float, p: float) -> _Row:
 
 def _total_rows(source: Replicator, curves: np.ndarray) -> list[_Row]:
     """The checks from each total's own distribution. `curves` are the replicates' PITs."""
-    design, ((below, equal), unreliable) = source.design, totals.located(source)
+    ((below, equal), unreliable) = totals.located(source)
     tail = np.minimum(below + equal, np.maximum(1 - below, equal))
     worst = int(tail.argmin())
-    total = source.totals(design.y)[worst]
-    expected = source.totals(design.trials * source.risk)[worst]
+    total = source.totals(source.design.y)[worst]
+    expected = source.totals(source.design.trials * source.risk)[worst]
     reading = f"too {'many' if total > expected else 'few'} events"
     p = min(totals.reachable_tails(source, tail[worst]) * tail[worst], 1.0)  # Bonferroni's bound
     distance = np.abs(totals.pit_curve(below, equal) - totals.PLACES).max()
@@ -241,7 +246,8 @@ def _rates(
         functions.append(source.rates(found.codes))
         names += [f"rate at {column} = {label}" for label in found.labels]
     if overall:
-        names, functions = ["overall rate"], [source.rates(0 * source.design.cluster)]
+        names = ["overall rate"]
+        functions = [source.rates(0 * source.design.cluster)]
     return names, lambda y: np.concatenate([y[:0], *(function(y) for function in functions)])
 
 
@@ -263,7 +269,8 @@ def _rows(
     alpha: float,
     rng: np.random.Generator,
 ) -> list[_Row]:
-    design, built = source.design, _built(source)
+    design = source.design
+    built = _built(source)
     if by is None:
         by = () if built else design.covariates[:_MOST_DEFAULT_COLUMNS]
     columns = list(dict.fromkeys(settings.names_of(by)))

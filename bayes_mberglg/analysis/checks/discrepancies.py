@@ -133,7 +133,8 @@ def outlying_level(source: Replicator, grouping: Grouping) -> Discrepancy:
         return special.logit((np.bincount(grouping.codes, y) + 0.5) / (sizes + 1))
 
     pilot = source.pilot(logits)
-    mean, deviation = pilot.mean(axis=0), np.maximum(pilot.std(axis=0), 1 / np.sqrt(sizes))
+    mean = pilot.mean(axis=0)
+    deviation = np.maximum(pilot.std(axis=0), 1 / np.sqrt(sizes))
     scores = (logits(source.design.y) - mean) / deviation
     worst = int(np.abs(scores).argmax())
     return Discrepancy(

@@ -53,7 +53,8 @@ class EventChecks:
 
     def _sums(self, weights: np.ndarray) -> Callable[[Exits], tuple[np.ndarray, np.ndarray]]:
         """For columns of weights on the rows: their sums over the events, and as expected."""
-        starts, hazard = self.schedule.starts[:-1], self._hazard
+        starts = self.schedule.starts[:-1]
+        hazard = self._hazard
         running = np.cumsum(weights * hazard[:, None], axis=0)
         before = (running[starts] - weights[starts] * hazard[starts, None]).sum(axis=0)
 
@@ -127,8 +128,10 @@ class EventChecks:
 
     def _sharing(self) -> Iterator[tuple[str, np.ndarray, str]]:
         """Groups of subjects: the formula's and, without random effects, any that look like IDs."""
-        whole, starts = self.schedule.design, self.schedule.starts[:-1]
-        line, has_effects = self.schedule.follow_up.timeline, bool(self.draws.layout.groupings)
+        whole = self.schedule.design
+        starts = self.schedule.starts[:-1]
+        line = self.schedule.follow_up.timeline
+        has_effects = bool(self.draws.layout.groupings)
         for grouping in whole.groupings:
             if not set(grouping.name.split(":")) & set(line.clock):
                 remedy = "" if has_effects else ": try a random_effect other than 'none'"
@@ -186,7 +189,8 @@ class EventChecks:
 
     def _bands(self) -> Groups:
         """Runs of periods with about equal numbers of events."""
-        line, events = self.schedule.follow_up.timeline, self.schedule.design.y.sum()
+        line = self.schedule.follow_up.timeline
+        events = self.schedule.design.y.sum()
         count = int(np.clip(events // _FEWEST_EVENTS, 1, _MOST_BANDS))
         _, first, band = np.unique(np.minimum(self._progress * count // 1, count - 1), True, True)
         last = np.append(first[1:], len(band)) - 1
@@ -208,13 +212,15 @@ class EventChecks:
 
     def rates(self, by: Sequence[str]) -> tuple[list[str], Callable[[Exits], np.ndarray]]:
         """Events per period at risk in some groups, and then what the fit expects of those rows."""
-        names, parts = [], [np.empty((len(self._hazard), 0), dtype=bool)]
+        names = []
+        parts = [np.empty((len(self._hazard), 0), dtype=bool)]
         for column in by:
             found = self._groups(column)
             names += [f"rate at {column} = {label}" for label in found.labels]
             parts.append(found.codes[:, None] == np.arange(len(found.labels)))
         members = np.hstack(parts)
-        sums, exposure = self._sums(members), np.maximum(members[self._at_risk].sum(axis=0), 1)
+        sums = self._sums(members)
+        exposure = np.maximum(members[self._at_risk].sum(axis=0), 1)
         return names, lambda exits: np.array(sums(exits)) / exposure
 
     def statistics(

@@ -31,7 +31,8 @@ class Loadings:
 
 def of_rows(design: Design, parameters: Parameters) -> Loadings:
     """The loadings when each row is taken alone."""
-    sd, none = np.sqrt(parameters.variance(design.Z)), np.zeros((len(design.y), 0))
+    sd = np.sqrt(parameters.variance(design.Z))
+    none = np.zeros((len(design.y), 0))
     if np.ptp(sd) <= 1e-12 * sd.max():
         return Loadings(float(sd[0]), none, none, 0 * sd)
     return Loadings(0.0, none, none, sd)
@@ -39,13 +40,16 @@ def of_rows(design: Design, parameters: Parameters) -> Loadings:
 
 def of_clusters(design: Design, parameters: Parameters, may_own: np.ndarray) -> Loadings:
     """The loadings within clusters. Only the rows in the mask `may_own` get a part of their own."""
-    n, pairs = len(design.y), list(zip(design.groupings, parameters.factors, strict=False))
+    n = len(design.y)
+    pairs = list(zip(design.groupings, parameters.factors, strict=False))
     spanning = [design.groupings[0].is_within(grouping) for grouping, _ in pairs]
     parts = [grouping.Z @ factor for grouping, factor in pairs]
     whole = [part for part, spans in zip(parts, spanning, strict=True) if spans]
     common, slopes = _without_constant(np.hstack([np.zeros((n, 0)), *whole]))
-    values, variables = [slopes], [np.broadcast_to(np.arange(slopes.shape[1]), slopes.shape)]
-    used, own = np.full(len(design.weights), slopes.shape[1]), np.zeros(n)
+    values = [slopes]
+    variables = [np.broadcast_to(np.arange(slopes.shape[1]), slopes.shape)]
+    used = np.full(len(design.weights), slopes.shape[1])
+    own = np.zeros(n)
     for (grouping, _), part, spans in zip(pairs, parts, spanning, strict=True):
         if spans:
             continue
@@ -65,7 +69,8 @@ def _without_constant(loadings: np.ndarray) -> tuple[float, np.ndarray]:
     if not loadings.any():
         return 0.0, loadings[:, :0]
     left, sizes, _ = np.linalg.svd(loadings, full_matrices=False)
-    tiny, common = 1e-8 * sizes[0], 0.0
+    tiny = 1e-8 * sizes[0]
+    common = 0.0
     left, sizes = left[:, sizes > tiny], sizes[sizes > tiny]
     rest, mix = left * sizes, left.sum(axis=0) / sizes
     if np.abs(rest @ mix - 1).max() < 1e-8:

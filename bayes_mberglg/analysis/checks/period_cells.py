@@ -71,7 +71,8 @@ def _spread(source: Replicator, cells: _Cells) -> Discrepancy | None:
     """Pearson's χ² of the cells per degree of freedom, beyond each group's own level and slopes."""
     trials = source.design.trials
     sizes = cells.sums(trials)
-    used, divisor = sizes > 0, np.maximum(sizes, 1)
+    used = sizes > 0
+    divisor = np.maximum(sizes, 1)
     typical = source.family.link.probability(source.predictor)
     risk = (cells.sums(trials * typical) / divisor).clip(1e-9, 1 - 1e-9)
     groups = np.repeat(np.arange(cells.shape[0]), cells.shape[1])
@@ -81,7 +82,8 @@ def _spread(source: Replicator, cells: _Cells) -> Discrepancy | None:
     directions = np.sqrt(sizes * risk * (1 - risk)) * np.array([np.ones(len(sizes)), *slopes])
     basis, lengths, _ = np.linalg.svd(directions.T.reshape(*cells.shape, -1), full_matrices=False)
     kept = lengths > 1e-8 * lengths[:, :1]
-    basis, free = basis * kept[:, None], used.sum() - kept.sum()
+    basis = basis * kept[:, None]
+    free = used.sum() - kept.sum()
 
     def statistic(y: np.ndarray) -> np.ndarray:
         gaps = np.zeros(len(sizes))
@@ -101,7 +103,8 @@ def _spread(source: Replicator, cells: _Cells) -> Discrepancy | None:
 
 def _slopes(source: Replicator, cells: _Cells) -> list[np.ndarray]:
     """A line through the levels, and a few terms that are the same for all of a cell's rows."""
-    design, found = source.design, []
+    design = source.design
+    found = []
     first = np.zeros(cells.shape[0] * cells.shape[1], dtype=np.int64)
     first[cells.codes] = np.arange(len(cells.codes))
     for column, x in zip(design.columns, design.X.T, strict=True):

@@ -24,7 +24,8 @@ def add_predictive(
     if design.follow_up is not None:
         return _add_event_times(idata, design, draws, rng)
     whole = unweighted(design)
-    name, count, clusters = observed_name(design), len(draws.thetas), len(whole.weights)
+    name = observed_name(design)
+    count, clusters = len(draws.thetas), len(whole.weights)
     if rows is None:
         rows = count * len(whole.y) <= _MOST_CELLS
         if not rows:
@@ -36,7 +37,8 @@ def add_predictive(
     totals = np.empty((count, clusters), np.int32)
     for s, theta in enumerate(draws.thetas):
         y = draw_outcomes(rng, whole, draws.family, theta)
-        outcomes[s], totals[s] = y[: outcomes.shape[1]], np.bincount(whole.cluster, y)
+        outcomes[s] = y[: outcomes.shape[1]]
+        totals[s] = np.bincount(whole.cluster, y)
 
     kept = {name: (whole.y.astype(np.int64), outcomes if rows else None)}
     return _store(idata, design, whole, draws, "row", kept, totals)
@@ -44,16 +46,19 @@ def add_predictive(
 
 def _add_event_times(idata: Any, design: Design, draws: Draws, rng: np.random.Generator) -> Any:
     """Each subject's event and the time of its exit, in place of the rows."""
-    planned, whole = schedule(design, "posterior_predictive()"), unweighted(design)
+    planned = schedule(design, "posterior_predictive()")
+    whole = unweighted(design)
     assert whole.follow_up is not None
-    ends, name = whole.follow_up.timeline.ends, observed_name(design)
+    ends = whole.follow_up.timeline.ends
+    name = observed_name(design)
     cluster, (seen, had_event) = whole.cluster[whole.follow_up.last], planned.observed
     events = np.empty((len(draws.thetas), len(seen)), np.int32)
     times = np.empty(events.shape, np.float32)
     totals = np.empty((len(events), len(whole.weights)), np.int32)
     for s, theta in enumerate(draws.thetas):
         last, events[s] = planned.exits(rng, draws.family, theta)
-        times[s], totals[s] = ends[last], np.bincount(cluster, events[s], len(whole.weights))
+        times[s] = ends[last]
+        totals[s] = np.bincount(cluster, events[s], len(whole.weights))
     kept = {name: (had_event.astype(np.int64), events), f"{name}_time": (ends[seen], times)}
     # Without a grouping each row is a cluster, and a replicate has other rows.
     return _store(
@@ -71,7 +76,8 @@ def _store(
     totals: np.ndarray | None,
 ) -> Any:
     """Keep each variable's observed values and any replicates, and the clusters' totals."""
-    groups, total = compat.groups(idata), f"{observed_name(design)}_total"
+    groups = compat.groups(idata)
+    total = f"{observed_name(design)}_total"
     # ArviZ's LOO-PIT pairs the three groups by name, and loo() wants a single log-likelihood.
     likelihood = groups["log_likelihood"]
     likelihood = likelihood.rename(dict.fromkeys(likelihood.data_vars, total))

@@ -46,15 +46,18 @@ class Replicator:
 
     def __init__(self, design: Design, draws: Draws, order: str | None = None) -> None:
         whole = unweighted(design)
-        rows, unit = row_order(whole, order), repeated_grouping(whole)
-        self.design, self.order = whole.take(rows), order
+        rows = row_order(whole, order)
+        unit = repeated_grouping(whole)
+        self.design = whole.take(rows)
+        self.order = order
         # The grouping whose rows follow one another, and all the rows in that sequence.
         self.unit = repeated_grouping(self.design)
         self.sequence = np.argsort(rows)[row_order(whole, order, unit.codes if unit else None)]
         self.draws, self.family = draws, draws.family
         self.starts = starts_of(np.bincount(self.design.cluster))
         self.sizes = self.totals(self.design.trials)
-        self.fitted, self.time_to_event = design, design.follow_up is not None
+        self.fitted = design
+        self.time_to_event = design.follow_up is not None
 
     def totals(self, values: np.ndarray) -> np.ndarray:
         """Add up the rows of each cluster."""

@@ -40,7 +40,8 @@ def residuals(
     chains, length, _ = draws.chains.shape
     stride = math.ceil(length / max(draws.budget(200, 40) // chains, 1))
     thetas = draws.chains[:, ::stride]
-    each, total = np.empty((*thetas.shape[:2], count), np.float32), np.zeros((2, 1))
+    each = np.empty((*thetas.shape[:2], count), np.float32)
+    total = np.zeros((2, 1))
     for draw in np.ndindex(thetas.shape[:2]):
         located = locate(design, draws.family, thetas[draw], kind, order)
         each[draw] = quantile_residuals(located, uniforms)
@@ -110,7 +111,8 @@ def locate(
     check_choice("kind", kind, KINDS)
     at = Layout.of(design, family).unpack(theta)
     X = np.require(design.X, requirements=["C", "W"])
-    eta, totals = predictor(X, np.array(at.beta), design.offset.copy()), kind == "cluster"
+    eta = predictor(X, np.array(at.beta), design.offset.copy())
+    totals = kind == "cluster"
     if kind == "marginal":
         if design.tallied and np.all((design.y == 0) | (design.y == design.trials)):
             design = replace(design, y=np.sign(design.y), trials=np.ones(len(eta)))
@@ -120,7 +122,8 @@ def locate(
         sizes = np.ones(len(examples), dtype=np.int64)
         return _locate_all(family, at, parts, table, examples, sizes, totals)[:, kinds]
     parts = loadings.of_clusters(design, at, (design.trials == 1) | (not totals))
-    rows, sizes = row_order(design, order), np.bincount(design.cluster)
+    rows = row_order(design, order)
+    sizes = np.bincount(design.cluster)
     found = _locate_all(family, at, parts, _table(design, eta, parts), rows, sizes, totals)
     return found if totals else found[:, np.argsort(rows)]
 
@@ -141,12 +144,14 @@ def _locate_all(
     totals: bool,
 ) -> np.ndarray:
     """Locate the clusters that are consecutive runs of `rows`, with these sizes."""
-    starts, link = starts_of(sizes), family.link.code
+    starts = starts_of(sizes)
+    link = family.link.code
     # Larger clusters need finer grids, so clusters share one by their order of size.
     trials = np.add.reduceat(table[rows, 2], starts[:-1])
     grades = np.ceil(np.log2(np.maximum(trials, 12) / 12) / 2)
     counts = np.minimum(np.maximum.reduceat(parts.counts[rows], starts[:-1]), _MOST_SHARED + 2)
-    out, keys = np.empty((2, len(sizes) if totals else len(rows))), grades + 100 * counts
+    out = np.empty((2, len(sizes) if totals else len(rows)))
+    keys = grades + 100 * counts
     for key in np.unique(keys):
         members = np.flatnonzero(keys == key)
         own = rows[ranges(starts[members], sizes[members])]
@@ -173,14 +178,16 @@ def _nodes(
 ) -> np.ndarray:
     """Nodes for clusters whose rows share normal variables: a grid, if there are few of them."""
     eta, trials, own = table[:, 0], table[:, 2], table[:, 3]
-    starts, count = starts_of(sizes)[:-1], int(parts.counts.max())
+    starts = starts_of(sizes)[:-1]
+    count = int(parts.counts.max())
 
     def precision(loading: np.ndarray) -> float:
         information = np.add.reduceat(trials * loading**2, starts).max()
         return tails.BEND[link] * (loading**2).max() + tails.INFORMATION[link] * information
 
     reach = tail_nodes.NORMAL_REACH * (np.abs(parts.values).sum(axis=1) + own)
-    ends, step = eta + np.outer([-1, 1], reach), precision(np.ones(len(eta))) ** -0.5
+    ends = eta + np.outer([-1, 1], reach)
+    step = precision(np.ones(len(eta))) ** -0.5
     intercept = tail_nodes.rough_grid(float(at.sigma), float(at.lam), ends, step, parts.common)
     if count <= _MOST_SHARED + 1:
         each = ((parts.values * (parts.variables == k)).sum(axis=1) for k in range(count))

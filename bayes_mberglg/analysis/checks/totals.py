@@ -16,7 +16,7 @@ PLACES = np.arange(1, 50) / 50
 
 def leaves_out(source: Replicator) -> bool:
     """Whether each cluster is left out of its own prediction, which needs independent clusters."""
-    return source.draws.estimates_are_means and not source.draws.layout.is_multilevel
+    return source.draws.estimates_are_means and source.draws.effects is None
 
 
 def located(source: Replicator) -> tuple[np.ndarray, int]:
@@ -34,7 +34,8 @@ def located(source: Replicator) -> tuple[np.ndarray, int]:
     k = np.empty(len(distinct))
     for batch in draws.batches(len(distinct)):
         weights[:, batch], k[batch] = psis_log_weights(weights[:, batch])
-    found, weights = np.zeros((2, len(inverse))), np.exp(weights)
+    found = np.zeros((2, len(inverse)))
+    weights = np.exp(weights)
     for theta, own in zip(draws.thetas, weights, strict=True):
         found += own[inverse] * locate(design, family, theta, "cluster")
     # From so few draws k is noisy, so it counts only where the weights are uneven too.
@@ -48,7 +49,8 @@ def reachable_tails(source: Replicator, probability: float) -> int:
     The others cannot give a false alarm (Tarone's argument). The margin of 10 covers the
     difference between the estimate and a posterior.
     """
-    design, theta = source.design, source.draws.centre.mean(axis=0)
+    design = source.design
+    theta = source.draws.centre.mean(axis=0)
     extremes = (design.with_response(y) for y in (0 * design.trials, design.trials))
     ends = np.concatenate([locate(d, source.family, theta, "cluster")[1] for d in extremes])
     return max(int(np.sum(ends <= max(10 * probability, 1e-12))), 1)
@@ -68,7 +70,8 @@ def replicated_pit(source: Replicator) -> Callable[[np.ndarray], np.ndarray]:
     pilot = source.pilot(source.totals)
     count, clusters = pilot.shape
     bases = np.cumsum(source.sizes + 1) - source.sizes - 1
-    keys, before = np.sort((pilot + bases).ravel()), count * np.arange(clusters)
+    keys = np.sort((pilot + bases).ravel())
+    before = count * np.arange(clusters)
 
     def curve(y: np.ndarray) -> np.ndarray:
         own = source.totals(y) + bases

@@ -171,7 +171,8 @@ class OverGrid:
         grid = {name: own for name, own in self._grid.items() if name not in held}
         anchor = {name: own[0] for name, own in grid.items()}
         sets = self._interacting({name for name, own in grid.items() if len(own) > 1})
-        records, weights = [anchor], [1.0 - len(sets)]
+        records = [anchor]
+        weights = [1.0 - len(sets)]
         for names in map(sorted, sets):
             size = prod(len(grid[name]) for name in names)
             if size > _MOST_GRID_ROWS:

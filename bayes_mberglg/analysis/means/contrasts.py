@@ -34,7 +34,8 @@ def _chosen(
     average: Average, variables: list[str], by: Names, at: Mapping[str, Any] | None
 ) -> tuple[Values, Values]:
     """The values of the variables, and those of the columns that split the table."""
-    design, named = average.design, [*variables, *settings.names_of(by)]
+    design = average.design
+    named = [*variables, *settings.names_of(by)]
     settings.check_covariates(design, named)
     for name in named:
         if named.count(name) > 1:
@@ -72,7 +73,8 @@ def means(
     compared, splitting = _chosen(average, settings.names_of(variable), by, at)
     cells = settings.combinations(compared | splitting)
     found = [average(cell) for cell in cells]
-    quantity, known = partial(risks, found), known_means(average, found)
+    quantity = partial(risks, found)
+    known = known_means(average, found)
     numbers = average.draws.summarise(quantity, level, "probability")
     numbers = np.insert(numbers, 1, average.draws.errors(quantity), axis=1)
     numbers[~known] = np.nan
@@ -149,7 +151,8 @@ def contrasts(
     check_choice("measure", measure, MEASURES)
     check_choice("adjust", adjust, ADJUSTMENTS)
     check_level(level)
-    variables, tests = settings.names_of(variable), average.draws.has_tests
+    variables = settings.names_of(variable)
+    tests = average.draws.has_tests
     if not variables:
         raise ValueError("contrasts() needs the name of a covariate to compare.")
     sloped = variables.pop(0) if method == "slope" else None
@@ -157,7 +160,8 @@ def contrasts(
     compared, splitting = _chosen(average, variables, by, at)
     names, weights = _plan(compared, method, sloped)
 
-    records, unknown, largest = [], [], Adjustment(adjust, 0)
+    records, unknown = [], []
+    largest = Adjustment(adjust, 0)
     for held in settings.combinations(splitting):
         cells = [held | cell for cell in settings.combinations(compared)]
         cells, slope_weights = (cells, weights) if step is None else step.across(cells, weights)
@@ -192,7 +196,8 @@ def effects(
 ) -> pd.DataFrame:
     """The table behind `Fit.effects`."""
     check_level(level)
-    design, grid = average.design, settings.given_values(average.design, at)
+    design = average.design
+    grid = settings.given_values(average.design, at)
     variables = settings.names_of(variable)
     if variable is None:
         variables = [name for name in settings.steady_covariates(design) if name not in grid]

@@ -67,7 +67,8 @@ class Cumulative:
 
     def __call__(self, setting: Setting) -> Mean:
         """The average risk with these columns set for everyone."""
-        setting, line, step = dict(setting), self.line, self.step
+        setting = dict(setting)
+        line, step = self.line, self.step
         if line.period in setting:
             step = _step_of(line, setting.pop(line.period))
         elif line.time in setting and line.time not in self.design.covariates:

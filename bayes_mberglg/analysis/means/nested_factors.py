@@ -57,7 +57,8 @@ class NestedFactors:
                 continue
             known = self._codes[names].drop_duplicates()
             shares = 1 / known.groupby(parents)[child].transform("size")
-            rows, levels = [{**held, **cell} for cell in cells], self.design.levels
+            rows = [{**held, **cell} for cell in cells]
+            levels = self.design.levels
             wanted = [values.positions([row[n] for row in rows], levels[n]) for n in names]
             shares.index = pd.MultiIndex.from_frame(known)
             weights *= shares.reindex(pd.MultiIndex.from_arrays(wanted), fill_value=0).to_numpy()

@@ -31,7 +31,8 @@ class Step:
         column = settings.column(design, variable)
         if variable not in design.levels and column.dtype.kind in "iuf" and column.nunique() > 1:
             values = column.to_numpy(float, na_value=np.nan)
-            low, high, size = np.nanmin(values), np.nanmax(values), _STEP * np.nanstd(values)
+            low, high = np.nanmin(values), np.nanmax(values)
+            size = _STEP * np.nanstd(values)
             step = cls(average, variable, low, high, size)
             if step._is_smooth(values):
                 return step
@@ -60,7 +61,8 @@ class Step:
         self, cells: list[dict[str, Any]], weights: np.ndarray
     ) -> tuple[list[dict[str, Any]], np.ndarray]:
         """Turn weights on the cells' slopes into weights on the means at the steps' ends."""
-        name, usual = self.variable, self.average.values(self.variable)
+        name = self.variable
+        usual = self.average.values(self.variable)
         ends = [
             cell | {name: end[()]} for cell in cells for end in self._ends(cell.get(name, usual))
         ]

@@ -55,14 +55,18 @@ def _intercepts(given: EffectDraws, level: float) -> np.ndarray:
     """The clusters' whole intercepts: b, plus the part that follows their slopes."""
     if len(given) == 1:
         return _exact_intercepts(given, level)
-    packed, blocks, parts = given.data.packed, given.blocks(0), []
+    packed = given.data.packed
+    blocks = given.blocks(0)
+    parts = []
 
     def describe(piece: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         found, levels = piece
-        means, values, weights, shares = found[:, 0], found[:, 2:], None, None
+        means, values = found[:, 0], found[:, 2:]
+        weights, shares = None, None
         if given.effects:
             rest = given.effects[0][:, levels, 0]
-            means, values = means + rest, values + rest[:, None]
+            means = means + rest
+            values = values + rest[:, None]
         if given.weights is not None:
             weights = given.weights[:, blocks[levels]]
             shares = np.repeat(weights / values.shape[1], values.shape[1], axis=0)

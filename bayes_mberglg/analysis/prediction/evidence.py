@@ -60,7 +60,8 @@ def _with_history(
     _check_history(design, history)
     rows, (y, trials) = design.encode(history), design.outcomes(history)
     past, codes = _shared_codes(design, history, data, codes)
-    seen, usable = ~np.isnan(y), rows.kept & (past >= 0).all(axis=1)
+    seen = ~np.isnan(y)
+    usable = rows.kept & (past >= 0).all(axis=1)
     usable[rows.kept] &= rows.estimable
     if (seen & ~usable).any():
         raise DataError(
@@ -78,7 +79,8 @@ def _with_history(
             f"No {name!r} in history ({listed[0]}) is among those to predict ({listed[1]}). Give "
             "both tables the same labels."
         )
-    others, own = ~np.isin(design.cluster, past[:, 0]), seen[rows.kept]
+    others = ~np.isin(design.cluster, past[:, 0])
+    own = seen[rows.kept]
     if not (others.any() or own.any()):
         return None, codes
 
@@ -124,7 +126,8 @@ def gather(design: Design, draws: Draws, data: pd.DataFrame | None, history: Any
         assert design.encoder is not None
         codes = _with_parents(known, codes, design.encoder.unlabelled(data))
     if known is not None:
-        block, wanted = blocks_of(known.groupings), np.zeros(len(known.y), dtype=bool)
+        block = blocks_of(known.groupings)
+        wanted = np.zeros(len(known.y), dtype=bool)
         for grouping, new in zip(known.groupings, codes.T, strict=True):
             wanted |= grouping.labels.isin(new)[grouping.codes]
         wanted = np.isin(block, block[wanted])

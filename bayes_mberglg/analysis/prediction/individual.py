@@ -42,11 +42,14 @@ class NewRows(NamedTuple):
 def _predictor(given: EffectDraws, rows: NewRows) -> tuple[np.ndarray, np.ndarray | None]:
     """η without b (draws, rows), and the variance of the normal effects that are unknown."""
     eta = given.parameters.predictor(rows.X, rows.offset)
-    unknown, at = np.zeros(rows.Z.shape), 0
+    unknown = np.zeros(rows.Z.shape)
+    at = 0
     for effects, codes in zip(given.effects, rows.codes.T, strict=False):
-        own, known = slice(at, at + effects.shape[2]), (codes >= 0)[:, None]
+        own = slice(at, at + effects.shape[2])
+        known = (codes >= 0)[:, None]
         eta += np.einsum("sij,ij->si", effects[:, codes], rows.Z[:, own] * known)
-        unknown[:, own], at = rows.Z[:, own] * ~known, own.stop
+        unknown[:, own] = rows.Z[:, own] * ~known
+        at = own.stop
     return eta, given.parameters.variance(unknown) if unknown.any() else None
 
 
@@ -79,7 +82,8 @@ def _from_samples(
 
     It is called from several threads.
     """
-    family, owner = given.data.layout.family, _owners(given, rows)
+    family = given.data.layout.family
+    owner = _owners(given, rows)
     order = np.argsort(owner, kind="stable")
     starts = np.searchsorted(owner[order], np.arange(len(given.data.packed.weights) + 1))
     with_new_b = Marginal(family, given.parameters)
@@ -90,7 +94,8 @@ def _from_samples(
     without_b = with_new_b.without_b()
 
     def with_known_b(b: np.ndarray, first: int, run: np.ndarray) -> None:
-        (eta, variance), own = _predictor(given, rows.take(run)), owner[run] - first
+        eta, variance = _predictor(given, rows.take(run))
+        own = owner[run] - first
         if variance is None:
             reduce(run, quantiles.risks(family.link.code, eta, b, own))
         else:
@@ -105,18 +110,21 @@ def _from_samples(
 
 def _by_ratio(given: EffectDraws, rows: NewRows) -> np.ndarray:
     """Each draw's probability: the cluster's likelihood with the event, over that without."""
-    data, packed, owner = given.data, given.data.packed, _owners(given, rows)
+    data, packed = given.data, given.data.packed
+    owner = _owners(given, rows)
     own, place = np.unique(owner, return_inverse=True)
     b_params = data.layout.to_free(given.parameters[0])[data.intercept_positions]
     sizes = np.diff(packed.starts)[own]
-    past, firsts = ranges(packed.starts[own], sizes), starts_of(sizes)[:-1]
+    past = ranges(packed.starts[own], sizes)
+    firsts = starts_of(sizes)[:-1]
     # Each new row follows a copy of its cluster, and the clusters themselves come first.
     copies = np.insert(
         ranges(firsts[place], sizes[place]),
         np.cumsum(sizes[place]),
         len(past) + np.arange(len(owner)),
     )
-    layout, sizes = np.r_[np.arange(len(past)), copies], np.r_[sizes, sizes[place] + 1]
+    layout = np.r_[np.arange(len(past)), copies]
+    sizes = np.r_[sizes, sizes[place] + 1]
     ones = np.r_[packed.ones[past], np.ones(len(owner))][layout]
     zeros = np.r_[packed.zeros[past], np.zeros(len(owner))][layout]
     Z, codes = np.hstack([Z[past] for Z in data.Z]), np.column_stack([c[past] for c in data.codes])
@@ -133,8 +141,11 @@ def _by_ratio(given: EffectDraws, rows: NewRows) -> np.ndarray:
 
 def _one_by_one(given: EffectDraws, rows: NewRows) -> np.ndarray:
     """The exact probabilities of one draw, from one integral for each cluster."""
-    packed, owner, out = given.data.packed, _owners(given, rows), np.empty(len(rows.X))
-    past, new = given.eta(0, slice(None)), _predictor(given, rows)[0][0]
+    packed = given.data.packed
+    owner = _owners(given, rows)
+    out = np.empty(len(rows.X))
+    past = given.eta(0, slice(None))
+    new = _predictor(given, rows)[0][0]
     b_params = float(given.parameters.sigma[0]), float(given.parameters.lam[0])
     order = np.argsort(owner, kind="stable")
     for run in np.split(order, np.flatnonzero(np.diff(owner[order])) + 1) if len(order) else ():
@@ -148,7 +159,8 @@ def _one_by_one(given: EffectDraws, rows: NewRows) -> np.ndarray:
 
 def _estimates(given: EffectDraws, rows: NewRows) -> np.ndarray:
     """The mean probability over the draws of an ML estimate."""
-    out, owner = np.empty(len(rows.X)), _owners(given, rows)
+    out = np.empty(len(rows.X))
+    owner = _owners(given, rows)
     short = (rows.codes >= 0).all(axis=1) & (np.diff(given.data.packed.starts)[owner] <= _SHORT)
     for run in _pieces(np.flatnonzero(short)[np.argsort(owner[short], kind="stable")]):
         some = rows.take(run)
@@ -173,7 +185,8 @@ def given_outcomes(evidence: Evidence, rows: NewRows, level: float) -> np.ndarra
     given = conditioning.over_draws(design, draws)
     like = np.column_stack([rows.X, rows.Z, _owners(given, rows), rows.codes[:, 1:]])
     examples, kinds = distinct_rows(like, rows.offset)
-    rows, out = rows.take(examples), np.full((len(examples), 3), np.nan)
+    rows = rows.take(examples)
+    out = np.full((len(examples), 3), np.nan)
 
     def describe(run: np.ndarray, samples: np.ndarray) -> None:
         out[run] = summarise(samples.reshape(-1, len(run)), None, level)

@@ -69,9 +69,11 @@ def _through(design: Design, line: Timeline, asked: pd.Index) -> Timeline:
     asked = asked.unique()
     if not len(asked):
         raise ValueError("periods= is empty. Give the periods from the first on, or leave it out.")
-    fitted, places = line.periods, line.periods.get_indexer(asked)
+    fitted = line.periods
+    places = line.periods.get_indexer(asked)
     if (places >= 0).all():
-        asked, places = fitted[np.sort(places)], np.sort(places)
+        asked = fitted[np.sort(places)]
+        places = np.sort(places)
         skipped = fitted[: places[-1]].difference(asked)
     elif asked.dtype.kind in "iuf" and fitted.dtype.kind in "iuf":
         asked = asked.sort_values()
@@ -135,7 +137,8 @@ def averaged(
 ) -> list[Curve]:
     """A curve for each combination of values, which are given to every fitted subject."""
     check_choice("kind", kind, ("marginal", "zero"))
-    line, named = follow_up.timeline, settings.names_of(by)
+    line = follow_up.timeline
+    named = settings.names_of(by)
     check_setting(line, [*named, *(at if isinstance(at, Mapping) else ())])
     settings.check_covariates(design, named)
     given = settings.given_values(design, at)

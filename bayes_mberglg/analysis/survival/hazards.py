@@ -79,11 +79,8 @@ def predict(design: Design, draws: Draws, data: pd.DataFrame | None, level: floa
         )
     line = design.follow_up.timeline
     if data is None:
-        rows, kept, index = (
-            line.at(design.frame, design.follow_up.step),
-            design.kept,
-            design.full_index,
-        )
+        rows = line.at(design.frame, design.follow_up.step)
+        kept, index = design.kept, design.full_index
     else:
         kept = design.encode(line.at(data, np.zeros(len(data), dtype=np.int64))).kept
         kept = kept & data[line.period].notna().to_numpy()

@@ -59,7 +59,8 @@ class Paths:
         if len(runs) and np.isin(design.terms, baseline)[runs.any(axis=0)].all():
             moved = (np.abs(X @ runs.T) > 1e-5).any(axis=2) & self.known
             sign = np.sign(X @ draws.centre[0, :p] + offset)
-            X, offset = X * ~moved[..., None], np.where(moved, survivor.CERTAIN * sign, offset)
+            X = X * ~moved[..., None]
+            offset = np.where(moved, survivor.CERTAIN * sign, offset)
         over = np.logical_or.accumulate(offset == survivor.CERTAIN, axis=1)
         known = np.logical_and.accumulate(self.known | over, axis=1)
         return replace(self, X=X, offset=offset, known=known)
@@ -110,7 +111,8 @@ class Paths:
             out = 1 - at(total, variance if has_normal else None).reshape(shape)
         else:
             alike = all((a == a[0]).all() for a in (self.Z, *self.levels))
-            some, out = self.take(slice(1)) if alike else self, np.empty(shape)
+            some = self.take(slice(1)) if alike else self
+            out = np.empty(shape)
             for s in range(len(at)):
                 one = parameters[s]
                 b_params = float(one.sigma), float(one.lam)
@@ -196,7 +198,8 @@ def sample_paths(
         rows = np.full((len(last), max(count, len(line.ends))), -1)
         rows[follow_up.subject, follow_up.step] = np.arange(len(frame))
         filled = pd.DataFrame(rows).where(rows >= 0).ffill(axis=1).bfill(axis=1)
-        rows, chosen = filled.to_numpy(np.int64)[:, :count], np.arange(len(last))
+        rows = filled.to_numpy(np.int64)[:, :count]
+        chosen = np.arange(len(last))
     else:
         rows = np.repeat(last[:, None], count, axis=1)
         chosen, kinds = _distinct_subjects(design, line, last, setting)
@@ -225,10 +228,7 @@ def sample_rows(
 
 
 def _distinct_subjects(
-    design: Design,
-    line: Timeline,
-    last: np.ndarray,
-    setting: Mapping[str, Any],
+    design: Design, line: Timeline, last: np.ndarray, setting: Mapping[str, Any]
 ) -> tuple[np.ndarray, np.ndarray]:
     """One subject for each combination of the other covariates, and each subject's kind."""
     names = [

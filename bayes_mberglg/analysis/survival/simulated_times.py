@@ -23,7 +23,8 @@ def event_times(
     design: Design, draws: Draws, size: int, data: Any, rng: np.random.Generator
 ) -> pd.DataFrame:
     """The table behind `Fit.simulate_events`."""
-    design, size = as_times(design), check_count("size", size)
+    design = as_times(design)
+    size = check_count("size", size)
     if design.follow_up is None:
         raise DataError("These are not time-to-event data. Use simulate().")
     line, note = design.follow_up.timeline, ASSUMPTION
@@ -32,7 +33,8 @@ def event_times(
         labels = planned.design.index[planned.starts[:-1]]
     else:
         planned, kept = new_subjects(design, as_pandas(data))
-        labels, note = as_pandas(data).index[kept], "Censoring is drawn as in the fitted data."
+        labels = as_pandas(data).index[kept]
+        note = "Censoring is drawn as in the fitted data."
     thetas = draws.centre[rng.integers(len(draws.centre), size=size)]
     exits = [planned.exits(rng, draws.family, theta) for theta in thetas]
     last, event = map(np.concatenate, zip(*exits, strict=True))
@@ -51,7 +53,8 @@ def simulate(
     """The table behind `Fit.simulate` for time-to-event data."""
     follow_up = design.follow_up
     assert follow_up is not None
-    line, data = follow_up.timeline, None if data is None else as_pandas(data)
+    line = follow_up.timeline
+    data = None if data is None else as_pandas(data)
     if line.origin != "recognised" and (data is None or line.period not in data):
         return event_times(design, draws, size, data, rng)
     note = "A subject's rows are NaN after its event."

@@ -72,7 +72,8 @@ class Curves:
 
     def weights(self, times: Any) -> np.ndarray:
         """For each time, its weights on survival at time 0 and at each period's end."""
-        steps, knots = steps_at(self.line, times) + 1, np.append(0.0, self.line.ends)
+        steps = steps_at(self.line, times) + 1
+        knots = np.append(0.0, self.line.ends)
         weights, rows = np.zeros((len(steps), len(knots))), np.arange(len(steps))
         following = np.minimum(steps + 1, len(knots) - 1)
         span = np.where(following > steps, knots[following] - knots[steps], np.inf)
@@ -117,7 +118,8 @@ class Curves:
 
     def table(self, parts: Sequence[pd.DataFrame], *notes: str) -> pd.DataFrame:
         """Join each curve's rows, under its subject's label or beside its values."""
-        table, sizes = pd.concat(parts, ignore_index=True), [len(part) for part in parts]
+        table = pd.concat(parts, ignore_index=True)
+        sizes = [len(part) for part in parts]
         owner = np.repeat(np.arange(len(parts)), sizes)
         if self.given is not None:
             return with_note(table.set_axis(self.given.firsts.index[owner]), self.scope, *notes)
@@ -161,7 +163,8 @@ def survival(found: Curves, times: Any, level: float) -> pd.DataFrame:
     weights = None
     if times is not None:
         found.need_whole()
-        weights, when = found.weights(times), pd.DataFrame({"time": np.ravel(times)})
+        weights = found.weights(times)
+        when = pd.DataFrame({"time": np.ravel(times)})
     elif line.period != "time" and (given is None or line.origin != "recognised"):
         when["time"] = line.ends
     parts = [
@@ -210,7 +213,8 @@ def restricted_mean(found: Curves, time: Any, level: float) -> pd.DataFrame:
     """The table behind `Fit.restricted_mean`."""
     check_level(level)
     found.need_whole()
-    weights, spans = found.area(time), np.ravel(time)
+    weights = found.area(time)
+    spans = np.ravel(time)
     if not spans.all():
         raise ValueError("A restricted mean needs a time above 0.")
     parts = [
@@ -230,8 +234,10 @@ def _crossing(found: Curves, values: np.ndarray) -> np.ndarray:
     knots = np.append(0.0, found.line.ends)
     values = np.pad(values, ((0, 0), (1, 0)), constant_values=1)
     reached = ~(values > 0.5 + 1e-7)
-    step, rows = np.maximum(reached.argmax(axis=1), 1), np.arange(len(values))
-    before, after, times = values[rows, step - 1], values[rows, step], knots[step]
+    step = np.maximum(reached.argmax(axis=1), 1)
+    rows = np.arange(len(values))
+    before, after = values[rows, step - 1], values[rows, step]
+    times = knots[step]
     if found.interpolate:
         with np.errstate(divide="ignore", invalid="ignore"):
             times = knots[step - 1] + np.diff(knots)[step - 1] * (before - 0.5) / (before - after)
@@ -264,7 +270,8 @@ def differences(
     found = Curves.of(design, draws, None, variable, at, "marginal", interpolate)
     check_choice("measure", measure, MEASURES)
     check_level(level)
-    weights, compare = None, partial(_median_difference, found, level)
+    weights = None
+    compare = partial(_median_difference, found, level)
     if measure != "median":
         ends = found.line.ends[np.isfinite(found.line.ends)]
         usual = ends if measure == "survival" else ends[-1:]
@@ -280,7 +287,8 @@ def differences(
         front |= {} if weights is None else {"time": times}
         parts.append(pd.concat([pd.DataFrame(front, part.index), part], axis=1))
     what = f"Differences in {measure if measure == 'survival' else f'{measure} survival time'}."
-    table, late = pd.concat(parts, ignore_index=True), ""
+    table = pd.concat(parts, ignore_index=True)
+    late = ""
     if measure == "median" and not np.isfinite(table[COLUMNS]).all(axis=None):
         late = (
             "Where a median may lie beyond the follow-up, the difference can only be bounded. "
@@ -328,7 +336,8 @@ def _median_difference(found: Curves, level: float, one: Curve, other: Curve) ->
     """Quantiles over draws. A median that is not reached is anywhere past the end of follow-up."""
     draws = found.draws
     middle = [_crossing(found, found.band(c, level).T[:1])[0] for c in (one, other)]
-    at, limits = draws.at(draws.thetas), [np.nan, np.nan]
+    at = draws.at(draws.thetas)
+    limits = [np.nan, np.nan]
     estimate = middle[0] - middle[1] if np.isfinite(middle).all() else np.nan
     a, b = (_crossing(found, np.where(c.known, c(at), np.nan)) for c in (one, other))
     end = found.line.ends[np.isfinite(found.line.ends)].max(initial=0.0)

@@ -25,7 +25,8 @@ class Marginal:
     """
 
     def __init__(self, family: Family, parameters: Parameters) -> None:
-        self.family, self.parameters = family.with_effect(family.random_effect), parameters
+        self.family = family.with_effect(family.random_effect)
+        self.parameters = parameters
         self._sigma, self._lam = np.array(parameters.sigma), np.array(parameters.lam)
         self._has_normal_effects = any(factor.any() for factor in parameters.factors)
         self._lattice: np.ndarray | None = None
@@ -123,7 +124,8 @@ class Marginal:
         known = self._nodes
         if known is None or low < known[0] or high > known[1]:
             if known is not None:
-                low, high = min(low, known[0]), max(high, known[1])
+                low = min(low, known[0])
+                high = max(high, known[1])
             low, high = 8 * np.floor(min(low, -1) / 8), 8 * np.ceil(max(high, 1) / 8)
             nodes = np.arange(low, high + smoothing.STEP / 2, smoothing.STEP)
             risks = self._given_normal_effects(np.tile(nodes, (len(self), 1)))

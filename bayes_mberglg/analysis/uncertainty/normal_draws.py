@@ -138,7 +138,9 @@ def draws_around(
     design: Design, family: Family, optimum: Optimum, cov: np.ndarray, free_cov: np.ndarray
 ) -> NormalDraws:
     """The draws for these covariances of θ and of the free vector."""
-    layout, free, p = Layout.of(design, family), optimum.estimate, len(design.terms)
+    layout = Layout.of(design, family)
+    free = optimum.estimate
+    p = len(design.terms)
     on_boundary = np.isfinite(free_cov[:p, :p]).all() and not np.isfinite(free_cov).all()
     if on_boundary and not layout.is_multilevel:
         # The scale's draws are then half-normal, out to its profile limit.

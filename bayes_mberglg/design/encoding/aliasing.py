@@ -61,7 +61,8 @@ class Aliasing:
         if self.kept.all():
             return []
         names = np.array(terms, dtype=object)
-        dropped, reasons = names[~self.kept], []
+        dropped = names[~self.kept]
+        reasons = []
         for name, sizes in zip(dropped[:6], np.abs(self.recipes.T), strict=False):
             others = names[self.kept][sizes > 1e-10 * sizes.max(initial=0.0)].tolist()
             if not others:
@@ -110,12 +111,14 @@ def _dependent(R: np.ndarray) -> list[int]:
     recipes = np.zeros((p, p))  # Row k gives basis vector k as a combination of columns.
     aliased, rank = [], 0
     for j in range(p):
-        rest, recipe = R[:, j].copy(), np.zeros(p)
+        rest = R[:, j].copy()
+        recipe = np.zeros(p)
         for _ in range(2):  # The second pass restores orthogonality.
             along = basis[:rank] @ rest
             rest -= along @ basis[:rank]
             recipe -= along @ recipes[:rank]
-        length, sizes = np.linalg.norm(rest), np.abs(recipe)
+        length = np.linalg.norm(rest)
+        sizes = np.abs(recipe)
         if length <= _TOLERANCE * (1 + sizes.sum()):
             aliased.append(j)
         else:

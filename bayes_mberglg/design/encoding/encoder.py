@@ -95,7 +95,8 @@ class Encoder:
 
     def outcomes(self, data: Any) -> tuple[np.ndarray, np.ndarray]:
         """Events and trials for every row, NaN where either is missing."""
-        frame, outcome = self._frame(data), self.outcome
+        frame = self._frame(data)
+        outcome = self.outcome
         if (
             outcome.coding is None
             and len(outcome.variables) == 1
@@ -118,7 +119,8 @@ class Encoder:
 
     def new_trials(self, data: Any) -> np.ndarray:
         """The number of outcomes that every row stands for, as far as the table says."""
-        frame, outcome = self._frame(data), self.outcome
+        frame = self._frame(data)
+        outcome = self.outcome
         parts = outcome.total()
         if any(n in outcome.reads and n not in frame for v in parts for n in v.expression.names):
             parts = ()

@@ -98,7 +98,8 @@ def _learn(
     for term, effect in zip(terms, effects, strict=True):
         block = tuple(ordered.index(name) for name in effect.terms)
         blocks += [block] if term.correlated else [(j,) for j in block]
-    group, Z = terms[0].group, np.hstack(matrices).take(order, 1)
+    group = terms[0].group
+    Z = np.hstack(matrices).take(order, 1)
     codes, labels = group_labels(group, frame, legacy)
     levels = {n: group_labels((n,), frame, legacy)[1] if len(group) > 1 else labels for n in group}
     grouper = Grouper(levels, effects, order, ordered, tuple(sorted(blocks)), legacy)

@@ -116,7 +116,8 @@ class Predictors:
         X = np.empty((rows, len(self.terms)))
         step = max(256, _BLOCK_CELLS // max(len(self.terms), 1))
         for start in range(0, rows, step):
-            block, at = slice(start, start + step), 0
+            block = slice(start, start + step)
+            at = 0
             for product in self.products:
                 result = np.ones((1, 1))
                 for position, part in enumerate(product):
@@ -163,7 +164,8 @@ def _factor_parts(
 
 
 def _coding(variable: Variable, *, reduced: bool) -> tuple[np.ndarray, list[str]]:
-    levels, contrasts = variable.levels or (), variable.contrasts
+    levels = variable.levels or ()
+    contrasts = variable.contrasts
     try:
         if len(levels) == 1:  # Its one column is constant, and so is found to be aliased.
             return algebra.coding(variable.label, levels, None, False)
@@ -190,10 +192,7 @@ def _check_factors(formula: Terms, variables: dict[int, Variable], sizes: dict[i
 
 
 def _check_size(
-    products: tuple[Product, ...],
-    variables: dict[int, Variable],
-    sizes: dict[int, int],
-    rows: int,
+    products: tuple[Product, ...], variables: dict[int, Variable], sizes: dict[int, int], rows: int
 ) -> None:
     widths = [
         math.prod(sizes[i] - reduced if i in sizes else len(variables[i].names) for i, reduced in p)

@@ -57,7 +57,8 @@ class Schedule:
 
     def rows(self, last: np.ndarray, event: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows at risk for subjects with these exits, and their outcomes."""
-        rows, y = ranges(self.starts[:-1], last + 1), np.zeros(int(last.sum()) + len(last))
+        rows = ranges(self.starts[:-1], last + 1)
+        y = np.zeros(int(last.sum()) + len(last))
         y[np.cumsum(last + 1) - 1] = event
         return rows, y
 
@@ -117,13 +118,16 @@ def schedule(design: Design, what: str, remedy: str = "") -> Schedule:
     follow_up = whole.follow_up
     assert follow_up is not None
     line, last = follow_up.timeline, follow_up.last
-    seen, event = follow_up.step[last], whole.y[last] > 0
+    seen = follow_up.step[last]
+    event = whole.y[last] > 0
     sizes = np.where(event, len(line.ends), seen + 1)
     check_size(design, int(sizes.sum()))
-    subject, step = np.repeat(np.arange(len(last)), sizes), ranges(0 * sizes, sizes)
+    subject = np.repeat(np.arange(len(last)), sizes)
+    step = ranges(0 * sizes, sizes)
     carried = whole.take(last[subject])
     frame = line.at(carried.frame, step)
-    rows, groupings = design.encode(frame), carried.groupings
+    rows = design.encode(frame)
+    groupings = carried.groupings
     if not (rows.kept.all() and rows.estimable.all()):
         raise DataError(
             f"{what} needs new event times, but the fit has no hazard for some subjects in later "
@@ -154,7 +158,8 @@ def censoring(design: Design) -> np.ndarray:
     """The Kaplan-Meier estimate of being censored by each period's end, when events come first."""
     follow_up = design.follow_up
     assert follow_up is not None
-    count, last = len(follow_up.timeline.ends), follow_up.last
+    count = len(follow_up.timeline.ends)
+    last = follow_up.last
     quiet = design.weights[design.cluster] * (1 - design.y)
     leaving = np.bincount(follow_up.step[last], quiet[last], count)
     rates = leaving / np.maximum(np.bincount(follow_up.step, quiet, count), 1.0)

@@ -55,7 +55,8 @@ def design_from_surv(
     if "frequencies" in given:
         copies = _copies(given["frequencies"].iloc[complete], source.index[complete])
         notes += sampling_weights.of_subjects(given["frequencies"].iloc[complete])
-    present, chosen = source.take(complete[copies > 0]), np.repeat(complete, copies)
+    present = source.take(complete[copies > 0])
+    chosen = np.repeat(complete, copies)
     made = surv.expand(
         formula, present, functions, options.event, periods.cut, periods.name, copies[copies > 0]
     )
@@ -119,7 +120,8 @@ def _copies(frequencies: pd.Series, index: pd.Index) -> np.ndarray:
 
 def at_risk_rows(design: Design, data: Any) -> pd.DataFrame:
     """New outcomes as the design's rows. A `Surv` model expands subjects as it did its own."""
-    frame, follow_up, encoder = as_pandas(data), design.follow_up, design.encoder
+    frame = as_pandas(data)
+    follow_up, encoder = design.follow_up, design.encoder
     if not (follow_up and encoder and encoder.formula.surv) or follow_up.timeline.period in frame:
         return frame
     line = follow_up.timeline

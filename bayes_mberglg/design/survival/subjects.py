@@ -36,11 +36,7 @@ class Periods:
 
 
 def follow(
-    design: Design,
-    origin: Origin,
-    periods: Periods,
-    subject: np.ndarray,
-    names: Sequence[str] = (),
+    design: Design, origin: Origin, periods: Periods, subject: np.ndarray, names: Sequence[str] = ()
 ) -> FollowUp:
     """The follow-up of known subjects. Without a column of periods, an event comes last."""
     frame = design.frame
@@ -51,7 +47,8 @@ def follow(
     step, values = columns.sorted_codes(column)
     subject = pd.factorize(subject)[0]
     own, example = (np.unique(codes, return_index=True)[1] for codes in (subject, step))
-    clock, varying = {periods.name: column.array.take(example)}, []
+    clock = {periods.name: column.array.take(example)}
+    varying = []
     for name in model_columns(design):
         codes = columns.factorize(columns.column(frame, name))[0]
         if name == periods.name or (codes == codes[own][subject]).all():
@@ -177,7 +174,8 @@ def _named_subjects(
     codes = _joined(*(columns.factorize(columns.column(design.frame, n))[0] for n in names))
     for grouping in design.groupings:
         if _repeats(codes, step).any() and period not in grouping.name.split(":"):
-            codes, names = _joined(codes, grouping.codes), [*grouping.name.split(":"), *names]
+            codes = _joined(codes, grouping.codes)
+            names = [*grouping.name.split(":"), *names]
     if (twice := _repeats(codes, step)).any():
         raise DataError(
             f"A subject has two rows for one {period!r} (index {quoted(design.index[twice])}). "
@@ -303,7 +301,8 @@ def _matched(
             key = finer if _dwindles(finer, step, design.y) else key
     if not is_certain and _MOST_ALIKE * len(np.unique(key)) < np.sum(step == 0):
         return None
-    order, rank = np.argsort(design.y, kind="stable"), np.empty(len(key), dtype=np.int64)
+    order = np.argsort(design.y, kind="stable")
+    rank = np.empty(len(key), dtype=np.int64)
     cell = _joined(key, step)[order]
     rank[order] = pd.Series(cell).groupby(cell).cumcount()
     return _joined(key, rank)

@@ -37,10 +37,12 @@ def expand(
     table = PlainTable.read(frame, names_in(formula.surv, frame, functions))
     time, *status = (Variable(e, functions).data(table, learning=True) for e in formula.surv)
     times = checked_times(time.rename(formula.surv[0].label).set_axis(frame.index))
-    happened, text = np.ones(len(frame), dtype=bool), "1"
+    happened = np.ones(len(frame), dtype=bool)
+    text = "1"
     if status:
         coding = _coding(status[0], formula, event)
-        happened, text = coding.apply(status[0], formula.response.label) > 0, coding.text
+        happened = coding.apply(status[0], formula.response.label) > 0
+        text = coding.text
     subjects = np.repeat(np.arange(len(frame)), copies)
     source, number, y = cut.rows(times[subjects], happened[subjects], formula.surv[0].label)
     rows = frame.take(subjects[source])
@@ -50,7 +52,8 @@ def expand(
 
 def _coding(values: pd.Series, formula: Formula, event: Any) -> Coding:
     """As in R, 2 is the event where the values are 1 and 2."""
-    label, distinct = formula.response.label, columns.sorted_codes(values)[1].tolist()
+    label = formula.response.label
+    distinct = columns.sorted_codes(values)[1].tolist()
     if len(distinct) > 2:
         example = distinct[-1] if event is None else event
         raise DataError(

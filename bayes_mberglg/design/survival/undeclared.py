@@ -41,7 +41,8 @@ def by_column(design: Design) -> FollowUp | None:
     if not _may_be_times(design):
         return None
     for name in _candidates(design):
-        periods, step = Periods(name), columns.sorted_codes(design.frame[name])[0]
+        periods = Periods(name)
+        step = columns.sorted_codes(design.frame[name])[0]
         codes = find_subjects(design, step, periods, gaps=name == "period")
         if codes is not None and _evidence(design, codes, step) > _EVIDENCE:
             return follow(design, "recognised", periods, codes)
@@ -67,7 +68,8 @@ def _has_single_events(design: Design) -> bool:
 
 def _candidates(design: Design) -> Iterator[str]:
     """The columns that may count periods, with `period` first."""
-    frame, y, single = design.frame, design.y, _has_single_events(design)
+    frame, y = design.frame, design.y
+    single = _has_single_events(design)
     names = [name for name in frame.columns.tolist() if isinstance(name, str)]
     kinds = dict(zip(frame.columns.tolist(), frame.dtypes.tolist(), strict=True))
     for name in sorted(names, key=lambda name: name != "period"):

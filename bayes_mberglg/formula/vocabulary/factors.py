@@ -160,7 +160,8 @@ def relevel(x: Any, ref: Any, *, _state: State) -> Categorical:
 
 def interaction(*parts: Any, sep: str = ".", drop: bool = False, _state: State) -> Categorical:
     """One factor of all combinations, the first part changing fastest. Empty ones always go."""
-    codes, names = np.zeros(len(parts[0]), dtype=np.int64), [""]
+    codes = np.zeros(len(parts[0]), dtype=np.int64)
+    names = [""]
     for i, part in enumerate(parts):
         data = coded(part, _state.setdefault(str(i), {}))
         if len(names) * len(data.cat.categories) > 100 * limits.MAX_DESIGN_COLUMNS:

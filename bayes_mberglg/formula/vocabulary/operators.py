@@ -182,7 +182,8 @@ def _comparable(column: Any, other: Any, ordering: bool) -> tuple[Any, Any]:
         if _is_text(column) and isinstance(other, str) and re.fullmatch(r"\d{4}(-\d\d)?", other):
             values.as_dates(own)  # This refuses all but ISO text, which sorts against a month.
             return column, other
-        own, other = values.as_dates(own), dates(other)
+        own = values.as_dates(own)
+        other = dates(other)
     elif ordering and not is_ordered and _is_text(own) and _is_numeric(other):
         raise TypeError(
             "< and > need numbers here. For numbers held as text write as.numeric(as.character(x))"

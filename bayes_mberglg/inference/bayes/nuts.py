@@ -84,7 +84,8 @@ def _through_pymc(
     model = regression.build(design, family, latent, priors)
     if not arguments.get("idata_kwargs", {}).get("log_prior"):
         use_pymc_names(model)
-    starts, free = arguments.get("initvals", ()), [rv.name for rv in model.free_RVs]
+    starts = arguments.get("initvals", ())
+    free = [rv.name for rv in model.free_RVs]
     known = {*free, *(value.name for value in model.value_vars)}
     for start in [starts] if isinstance(starts, dict) else starts:
         for name in set(start or ()) - known:
@@ -106,7 +107,8 @@ def _labelled(draws: xr.Dataset, design: Design, layout: Layout, extras: dict) -
     names = [*parameter_variables(layout), *(variable.name for variable in effects)]
     coords = {dim: labels for variable in effects for dim, labels in variable.coords.items()}
     if "b" in draws:
-        names, coords = [*names, "b"], {**coords, "cluster": design.cluster_labels}
+        names = [*names, "b"]
+        coords = {**coords, "cluster": design.cluster_labels}
     if extras.get("include_transformed"):
         names += [str(name) for name in draws if str(name).endswith("__")]
     return draws[names].assign_coords({dim: np.asarray(labels) for dim, labels in coords.items()})
@@ -114,7 +116,8 @@ def _labelled(draws: xr.Dataset, design: Design, layout: Layout, extras: dict) -
 
 def diagnose(idata: Any, layout: Layout, depth: int = MAX_TREEDEPTH) -> tuple[Diagnosis, ...]:
     """Divergences, paths cut short at this `depth`, and high R-hat or low ESS."""
-    found, statistics = [], compat.groups(idata)["sample_stats"]
+    found = []
+    statistics = compat.groups(idata)["sample_stats"]
     diverging = statistics.get("diverging")
     if diverging is not None and diverging.any():
         message = (

@@ -39,7 +39,8 @@ def approximate(design: Design, family: Family, priors: Priors) -> Pilot:
     matrix, shift = normal_priors(priors)
     start, basis = least_squares(design, family, matrix, shift)
     likelihood = OneIntercept(family, design.packed)
-    p, k = len(start), len(start) + len(family.intercept_names)
+    p = len(start)
+    k = len(start) + len(family.intercept_names)
     b_precision = np.array([SCALE_SD, SHAPE_SD])[: k - p] ** -2.0
     scale = slice(p, p + 1)
 
@@ -63,7 +64,8 @@ def approximate(design: Design, family: Family, priors: Priors) -> Pilot:
     rows = rows.reshape(p, k) / _STEP
     curvature, axes = np.linalg.eigh((rows[:, :p] + rows[:, :p].T) / 2)
     root = axes / np.sqrt(np.maximum(curvature, _LEAST_CURVATURE))
-    theta, slopes = theta_at(x), -basis @ root @ root.T @ rows[:, p:]
+    theta = theta_at(x)
+    slopes = -basis @ root @ root.T @ rows[:, p:]
     slopes[:, :1] /= theta[scale]
     return Pilot(theta, slopes, basis @ root)
 
@@ -91,7 +93,8 @@ def least_squares(
     weight = np.sqrt(trials * rate * (1 - rate))
     target = weight * (family.link.predictor(rate) - packed.offset)
     stacked = np.block([[weight[:, None] * packed.X, target[:, None]], [matrix, -shift[:, None]]])
-    triangle, p = np.linalg.qr(stacked, mode="r"), len(shift)
+    triangle = np.linalg.qr(stacked, mode="r")
+    p = len(shift)
     basis = linalg.solve_triangular(triangle[:p, :p], np.eye(p))
     return basis @ triangle[:p, p], basis
 
@@ -126,7 +129,8 @@ def curvatures(
     eta, ones, zeros = rows
     z, each, beyond = np.empty(len(starts) - 1), np.empty(len(eta)), np.empty(len(eta))
     for c in range(len(z)):
-        a, b = starts[c], starts[c + 1]
+        a = starts[c]
+        b = starts[c + 1]
         z[c] = quadrature.mode_of(link, Rows(eta[a:b], ones[a:b], zeros[a:b]), sigma, lam, 1e-8)[0]
         for j in range(a, b):
             s = eta[j] + sigma * z[c]

@@ -17,7 +17,7 @@ from ...core.family import Family
 from ...core.layout import Layout
 from ...design.design import Design
 from ...likelihood.by_cluster import cluster_loglik, within_cluster
-from .posterior import observed_name, read_effects, read_thetas
+from .posterior import effect_variables, observed_name, read_effects, read_thetas
 
 MOST_CELLS = 8_000_000  # 64 MB
 # Stands in a saved group for a variable that was left out, and names it in an attribute.
@@ -82,7 +82,7 @@ def log_likelihood(
     """The group, with its one variable under this name."""
     array = _Pointwise(design, family, posterior)
     values: Any
-    if lazy or np.prod(array.shape) > MOST_CELLS or Layout.of(design, family).is_multilevel:
+    if lazy or np.prod(array.shape) > MOST_CELLS or effect_variables(Layout.of(design, family)):
         values = indexing.LazilyIndexedArray(array)
         values = indexing.CopyOnWriteArray(values)
     else:
@@ -111,11 +111,13 @@ def restore(idata: Any, design: Design, family: Family) -> None:
 
     Values that release 0.1.0 saved are replaced too, if it held nested effects at their draws.
     """
-    groups, name = compat.groups(idata), observed_name(design)
+    groups = compat.groups(idata)
+    name = observed_name(design)
     if (saved := groups.get("log_likelihood")) is None:
         return
     if _LEFT_OUT in saved:
-        name, saved = saved[_LEFT_OUT].attrs["variable"], saved.drop_vars(_LEFT_OUT)
+        name = saved[_LEFT_OUT].attrs["variable"]
+        saved = saved.drop_vars(_LEFT_OUT)
     elif name in saved and saved[name].attrs.get(_NESTED, "") != _nested(design, family):
         saved = saved.drop_vars(name)
     else:

@@ -45,7 +45,8 @@ def effect_variables(layout: Layout) -> list[Effects]:
     """One variable for each grouping that has more than b. The cluster's holds only its slopes."""
     variables = []
     for index, grouping in enumerate(layout.groupings):
-        name, first = variable_name(grouping.name), int(index == 0 and layout.has_intercept)
+        name = variable_name(grouping.name)
+        first = int(index == 0 and layout.has_intercept)
         level = f"{name}_level" if name in _RESERVED else name
         coords = {"cluster" if index == 0 else level: grouping.labels}
         if len(grouping.columns) > grouping.has_intercept:
@@ -64,17 +65,17 @@ def read_thetas(layout: Layout, posterior: xr.Dataset) -> np.ndarray:
 
 def read_intercepts(layout: Layout, posterior: xr.Dataset) -> np.ndarray | None:
     """A latent fit's b [draws, clusters], if that is the only random effect."""
-    if "b" not in posterior or layout.is_multilevel:
+    if "b" not in posterior or effect_variables(layout):
         return None
     return posterior["b"].values.reshape(-1, posterior["b"].shape[-1])
 
 
 def read_effects(layout: Layout, posterior: xr.Dataset) -> tuple[np.ndarray, ...] | None:
-    """Each grouping's normal effects [draws, levels, columns], or None with one intercept.
+    """Each grouping's normal effects [draws, levels, columns], or None if there are none.
 
     The cluster's intercept is the part that its slopes predict, which leaves out b.
     """
-    if not layout.is_multilevel:
+    if not effect_variables(layout):
         return None
     thetas = read_thetas(layout, posterior)
     shapes = [(len(thetas), len(g.labels), len(g.columns)) for g in layout.groupings]

@@ -90,7 +90,8 @@ def resolve(design: Design, family: Family, priors: PriorsArgument) -> Priors:
         )
         descriptions |= {design.terms[j]: _describe(given[name]) for j in positions}
 
-    usual_sd, spread = _usual_sds(design, layout), {}
+    usual_sd = _usual_sds(design, layout)
+    spread = {}
     for name, sd in usual_sd.items():
         is_scale = layout.kinds[layout.names.index(name, len(design.terms))] == "scale"
         default = pm.HalfNormal.dist(sd) if is_scale else pm.Normal.dist(0.0, sd)
@@ -332,10 +333,13 @@ def _slope_sds(X: np.ndarray, share: np.ndarray) -> np.ndarray:
 def _default_coefficients(design: Design) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The `matrix` and `shift` of `Priors`, and each coefficient's prior in words."""
     X, share = design.X, design.shares
-    sd, means, constant = _slope_sds(X, share), share @ X, np.ptp(X, axis=0) == 0
+    sd = _slope_sds(X, share)
+    means = share @ X
+    constant = np.ptp(X, axis=0) == 0
     matrix, shift = np.diag(1 / sd), np.zeros(len(sd))
     texts = [f"Normal(0, {value:.3g})" for value in sd]
     for j in np.flatnonzero(constant)[:1]:
-        matrix[j], shift[j] = means / CENTRE_SD, share @ design.offset / CENTRE_SD
+        matrix[j] = means / CENTRE_SD
+        shift[j] = share @ design.offset / CENTRE_SD
         texts[j] = f"Normal(0, {CENTRE_SD:g}) for the predictor at the covariates' means"
     return matrix, shift, texts

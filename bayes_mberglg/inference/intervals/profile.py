@@ -27,7 +27,8 @@ class Profile:
         objective = optimum.objective(design, family)
         self._objective = objective
         self._optimum, self._index = optimum, index
-        self.estimate, self._bounds = float(optimum.theta[index]), objective.layout.bounds[index]
+        self.estimate = float(optimum.theta[index])
+        self._bounds = objective.layout.bounds[index]
         self._u = objective.from_free(optimum.estimate)
         self._solved = {self.estimate: self._u}
         self._row = objective.to_free[index]
@@ -42,7 +43,8 @@ class Profile:
     def __call__(self, value: float) -> float:
         """The profile log-likelihood at `value`."""
         objective, p, cov = self._objective, self._objective.terms, self._optimum.cov
-        push, others = self._row / self._unit**2, linalg.null_space(self._row[None] / self._unit)
+        push = self._row / self._unit**2
+        others = linalg.null_space(self._row[None] / self._unit)
         ridge = push
         if np.isfinite(cov).all():
             ridge = objective.from_free(cov[self._index] / cov[self._index, self._index])
@@ -69,14 +71,16 @@ class Profile:
                 known[value] = float(np.sqrt(2 * max(self._optimum.llf - self(value), 0.0)) - z)
             return known[value]
 
-        inside, step = self.estimate, z * self.step
+        inside = self.estimate
+        step = z * self.step
         while abs(inside - self.estimate) < _FAR * self._unit:
             outside = float(np.clip(inside + side * step, *self._bounds))
             if excess(outside) > 0:
                 return float(optimize.brentq(excess, inside, outside, xtol=self._precision))
             if outside in self._bounds:
                 return outside
-            inside, step = outside, 2 * step
+            inside = outside
+            step = 2 * step
         return side * np.inf
 
     @property
@@ -114,7 +118,8 @@ class _PenaltyProfile(Profile):
         target = float(np.clip(goal + (goal - self.estimate) / _STIFFNESS, *self._bounds))
 
         def penalised(u: np.ndarray) -> tuple[float, np.ndarray]:
-            (lowest, gradient), miss = objective(u), objective.theta(u)[index] - target
+            lowest, gradient = objective(u)
+            miss = objective.theta(u)[index] - target
             d_penalty = stiffness * miss * objective.jacobian(u)[index]
             return lowest + stiffness * miss**2 / 2, gradient + d_penalty
 

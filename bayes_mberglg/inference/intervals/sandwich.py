@@ -36,7 +36,8 @@ def _blocks(design: Design) -> np.ndarray:
 
 def dfbetas(design: Design, family: Family, optimum: Optimum) -> Dfbetas:
     """The DFBETAs of the groups of rows that share no random effect."""
-    block, valid = _blocks(design), np.isfinite(np.diag(optimum.cov))
+    block = _blocks(design)
+    valid = np.isfinite(np.diag(optimum.cov))
     theta, free = np.full((2, block.max() + 1, len(valid)), np.nan)
     if not valid.any():
         return Dfbetas(theta, free, block)

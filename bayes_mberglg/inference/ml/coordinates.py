@@ -17,7 +17,8 @@ def whiten(X: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     Both start from the coefficients of an orthonormal basis of X's columns.
     """
-    p, product = X.shape[1], gram(X, np.full(len(X), 1 / len(X)))
+    p = X.shape[1]
+    product = gram(X, np.full(len(X), 1 / len(X)))
     scale = np.sqrt(np.diag(product))
     scale[scale == 0] = 1.0
     values, vectors = np.linalg.eigh(product / scale / scale[:, None])

@@ -38,11 +38,13 @@ def invert(
         return Inverse(basis @ np.linalg.solve(information, basis.T), invalid.flat)
 
     # An entry at 0 is uncorrelated with the rest, and the likelihood may be flat to fourth order.
-    hessian, at_zero = hessian.copy(), p + np.flatnonzero(u[p:] == 0)
+    hessian = hessian.copy()
+    at_zero = p + np.flatnonzero(u[p:] == 0)
     own = np.maximum(hessian[at_zero, at_zero], 4.0)
     hessian[at_zero], hessian[:, at_zero] = 0.0, 0.0
     hessian[at_zero, at_zero] = own
     values, vectors = np.linalg.eigh(basis.T @ hessian @ basis)
-    curved, vectors = values > _FLAT, basis @ vectors
+    curved = values > _FLAT
+    vectors = basis @ vectors
     kept = vectors[:, curved]
     return Inverse(kept / values[curved] @ kept.T, vectors[:, ~curved])

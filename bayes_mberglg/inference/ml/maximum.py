@@ -49,7 +49,8 @@ def _search(objective: Objective) -> SearchEnd:
     run = minimise if objective.likelihood.is_exact else climb
     if objective.family.random_effect != "glg":
         return run(objective, _start(objective))
-    ends, p = [], objective.terms
+    ends = []
+    p = objective.terms
     for random_effect in ("normal", "loggamma"):
         nested = objective.with_effect(random_effect)
         u = _search(nested).u
@@ -65,14 +66,16 @@ def _on_boundary(whole: Objective, best: float) -> Optimum | None:
     point = minimise(objective, first_guess(objective))
     if -point.value < best - 1e-7:
         return None
-    plain, names = conclude(objective, point), whole.family.intercept_names
+    plain = conclude(objective, point)
+    names = whole.family.intercept_names
     message = (
         f"Boundary fit: {names[0]} is estimated at 0, so the clusters differ no more than chance "
         "explains. The coefficients and their standard errors are those of independent rows. "
         f"conf_int(method='profile') gives an upper limit for {names[0]}."
     )
     assert plain.free_cov is not None and plain.unbounded is not None
-    theta, more = np.pad(plain.theta, (0, len(names))), (0, len(names))
+    more = (0, len(names))
+    theta = np.pad(plain.theta, more)
     return replace(
         plain,
         theta=theta,
@@ -125,7 +128,8 @@ def _fit_in_stages(
 @contextmanager
 def _long_search(objective: Objective, progressbar: bool) -> Iterator[None]:
     """Show progress, as a share of the evaluations that a search usually takes."""
-    usual, done = 40 + 2 * objective.size, count(1)
+    usual = 40 + 2 * objective.size
+    done = count(1)
     with one_blas_thread(), progress("Fitting", 100, progressbar) as report:
         objective.on_evaluation = lambda: report(int(99 * np.tanh(1.5 * next(done) / usual)))
         yield

@@ -31,26 +31,17 @@ def inverse_root(matrix: np.ndarray) -> np.ndarray:
 class Objective:
     """The negative log-likelihood at u, where the layout's free vector is `to_free @ u`.
 
-    Attributes
-    ----------
-    likelihood : Likelihood
-        That of the design's structure.
-    inner : ndarray
-        The map from u to the likelihood's argument.
-    baseline : tuple of str
-        The coefficients of a free baseline hazard, which are infinite in a period with no event.
-    on_evaluation : callable
-        Called once for each value and gradient.
-    stays_inside : bool
-        Whether the maximum is always finite and off the boundary, so that neither is looked for.
+    The likelihood's own argument is `inner @ u`, which differs if X is badly conditioned.
     """
 
-    stays_inside = False
+    stays_inside = False  # whether the maximum is always finite and off the boundary
 
     def __init__(self, design: Design, family: Family) -> None:
         self.design, self.family = design, family
         self.layout = Layout.of(design, family)
-        self.terms, self.size = len(design.terms), self.layout.size
+        self.terms = len(design.terms)
+        self.size = self.layout.size
+        # These coefficients are infinite in a period with no event, which is no fault.
         self.baseline = design.follow_up.timeline.baseline if design.follow_up else ()
         X, inner, basis = whiten(evaluated_X(design, self.layout))
         self.likelihood = likelihood_of(design, self.layout, X)
@@ -81,7 +72,8 @@ class Objective:
 
     def jacobian(self, u: np.ndarray) -> np.ndarray:
         """The derivatives of θ (rows) in u (columns)."""
-        jacobian, p = self.to_free.copy(), self.terms
+        jacobian = self.to_free.copy()
+        p = self.terms
         if self.layout.is_multilevel:
             moves = 1e-6 * np.eye(self.size)[p:]
             jacobian[p:, p:] = (self.theta(u + moves) - self.theta(u - moves)).T[p:] / 2e-6
@@ -129,7 +121,8 @@ class Objective:
     def subsample(self, step: int) -> Self:
         """The same function of u, on only one block in so many."""
         other = copy(self)
-        other.likelihood, other._last = self.likelihood.subsample(step), None
+        other.likelihood = self.likelihood.subsample(step)
+        other._last = None
         return other
 
     def hessian(self, u: np.ndarray) -> np.ndarray:

@@ -66,7 +66,8 @@ def _separated(objective: Objective, unbounded: np.ndarray) -> Diagnosis:
 
 
 def _unfinished(objective: Objective, u: np.ndarray) -> Diagnosis:
-    names, sizes = objective.layout.names, np.abs(u[objective.terms :])
+    names = objective.layout.names
+    sizes = np.abs(u[objective.terms :])
     if sizes.max(initial=0.0) > 8:
         at = objective.terms + sizes.argmax()
         message = (
@@ -117,7 +118,8 @@ def conclude(objective: Objective, point: SearchEnd, known: tuple[Diagnosis, ...
     theta, jacobian = objective.theta(u), objective.jacobian(u)
     # A flat direction is harmless only if it stays among factors of moderate size.
     adrift = flat.size and (np.abs(flat[:p]).max() > 0.05 or np.abs(u[p:]).max() > 8)
-    converged, diagnoses = point.converged and not adrift, []
+    converged = point.converged and not adrift
+    diagnoses = []
     if runs := unbounded.shape[1]:
         separated = _separated(objective, unbounded)
         explained = None
@@ -128,7 +130,8 @@ def conclude(objective: Objective, point: SearchEnd, known: tuple[Diagnosis, ...
         converged = explained is not None and _is_peak(objective, u, inverse)
         diagnoses = [explained if explained and converged else separated]
     elif not converged:
-        diagnoses, inverse = [_unfinished(objective, u)], np.full(inverse.shape, np.nan)
+        diagnoses = [_unfinished(objective, u)]
+        inverse = np.full(inverse.shape, np.nan)
     if layout.is_multilevel and np.isfinite(inverse).all():
         diagnoses += boundaries.singular_terms(layout, u, theta)
         moves = jacobian @ flat / np.maximum(np.linalg.norm(jacobian, axis=1), 1e-300)[:, None]
@@ -137,11 +140,13 @@ def conclude(objective: Objective, point: SearchEnd, known: tuple[Diagnosis, ...
         invalid = named | {name for diagnosis in diagnoses for name in diagnosis.parameters}
     else:
         invalid = {name for diagnosis in diagnoses for name in diagnosis.parameters}
-    cov, flagged = jacobian @ inverse @ jacobian.T, [name in invalid for name in layout.names]
+    cov = jacobian @ inverse @ jacobian.T
+    flagged = [name in invalid for name in layout.names]
     cov[flagged], cov[:, flagged] = np.nan, np.nan
     free, outward = theta, jacobian  # with one intercept, the scale's sign is dropped from both
     if layout.is_multilevel:
-        free, outward = objective.to_free @ u, objective.to_free
+        free = objective.to_free @ u
+        outward = objective.to_free
     return Optimum(
         theta,
         cov,

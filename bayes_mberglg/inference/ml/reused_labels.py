@@ -63,7 +63,8 @@ def diagnose(design: Design, llf: float, best_llf: BestFit) -> tuple[Diagnosis, 
         found = []
         for child, parent in pairs:
             own, around = (Grouping.intercepts(g.name, g.codes, g.labels) for g in (child, parent))
-            nested, restarts = best_llf((cells, around), False), _counts_from_one(child, parent)
+            nested = best_llf((cells, around), False)
+            restarts = _counts_from_one(child, parent)
             if nested - llf <= (-1.0 if restarts else _CLEARLY_BETTER):
                 continue
             if best_llf((cells, around, own), True) - best_llf((cells, around), True) < _NO_EFFECT:

@@ -69,7 +69,8 @@ def descend(
 
 def _newton(objective: Objective, u: np.ndarray, close: float) -> SearchEnd | None:
     """Damped Newton steps until one is shorter than `close`, or None if the way is not regular."""
-    best, step = np.inf, np.zeros(len(u))
+    best = np.inf
+    step = np.zeros(len(u))
     for _ in range(25):
         value, gradient, hessian = objective.expansion(u)
         if not (value < best + 1e-9 * abs(best) and np.isfinite(hessian).all()):
@@ -77,8 +78,10 @@ def _newton(objective: Objective, u: np.ndarray, close: float) -> SearchEnd | No
             u = u - step
             continue
         values, vectors = np.linalg.eigh(hessian)
-        step, best = -vectors @ (gradient @ vectors / np.maximum(np.abs(values), 1e-5)), value
-        gain, length = -step @ gradient / 2, np.abs(step).max()
+        step = -vectors @ (gradient @ vectors / np.maximum(np.abs(values), 1e-5))
+        best = value
+        gain = -step @ gradient / 2
+        length = np.abs(step).max()
         running_away = length > _STEP and gain < 1e-6 * length
         if length < close or running_away:
             regular = length < close and values[0] > 1e-5
@@ -133,7 +136,8 @@ def polish(objective: Objective, u: np.ndarray) -> SearchEnd:
         return SearchEnd(u, value, hessian, True)
     if not np.isfinite(hessian).all() or np.linalg.eigvalsh(hessian)[0] < 1e-5:
         return SearchEnd(u, value, hessian, False)
-    factor, origin = linalg.cho_factor(hessian), u
+    factor = linalg.cho_factor(hessian)
+    origin = u
     for _ in range(4):
         step = linalg.cho_solve(factor, gradient)
         if np.abs(u - step - origin).max() > _STEP:

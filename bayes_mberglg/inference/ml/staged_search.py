@@ -23,7 +23,8 @@ def diagonal_positions(objective: Objective) -> list[int]:
 
 def off_the_boundary(objective: Objective, u: np.ndarray) -> np.ndarray:
     """A start near u whose diagonal entries are not 0, which a search could never leave."""
-    u, places = u.copy(), diagonal_positions(objective)
+    u = u.copy()
+    places = diagonal_positions(objective)
     u[places] = np.where(np.abs(u[places]) < 0.15, 0.15, u[places])
     return u
 
@@ -68,7 +69,8 @@ def _refine(objective: Objective, u: np.ndarray, directions: np.ndarray) -> Sear
     gain, reach = (1e-5, 0.05) if exact else (5e-3, 0.15)
     for attempt in range(_ROUNDS):
         objective.prepare(u)
-        before, tolerance = u, (1e-3 if exact else 0.03) / 2**attempt
+        before = u
+        tolerance = (1e-3 if exact else 0.03) / 2**attempt
         u, value, directions = descend(objective, u, directions, tolerance, 40 + 4 * len(u))
         if not exact and np.linalg.norm(np.linalg.solve(directions, u - before)) > 1.5:
             objective.prepare(u)
@@ -76,7 +78,8 @@ def _refine(objective: Objective, u: np.ndarray, directions: np.ndarray) -> Sear
         if not np.isfinite(hessian).all():
             break
         values, vectors = np.linalg.eigh(hessian)
-        step, saddle = _newton(objective, hessian, gradient), values[0] < -_noise(objective)
+        step = _newton(objective, hessian, gradient)
+        saddle = values[0] < -_noise(objective)
         if not saddle and -step @ gradient < gain and np.abs(step).max() < reach:
             return SearchEnd(u + step, value + step @ gradient / 2, hessian, True)
         if attempt + 1 < _ROUNDS:
@@ -107,7 +110,8 @@ def climb(objective: Objective, u: np.ndarray) -> SearchEnd:
         point = replace(point, value=verdict.value, error=verdict.error)
         if not point.converged:
             return point
-        gradient, moving = verdict.gradient, point.u != 0
+        gradient = verdict.gradient
+        moving = point.u != 0
         step = np.zeros(len(u))
         step[moving] = _newton(objective, point.hessian[np.ix_(moving, moving)], gradient[moving])
         gain = -step @ gradient / 2

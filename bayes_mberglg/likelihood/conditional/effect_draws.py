@@ -40,7 +40,8 @@ class EffectDraws:
 
     def eta(self, draw: int, rows: slice) -> np.ndarray:
         """The linear predictor of some packed rows, without b."""
-        data, beta = self.data, np.array(self.parameters.beta[draw])
+        data = self.data
+        beta = np.array(self.parameters.beta[draw])
         eta = predictor(data.packed.X[rows], beta, data.packed.offset[rows])
         for Z, codes, effects in zip(data.Z, data.codes, self.effects, strict=False):
             eta += np.einsum("ij,ij->i", Z[rows], effects[draw, codes[rows]])
@@ -72,7 +73,8 @@ def _by_grouping(sampler: Sampled, effects: np.ndarray) -> tuple[np.ndarray, ...
 
 def _effect_blocks(sampler: Sampled) -> np.ndarray:
     """The block of each effect."""
-    model, blocks = sampler.model, []
+    model = sampler.model
+    blocks = []
     for part in model.parts:
         levels = model.block[part.coordinates].reshape(part.levels, -1)[:, 0]
         blocks.append(np.repeat(levels, (part.effects.stop - part.effects.start) // part.levels))
@@ -92,7 +94,8 @@ def at_estimate(design: Design, layout: Layout, theta: np.ndarray, pairs: int) -
     data = _arrange(design, layout)
     if not layout.is_multilevel:
         return EffectDraws(data, layout.unpack(theta[None]))
-    sampler, free = Sampled(data), layout.to_free(layout.unpack(theta))
+    sampler = Sampled(data)
+    free = layout.to_free(layout.unpack(theta))
     with one_blas_thread():
         effects, logs = _propose(sampler, free, pairs, 1)
     # In a huge block one point would take all the weight. The proposal alone is then better.
@@ -114,11 +117,15 @@ def at_estimate(design: Design, layout: Layout, theta: np.ndarray, pairs: int) -
 
 def over_draws(design: Design, layout: Layout, thetas: np.ndarray, each: int) -> EffectDraws:
     """Equally likely draws, `each` for every θ, chosen by weight from a few proposals."""
-    data, parameters = _arrange(design, layout), layout.unpack(thetas)
+    data = _arrange(design, layout)
+    parameters = layout.unpack(thetas)
     if not layout.is_multilevel or not len(thetas):
         return EffectDraws(data, parameters)
-    sampler, frees, rng = Sampled(data), layout.to_free(parameters), np.random.default_rng(0)
-    blocks, chosen = _effect_blocks(sampler), []
+    sampler = Sampled(data)
+    frees = layout.to_free(parameters)
+    rng = np.random.default_rng(0)
+    blocks = _effect_blocks(sampler)
+    chosen = []
     with one_blas_thread():
         sampler.prepare(np.median(frees, axis=0), rough=False)
         for seed, free in enumerate(frees, 2):

@@ -68,14 +68,16 @@ def _quantile(panels: np.ndarray, used: int, p: float, running: np.ndarray) -> f
     for at in range(used):
         total += panels[at, MASS]
         below += panels[at, MASS] if panels[at, WIDTH] < 0.0 else 0.0
-    upward, left = p * total > below, abs(p * total - below)
+    upward = p * total > below
+    left = abs(p * total - below)
     z = panels[0, START]
     for at in range(used):
         start, width = panels[at, START], panels[at, WIDTH]
         if (width > 0.0) == upward:
             if left <= panels[at, MASS]:
                 return start + width * _solve_in_panel(panels, at, left / abs(width), running)
-            z, left = start + width, left - panels[at, MASS]
+            z = start + width
+            left = left - panels[at, MASS]
     return z
 
 
@@ -86,17 +88,21 @@ def effects(
     """Return a row for each cluster: its effect's mean, variance and the given quantiles."""
     eta, ones, zeros = rows
     out = np.empty((len(starts) - 1, 2 + len(probabilities)))
-    (work, panels), d_eta, running = workspace(starts), np.empty(len(eta)), np.empty((1, NODES))
+    work, panels = workspace(starts)
+    d_eta, running = np.empty(len(eta)), np.empty((1, NODES))
     for c in range(len(out)):
-        a, b = starts[c], starts[c + 1]
+        a = starts[c]
+        b = starts[c + 1]
         cluster = Rows(eta[a:b], ones[a:b], zeros[a:b])
         used = integrate(link, cluster, sigma, lam, d_eta[a:b], work, panels)[3]
-        mode, total, first, second = panels[0, START], 1e-300, 0.0, 0.0
+        mode = panels[0, START]
+        total, first, second = 1e-300, 0.0, 0.0
         for at in range(used):
             for i in range(NODES):
                 z = panels[at, START] - mode + panels[at, WIDTH] * UNIT_NODES[i]
                 mass = abs(panels[at, WIDTH]) * UNIT_WEIGHTS[i] * panels[at, i]
-                total, first, second = total + mass, first + mass * z, second + mass * z * z
+                total = total + mass
+                first, second = first + mass * z, second + mass * z * z
         out[c, 0] = sigma * (mode + first / total)
         out[c, 1] = sigma * sigma * (second / total - (first / total) ** 2)
         for k in range(len(probabilities)):
@@ -112,25 +118,32 @@ def next_event(link: int, rows: Rows, sigma: float, lam: float, new_eta: np.ndar
     ratio of two integrals, which costs a pass over the cluster.
     """
     eta, ones, zeros = rows
-    n, out = len(eta), np.empty(len(new_eta))
-    (work, panels), d_eta = workspace(np.arange(2) * n), np.empty(n + 1)
+    n = len(eta)
+    out = np.empty(len(new_eta))
+    work, panels = workspace(np.arange(2) * n)
+    d_eta = np.empty(n + 1)
     base, _, _, used = integrate(link, rows, sigma, lam, d_eta[:n], work, panels)
-    spare, more = np.empty(panels.shape), np.zeros((3, n + 1))
+    spare = np.empty(panels.shape)
+    more = np.zeros((3, n + 1))
     for j in range(n):
         more[0, j], more[1, j], more[2, j] = eta[j], ones[j], zeros[j]
     for k in range(len(out)):
         total, hit, error = 0.0, 0.0, 0.0
         for at in range(used if n > 16 else 0):
-            width, rough = abs(panels[at, WIDTH]), 0.0
+            width = abs(panels[at, WIDTH])
+            rough = 0.0
             for i in range(NODES):
                 s = new_eta[k] + sigma * (panels[at, START] + panels[at, WIDTH] * UNIT_NODES[i])
                 value = panels[at, i] * vm.exp(link_kernels.outcome(link, s, np.bool_(True))[0])
-                hit, rough = hit + width * UNIT_WEIGHTS[i] * value, rough + _ROUGHNESS[i] * value
-            total, error = total + panels[at, MASS], error + width * abs(rough)
+                hit = hit + width * UNIT_WEIGHTS[i] * value
+                rough = rough + _ROUGHNESS[i] * value
+            total = total + panels[at, MASS]
+            error = error + width * abs(rough)
         if error + 1e-13 * total < 1e-8 * hit:
             out[k] = min(hit / total, 1.0)
         else:
-            more[0, n], more[1, n] = new_eta[k], 1.0
+            more[0, n] = new_eta[k]
+            more[1, n] = 1.0
             joint = integrate(
                 link, Rows(more[0], more[1], more[2]), sigma, lam, d_eta, work, spare
             )[0]
@@ -147,9 +160,11 @@ def marginal_on_lattice(
     `lattice[draw, node]` holds the logarithm and its slope, or NaN until a row needs that node.
     The nodes are fixed, so no row's result depends on another row.
     """
-    out, cell = np.empty(eta.shape), np.zeros((4, 1))
+    out = np.empty(eta.shape)
+    cell = np.zeros((4, 1))
     work, panels = workspace(np.arange(2))
-    event, slope = Rows(cell[0], cell[1], cell[2]), cell[3]
+    event = Rows(cell[0], cell[1], cell[2])
+    slope = cell[3]
     event.ones[0] = 1.0
     for s in range(len(eta)):
         b_params = sigma[s], lam[s]
@@ -164,8 +179,10 @@ def marginal_on_lattice(
                 if math.isnan(lattice[s, node, 0]):
                     event.eta[0] = (node - LATTICE_HALF) * LATTICE_STEP
                     value = integrate(link, event, *b_params, slope, work, panels)[0]
-                    lattice[s, node, 1], lattice[s, node, 0] = slope[0] * LATTICE_STEP, value
-            t, rise = place - k, lattice[s, k + 1, 0] - lattice[s, k, 0]
+                    lattice[s, node, 1] = slope[0] * LATTICE_STEP
+                    lattice[s, node, 0] = value
+            t = place - k
+            rise = lattice[s, k + 1, 0] - lattice[s, k, 0]
             bow = (1 - t) * (lattice[s, k, 1] - rise) - t * (lattice[s, k + 1, 1] - rise)
             out[s, j] = vm.exp(min(lattice[s, k, 0] + t * (rise + (1 - t) * bow), 0.0))
     return out

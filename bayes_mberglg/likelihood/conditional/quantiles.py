@@ -47,7 +47,9 @@ def _accumulate(work: Work, window: Window) -> float:
 @inlined
 def _locate(work: Work, window: Window, target: float, block: np.ndarray, lane: int) -> None:
     """Find the two nodes between which the integral reaches `target`, and describe their gap."""
-    nodes, k, size = work.nodes, np.uint64(window.first + 1), window.last - window.first - 3
+    nodes = work.nodes
+    k = np.uint64(window.first + 1)
+    size = window.last - window.first - 3
     while size > 1:
         half = np.uint64(size >> 1)
         k += half * np.uint64(nodes[_RUNNING, k + half] <= target)
@@ -66,7 +68,8 @@ def _solve(block: np.ndarray) -> Any:
     before, c0, after = load(block, 0, 0), load(block, 1, 0), load(block, 2, 0)
     c2 = 0.5 * (before + after) - c0
     c3 = (load(block, 3, 0) - c0 - 2.0 * (after - c0) - 2.0 * c2) * (1 / 6)
-    c1, start, left = after - c0 - c2 - c3, load(block, _START, 0), load(block, _LEFT, 0)
+    c1 = after - c0 - c2 - c3
+    start, left = load(block, _START, 0), load(block, _LEFT, 0)
     share = vm.clip(left / (load(block, _SHARE, 0) + 1e-300), 0.0, 1.0)
     raised = share * load(block, _HALF, 0)
     x = raised / (raised + (1.0 - share) * start)
@@ -85,8 +88,10 @@ def _moments(work: Work, window: Window) -> tuple[float, float]:
     for i in range(window.first, window.last, LANES):
         node = i - window.first + ramp()
         part = node * load(work.nodes, WEIGHT, i)
-        first, second = first + part, second + part * node
-    mean, step = add_up(first) / window.mass, window.step
+        first = first + part
+        second = second + part * node
+    mean = add_up(first) / window.mass
+    step = window.step
     variance = add_up(second) / window.mass - mean * mean
     return (window.origin + window.first + mean) * step, variance * step * step
 
@@ -127,7 +132,8 @@ def effects(
     if abs(sigma) < lattice.LEAST_SCALE:
         return out
     b_params = abs(float(sigma)), float(lam if sigma > 0 else -lam)
-    work, block = lattice.workspace(link, starts), np.ones((_BLOCK_ROWS, LANES))
+    work = lattice.workspace(link, starts)
+    block = np.ones((_BLOCK_ROWS, LANES))
     _on_lattice(work, rows, starts, b_params, probabilities, block, out)
     if len(failed := np.flatnonzero(np.isnan(out[:, 0]))):
         sizes = starts[failed + 1] - starts[failed]
@@ -146,7 +152,8 @@ def _fill_risks(
         at, c = np.uint64(0), np.uint64(owner[j])
         for s in range(np.uint64(draws)):
             for k in range(np.uint64(each)):
-                out[j, at], at = eta[s, j] + effects[s, k, c], at + np.uint64(1)
+                out[j, at] = eta[s, j] + effects[s, k, c]
+                at = at + np.uint64(1)
         for i in range(0, draws * each, LANES):
             store(out, j, i, chance(link, load(out, j, i)))
 
@@ -158,7 +165,8 @@ def risks(link: int, eta: np.ndarray, effects: np.ndarray, owner: np.ndarray) ->
     """
     draws, each, _ = effects.shape
     out = np.zeros((len(owner), draws * each + LANES))
-    low, high = owner.min(initial=effects.shape[2]), owner.max(initial=0) + 1
+    low = owner.min(initial=effects.shape[2])
+    high = owner.max(initial=0) + 1
     arrays = eta, effects[:, :, low:high], owner - low
     _fill_risks(link, *(np.array(a, order="C") for a in arrays), out)
     return out[:, : draws * each].T.reshape(draws, each, len(owner))

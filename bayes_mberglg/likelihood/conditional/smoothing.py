@@ -16,8 +16,10 @@ from ..jit import vecmath as vm
 from ..jit.compiling import compiled, internal
 
 # With all effects normal, a link has one table, over log s and η / s, where s² = 1 + variance.
-_SCALE_STEP, _SCALES = 1 / 48, 256
-_PLACE_STEP, _FIRST_PLACE, _PLACES = 1 / 24, -16.0, 961
+_SCALE_STEP = 1 / 48
+_SCALES = 256
+_PLACE_STEP = 1 / 24
+_FIRST_PLACE, _PLACES = -16.0, 961
 
 STEP = 0.125  # between the nodes that `convolve` reads
 REACH = 6.5  # standard deviations of the normal effect
@@ -27,15 +29,18 @@ BIN = 1 / 32  # between the nodes that `spread` fills
 @internal
 def _cubic(t: float) -> tuple[float, float, float, float]:
     """The weights of the nodes 0, 1, 2 and 3 in the cubic through them, at t."""
-    left, right = t * (t - 1), (t - 2) * (t - 3)
+    left = t * (t - 1)
+    right = (t - 2) * (t - 3)
     return -(t - 1) * right / 6, t * right / 2, -left * (t - 3) / 2, left * (t - 2) / 6
 
 
 @compiled
 def _read_table(table: np.ndarray, eta: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """Bicubic interpolation of log risk, which is linear in η to the left of the table."""
-    out, last = np.empty(len(eta)), math.nan
-    per_place, i, across = 0.0, 0, _cubic(0.0)
+    out = np.empty(len(eta))
+    last = math.nan
+    per_place, i = 0.0, 0
+    across = _cubic(0.0)
     for n in range(len(eta)):
         if not math.isfinite(eta[n] + variance[n]):
             out[n] = math.nan
@@ -44,7 +49,8 @@ def _read_table(table: np.ndarray, eta: np.ndarray, variance: np.ndarray) -> np.
             last = variance[n]
             scale = min(0.5 * math.log1p(max(last, 0.0)) / _SCALE_STEP, _SCALES - 1.0)
             i = min(max(int(scale) - 1, 0), _SCALES - 4)
-            per_place, across = 1 / (_PLACE_STEP * math.sqrt(1 + last)), _cubic(scale - i)
+            per_place = 1 / (_PLACE_STEP * math.sqrt(1 + last))
+            across = _cubic(scale - i)
         place = min(eta[n] * per_place - _FIRST_PLACE / _PLACE_STEP, _PLACES - 1.0)
         j = min(int(max(place - 1, 0.0)), _PLACES - 4)
         a, b, c, d = _cubic(place - j) if place >= 0 else (1 - place, place, 0.0, 0.0)
@@ -72,9 +78,11 @@ def normal_risk(link: Link, eta: np.ndarray, variance: np.ndarray) -> np.ndarray
     low, high = np.minimum(0.5 * np.log1p(ends) / _SCALE_STEP, _SCALES - 1).astype(int)
     wanted = np.arange(max(low - 3, 0), min(high + 5, _SCALES))
     for i in wanted[~filled[wanted]]:
-        scale, ones = math.exp(i * _SCALE_STEP), np.ones(_PLACES)
+        scale = math.exp(i * _SCALE_STEP)
+        ones = np.ones(_PLACES)
         nodes = scale * (_FIRST_PLACE + _PLACE_STEP * np.arange(_PLACES))
-        sigma, starts = np.array([math.sqrt(scale**2 - 1)]), np.arange(_PLACES + 1)
+        sigma = np.array([math.sqrt(scale**2 - 1)])
+        starts = np.arange(_PLACES + 1)
         table[i] = evaluate(family, Rows(nodes, ones, 0 * ones), starts, sigma)[0]
         filled[i] = True
     flat = (np.require(a, float, ["C", "W"]).ravel() for a in np.broadcast_arrays(eta, variance))
@@ -85,7 +93,8 @@ def normal_risk(link: Link, eta: np.ndarray, variance: np.ndarray) -> np.ndarray
 def _between(values: np.ndarray, place: float) -> float:
     """The quintic through the six values around `place`."""
     place = min(max(place, 0.0), len(values) - 1.0)
-    first, total = min(max(int(place) - 2, 0), len(values) - 6), 0.0
+    first = min(max(int(place) - 2, 0), len(values) - 6)
+    total = 0.0
     for k in range(6):
         weight = 1.0
         for other in range(6):
@@ -98,20 +107,24 @@ def _between(values: np.ndarray, place: float) -> float:
 @internal
 def _trapezoid(values: np.ndarray, place: float, width: float, beyond: float) -> float:
     """The normal average around `place`, in units of nodes. It reaches `beyond` further up."""
-    stride, last = min(int(width / 1.1), 3), len(values) - 1
+    stride = min(int(width / 1.1), 3)
+    last = len(values) - 1
     first = int(min(max(place - REACH * width, 0.0), last))
     end = int(min(max(place + REACH * width + beyond, 0.0), last))
     # Neighbouring normal weights have a ratio that itself shrinks by a constant factor.
-    z, h = (first - place) / width, stride / width
+    z = (first - place) / width
+    h = stride / width
     weight, ratio, shrink = (
         vm.exp(-0.5 * z * z),
         vm.exp(min(-z * h - h * h / 2, 9.0)),
         vm.exp(-h * h),
     )
-    total, k = 0.0, first
+    total = 0.0
+    k = first
     while k <= end:
         total += weight * values[k]
-        weight, ratio, k = weight * ratio, ratio * shrink, k + stride
+        weight, ratio = weight * ratio, ratio * shrink
+        k = k + stride
     total *= h / math.sqrt(2 * math.pi)
     if first == 0 or end == last:  # outside the table, the risk is taken to stay at its end values
         total += values[0] * math.erfc((h / 2 - z) / math.sqrt(2)) / 2

@@ -50,7 +50,8 @@ def _integrated(
     elif lam != 0 and not family.is_mberglg:
         common = 0.0
         if (loadings == loadings[0, 0]).all():
-            common, loadings = float(np.linalg.norm(loadings[0, 0])), loadings[..., :0]
+            common = float(np.linalg.norm(loadings[0, 0]))
+            loadings = loadings[..., :0]
         intercept = tail_nodes.grid(sigma, lam, eta.clip(-40, 40), 1.0, common)
     loadings, z, weights = _normal_nodes(loadings)
     out = np.zeros(eta.shape)

@@ -21,7 +21,8 @@ _POINTS, _FEWEST_POINTS, _SOBOL_VARIABLES = 4096, 256, 256
 
 def _span(lam: float, depth: float) -> tuple[float, float]:
     """The range of a standard GLG variable."""
-    size, root = abs(lam), math.sqrt(2 * depth)
+    size = abs(lam)
+    root = math.sqrt(2 * depth)
     light = math.log1p(size * root + depth * size**2) / size if size > 1e-8 else root
     heavy = root + depth * size
     return (-heavy, light) if lam > 0 else (-light, heavy)
@@ -48,18 +49,21 @@ def _density(
     if sigma < 0:
         sigma, lam = -sigma, -lam
     if lam == 0 or sigma < 1e-4 * normal:
-        sigma, lam, normal = math.hypot(sigma, normal), 0.0, 0.0
+        sigma = math.hypot(sigma, normal)
+        lam, normal = 0.0, 0.0
     if sigma == 0:
         return np.zeros(1), np.ones(1)
     depth, smooth = (_ROUGH_DEPTH, 2.0) if rough else (_DEPTH, 1.0)
-    (low, high), reach = sigma * np.array(_span(lam, depth)), normal * math.sqrt(2 * depth)
+    low, high = sigma * np.array(_span(lam, depth))
+    reach = normal * math.sqrt(2 * depth)
     fine = min(step, smooth * sigma * min(0.5, 0.25 / max(abs(lam), 1e-8)))
     fine = max(fine, (high - low) / _MOST_STEPS)
     if normal < fine:  # too narrow for the grid, across which the GLG density is smooth
         b = np.arange(low - reach, high + reach + fine, fine)
         z, weights = special.roots_hermitenorm(12 if normal else 1)
         return b, weights @ np.exp(glg.logpdf(b - normal * z[:, None], 0.0, sigma, lam))
-    half, stride = int(reach / fine), max(int(min(step, smooth * normal / 2) / fine), 1)
+    half = int(reach / fine)
+    stride = max(int(min(step, smooth * normal / 2) / fine), 1)
     own = np.exp(glg.logpdf(np.arange(low, high + fine, fine), 0.0, sigma, lam))
     weight = np.convolve(own, np.exp(-0.5 * (np.arange(-half, half + 1) * fine / normal) ** 2))
     return (low + fine * (np.arange(len(weight)) - half))[::stride], weight[::stride]
@@ -103,11 +107,13 @@ def scattered(intercept: np.ndarray, variables: int) -> np.ndarray:
     from scipy.stats import qmc
 
     count = int(np.clip(2 ** int(math.log2(2**22 / variables)), _FEWEST_POINTS, _POINTS))
-    rng, even = np.random.default_rng(0), min(variables + 1, _SOBOL_VARIABLES)
+    rng = np.random.default_rng(0)
+    even = min(variables + 1, _SOBOL_VARIABLES)
     sobol = qmc.Sobol(even, seed=rng).random(count)
     u = np.vstack([sobol.T, rng.random((variables + 1 - even, count))]).clip(1e-12, 1 - 1e-12)
     spread = 1 + 1 / math.sqrt(variables)
-    z, wide = math.sqrt(spread) * special.ndtri(u[1:]), intercept[1] ** 0.5
+    z = math.sqrt(spread) * special.ndtri(u[1:])
+    wide = intercept[1] ** 0.5
     chosen = np.searchsorted(np.cumsum(wide), u[0] * wide.sum())
     excess = 0.5 * (1 - 1 / spread) * np.square(z).sum(axis=0)
     weight = wide[chosen] * np.exp(excess.min() - excess)

@@ -46,30 +46,36 @@ def _predictor(rows: np.ndarray, j: int, nodes: np.ndarray, i: int) -> Any:
 @internal
 def _row_chance(link: int, rows: np.ndarray, j: int, nodes: np.ndarray, i: int) -> Any:
     """Row j's probability at those nodes. Only a single trial may have an effect of its own."""
-    s, sd = _predictor(rows, j, nodes, i), rows[j, _OWN]
-    total, mass = chance(link, s), 1.0
+    s = _predictor(rows, j, nodes, i)
+    sd = rows[j, _OWN]
+    total = chance(link, s)
+    mass = 1.0
     if sd == 0.0:
         return total
     step = _own_step(link, sd, 1.0)
     fall = math.exp(-0.5 * step * step)
-    weight, ratio = 1.0, fall
+    weight = 1.0
+    ratio = fall
     for k in range(1, int(NORMAL_REACH / step) + 1):
         weight, ratio = weight * ratio, ratio * fall * fall
         both = chance(link, s + k * step * sd) + chance(link, s - k * step * sd)
-        total, mass = total + weight * both, mass + 2.0 * weight
+        total = total + weight * both
+        mass = mass + 2.0 * weight
     return total * (1.0 / mass)
 
 
 @internal
 def _total(link: int, rows: np.ndarray, nodes: np.ndarray, work: np.ndarray) -> tuple[float, float]:
     """P(T < observed) and P(T = observed) for the total T of these rows."""
-    size, count, total = nodes.shape[1], 0.0, 0.0
+    size = nodes.shape[1]
+    count, total = 0.0, 0.0
     for j in range(len(rows)):
         count, total = count + rows[j, _TRIALS], total + rows[j, _Y]
     for i in range(0, size, LANES):
         mean, variance = zero(), zero()
         for j in range(len(rows)):
-            p, trials = _row_chance(link, rows, j, nodes, i), rows[j, _TRIALS]
+            p = _row_chance(link, rows, j, nodes, i)
+            trials = rows[j, _TRIALS]
             mean, variance = mean + trials * p, variance + trials * p * (1.0 - p)
         store(work, _MEAN, i, mean)
         store(work, _VARIANCE, i, variance)
@@ -77,13 +83,16 @@ def _total(link: int, rows: np.ndarray, nodes: np.ndarray, work: np.ndarray) -> 
     # Far nodes are decided by their mean. At the others |T − total| stays within `reach`.
     below, near, reach = 0.0, 0.0, 0.0
     for i in range(size):
-        gap, spread = work[_MEAN, i] - total, 9.0 * math.sqrt(work[_VARIANCE, i]) + 25.0
+        gap = work[_MEAN, i] - total
+        spread = 9.0 * math.sqrt(work[_VARIANCE, i]) + 25.0
         work[_NEAR, i] = work[_WEIGHT, i] if abs(gap) <= spread else 0.0
         below += work[_WEIGHT, i] if gap < -spread else 0.0
         if work[_NEAR, i] > 0.0:
-            near, reach = near + work[_NEAR, i], max(reach, abs(gap) + spread)
+            near = near + work[_NEAR, i]
+            reach = max(reach, abs(gap) + spread)
     half = int(min(reach + 1.0, max(total, count - total)))
-    points, known = 2 * half + 1, 0
+    points = 2 * half + 1
+    known = 0
     angles, chances = np.empty((half + 1, 5)), np.empty((len(rows), LANES))
     equal, signs = zero(), zero()
     for i in range(0, size, LANES):
@@ -95,18 +104,24 @@ def _total(link: int, rows: np.ndarray, nodes: np.ndarray, work: np.ndarray) -> 
         for k in range(1, half + 1):
             if k > known:
                 omega, turn = math.pi * k / points, 2 * math.pi * ((k * total) % points) / points
-                angles[k, 0], angles[k, 1] = -2.0 * math.sin(omega) ** 2, math.sin(2 * omega)
-                angles[k, 2], angles[k, 3] = math.cos(turn), -math.sin(turn)
-                angles[k, 4], known = (math.cos(omega) + 2 * (k % 2) - 1) / math.sin(omega), k
+                angles[k, 0] = -2.0 * math.sin(omega) ** 2
+                angles[k, 1] = math.sin(2 * omega)
+                angles[k, 2] = math.cos(turn)
+                angles[k, 3] = -math.sin(turn)
+                angles[k, 4] = (math.cos(omega) + 2 * (k % 2) - 1) / math.sin(omega)
+                known = k
             real, imaginary = weight * angles[k, 2], weight * angles[k, 3]
             for j in range(len(rows)):
-                p, power = load(chances, j, 0), int(rows[j, _TRIALS])
+                p = load(chances, j, 0)
+                power = int(rows[j, _TRIALS])
                 x, y = 1.0 + p * angles[k, 0], p * angles[k, 1]
                 while power > 0:
                     if power & 1:
                         real, imaginary = real * x - imaginary * y, real * y + imaginary * x
-                    x, y, power = x * x - y * y, 2.0 * x * y, power >> 1
-            equal, signs = equal + real, signs + angles[k, 4] * imaginary
+                    x, y = x * x - y * y, 2.0 * x * y
+                    power = power >> 1
+            equal = equal + real
+            signs = signs + angles[k, 4] * imaginary
             if add_up(real * real + imaginary * imaginary) < 1e-36:
                 break
     at = max((near + 2.0 * add_up(equal)) / points, 0.0)
@@ -119,20 +134,27 @@ def _counted_row(
 ) -> tuple[float, float]:
     """`_total` for one row of several trials, over the values of its own effect."""
     eta, sd = row[0, _ETA], row[0, _OWN]
-    step, given = _own_step(link, sd, row[0, _TRIALS]), row.copy()
-    half, below, at, mass = int(NORMAL_REACH / step) if sd > 0.0 else 0, 0.0, 0.0, 0.0
+    step = _own_step(link, sd, row[0, _TRIALS])
+    given = row.copy()
+    half = int(NORMAL_REACH / step) if sd > 0.0 else 0
+    below, at, mass = 0.0, 0.0, 0.0
     for k in range(-half, half + 1):
-        given[0, _ETA], given[0, _OWN] = eta + k * step * sd, 0.0
-        weight, found = math.exp(-0.5 * (k * step) ** 2), _total(link, given, nodes, work)
-        below, at, mass = below + weight * found[0], at + weight * found[1], mass + weight
+        given[0, _ETA] = eta + k * step * sd
+        given[0, _OWN] = 0.0
+        weight = math.exp(-0.5 * (k * step) ** 2)
+        found = _total(link, given, nodes, work)
+        below, at = below + weight * found[0], at + weight * found[1]
+        mass = mass + weight
     return below / mass, at / mass
 
 
 @internal
 def _observe(link: int, row: np.ndarray, nodes: np.ndarray, work: np.ndarray) -> None:
     """Condition the nodes' weights on one row of several trials."""
-    y, trials, sd, size = row[0, _Y], row[0, _TRIALS], row[0, _OWN], nodes.shape[1]
-    step, top = _own_step(link, sd, trials), -math.inf
+    y, trials, sd = row[0, _Y], row[0, _TRIALS], row[0, _OWN]
+    size = nodes.shape[1]
+    step = _own_step(link, sd, trials)
+    top = -math.inf
     half = int(NORMAL_REACH / step) if sd > 0.0 else 0
     for i in range(0, size, LANES):
         store(work, _VARIANCE, i, _predictor(row, 0, nodes, i))
@@ -160,7 +182,9 @@ def _single_trial(
     link: int, rows: np.ndarray, j: int, nodes: np.ndarray, work: np.ndarray
 ) -> tuple[float, float]:
     """Locate a row of one trial, and condition the nodes' weights on it."""
-    y, size, masses = rows[j, _Y], nodes.shape[1], zero()
+    y = rows[j, _Y]
+    size = nodes.shape[1]
+    masses = zero()
     for i in range(0, size, LANES):
         p = _row_chance(link, rows, j, nodes, i)
         weight = load(work, _WEIGHT, i) * (p if y > 0.0 else 1.0 - p)
@@ -182,10 +206,12 @@ def locate_rows(
     The columns of `rows` are η, the events, the trials and the sd of the row's own effect, and
     then each loading beside the number of its variable in `nodes`.
     """
-    n, size = len(starts) - 1, nodes.shape[1]
+    n = len(starts) - 1
+    size = nodes.shape[1]
     out, work = np.empty((2, n if totals else len(rows))), np.empty((4, size))
     for c in range(n):
-        a, b = starts[c], starts[c + 1]
+        a = starts[c]
+        b = starts[c + 1]
         for i in range(0, size, LANES):
             store(work, _WEIGHT, i, load(nodes, _PRIOR, i))
         if totals:

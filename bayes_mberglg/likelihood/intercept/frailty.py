@@ -42,7 +42,8 @@ def _fold_in_logs(
     rows: Rows, lam: float, mu: np.ndarray
 ) -> tuple[float, tuple[float, float, float]]:
     """Integrate the zeros when S₀ would overflow. Returns u first, and leaves c in `mu`."""
-    (eta, _, zeros), top, total = rows, -math.inf, 0.0
+    eta, _, zeros = rows
+    top, total = -math.inf, 0.0
     for j in range(len(eta)):
         if zeros[j] > 0.0:
             top = max(top, eta[j])
@@ -78,7 +79,8 @@ def _fold_zeros(
 
     Where S₀ would overflow, `u` is infinite.
     """
-    total, count, c_sum, k = 0.0, 0.0, 0.0, np.uint64(0)
+    total, count, c_sum = 0.0, 0.0, 0.0
+    k = np.uint64(0)
     for j in range(np.uint64(len(mu))):
         total += rows.zeros[j] * mu[j]
         count += rows.ones[j]
@@ -105,7 +107,8 @@ def _unfold_zeros(
 
     Returns the log-pmf, its derivative in λ, and minus its derivative in S₀.
     """
-    (log_q, d_log_q, d_u), slope = folded, 0.0
+    log_q, d_log_q, d_u = folded
+    slope = 0.0
     for j in range(np.uint64(len(slopes))):
         slope += slopes[j]
     pull = cluster.shrink * (1.0 + cluster.lam * cluster.lam * slope)
@@ -120,13 +123,15 @@ def _second_derivatives(
 ) -> None:
     """Fill the cluster's rows of `Results.moved`, by the chain rule through u = log(1 + λ²S₀)."""
     zeros, mu, listed = cluster.rows.zeros, cluster.mu, cluster.listed
-    n, p, d_u, total = np.uint64(len(X)), np.uint64(X.shape[1]), grids.chain[0], grids.chain[1]
+    n, p = np.uint64(len(X)), np.uint64(X.shape[1])
+    d_u, total = grids.chain[0], grids.chain[1]
     gain = cluster.lam * cluster.lam * cluster.shrink
     for q in range(p):
         share = 0.0
         for j in range(n):
             share += zeros[j] * mu[j] * X[j, q]
-        d_u[q], total[q] = gain * share, 0.0
+        d_u[q] = gain * share
+        total[q] = 0.0
     for r in range(np.uint64(len(listed))):
         for q in range(p):
             own = 0.0
@@ -150,15 +155,20 @@ def _usual_regimes(
         store(grids.mu, 0, i, vm.exp(load(grids.mu, 0, i)))
     rare = 0
     for c in range(np.uint64(len(lams))):
-        a, b = starts[c], starts[c + np.uint64(1)]
-        own, slopes = Rows(rows.eta[a:b], rows.ones[a:b], rows.zeros[a:b]), out.d_eta[a:b]
-        lam, mu = vm.clip(abs(lams[c]), TINY, quadrature.MAX_SCALE), grids.mu[0][a:b]
+        a = starts[c]
+        b = starts[c + np.uint64(1)]
+        own = Rows(rows.eta[a:b], rows.ones[a:b], rows.zeros[a:b])
+        slopes = out.d_eta[a:b]
+        lam = vm.clip(abs(lams[c]), TINY, quadrature.MAX_SCALE)
+        mu = grids.mu[0][a:b]
         if lam == TINY and not len(X):
-            out.logp[c], out.d_lam[c] = _independent(own, mu, slopes), 0.0
+            out.logp[c] = _independent(own, mu, slopes)
+            out.d_lam[c] = 0.0
             continue
         cluster, folded = _fold_zeros(own, mu, lam, grids.listed)
         if not cluster.u + cluster.c_sum < _HUGE:
-            value, score = math.nan, 0.0
+            value = math.nan
+            score = 0.0
         elif cluster.events == 0.0:
             value, score = 0.0, 0.0
         elif cluster.events == 1.0:
@@ -168,9 +178,11 @@ def _usual_regimes(
             if math.isnan(value):
                 value, score = events.few(cluster, grids, slopes)
         else:
-            value, score = math.nan, 0.0
+            value = math.nan
+            score = 0.0
         if math.isnan(value):
-            out.rare[c], rare = True, rare + 1
+            out.rare[c] = True
+            rare = rare + 1
             continue
         out.logp[c], d_lam, pull = _unfold_zeros(cluster, folded, value, score, slopes)
         out.d_lam[c] = d_lam if lams[c] > 0.0 else -d_lam
@@ -187,9 +199,12 @@ def _rare_regimes(
     for c in range(len(lams)):
         if not out.rare[c]:
             continue
-        a, b = starts[c], starts[c + 1]
-        own, slopes = Rows(rows.eta[a:b], rows.ones[a:b], rows.zeros[a:b]), out.d_eta[a:b]
-        lam, mu = vm.clip(abs(lams[c]), TINY, quadrature.MAX_SCALE), grids.mu[0][a:b]
+        a = starts[c]
+        b = starts[c + 1]
+        own = Rows(rows.eta[a:b], rows.ones[a:b], rows.zeros[a:b])
+        slopes = out.d_eta[a:b]
+        lam = vm.clip(abs(lams[c]), TINY, quadrature.MAX_SCALE)
+        mu = grids.mu[0][a:b]
         cluster, folded = _fold_zeros(own, mu, lam, grids.listed)
         if math.isnan(cluster.u + lam):
             out.logp[c], out.d_lam[c] = math.nan, math.nan
@@ -197,7 +212,8 @@ def _rare_regimes(
         if cluster.u == math.inf:
             u, folded = _fold_in_logs(own, lam, mu)
             cluster = Cluster(own, mu, cluster.listed, lam, u, 1.0, cluster.events, math.inf)
-        value, score = 0.0 if cluster.events == 0.0 else math.nan, 0.0
+        value = 0.0 if cluster.events == 0.0 else math.nan
+        score = 0.0
         if cluster.events > MAX_ONES and cluster.c_sum < _HUGE:
             value, score = events.many(cluster, grids, slopes)
         if math.isnan(value):
@@ -209,7 +225,8 @@ def _rare_regimes(
 @forwarding
 def derivatives(rows: Rows, starts: np.ndarray, lams: np.ndarray, X: np.ndarray) -> Results:
     """Evaluate every cluster with its own λ. With X of shape (0, 0), `moved` is empty."""
-    n, size = len(starts) - 1, len(rows.eta)
+    n = len(starts) - 1
+    size = len(rows.eta)
     out = Results(
         np.empty(n), np.zeros(size), np.empty(n), np.zeros(X.shape), np.zeros(n, np.bool_)
     )

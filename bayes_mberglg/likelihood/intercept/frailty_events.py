@@ -113,7 +113,8 @@ def _plan(k: float, lam: float, plans: np.ndarray, slot: int) -> None:
     """Choose the step and the highest node, in z, for clusters with k ones."""
     phi = 1.0 / (lam * lam)
     s = math.sqrt(2.0 * _DEPTH / (phi + k))
-    plans[slot, _LAMBDA], plans[slot, _FILLED] = lam, 0.0
+    plans[slot, _LAMBDA] = lam
+    plans[slot, _FILLED] = 0.0
     plans[slot, _STEP] = 2.0 * math.pi / (lam * math.sqrt(2.0 * _DEPTH * (phi + k) + 490.0))
     plans[slot, _TOP] = (math.log1p(k / phi) + math.log1p(s + 0.5 * s * s)) / lam
     plans[slot, _REACH] = (_left_reach(phi + k) - math.log1p(k / phi)) / lam
@@ -150,13 +151,16 @@ def _node_count(cluster: Cluster, plans: np.ndarray, slot: int) -> int:
 @inlined
 def single(cluster: Cluster, grids: Grids, slopes: np.ndarray) -> tuple[float, float]:
     """One event, in closed form."""
-    eta, lam, c = cluster.rows.eta, cluster.lam, max(cluster.c_sum, TINY)
+    lam = cluster.lam
+    c = max(cluster.c_sum, TINY)
     log_miss, d_log_miss, _ = survival(c, lam)
     hit = -vm.expm1(log_miss)
-    value, odds = vm.log(hit), (1.0 - hit) / hit
+    value = vm.log(hit)
+    odds = (1.0 - hit) / hit
     slope = odds * c / (1.0 + lam * lam * c)
     j = cluster.listed[0]
-    slopes[j], value = slope, value + min(eta[j] - cluster.u - LOG_TINY, 0.0)
+    slopes[j] = slope
+    value = value + min(cluster.rows.eta[j] - cluster.u - LOG_TINY, 0.0)
     if len(grids.bends):
         grids.bends[0, 0] = slope * ((1.0 - c) / (1.0 + lam * lam * c) - slope)
     return value, -odds * d_log_miss
@@ -165,13 +169,16 @@ def single(cluster: Cluster, grids: Grids, slopes: np.ndarray) -> tuple[float, f
 @inlined
 def handful(cluster: Cluster, grids: Grids, slopes: np.ndarray) -> tuple[float, float]:
     """A handful of events in rows of their own, as Σ (−1)^|A| q(Σ over A of c) over subsets A."""
-    listed, lam, work, k = cluster.listed, cluster.lam, grids.work, len(cluster.listed)
+    listed, lam, work = cluster.listed, cluster.lam, grids.work
+    k = len(cluster.listed)
     if k != cluster.events or k > _HANDFUL or lam < _LEAST_LAMBDA:
         return math.nan, 0.0
-    phi, count = 1.0 / (lam * lam), max(1 << k, LANES)
+    phi = 1.0 / (lam * lam)
+    count = max(1 << k, LANES)
     total, size, score = zero(), zero(), zero()
     for i in range(0, count, LANES):
-        v, sign = zero(), load(_SIGNS, k, i)
+        v = zero()
+        sign = load(_SIGNS, k, i)
         for r in range(np.uint64(k)):
             v += lam * lam * cluster.shrink * cluster.mu[listed[r]] * load(_MEMBERS, r, i)
         inverse = 1.0 / (1.0 + v)
@@ -201,10 +208,13 @@ def handful(cluster: Cluster, grids: Grids, slopes: np.ndarray) -> tuple[float, 
 @inlined
 def _bends(cluster: Cluster, grids: Grids, nodes: int, mass: float, slopes: np.ndarray) -> None:
     """The covariance of the slopes that `few` left at its nodes, plus their mean derivative."""
-    ones, work, at = cluster.rows.ones, grids.work, int(cluster.events) * _GRID_ROWS
+    ones, work = cluster.rows.ones, grids.work
+    at = int(cluster.events) * _GRID_ROWS
     for r in range(len(cluster.listed)):
-        j, own = cluster.listed[r], zero()
-        c, share = cluster.mu[j] * cluster.shrink, ones[j] / mass
+        j = cluster.listed[r]
+        own = zero()
+        c = cluster.mu[j] * cluster.shrink
+        share = ones[j] / mass
         for i in range(0, nodes, LANES):
             slope = load(work, _SLOPES + r, i)
             weighted = slope * load(work, _WEIGHT, i)
@@ -221,20 +231,24 @@ def _bends(cluster: Cluster, grids: Grids, nodes: int, mass: float, slopes: np.n
 @inlined
 def few(cluster: Cluster, grids: Grids, slopes: np.ndarray) -> tuple[float, float]:
     """Up to MAX_ONES events, on the grid that all clusters with as many share."""
-    (eta, ones, _), listed, k = cluster.rows, cluster.listed, int(cluster.events)
+    (eta, ones, _), listed = cluster.rows, cluster.listed
+    k = int(cluster.events)
     plans, grid, work = grids.plans, grids.nodes, grids.work
     nodes = _node_count(cluster, plans, k)
     if nodes > _MAX_NODES:
         return math.nan, 0.0
     if plans[k, _FILLED] < nodes:
         _fill(k, nodes, plans, grid)
-    value, at = 0.0, k * _GRID_ROWS
+    value = 0.0
+    at = k * _GRID_ROWS
     for i in range(0, nodes, LANES):
         store(work, _WEIGHT, i, load(grid, at + _DENSITY, i))
     for r in range(np.uint64(len(listed))):
-        j, row = listed[r], _SLOPES + np.int64(r)
+        j = listed[r]
+        row = _SLOPES + np.int64(r)
         # Each factor is scaled to at most 1, so that the product stays in range.
-        c, count = max(cluster.mu[j] * cluster.shrink, TINY), int(ones[j])
+        c = max(cluster.mu[j] * cluster.shrink, TINY)
+        count = int(ones[j])
         scale = max(1.0 / (c * grid[at + _W, 0]), 1.0)
         value += ones[j] * min(eta[j] - cluster.u + cluster.lam * plans[k, _TOP], 0.0)
         for i in range(0, nodes, LANES):
@@ -253,7 +267,8 @@ def few(cluster: Cluster, grids: Grids, slopes: np.ndarray) -> tuple[float, floa
         store(work, _WEIGHT_Z, i, weight * load(grid, at + _Z, i))
     mass = add_up(masses)
     for r in range(np.uint64(len(listed))):
-        j, row = listed[r], _SLOPES + np.int64(r)
+        j = listed[r]
+        row = _SLOPES + np.int64(r)
         total = zero()
         for i in range(0, nodes, LANES):
             part = ones[j] * load(work, row, i)
@@ -333,8 +348,10 @@ def many(cluster: Cluster, grids: Grids, slopes: np.ndarray) -> tuple[float, flo
 @internal
 def by_panels(rows: Rows, u: float, lam: float, slopes: np.ndarray) -> tuple[float, float]:
     """Whatever the other regimes cannot reach, by the adaptive integrator."""
-    (eta, ones, _), n = rows, len(slopes)
-    log_c, linear = np.empty(n), 0.0
+    eta, ones, _ = rows
+    n = len(slopes)
+    log_c = np.empty(n)
+    linear = 0.0
     for j in range(n):
         log_c[j] = max(eta[j] - u, -600.0)  # below this a one's factor is exactly c·w
         if ones[j] > 0.0:

@@ -25,7 +25,9 @@ _SERIES_FROM = 16  # Stirling's series is exact to rounding from this shape on
 def glg_kernel(z: Any, lam: Any) -> tuple[Any, Any]:
     """The log density of z without C(λ), and its derivative in λ."""
     u = where(lam * z > 200.0, 200.0, lam * z)
-    grown, near, inverse = vm.expm1(u), abs(u) < 0.3, 1.0 / lam
+    grown = vm.expm1(u)
+    near = abs(u) < 0.3
+    inverse = 1.0 / lam
     value = z * z * vm.polynomial(vm.EXP_REMAINDER, u)
     score = z * z * z * vm.polynomial(_REMAINDER_SLOPE, u)
     far_value = (grown - u) * (inverse * inverse)

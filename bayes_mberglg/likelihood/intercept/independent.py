@@ -57,6 +57,7 @@ def independent(
     link: int, rows: Rows, starts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each cluster's log-likelihood with no effect, and two derivatives in η by row."""
-    out, logp = np.empty((3, len(rows.eta))), np.zeros(len(starts) - 1)
+    out = np.empty((3, len(rows.eta)))
+    logp = np.zeros(len(starts) - 1)
     _independent(link, rows, starts, np.zeros((6, LANES)), out, logp)
     return logp, out[1], out[2]

@@ -24,7 +24,8 @@ def loglik(
     logp, d_eta, d_sigma = np.empty(n), np.empty(len(eta)), np.empty(n)
     bends, d_informations = np.empty(len(eta)), np.empty(len(eta))
     for c in range(n):
-        a, b = starts[c], starts[c + 1]
+        a = starts[c]
+        b = starts[c + 1]
         cluster = Rows(eta[a:b], ones[a:b], zeros[a:b])
         z, peak, curvature = mode_of(link, cluster, sigma, 0.0, 1e-24)
         slope, bend, information, d_information = 0.0, 0.0, 0.0, 0.0
@@ -34,7 +35,8 @@ def loglik(
             trials = ones[j] + zeros[j]
             d_eta[j], bends[j] = ones[j] * up + zeros[j] * down, ones[j] * d_up + zeros[j] * d_down
             d_informations[j] = -trials * (d_up * down + up * d_down)
-            slope, bend = slope + d_eta[j], bend + bends[j]
+            slope = slope + d_eta[j]
+            bend = bend + bends[j]
             information -= trials * up * down
             d_information += d_informations[j]
         spread = 1.0 + sigma * sigma * information

@@ -74,10 +74,12 @@ def _tables(link: int) -> np.ndarray:
     integral = np.linalg.inv(np.vander(points, increasing=True)) / powers
     centres = _CELLS * (np.arange(_WIDTH) - _WIDTH // 2) + np.arange(_CELLS)[:, None, None]
     places = centres + np.append(0.0, points)[:, None]
-    counts, each = (np.zeros(places.size), np.ones(places.size)), np.arange(places.size + 1)
+    counts = (np.zeros(places.size), np.ones(places.size))
+    each = np.arange(places.size + 1)
     tables = np.empty((_FINEST + 1 - _COARSEST, 2, *places.shape))
     for level, event in np.ndindex(tables.shape[:2]):
-        cell, table = _STEPS[_COARSEST + level] / _CELLS, tables[level, event]
+        cell = _STEPS[_COARSEST + level] / _CELLS
+        table = tables[level, event]
         rows = Rows(cell * places.ravel(), counts[event], counts[1 - event])
         value, slope, _ = (a.reshape(places.shape) for a in independent(link, rows, each))
         table[:, 0] = value[:, 0]
@@ -94,20 +96,27 @@ def workspace(link: int, starts: np.ndarray) -> Work:
 @inlined
 def _gather(work: Work, rows: Rows, a: int, b: int) -> tuple[Any, float, float]:
     """List the factors of rows a:b. Return their number, the events and the non-events."""
-    n, events, misses = np.uint64(0), 0.0, 0.0
+    n = np.uint64(0)
+    events, misses = 0.0, 0.0
     for j in range(np.uint64(a), np.uint64(b)):
         ones, zeros, factor = rows.ones[j], rows.zeros[j], work.factors[n]
-        events, misses = events + ones, misses + zeros
-        factor.row, factor.eta, factor.event = j, rows.eta[j], ones > 0.0
-        factor.count, factor.fall = ones + zeros, 0.0
+        events = events + ones
+        misses = misses + zeros
+        factor.row, factor.eta = j, rows.eta[j]
+        factor.event = ones > 0.0
+        factor.count = ones + zeros
+        factor.fall = 0.0
         if ones * zeros > 0.0:
             if work.link == LOGIT and abs(rows.eta[j]) < 1e3:  # log(1 − p) = log p − η
                 factor.fall = zeros
             else:
-                factor.count, n = ones, n + np.uint64(1)
+                factor.count = ones
+                n = n + np.uint64(1)
                 factor = work.factors[n]
-                factor.row, factor.eta, factor.event = j, rows.eta[j], 0
-                factor.count, factor.fall = zeros, 0.0
+                factor.row, factor.eta = j, rows.eta[j]
+                factor.event = 0
+                factor.count = zeros
+                factor.fall = 0.0
         n += np.uint64(ones + zeros > 0.0)
     return np.int64(n), events, misses
 
@@ -115,8 +124,10 @@ def _gather(work: Work, rows: Rows, a: int, b: int) -> tuple[Any, float, float]:
 @inlined
 def _place(work: Work, factors: int, level: int) -> tuple[float, float]:
     """Find each factor in a level's tables. Return the folded terms' value and slope at b = 0."""
-    cell, value, slope = _STEPS[level] / _CELLS, 0.0, 0.0
-    reach, inverse = 1e6 if level <= _FINEST else -1.0, 1.0 / cell
+    cell = _STEPS[level] / _CELLS
+    value, slope = 0.0, 0.0
+    reach = 1e6 if level <= _FINEST else -1.0
+    inverse = 1.0 / cell
     for f in range(np.uint64(factors)):
         factor = work.factors[f]
         value, slope = value - factor.fall * factor.eta, slope - factor.fall
@@ -125,7 +136,8 @@ def _place(work: Work, factors: int, level: int) -> tuple[float, float]:
             centre = vm.nearest(factor.eta * inverse)
             index = np.int64(centre)
             table = (2 * (level - _COARSEST) + factor.event) * _CELLS + index % _CELLS
-            factor.rest, factor.table = factor.eta - centre * cell, table * _COEFFICIENTS * _WIDTH
+            factor.rest = factor.eta - centre * cell
+            factor.table = table * _COEFFICIENTS * _WIDTH
             factor.column = index // _CELLS + _WIDTH // 2
     return value, slope
 
@@ -136,7 +148,9 @@ def factor_at(work: Work, factor: Any, node: int, step: float) -> tuple[Any, Any
     column = factor.column + node
     if np.uint64(column) > np.uint64(_WIDTH - LANES):
         return outcome(work.link, factor.eta + step * (node + ramp()), factor.event == 1)
-    tables, at, t = work.tables, factor.table + column, factor.rest
+    tables = work.tables
+    at = factor.table + column
+    t = factor.rest
     c0, c1 = load(tables, 0, at), load(tables, 0, at + _WIDTH)
     c2, c3 = load(tables, 0, at + 2 * _WIDTH), load(tables, 0, at + 3 * _WIDTH)
     c4, c5 = load(tables, 0, at + 4 * _WIDTH), load(tables, 0, at + 5 * _WIDTH)
@@ -158,8 +172,11 @@ def _scan(
     """
     step, logs = _STEPS[level], work.nodes
     folded, tilt = _place(work, factors, level)
-    origin, at, first, last = -_REACH - LANES // 2, _REACH, _REACH, _REACH
-    low, high, stride, peak, unit = _NOWHERE, -_NOWHERE, LANES, -math.inf, step / sigma
+    origin = -_REACH - LANES // 2
+    at, first, last = _REACH, _REACH, _REACH
+    low, high, stride = _NOWHERE, -_NOWHERE, LANES
+    peak = -math.inf
+    unit = step / sigma
     while 0 <= at <= 2 * _REACH and stride < 2**30:
         node = origin + at + ramp()
         z = node * unit
@@ -173,10 +190,12 @@ def _scan(
             rising = logs[LOG, _REACH + LANES - 1] - logs[LOG, _REACH + LANES - 2] > _STEEP
             if rising or logs[LOG, _REACH] - logs[LOG, _REACH + 1] > _STEEP:
                 low, high = (origin, high) if rising else (low, origin)
-                move, stride = min(stride, (high - low) // 2), 2 * stride
+                move = min(stride, (high - low) // 2)
+                stride = 2 * stride
                 origin += move if rising else -move
                 continue
-        first, last, peak = min(first, at), max(last, at + LANES), max(peak, largest(total))
+        first = min(first, at)
+        last, peak = max(last, at + LANES), max(peak, largest(total))
         top, bottom = np.uint64(last - 1), np.uint64(first)
         if 2.0 * logs[LOG, top] - logs[LOG, top - np.uint64(1)] > peak - depth:
             at = last
@@ -203,7 +222,8 @@ def weigh(
     The step rests on a guess of the curvature, and is refined if the weights belie it.
     """
     factors, events, misses = _gather(work, rows, a, b)
-    total, prior = events + misses, 1.0 / (sigma * sigma)
+    total = events + misses
+    prior = 1.0 / (sigma * sigma)
     curvature = prior + guess_curvature(work.link, events, misses)
     tried = 0.0
     window = Window(factors, 0.0, 0, 0, 0, 0.0, math.nan)
@@ -224,8 +244,10 @@ def weigh(
             weight = vm.weight(load(work.nodes, LOG, i) - peak)
             store(work.nodes, WEIGHT, i, weight)
             masses, squares = masses + weight, squares + weight * weight
-        step, mass = _STEPS[np.int64(level)], add_up(masses)
-        window, tried = Window(factors, step, origin, first, last, peak, mass), level
+        step = _STEPS[np.int64(level)]
+        mass = add_up(masses)
+        window = Window(factors, step, origin, first, last, peak, mass)
+        tried = level
         density = add_up(squares) / (step * mass * mass)
         curvature = 4.0 * math.pi * density * density  # as for a normal distribution
     return Window(factors, 0.0, 0, 0, 0, 0.0, math.nan)

@@ -42,7 +42,8 @@ def cloglog_zero(s: Any) -> tuple[Any, Any, Any]:
 @traced(3)
 def probit_one(s: Any) -> tuple[Any, Any, Any]:
     """An event under the probit link. A non-event is its mirror image."""
-    half_square, left = 0.5 * s * s, s < 0.0
+    half_square = 0.5 * s * s
+    left = s < 0.0
     ratio = 0.5 * vm.erfcx(abs(s) * math.sqrt(0.5))
     kernel = vm.exp(-vm.clip(half_square, 0.0, 300.0))
     p = where(left, ratio, 1.0 - ratio * kernel)

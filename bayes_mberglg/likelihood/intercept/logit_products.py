@@ -20,7 +20,8 @@ from .link_kernels import DEPTH
 
 _MOST_TRIALS, _MOST_PER_ROW = 128, 16
 _CENTRE, _WIDTH = 384, 776  # the nodes keep e^b far from overflow
-_TAIL, _LEAST_PEAK, _MOST_TILT = math.exp(-DEPTH), 1e-140, 200.0
+_TAIL = math.exp(-DEPTH)
+_LEAST_PEAK, _MOST_TILT = 1e-140, 200.0
 _UP, _DOWN, _Z, _DENSITY, _GRID_ROWS = range(5)  # the first two are e^b and e^−b
 _WEIGHT, _WEIGHT_Z, _MISSES = range(3)
 
@@ -56,10 +57,12 @@ def workspace(starts: np.ndarray) -> ProductWork:
 @inlined
 def _fill_grid(work: ProductWork, trials: int, sigma: float) -> None:
     step = 2.0 * math.pi / math.sqrt(2.0 * DEPTH / (sigma * sigma) + 85.0 + 14.0 * trials)
-    work.steps[trials], at = step, trials * _GRID_ROWS
+    work.steps[trials] = step
+    at = trials * _GRID_ROWS
     for i in range(0, _WIDTH, LANES):
         b = (i - _CENTRE - LANES // 2 + 0.5 + ramp()) * step
-        up, z = vm.exp(b), b / sigma
+        up = vm.exp(b)
+        z = b / sigma
         store(work.grids, at + _UP, i, up)
         store(work.grids, at + _DOWN, i, 1.0 / up)
         store(work.grids, at + _Z, i, z)
@@ -76,7 +79,8 @@ def _pair_up(
     """
     n, trials, previous, tilt, value = 0, 0.0, 0.0, 0.0, 0.0
     for j in range(np.uint64(a), np.uint64(b)):
-        count, mirrored = rows.ones[j] + rows.zeros[j], rows.zeros[j] == 0.0
+        count = rows.ones[j] + rows.zeros[j]
+        mirrored = rows.zeros[j] == 0.0
         trials += count
         if not (count <= _MOST_PER_ROW and trials <= _MOST_TRIALS and vm.nearest(count) == count):
             return 0, -1, 0.0, 0.0
@@ -84,12 +88,18 @@ def _pair_up(
             continue
         n += n & (1 if count != previous else 0)
         factor, blank = work.factors[np.uint64(n)], work.factors[np.uint64(n + 1)]
-        factor.odds, factor.side = work.odds[0, j - np.uint64(first)], np.int64(mirrored)
+        factor.odds = work.odds[0, j - np.uint64(first)]
+        factor.side = np.int64(mirrored)
         factor.events = 0.0 if mirrored else rows.ones[j]
-        factor.rate, factor.count, factor.row = count if mirrored else -count, np.int64(count), j
-        blank.odds, blank.events, blank.rate, blank.side, blank.row = 0.0, 0.0, 0.0, 0, j
-        n, previous = n + 1, count
-        tilt, value = tilt + factor.events, value + factor.events * rows.eta[j]
+        factor.rate = count if mirrored else -count
+        factor.count = np.int64(count)
+        factor.row = j
+        blank.odds, blank.events, blank.rate, blank.side = 0.0, 0.0, 0.0, 0
+        blank.row = j
+        n = n + 1
+        previous = count
+        tilt = tilt + factor.events
+        value = value + factor.events * rows.eta[j]
     return n, int(trials), tilt, value
 
 
@@ -101,9 +111,11 @@ def _march(work: ProductWork, factors: int, grid: int, tilt: float) -> tuple[int
     """
     grids, nodes = work.grids, work.nodes
     at: Any = np.int64(_CENTRE)
-    first, last, peak = _CENTRE, _CENTRE, 0.0
+    first, last = _CENTRE, _CENTRE
+    peak = 0.0
     while 0 <= at <= _WIDTH - LANES:
-        z, weight = load(grids, grid + _Z, at), zero() + 1.0
+        z = load(grids, grid + _Z, at)
+        weight = zero() + 1.0
         for f in range(0, factors, 2):
             one, two = work.factors[np.uint64(f)], work.factors[np.uint64(f + 1)]
             x = one.odds * load(grids, grid + one.side, at)
@@ -114,12 +126,14 @@ def _march(work: ProductWork, factors: int, grid: int, tilt: float) -> tuple[int
             count = one.count
             while count > 1:
                 weight = weight * both if count & 1 else weight
-                both, count = both * both, count >> 1
+                both = both * both
+                count = count >> 1
             weight *= both
         weight *= vm.exp((tilt - 0.5 * z) * z) if tilt != 0.0 else load(grids, grid + _DENSITY, at)
         store(nodes, _WEIGHT, at, weight)
         store(nodes, _WEIGHT_Z, at, weight * z)
-        first, last, peak = min(first, at), max(last, at + LANES), max(peak, largest(weight))
+        first = min(first, at)
+        last, peak = max(last, at + LANES), max(peak, largest(weight))
         top, bottom, unit = np.uint64(last - 1), np.uint64(first), np.uint64(1)
         if nodes[_WEIGHT, top] ** 2 > _TAIL * peak * nodes[_WEIGHT, top - unit]:
             at = last
@@ -135,7 +149,8 @@ def _add_slopes(
     work: ProductWork, factors: int, first: int, last: int, d_eta: np.ndarray
 ) -> tuple[float, float]:
     """Add the rows' mean slopes to `d_eta`. Return the mass, and the derivative in σ."""
-    nodes, masses, centres, moved, tilt = work.nodes, zero(), zero(), zero(), 0.0
+    nodes = work.nodes
+    masses, centres, moved, tilt = zero(), zero(), zero(), 0.0
     for i in range(first, last, LANES):
         masses, centres = masses + load(nodes, _WEIGHT, i), centres + load(nodes, _WEIGHT_Z, i)
     mass = add_up(masses)
@@ -146,10 +161,14 @@ def _add_slopes(
         for i in range(first, last, LANES):
             x, y = load(nodes, _MISSES + f, i), load(nodes, _MISSES + f + 1, i)
             weight, weight_z = load(nodes, _WEIGHT, i), load(nodes, _WEIGHT_Z, i)
-            p, q, p_z, q_z = p + x * weight, q + y * weight, p_z + x * weight_z, q_z + y * weight_z
+            p = p + x * weight
+            q = q + y * weight
+            p_z = p_z + x * weight_z
+            q_z = q_z + y * weight_z
         d_eta[np.uint64(one.row)] += one.events + one.rate * share * add_up(p)
         d_eta[np.uint64(two.row)] += two.events + two.rate * share * add_up(q)
-        moved, tilt = moved + one.rate * p_z + two.rate * q_z, tilt + one.events + two.events
+        moved = moved + one.rate * p_z + two.rate * q_z
+        tilt = tilt + one.events + two.events
     return mass, share * add_up(moved + tilt * centres)
 
 
@@ -162,7 +181,8 @@ def by_products(
     out: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> int:
     """Add `normal.loglik`'s results to `out`. Return how many clusters failed, which are NaN."""
-    (logp, d_eta, d_sigma), origin, failed = out, starts[0], 0
+    (logp, d_eta, d_sigma), origin = out, starts[0]
+    failed = 0
     for j in range(np.uint64(origin), np.uint64(starts[-1])):
         eta = rows.eta[j]
         work.odds[0, j - np.uint64(origin)] = -eta if rows.zeros[j] == 0.0 else eta

@@ -64,23 +64,29 @@ def _add_scores(
 ) -> None:
     """Add a cluster to `bends`, and put its nodes' scores after those that are waiting."""
     X, _, bends, scores, _ = information
-    nodes, p, shift, share = work.nodes, X.shape[1], waiting - window.first, 1.0 / window.mass
-    root, moved = math.sqrt(weight * share), 0.0
+    nodes, p = work.nodes, X.shape[1]
+    shift = waiting - window.first
+    share = 1.0 / window.mass
+    root = math.sqrt(weight * share)
+    moved = 0.0
     for i in range(window.first, window.last, LANES):
         store(nodes, LOG, i, root * vm.weight(0.5 * (load(nodes, LOG, i) - window.peak)))
         for q in range(p + 1):
             store(scores, q, shift + i, zero())
     for f in range(np.uint64(window.factors)):
         factor = work.factors[f]
-        row, first, second, third = np.uint64(factor.row), zero(), zero(), zero()
+        row = np.uint64(factor.row)
+        first, second, third = zero(), zero(), zero()
         for i in range(window.first, window.last, LANES):
             _, slope, bend = lattice.factor_at(work, factor, window.origin + i, window.step)
-            slope, z = factor.count * slope - factor.fall, (window.origin + i + ramp()) * unit
+            slope = factor.count * slope - factor.fall
+            z = (window.origin + i + ramp()) * unit
             store(nodes, SLOPE, i, (slope - factor.slope) * load(nodes, LOG, i))
             store(scores, p, shift + i, load(scores, p, shift + i) + z * slope)
             first += bend * load(nodes, WEIGHT, i)
             bend *= load(nodes, WEIGHT_Z, i)
-            second, third = second + bend, third + bend * z
+            second = second + bend
+            third = third + bend * z
         scale = weight * share * factor.count
         bends[0, row] += scale * add_up(first)
         bends[1, row] += scale * add_up(second)
@@ -105,18 +111,25 @@ def _on_lattice(
     information: _Information,
 ) -> int:
     """Add `loglik`'s results to `out`. Return how many clusters failed, whose value is NaN."""
-    (logp, d_eta, d_sigma), scale, failed, waiting = out, abs(sigma), 0, np.int64(0)
+    logp, d_eta, d_sigma = out
+    scale = abs(sigma)
+    failed = 0
+    waiting = np.int64(0)
     for c in range(len(logp)):
         window = lattice.weigh(work, rows, starts[c], starts[c + 1], scale, None, DEPTH)
         if not window.mass > 0.0:
-            logp[c], failed = math.nan, failed + 1
+            logp[c] = math.nan
+            failed = failed + 1
             continue
-        unit, share, moved = window.step / sigma, 1.0 / window.mass, zero()
+        unit = window.step / sigma
+        share = 1.0 / window.mass
+        moved = zero()
         for i in range(window.first, window.last, LANES):
             z = (window.origin + i + ramp()) * unit
             store(work.nodes, WEIGHT_Z, i, z * load(work.nodes, WEIGHT, i))
         for f in range(np.uint64(window.factors)):
-            factor, slopes = work.factors[f], zero()
+            factor = work.factors[f]
+            slopes = zero()
             for i in range(window.first, window.last, LANES):
                 slope = lattice.factor_at(work, factor, window.origin + i, window.step)[1]
                 slope = factor.count * slope - factor.fall
@@ -125,7 +138,8 @@ def _on_lattice(
             factor.slope = add_up(slopes) * share
             d_eta[np.uint64(factor.row)] += factor.slope
         value = window.peak + vm.log(window.mass * abs(unit)) - LOG_SQRT_2PI
-        logp[c], d_sigma[c] = min(value, 0.0) if window.factors else 0.0, add_up(moved) * share
+        logp[c] = min(value, 0.0) if window.factors else 0.0
+        d_sigma[c] = add_up(moved) * share
         if len(information.weights):
             _add_scores(work, window, unit, information.weights[c], information, waiting)
             waiting += window.last - window.first
@@ -165,15 +179,19 @@ def loglik(
 
     With `products`, the logit link tries its own quicker kernel first, which is more to compile.
     """
-    n, products = len(starts) - 1, products and link == LOGIT
+    n = len(starts) - 1
+    products = products and link == LOGIT
     if abs(sigma) < lattice.LEAST_SCALE:
         return *independent(link, rows, starts)[:2], np.zeros(n)
-    logp, d_eta, d_sigma = np.empty(n), np.zeros(len(rows.eta)), np.empty(n)
+    logp = np.empty(n)
+    d_eta = np.zeros(len(rows.eta))
+    d_sigma = np.empty(n)
     out = logp, d_eta, d_sigma
     stride = max(-(-n // (1 + len(d_eta) // _ROWS_PER_TASK)), 1)
 
     def fill(first: int) -> int:
-        own, run = starts[first : first + stride + 1], slice(first, first + stride)
+        own = starts[first : first + stride + 1]
+        run = slice(first, first + stride)
         task = rows, own, sigma, (logp[run], d_eta, d_sigma[run])
         if products:
             return int(logit_products.by_products(logit_products.workspace(own), *task))
@@ -188,10 +206,14 @@ def hessian(
     link: int, rows: Rows, starts: np.ndarray, sigma: float, X: np.ndarray, weights: np.ndarray
 ) -> tuple[_Results, np.ndarray, np.ndarray]:
     """Return `loglik`'s results, the weighted Hessian in (β, σ), and the clusters it leaves out."""
-    (size, p), n, work = X.shape, len(weights), lattice.workspace(link, starts)
+    size, p = X.shape
+    n = len(weights)
+    work = lattice.workspace(link, starts)
     sigma = math.copysign(max(abs(sigma), lattice.LEAST_SCALE), sigma)
-    out, bends = (np.empty(n), np.zeros(size), np.empty(n)), np.zeros((3, size))
-    scores, variance = np.empty((p + 1, _BATCH + work.nodes.shape[1])), np.zeros((p + 1, p + 4))
+    out = (np.empty(n), np.zeros(size), np.empty(n))
+    bends = np.zeros((3, size))
+    scores = np.empty((p + 1, _BATCH + work.nodes.shape[1]))
+    variance = np.zeros((p + 1, p + 4))
     information = _Information(X, weights, bends, scores, variance)
     failed = _on_lattice(work, rows, starts, sigma, out, information)
     variance[:p, :p] += cross_product(X, X, bends[0])

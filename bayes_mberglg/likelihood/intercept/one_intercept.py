@@ -91,7 +91,8 @@ def chunks(packed: Packed, rows: int = _CHUNK_ROWS) -> list[Packed]:
         starts = packed.starts[first : last + 1]
         views = (a[starts[0] : starts[-1]] for a in (packed.offset, packed.ones, packed.zeros))
         offset, ones, zeros = views
-        X, weights = packed.X[starts[0] : starts[-1]], packed.weights[first:last]
+        X = packed.X[starts[0] : starts[-1]]
+        weights = packed.weights[first:last]
         parts.append(Packed(X, offset, ones, zeros, starts - starts[0], weights, starts[:0]))
     return parts
 
@@ -125,14 +126,14 @@ class OneIntercept(Likelihood):
 
     def _evaluate(self, part: Packed, theta: np.ndarray) -> _Values:
         theta = np.array(theta, dtype=float)
-        eta, b_params = predictor(part.X, theta, part.offset), theta[part.X.shape[1] :]
+        eta = predictor(part.X, theta, part.offset)
+        b_params = theta[part.X.shape[1] :]
         # `hessian` has no kernel of products, and a fit should compile only one kernel.
         return evaluate(
             self.family, Rows(eta, part.ones, part.zeros), part.starts, b_params, products=False
         )
 
     def value_and_grad(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
-        """The weighted log-likelihood and its gradient."""
         first, *rest = map_threads(lambda c: _total(c, self._evaluate(c, theta)), self._chunks)
         total = sum(rest, first)
         return float(total[-1]), total[:-1]
@@ -147,7 +148,6 @@ class OneIntercept(Likelihood):
         return family.integration == "exact" and family.random_effect in ("normal", "none")
 
     def hessian(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """The weighted log-likelihood, its gradient and its Hessian."""
         theta = np.array(theta, dtype=float)
         parts = map_threads(partial(self._hessian, theta), self._chunks)
         total, matrix = (reduce(np.add, each) for each in zip(*parts, strict=True))
@@ -202,7 +202,6 @@ class OneIntercept(Likelihood):
         return matrix
 
     def scores(self, theta: np.ndarray) -> np.ndarray:
-        """The gradient for each distinct cluster, unweighted."""
 
         def one(part: Packed) -> np.ndarray:
             logp, d_eta, d_b_params = self._evaluate(part, theta)
@@ -215,16 +214,13 @@ class OneIntercept(Likelihood):
         return np.concatenate(map_threads(one, self._chunks))
 
     def row_slopes(self, theta: np.ndarray) -> np.ndarray:
-        """The derivative in each packed row's linear predictor, unweighted."""
         return np.concatenate(map_threads(lambda c: self._evaluate(c, theta)[1], self._chunks))
 
     def subsample(self, step: int) -> "OneIntercept":
-        """The likelihood of one cluster in so many."""
         clusters = np.arange(0, len(self.block_weights), step)
         return OneIntercept(self.family, _subset(self.packed, clusters))
 
     def by_block(self, theta: np.ndarray) -> np.ndarray:
-        """The log-likelihood of each distinct cluster, unweighted."""
         return np.concatenate([self._evaluate(part, theta)[0] for part in self._chunks])
 
     def by_cluster(self, thetas: np.ndarray) -> np.ndarray:

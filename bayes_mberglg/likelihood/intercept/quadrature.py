@@ -54,7 +54,9 @@ def row_terms(link: int, s: float, ones: float, zeros: float) -> tuple[float, fl
         count = ones if side else zeros
         if count > 0.0:
             v, d1, d2 = link_kernels.outcome(link, s, side == 1)
-            value, slope, bend = value + count * v, slope + count * d1, bend + count * d2
+            value = value + count * v
+            slope = slope + count * d1
+            bend = bend + count * d2
     return value, slope, bend
 
 
@@ -75,7 +77,9 @@ def mode_of(
         for j in range(len(eta)):
             s = vm.clip(eta[j], -MAX_ETA, MAX_ETA) + sigma * z
             v, d1, d2 = row_terms(link, s, ones[j], zeros[j])
-            value, slope, curvature = value + v, slope + sigma * d1, curvature - sigma * sigma * d2
+            value = value + v
+            slope = slope + sigma * d1
+            curvature = curvature - sigma * sigma * d2
         step = abs(slope) / max(curvature, 1e-300)
         if not step * abs(slope) > tolerance:
             break
@@ -88,7 +92,8 @@ def mode_of(
             step = 0.5 * (high - low)
         if step <= 2e-16 * abs(z):
             break
-        z, previous = z + math.copysign(step, slope), step
+        z = z + math.copysign(step, slope)
+        previous = step
     return z, value, curvature
 
 
@@ -156,7 +161,9 @@ def integrate(
     used = 0
     for side in range(2):
         direction = 1.0 - 2.0 * side
-        start, width, growth = mode, 6.0 / math.sqrt(max(curvature, 1e-4)), 2.0
+        start = mode
+        width = 6.0 / math.sqrt(max(curvature, 1e-4))
+        growth = 2.0
         while used < MAX_PANELS * (side + 1) // 2:
             for i in range(0, NODES, LANES):
                 z = start + direction * width * load(_RULES, 3, i)
@@ -177,7 +184,8 @@ def integrate(
                 for i in range(NODES // 2, 0, -1):
                     if panels[used, i] < 1e-18:
                         shrink = min(shrink, UNIT_NODES[i])
-                width, growth = width * shrink, 1.0
+                width = width * shrink
+                growth = 1.0
                 continue
 
             for i in range(0, NODES, LANES):
@@ -188,15 +196,20 @@ def integrate(
             for j in range(len(eta)):
                 d_eta[j] += vm.dot(work, _WEIGHT, work, _SLOPES + j, NODES)
                 d_sigma += vm.dot(work, _WEIGHT_Z, work, _SLOPES + j, NODES)
-            panels[used, START], panels[used, WIDTH] = start, direction * width
+            panels[used, START] = start
+            panels[used, WIDTH] = direction * width
             panels[used, MASS] = mass
-            total, edge, used = total + mass, panels[used, NODES - 1], used + 1
+            total = total + mass
+            edge = panels[used, NODES - 1]
+            used = used + 1
 
             # By concavity the rest lies under the exponential through the panel's two ends.
             fall = (work[_LOG, 0] - work[_LOG, NODES - 1]) / width
             if edge == 0.0 or edge < _TAIL * total * fall:
                 break
-            start, width, growth = start + direction * width, width * growth, 2.0
+            start = start + direction * width
+            width = width * growth
+            growth = 2.0
 
     for j in range(len(eta)):
         d_eta[j] /= total
@@ -214,7 +227,8 @@ def loglik(
     logp, d_eta, d_sigma, d_lam = np.empty(n), np.empty(len(eta)), np.empty(n), np.empty(n)
     work, panels = workspace(starts)
     for c in range(n):
-        a, b = starts[c], starts[c + 1]
+        a = starts[c]
+        b = starts[c + 1]
         logp[c], d_sigma[c], d_lam[c], _ = integrate(
             link, Rows(eta[a:b], ones[a:b], zeros[a:b]), sigma, lam, d_eta[a:b], work, panels
         )

@@ -169,7 +169,8 @@ class Notice(event.Listener):
     """Explain a pause, once, when numba compiles a function of this `kind`."""
 
     def __init__(self, what: str, kind: type = object) -> None:
-        self._what, self._kind, self._said = what, kind, False
+        self._what, self._kind = what, kind
+        self._said = False
 
     def on_start(self, started: Any) -> None:
         ours = isinstance(started.data["dispatcher"], self._kind)

@@ -26,7 +26,8 @@ def source_hash(file: str) -> str:
     Numba watches only a function's own file, although the code and constants of others are
     compiled into it.
     """
-    found, waiting = set(), {Path(file)}
+    found = set()
+    waiting = {Path(file)}
     while waiting:
         found |= waiting
         waiting = {other for path in waiting for other in _read(path)[1]} - found

@@ -145,7 +145,8 @@ for _name in ("add", "sub", "mul", "truediv"):
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    kind, pairs = signature.args[0], zip(values[1:3], signature.args[1:3], strict=True)
+    kind = signature.args[0]
+    pairs = zip(values[1:3], signature.args[1:3], strict=True)
     index = [context.cast(builder, value, given, types.intp) for value, given in pairs]
     array = context.make_array(kind)(context, builder, values[0])
     pointer = cgutils.get_item_pointer(context, builder, kind, array, index)
@@ -189,7 +190,8 @@ def _folding(join: Callable[[Any, Any, Any], Any]) -> Callable[..., Any]:
     """Lower a reduction of lanes to one number, by joining halves."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        value, index = values[0], ir.VectorType(ir.IntType(32), LANES)
+        value = values[0]
+        index = ir.VectorType(ir.IntType(32), LANES)
         for shift in (4, 2, 1):
             turned = index([(k + shift) % LANES for k in range(LANES)])
             value = join(builder, value, builder.shuffle_vector(value, value, turned))

@@ -77,7 +77,8 @@ def find_modes(integrand: Integrand, placement: Placement, which: np.ndarray) ->
     centre, root = placement.centre, placement.root
     d = centre.shape[1]
     probes = np.vstack([np.zeros(d), _PROBE * np.eye(d)])
-    best, origin = np.full(len(centre), -np.inf), centre.copy()
+    best = np.full(len(centre), -np.inf)
+    origin = centre.copy()
     unsettled = np.zeros(len(centre), dtype=bool)
 
     def step(part: np.ndarray) -> None:
@@ -85,12 +86,14 @@ def find_modes(integrand: Integrand, placement: Placement, which: np.ndarray) ->
         value, gradient, _ = integrand.heights(part, points, np.full(points.shape[:2], _ROUGH))
         worse = ~(value[0] > best[part] - 0.01)
         back, part = part[worse], part[~worse]
-        centre[back], unsettled[back] = (centre[back] + origin[back]) / 2, True
+        centre[back] = (centre[back] + origin[back]) / 2
+        unsettled[back] = True
         slopes = np.einsum("kmi,mij->mkj", gradient[:, ~worse], root[part])
         bends = (slopes[:, :1] - slopes[:, 1:]) / _PROBE
         shrink = _power((bends + bends.swapaxes(1, 2)) / 2, -0.5, 0.1, 1e6)
         move = np.einsum("mij,mj->mi", shrink, slopes[:, 0])
-        best[part], origin[part] = value[0, ~worse], centre[part]
+        best[part] = value[0, ~worse]
+        origin[part] = centre[part]
         root[part] = root[part] @ shrink
         centre[part] += np.einsum("mij,mj->mi", root[part], move)
         change = np.abs(shrink - np.eye(d)).max(axis=(1, 2))
@@ -138,7 +141,8 @@ def _apply(
 
 def _gathered(orders: np.ndarray, rows: np.ndarray, d: int) -> np.ndarray:
     """Raise small sets of integrals to the next order in use, where that costs less than a pass."""
-    totals, raised = np.bincount(orders, rows), np.arange(orders.max() + 1)
+    totals = np.bincount(orders, rows)
+    raised = np.arange(orders.max() + 1)
     above = int(orders.max())
     for order in map(int, np.flatnonzero(totals)[::-1]):
         extra = totals[order] * (len(rule(d, above).nodes) - len(rule(d, order).nodes))
@@ -151,12 +155,9 @@ def _gathered(orders: np.ndarray, rows: np.ndarray, d: int) -> np.ndarray:
 def integrate(integrand: Integrand, placement: Placement, tolerance: np.ndarray) -> np.ndarray:
     """The logarithm of each integral. The placement is left ready for a similar integrand."""
     count, d = placement.centre.shape
-    results, todo, order, top = (
-        np.empty((3, count)),
-        np.arange(count),
-        placement.order,
-        highest_order(d),
-    )
+    results, todo = np.empty((3, count)), np.arange(count)
+    order = placement.order
+    top = highest_order(d)
     for attempt in range(_ATTEMPTS):
         used_orders = _gathered(order[todo], integrand.costs[todo], d)
         for own in np.unique(used_orders):

@@ -64,7 +64,8 @@ class Arrangement:
     def of(cls, design: Design, layout: Layout, inner: int, *, merge: bool) -> "Arrangement":
         """Arrange a `Design`. With `merge`, like clusters in one place become one with a weight."""
         groupings = layout.groupings
-        own, block = groupings[inner], blocks_of(groupings)
+        own = groupings[inner]
+        block = blocks_of(groupings)
         example = np.empty(len(own.labels), dtype=np.int64)
         example[own.codes] = np.arange(len(own.codes))
         keys = [groupings[index].codes[example] for index in nesting(groupings) or [inner]]

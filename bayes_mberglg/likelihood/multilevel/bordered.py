@@ -20,7 +20,8 @@ class Bordered(NamedTuple):
     @classmethod
     def of(cls, matrix: Any, levels: int, q: int) -> "Bordered":
         """Split a sparse matrix that starts with so many diagonal blocks of size q."""
-        head, (level, i, j) = levels * q, np.indices((levels, q, q)).reshape(3, -1)
+        head = levels * q
+        level, i, j = np.indices((levels, q, q)).reshape(3, -1)
         blocks = matrix[level * q + i, level * q + j].reshape(levels, q, q)
         rest = matrix[:, head:].toarray()
         return cls(blocks, rest[:head].reshape(levels, q, -1), rest[head:])
@@ -35,7 +36,8 @@ class Bordered(NamedTuple):
 
     def __matmul__(self, vector: np.ndarray) -> np.ndarray:
         levels, q, _ = self.blocks.shape
-        head, tail = vector[: levels * q].reshape(levels, q), vector[levels * q :]
+        head = vector[: levels * q].reshape(levels, q)
+        tail = vector[levels * q :]
         top = np.einsum("lij,lj->li", self.blocks, head) + self.border @ tail
         return np.r_[top.ravel(), np.einsum("li,lit->t", head, self.border) + self.corner @ tail]
 
@@ -45,7 +47,8 @@ class BorderedPrecision:
 
     def __init__(self, information: Bordered, loading: Any) -> None:
         (levels, q, _), d = information.blocks.shape, loading.indptr[1]
-        factor, rest = loading.data[: q * d].reshape(q, d), loading[levels * q :, levels * d :].T
+        factor = loading.data[: q * d].reshape(q, d)
+        rest = loading[levels * q :, levels * d :].T
         roots = np.linalg.cholesky(factor.T @ information.blocks @ factor + np.eye(d))
         self._inverse = np.linalg.inv(roots)
         border = (self._inverse @ factor.T) @ information.border

@@ -60,7 +60,8 @@ class _Sampler:
         data, model, packed = self.data, self.model, self.data.packed
         coordinates = self.mean[:, None] + self.precision.spread(standard)
         eta = np.add((model.Z @ (self.loading @ coordinates)).T, self.eta, order="C")
-        b_params, sizes = self.free[data.intercept_positions], np.diff(packed.starts)
+        b_params = self.free[data.intercept_positions]
+        sizes = np.diff(packed.starts)
         logp, d_eta, d_b_params = data.kernel(eta, packed.ones, packed.zeros, sizes, b_params)
         ratios = -0.5 * coordinates**2 - glg.LOG_SQRT_2PI - log_density
         ratios -= self.precision.log_diagonal[:, None]
@@ -96,14 +97,16 @@ class _Sampler:
         total = weights.sum(axis=1)
         weights /= total[:, None]
         slopes = np.einsum("kn,kn->n", np.repeat(weights.T, np.diff(data.block_starts), 1), d_eta)
-        d_effects, shares = model.Zt @ d_eta.T, weights[model.block]
+        d_effects = model.Zt @ d_eta.T
+        shares = weights[model.block]
         gradients = shares * (self.loading.T @ d_effects - coordinates)
 
         by_coordinate = self._through_points(standard, coordinates, gradients)
         for entry in data.outer_entries:
             column = by_coordinate[:, data.layout.position(entry)]
             part = next(p for p in model.parts if p.grouping == entry.grouping)
-            q, first = data.Z[entry.grouping].shape[1], data.outer(entry.grouping).start
+            q = data.Z[entry.grouping].shape[1]
+            first = data.outer(entry.grouping).start
             own = slice(entry.column - first, None, q - first)
             direct = (
                 d_effects[part.effects][entry.row :: q]
@@ -128,10 +131,12 @@ class Sampled(Multilevel):
         super().__init__(data)
         widths = [Z.shape[1] - data.outer(index).start for index, Z in enumerate(data.Z)]
         self.model = LinearModel(data, widths)
-        self._rows, self._mode = len(data.block), np.zeros(len(self.model.block))
+        self._rows = len(data.block)
+        self._mode = np.zeros(len(self.model.block))
         self._search_pairs = _power_of_two(np.clip(_SEARCH_CELLS / 2 / self._rows, 8, 128))
         self._quadratic: Quadratic | None = None
-        self._warp, self._pairs = Warp(), 0
+        self._warp = Warp()
+        self._pairs = 0
 
     def prepare(self, free: np.ndarray, *, rough: bool) -> None:
         """Fit the proposal at these parameters, and fix the points."""
@@ -140,7 +145,8 @@ class Sampled(Multilevel):
             self.data, self.model, free, self._mode, 0.5 if rough else 0.01
         )
         self._pairs = max(self._search_pairs // 8, 2) if rough else self._search_pairs
-        sampler, pairs = self._sampler(free), 8 if rough else max(self._pairs, 16)
+        sampler = self._sampler(free)
+        pairs = 8 if rough else max(self._pairs, 16)
 
         def pilot(run: slice) -> tuple[np.ndarray, np.ndarray]:
             points = standard_points(self.model, pairs, 0, run)
@@ -198,23 +204,21 @@ class Sampled(Multilevel):
         )
 
     def value_and_grad(self, free: np.ndarray) -> tuple[float, np.ndarray]:
-        """The weighted log-likelihood and its gradient."""
         try:
             return self._total(self._average(self._sampler(free), self._pairs, 1))
         except np.linalg.LinAlgError:
             return -np.inf, np.full(len(free), np.nan)
 
     def scores(self, free: np.ndarray) -> np.ndarray:
-        """The gradient for each distinct block, unweighted."""
         return self._average(self._sampler(free), self._pairs, 1).scores
 
     def row_slopes(self, free: np.ndarray) -> np.ndarray:
-        """The derivative in each packed row's linear predictor."""
         return self._average(self._sampler(free), self._pairs, 1).slopes
 
     def verdict(self, free: np.ndarray) -> Verdict:
         """Average independent sets of new points, as large as the target for the error needs."""
-        sampler, pairs = self._sampler(free), max(self._search_pairs // 2, 8)
+        sampler = self._sampler(free)
+        pairs = max(self._search_pairs // 2, 8)
         most = _power_of_two(np.clip(_VERDICT_CELLS / (2 * _SETS * self._rows), 8, _MOST_PAIRS))
         while True:
             sets = [self._average(sampler, pairs, _SETS * pairs + k) for k in range(_SETS)]
@@ -236,7 +240,6 @@ class Sampled(Multilevel):
         return float(3 * np.sqrt(weights**2 @ variance) + weights @ bias)
 
     def by_block(self, free: np.ndarray) -> np.ndarray:
-        """The log-likelihood of each distinct block."""
         self.prepare(free, rough=False)
         log_weights = np.hstack([logs for _, logs in self.draws(free, self._pairs, 1)])
         return np.logaddexp.reduce(log_weights, axis=1) - np.log(log_weights.shape[1])

@@ -55,7 +55,8 @@ class Laplace(Multilevel):
     def _find_mode(self, base: np.ndarray, loading: Any) -> tuple[np.ndarray, Precision]:
         """Newton's method from the last mode, halving the step of any block that gets worse."""
         model, point = self._model, self._mode
-        best, step = np.full(len(self.data.block_weights), -np.inf), point
+        best = np.full(len(self.data.block_weights), -np.inf)
+        step = point
         for _ in range(300):
             terms = self._terms(base + model.Z @ (loading @ point))
             value = self._block_sums(terms.value, -0.5 * point**2)
@@ -66,7 +67,8 @@ class Laplace(Multilevel):
                 continue
             gradient = loading.T @ (model.Zt @ terms.slope) - point
             precision = self._precision(terms.observed, loading)
-            step, best = precision.solve(gradient), value
+            step = precision.solve(gradient)
+            best = value
             point = point + step
             if np.abs(step * gradient).max() < 1e-17:
                 self._mode = point
@@ -75,8 +77,10 @@ class Laplace(Multilevel):
 
     def _evaluate(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The blocks' values and scores, and the rows' slopes."""
-        free, model, layout = np.array(free, dtype=float), self._model, self.data.layout
-        base, loading = predictor(self.packed.X, free, self.packed.offset), self._loading(free)
+        free = np.array(free, dtype=float)
+        model, layout = self._model, self.data.layout
+        base = predictor(self.packed.X, free, self.packed.offset)
+        loading = self._loading(free)
         mode, precision = self._find_mode(base, loading)
         eta = base + model.Z @ (loading @ mode)
         terms = self._terms(eta)
@@ -87,7 +91,8 @@ class Laplace(Multilevel):
         # The mode moves with each parameter, which matters to the determinant alone.
         for k, unit in enumerate(np.eye(len(free))):
             if k < len(layout.terms):
-                turned, direct = 0 * loading, self.packed.X[:, k]
+                turned = 0 * loading
+                direct = self.packed.X[:, k]
             else:
                 turned = self._loading(unit)
                 direct = model.Z @ (turned @ mode)
@@ -101,7 +106,6 @@ class Laplace(Multilevel):
         return value, scores, terms.slope
 
     def value_and_grad(self, free: np.ndarray) -> tuple[float, np.ndarray]:
-        """The weighted approximate log-likelihood and its gradient."""
         weights = self.data.block_weights
         try:
             with np.errstate(all="ignore"):  # absurd trial parameters overflow, and are rejected
@@ -111,7 +115,6 @@ class Laplace(Multilevel):
         return float(np.sum(weights * value)), np.einsum("b,bk->k", weights, scores)
 
     def scores(self, free: np.ndarray) -> np.ndarray:
-        """The gradient for each distinct block, unweighted."""
         return self._evaluate(free)[1]
 
     def row_slopes(self, free: np.ndarray) -> np.ndarray:
@@ -119,5 +122,4 @@ class Laplace(Multilevel):
         return self._evaluate(free)[2]
 
     def by_block(self, free: np.ndarray) -> np.ndarray:
-        """The approximate log-likelihood of each distinct block."""
         return self._evaluate(free)[0]

@@ -56,7 +56,8 @@ class LinearModel:
             if not (d := widths[index]):
                 continue
             _, first, codes = np.unique(data.codes[index], return_index=True, return_inverse=True)
-            levels, q = len(first), data.Z[index].shape[1]
+            levels = len(first)
+            q = data.Z[index].shape[1]
             self.parts.append(
                 GroupingSlices(index, levels, slice(u, u + levels * q), slice(e, e + levels * d))
             )
@@ -65,7 +66,8 @@ class LinearModel:
             level, i, j = np.indices((levels, q, d)).reshape(3, -1)
             pattern.append([u + level * q + i, e + level * d + j])
             blocks.append(np.repeat(np.searchsorted(data.block_starts, first, "right") - 1, d))
-            u, e = u + levels * q, e + levels * d
+            u = u + levels * q
+            e = e + levels * d
         n, width = np.hstack(columns).shape
         entries = np.hstack(values).ravel(), np.hstack(columns).ravel(), np.arange(n + 1) * width
         self.Z = sparse.csr_array(entries, shape=(n, u))

@@ -74,11 +74,9 @@ class _Tree:
         )
         weights = packed.weights[units]
         if len(self.data.Z) > 1 and (weights != 1).any():
-            logp, d_eta, d_b_params = (
-                logp * weights,
-                d_eta * np.repeat(weights, sizes),
-                d_b_params * weights,
-            )
+            logp = logp * weights
+            d_eta = d_eta * np.repeat(weights, sizes)
+            d_b_params = d_b_params * weights
         return _Result(logp, d_eta[None], d_b_params)
 
     def units(self, depth: int, units: np.ndarray, eta: np.ndarray, tolerance: Any) -> _Result:
@@ -134,12 +132,14 @@ class _Units:
     def heights(self, which: np.ndarray, points: np.ndarray, tolerance: np.ndarray) -> Heights:
         """The log density of the points, plus the log-likelihood of the units' rows given them."""
         tree, tier, units, sizes = self._tree, self._tier, self._units[which], self._sizes[which]
-        own, firsts = ranges(self._starts[which], sizes), starts_of(sizes)[:-1]
+        own = ranges(self._starts[which], sizes)
+        firsts = starts_of(sizes)[:-1]
         loadings = tree.loadings[self._depth][:, ranges(tier.starts[units], sizes)]
         effects = [np.repeat(points[..., j], sizes, axis=1) for j in range(len(loadings))]
         eta = sum((e * a for e, a in zip(effects, loadings, strict=True)), self._eta[own])
         counts = tier.children[units + 1] - tier.children[units]
-        children, eldest = ranges(tier.children[units], counts), starts_of(counts)[:-1]
+        children = ranges(tier.children[units], counts)
+        eldest = starts_of(counts)[:-1]
         if self._depth + 1 < len(tree.tiers):
             tolerance = np.repeat(tolerance / np.sqrt(counts), counts, axis=1)
             tolerance = np.maximum(tolerance, _SMALLEST_TOLERANCE / 2)
@@ -165,10 +165,12 @@ class _Units:
 
     def _density(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The points' log density, with its gradient and any derivative in b's shape."""
-        logs, gradient = -0.5 * np.square(points) - glg.LOG_SQRT_2PI, -points
+        logs = -0.5 * np.square(points) - glg.LOG_SQRT_2PI
+        gradient = -points
         if not self._tree.is_skewed(self._depth):
             return logs.sum(axis=-1), gradient, np.empty((0, *points.shape[:2]))
-        z, lam = points[..., 0], self._tree.shape
+        z = points[..., 0]
+        lam = self._tree.shape
         low, logs[..., 0], high = (
             np.maximum(glg.logpdf(z, 0.0, 1.0, lam + h), -1e100) for h in (-1e-5, 0.0, 1e-5)
         )
@@ -207,8 +209,10 @@ class Nested(Multilevel):
             self._placement = replace(self._placement, order=_first_orders(self._tolerance))
 
     def _integrate(self, free: np.ndarray, tolerance: np.ndarray) -> _Result:
-        data, free = self.data, np.array(free, dtype=float)
-        factors, packed = data.factors(free), data.packed
+        data = self.data
+        free = np.array(free, dtype=float)
+        factors = data.factors(free)
+        packed = data.packed
         loadings = tuple((data.Z[t.grouping] @ factors[t.grouping]).T.copy() for t in self._tiers)
         shape = float(data.layout.from_free(free).lam)
         tree = _Tree(data, self._tiers, loadings, free[data.intercept_positions], shape)
@@ -224,8 +228,10 @@ class Nested(Multilevel):
         return result
 
     def _scores(self, result: _Result) -> np.ndarray:
-        data, layout, firsts = self.data, self.data.layout, self.data.block_starts[:-1]
-        out, p = np.zeros((len(firsts), layout.size)), len(layout.terms)
+        data, layout = self.data, self.data.layout
+        firsts = self.data.block_starts[:-1]
+        out = np.zeros((len(firsts), layout.size))
+        p = len(layout.terms)
         out[:, :p] = np.add.reduceat(data.packed.X * result.by_row[0][:, None], firsts)
         out[:, data.intercept_positions] = result.by_unit[: len(data.intercept_positions)].T
         if len(result.by_unit) > len(data.intercept_positions):
@@ -248,24 +254,21 @@ class Nested(Multilevel):
             return float(np.add.reduce(weights * result.logp)), gradient
 
     def by_block(self, free: np.ndarray) -> np.ndarray:
-        """The log-likelihood of each distinct block."""
         return self._integrate(free, self._tolerance).logp
 
     def value_and_grad(self, free: np.ndarray) -> tuple[float, np.ndarray]:
-        """The weighted log-likelihood and its gradient."""
         return self._total(self._integrate(free, self._tolerance))
 
     def scores(self, free: np.ndarray) -> np.ndarray:
-        """The gradient for each distinct block, unweighted."""
         return self._scores(self._integrate(free, self._tolerance))
 
     def row_slopes(self, free: np.ndarray) -> np.ndarray:
-        """The derivative in each packed row's linear predictor."""
         return self._integrate(free, self._tolerance).by_row[0]
 
     def verdict(self, free: np.ndarray) -> Verdict:
         """Integrate on two neighbouring orders, and take the blocks' differences as the error."""
-        first, kept = self._integrate(free, self._fine), self._placement
+        first = self._integrate(free, self._fine)
+        kept = self._placement
         if kept is None:
             return Verdict(*self._total(first), np.inf)
         top = kept.order == highest_order(kept.centre.shape[1])

@@ -29,7 +29,8 @@ class _Expansion(NamedTuple):
 
 
 def _expand(data: Arrangement, eta: np.ndarray, b_params: np.ndarray) -> _Expansion:
-    packed, step = data.packed, 1e-3 * max(1.0, np.abs(b_params).max(initial=0.0))
+    packed = data.packed
+    step = 1e-3 * max(1.0, np.abs(b_params).max(initial=0.0))
     etas = eta + step * np.array([[0.0], [-1.0], [1.0]])
     logp, d_eta, _ = data.kernel(etas, packed.ones, packed.zeros, np.diff(packed.starts), b_params)
     bends = np.maximum(np.nan_to_num(d_eta[1] - d_eta[2]) / (2 * step), 0.0)
@@ -50,7 +51,8 @@ def _information(
         if head:
             order = np.argsort(data.codes[data.inner][data.packed.starts[:-1]])
             own = links[np.repeat(order, q), np.arange(head)].reshape(-1, q)
-            whole, others = Bordered.of(crossed, first.levels, q), others.toarray()[order]
+            whole = Bordered.of(crossed, first.levels, q)
+            others = others.toarray()[order]
             return lambda scales: whole.minus_squares(own * scales[order], others * scales[order])
         links, crossed = links.toarray(), crossed.toarray()
 
@@ -75,13 +77,16 @@ class Quadratic:
         effects: np.ndarray,
         found: _Expansion,
     ) -> None:
-        self._data, self._origin, self._effects = data, origin.copy(), effects
+        self._data = data
+        self._origin = origin.copy()
+        self._effects = effects
         X, starts = data.packed.X, data.packed.starts
         sigma, lam = self._b_params(origin)
         slope, bend = (np.add.reduceat(by_row, starts[:-1]) for by_row in found[1:])
         # By parts, the inner intercept's own density has the mean curvature tilt / σ².
         self._tilt = np.maximum(1 + lam * sigma * slope, 1e-9 + sigma**2 * bend * (1 + 1e-7))
-        variance, sizes = sigma**2 / self._tilt, np.diff(starts)
+        variance = sigma**2 / self._tilt
+        sizes = np.diff(starts)
         weights = found.bends / np.repeat(1 - variance * bend, sizes)
         residuals = found.slopes + weights * (
             np.repeat(variance * slope, sizes) + model.Z @ effects
@@ -115,7 +120,8 @@ class Quadratic:
         return self._known[variance]
 
     def _score(self, free: np.ndarray) -> np.ndarray:
-        scores, move = self._given(free)[0], free - self._origin
+        scores = self._given(free)[0]
+        move = free - self._origin
         return scores @ np.r_[1.0, move[: scores.shape[1] - 1]] + self._drift @ move
 
     def match(self, position: int, step: float, gradient: np.ndarray) -> None:
@@ -140,13 +146,12 @@ def approximate(
     data: Arrangement, model: LinearModel, free: np.ndarray, start: np.ndarray, tolerance: float
 ) -> tuple[Quadratic, np.ndarray]:
     """Find the mode of the coordinates by Newton's method. Returns the quadratic and the mode."""
-    packed, b_params, loading = (
-        data.packed,
-        free[data.intercept_positions],
-        model.loading(data.factors(free)),
-    )
-    base, point = predictor(packed.X, free, packed.offset), start
-    best, step = np.full(len(data.block_weights), -np.inf), start
+    packed, b_params = data.packed, free[data.intercept_positions]
+    loading = model.loading(data.factors(free))
+    base = predictor(packed.X, free, packed.offset)
+    point = start
+    best = np.full(len(data.block_weights), -np.inf)
+    step = start
     for attempt in range(200):
         effects = loading @ point
         eta = base + model.Z @ effects
@@ -159,7 +164,8 @@ def approximate(
             continue
         quadratic = Quadratic(data, model, free, effects, found)
         gradient = loading.T @ (model.Zt @ found.slopes) - point
-        step, best = quadratic.normal(free, loading)[0] - point, value
+        step = quadratic.normal(free, loading)[0] - point
+        best = value
         point = point + step
         if not (model.by_block @ (step * gradient)).max() > tolerance:
             break

@@ -30,10 +30,13 @@ def rule(dimensions: int, order: int) -> Rule:
     radii: np.ndarray
     if order < len(_HERMITE_NODES):
         nodes, weights = hermegauss(_HERMITE_NODES[order])
-        log_weights, radii, reach = np.log(weights) + nodes**2 / 2, nodes, max(nodes[-1] + 0.8, 6.0)
+        log_weights = np.log(weights) + nodes**2 / 2
+        radii = nodes
+        reach = max(nodes[-1] + 0.8, 6.0)
     else:
         step = _STEPS[order - len(_HERMITE_NODES)]
-        half, reach = int(_REACH / step), _REACH
+        half = int(_REACH / step)
+        reach = _REACH
         radii = step * np.arange(-half, half + 1, dtype=float)
         nodes = _STRETCH * np.sinh(radii / _STRETCH)
         log_weights = np.log(step * np.cosh(radii / _STRETCH))

@@ -17,7 +17,8 @@ def read_parquet(raw: bytes, options: Options) -> pd.DataFrame:
     pd.io.parquet.get_engine("pyarrow")  # Makes pandas' periods and intervals known to Arrow.
     file = parquet.ParquetFile(BytesIO(raw))
     stored = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
-    wanted, meta = needed(stored, options), file.metadata
+    wanted = needed(stored, options)
+    meta = file.metadata
     groups = [meta.row_group(index) for index in range(meta.num_row_groups)]
     chunks = [group.column(j) for group in groups for j in range(group.num_columns)]
     check_size(sum(c.total_uncompressed_size for c in chunks if c.path_in_schema in wanted))

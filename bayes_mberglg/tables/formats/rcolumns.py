@@ -49,7 +49,8 @@ class Node:
 
     def pairs(self) -> dict[str, "Node"]:
         """The entries of a pair list by name."""
-        entries, link = {}, self.parsed
+        entries = {}
+        link = self.parsed
         while link is not None and link.tag is not None:
             symbol = link.tag.referenced_object or link.tag
             value, link = link.value
@@ -159,7 +160,8 @@ def _factor(node: Node) -> pd.Series:
 
 def _haven(name: str, node: Node, options: Options, kind: Kind) -> pd.Series:
     """Apply the value labels and declared missing values that haven keeps from SPSS and Stata."""
-    values, attributes = pd.Series(node.values(), name=name), node.attributes
+    values = pd.Series(node.values(), name=name)
+    attributes = node.attributes
     if "na_values" in attributes:
         values = values.mask(values.isin(attributes["na_values"].values()))
     if "na_range" in attributes:

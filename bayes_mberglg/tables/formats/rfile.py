@@ -21,7 +21,8 @@ from .typed import assemble
 # The codes of R's serialisation format that rdata lacks.
 _WEAK_REFERENCE, _RAW, _PERSISTENT, _PACKAGE, _BASE_NAMESPACE, _UNBOUND = 23, 24, 247, 248, 250, 252
 _BYTECODE, _REPEAT, _REPEATED = 21, 243, 244
-_CALLS, _CALLS_WITH_ATTRIBUTES = (2, 6), (239, 240)
+_CALLS = (2, 6)
+_CALLS_WITH_ATTRIBUTES = (239, 240)
 _HAS_ATTRIBUTES = 1 << 9
 _DEEPEST = 20_000  # Each object of a workspace lies one level below the one before it.
 _EXPORT = "In R, save the data frame alone, with saveRDS(as.data.frame(x), 'data.rds')."

@@ -87,7 +87,8 @@ def read_statistical(raw: bytes, options: Options, program: str) -> pd.DataFrame
         frame, meta = read(BytesIO(raw), usecols=wanted, disable_datetime_conversion=True)
 
     def load(name: str, kind: Kind) -> pd.Series:
-        values, display = frame[name], meta.original_variable_types.get(name) or ""
+        values = frame[name]
+        display = meta.original_variable_types.get(name) or ""
         if meta.readstat_variable_types.get(name) == "float":  # pyreadstat gives it as float64
             values = widen(values.astype(np.float32))
         convert = _converter(program, display)

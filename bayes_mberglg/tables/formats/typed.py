@@ -30,7 +30,8 @@ def needed(stored: Sequence[str], options: Options) -> list[str]:
 def assemble(stored: Sequence[Stored], options: Options) -> pd.DataFrame:
     """Load the columns. One that cannot be read is an error only if it was asked for by name."""
     names = [tidy(name) for name, _ in stored]
-    kinds, columns = options.kinds(names), {}
+    kinds = options.kinds(names)
+    columns = {}
     for name, j in options.select(names).items():
         try:
             values = widen(stored[j][1](kinds.get(j))).reset_index(drop=True)
@@ -71,7 +72,8 @@ def labelled(
 def _column(name: str, values: pd.Series, kind: Kind, options: Options) -> pd.Series:
     held = pd.api.types.infer_dtype(values)
     if held == "decimal":
-        values, held = values.astype(float), "floating"
+        values = values.astype(float)
+        held = "floating"
     if held == "boolean":
         return values.astype("boolean" if values.hasnans else bool)
     if (

@@ -21,9 +21,11 @@ from . import xlsx
 def read_workbook(raw: bytes, options: Options) -> pd.DataFrame:
     """Read the sheet that was named, or else the only one that holds the table."""
     lines: Callable[[pd.ExcelFile, str], Iterator[Line]]
-    engine, lines = "calamine", _other_lines
+    engine = "calamine"
+    lines = _other_lines
     if xlsx.is_xlsx(raw):
-        engine, raw = "openpyxl", xlsx.transitional(raw)
+        engine = "openpyxl"
+        raw = xlsx.transitional(raw)
         lines = partial(_xlsx_lines, raw)
     with warnings.catch_warnings():
         # openpyxl warns of styles and extensions that it would not write back.
@@ -50,7 +52,8 @@ def _header(lines: Iterator[Line], options: Options) -> list[str] | None:
 
 def _xlsx_lines(raw: bytes, book: pd.ExcelFile, name: str) -> Iterator[Line]:
     """Streamed, since pandas would fill the whole rectangle out to the farthest stray cell."""
-    cells, sheet = book.book[name], xlsx.Sheet(raw, name)
+    cells = book.book[name]
+    sheet = xlsx.Sheet(raw, name)
     cells.reset_dimensions()
 
     def lines() -> Iterator[Line]:

@@ -38,7 +38,8 @@ def transitional(raw: bytes) -> bytes:
     with zipfile.ZipFile(BytesIO(raw)) as archive:
         if _STRICT not in archive.read(_workbook_part(archive)):
             return raw
-        image, usual = BytesIO(), rb"http://schemas.openxmlformats.org/\1/2006/"
+        image = BytesIO()
+        usual = rb"http://schemas.openxmlformats.org/\1/2006/"
         with zipfile.ZipFile(image, "w") as copy:
             for name in archive.namelist():
                 copy.writestr(name, _STRICT_NAME.sub(usual, archive.read(name)))

@@ -178,7 +178,8 @@ def _readings(
 
 def _refuse_stray_words(column: CellColumn, values: list[Number | None], always: bool) -> None:
     is_word = np.array([value is None for value in values])
-    counts, k = column.counts, int(np.argmax(is_word))
+    counts = column.counts
+    k = int(np.argmax(is_word))
     as_labels = f"If the column holds labels, pass text=[{column.name!r}]."
     if always or counts[is_word].sum() <= counts.sum() / 2 or is_word.mean() < 0.5:
         others = counts[is_word].sum() - 1

@@ -35,7 +35,8 @@ def read_grid(lines: Iterator[Line], options: Options, sep: str | None = None) -
     lines = content_lines(lines, options)
     head = list(islice(lines, HEAD_LINES))
     at = find_header(head, options)
-    header, body = head[at][1], head[at + 1 :]
+    header = head[at][1]
+    body = head[at + 1 :]
     names = _names(header, body, max(len(row) for _, row in head) if sep is None else len(header))
     positions = options.select(names)
 
@@ -50,7 +51,8 @@ def read_grid(lines: Iterator[Line], options: Options, sep: str | None = None) -
         raise DataError(f"It has the column names {quoted(filter(None, names))} but no rows.")
     _refuse_totals(numbers[-1], row, body)
 
-    mark, kinds = _usual_mark(body, sep), options.kinds(names)
+    mark = _usual_mark(body, sep)
+    kinds = options.kinds(names)
     table = {}
     for name, j in positions.items():
         with options.reading_column():

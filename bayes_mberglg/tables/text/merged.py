@@ -37,5 +37,6 @@ def fill_merged(lines: Iterator[Line], merges: Merges) -> Iterator[Line]:
         if continues and not in_table and all(isinstance(cell, str) for cell in cells.values()):
             tier_above = cells
             continue
-        tier_above, in_table = {}, in_table or len(cells) > 1
+        tier_above = {}
+        in_table = in_table or len(cells) > 1
         yield number, [cells.get(j, "") for j in range(max(len(line), max(cells, default=0) + 1))]

@@ -110,19 +110,22 @@ def add_coefficients(
     model: pm.Model, priors: Priors, pilot: Pilot, b_params: list[Tensor]
 ) -> Tensor:
     """Register `beta` in the model, after the parameters of b."""
-    matrix, shift, blocks = priors.matrix.copy(), priors.shift.copy(), list(priors.replaced)
+    matrix, shift = priors.matrix.copy(), priors.shift.copy()
+    blocks = list(priors.replaced)
     if (p := len(shift)) == 0:
         return model.register_rv(pm.Normal.dist(shape=0), "beta", dims=("term",))
     default = np.ones(p, dtype=bool)
     for block in blocks:
         default[block.positions] = False
-    matrix[~default], shift[~default] = np.eye(p)[~default], 0.0
+    matrix[~default] = np.eye(p)[~default]
+    shift[~default] = 0.0
     if default.any():
         blocks.append(
             Replacement(np.flatnonzero(default), pm.Normal.dist(shape=int(default.sum())))
         )
 
-    mode, start = pilot.theta[:p], np.zeros(p)
+    mode = pilot.theta[:p]
+    start = np.zeros(p)
     bounded = [block for block in blocks if default_transform(block.dist) is not None]
     for block in bounded:
         guess = mode[block.positions]
@@ -135,7 +138,8 @@ def add_coefficients(
 
     inputs = [pytensor.shared(maps, "maps", shape=maps.shape), pt.as_tensor(start)]
     inputs += [pt.stack([*b_params, pt.ones(())]), *(block.dist for block in blocks)]
-    blanks, positions = [x.type() for x in inputs], [block.positions for block in blocks]
+    blanks = [x.type() for x in inputs]
+    positions = [block.positions for block in blocks]
     whole = pt.concatenate(blanks[3:])[np.argsort(np.concatenate(positions))]
     op = CoefficientsRV(
         blanks, [_apply(blanks[0][_FROM_PRIOR], whole, blanks[2])], positions=positions

@@ -101,7 +101,8 @@ def add_effects(
 ) -> Tensor:
     """Register `b`, given β, σ and λ as `parameters` and a point `theta` near their mode."""
     beta, sigma, lam = parameters
-    at, packed = Layout.of(design, family).unpack(theta), design.packed
+    at = Layout.of(design, family).unpack(theta)
+    packed = design.packed
     rows = Rows(at.predictor(packed.X, packed.offset), packed.ones, packed.zeros)
     expansion, shares = expand_effects(family, rows, packed.starts, float(at.sigma), float(at.lam))
     means = np.add.reduceat(shares[:, None] * packed.X, packed.starts[:-1])[packed.inverse]

@@ -23,7 +23,8 @@ def add_normal_effects(
     sigma, lam, total = pt.zeros(()), pt.zeros(()), pt.zeros(())
     variables = {variable.grouping: variable for variable in effect_variables(layout)}
     for index, grouping in enumerate(layout.groupings):
-        holds_b, q = index == 0 and layout.has_intercept, len(grouping.columns)
+        holds_b = index == 0 and layout.has_intercept
+        q = len(grouping.columns)
         unit, correlations = _add_correlations(model, layout, priors, index)
         sds = [_add_scale(model, layout, priors, Entry(index, i, i)) for i in range(q)]
         if holds_b:
@@ -102,7 +103,8 @@ def _add_named(
     """Register the parameters that are functions of the sampled ones."""
     sds = pt.sqrt((factor**2).sum(axis=1))
     for entry in [Entry(index, 0, 0), *reversed(pairs)]:
-        name, (_, i, j) = _name(layout, entry), entry
+        name = _name(layout, entry)
+        _, i, j = entry
         value = sds[i] if i == j else (factor[i] * factor[j]).sum() / (sds[i] * sds[j])
         with model:
             if variable_name(name) not in model.named_vars:

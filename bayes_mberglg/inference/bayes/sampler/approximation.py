@@ -15,7 +15,7 @@ _LEAST_OWN_SHARE = 0.01
 
 @dataclass(frozen=True)
 class Centre:
-    """Where the likelihood is approximated, as averages over some points near the posterior's mean."""
+    """Where the likelihood is approximated: averages over points near the posterior's mean."""
 
     # spread, derived, state: the `s`, `derived` and `state` of `transform.Point`.
     spread: np.ndarray
@@ -33,7 +33,8 @@ class Centre:
         """The centre of points that share their spread."""
         spread, derived = points[0].s, points[0].derived
         sigma, lam = density.sigma_and_lam(points[0])
-        link, frequencies, parts = density.family.link.code, density.rows.weights, []
+        link, frequencies = density.family.link.code, density.rows.weights
+        parts = []
         by_row = np.repeat(frequencies, np.diff(density.starts))
         for point in points:
             z, weights, _ = curvatures(link, density.rows_at(point), density.starts, sigma, lam)
@@ -44,7 +45,7 @@ class Centre:
 
 
 def unclip(values: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    """The inverse of `maps.soft_clip`."""
+    """The inverse of `transform.soft_clip`."""
     low, high, width = limits.T
     room = np.maximum([values - low, high - values] / width, 1e-9)
     below, above = np.log(-np.expm1(-room))
@@ -59,14 +60,16 @@ def build(
     weighted = sparse.diags_array(centre.weights) @ matrix
     n = len(centre.weights)
     sums = sparse.csr_array((np.ones(n), np.arange(n), density.starts))
-    by_cluster, give = sums @ weighted, 1 / (sums @ centre.weights + centre.restraint)
+    by_cluster = sums @ weighted
+    give = 1 / (sums @ centre.weights + centre.restraint)
     curvature = matrix.T @ weighted - by_cluster.T @ sparse.diags_array(give) @ by_cluster
     curvature = sparse.csr_array(curvature)
 
     moves, pushes = _follow_coefficients(density, centre, curvature)
     basis = _root(prior_precision - pushes[:p])
     # A variance adds to β's covariance through the gradient that moving β leaves in its effects.
-    adds, levels = np.zeros((k, p, p)), np.full(k, len(give))
+    adds = np.zeros((k, p, p))
+    levels = np.full(k, len(give))
     if density.layout.has_intercept:
         left = (np.sqrt(centre.restraint) * give)[:, None] * (by_cluster @ moves @ basis)
         adds[0] = left.T @ left
@@ -74,7 +77,8 @@ def build(
         slots = density.structure.slots[place.factor - k - 2 :][: place.q**2 : place.q + 1]
         for column in range(place.first, place.q):
             left = pushes[place.state][column :: place.q] @ basis * centre.spread[slots[column]]
-            adds[slots[column]], levels[slots[column]] = left.T @ left, place.levels
+            adds[slots[column]] = left.T @ left
+            levels[slots[column]] = place.levels
     basis, variance = _scale_by_spread(basis, adds, centre.spread, levels)
 
     kinds = np.array(density.layout.kinds[p:], str)
@@ -102,7 +106,8 @@ def _follow_coefficients(
     density: Density, centre: Centre, curvature: sparse.csr_array
 ) -> tuple[np.ndarray, np.ndarray]:
     """How the state's conditional mode moves with β, and the likelihood's gradient with it."""
-    p, places = density.p, [place for place in density.places if place.levels]
+    p = density.p
+    places = [place for place in density.places if place.levels]
     if not places:
         return np.eye(p), -curvature.toarray()
     factors = [sparse.kron(sparse.eye_array(b.levels), _factor(centre, b)) for b in places]
@@ -146,9 +151,12 @@ def _condition_levels(
     A level follows β and the levels that it is nested in. Crossed groupings are tied too loosely
     to repay the cost.
     """
-    p, size, groupings = density.p, len(centre.state), density.layout.groupings
+    p = density.p
+    size = len(centre.state)
+    groupings = density.layout.groupings
     at_centre = density.matrix.T @ centre.slopes
-    couplings, constants, informations = [sparse.csr_array((0, size))], [np.empty(0)], [np.empty(0)]
+    couplings = [sparse.csr_array((0, size))]
+    constants, informations = [np.empty(0)], [np.empty(0)]
     for place in (place for place in density.places[::-1] if place.levels):
         q, own, grouping = place.q, place.state, groupings[place.grouping]
         cells = np.arange(own.start, own.stop).reshape(-1, q)

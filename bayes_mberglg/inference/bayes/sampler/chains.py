@@ -23,13 +23,15 @@ class CompiledSampler:
     """Samples any data set with this layout and these priors."""
 
     def __init__(self, layout: Layout, priors: Priors, latent: bool) -> None:
-        self._layout, self._priors, self._latent = layout, priors, latent and layout.has_intercept
+        self._layout, self._priors = layout, priors
+        self._latent = latent and layout.has_intercept
         self._replaced = compile_replaced(layout, priors)
 
     def __call__(self, design: Design, arguments: dict[str, Any]) -> dict[str, xr.Dataset]:
         """The groups of a run with these checked arguments."""
         density = Density(design, self._layout.family, self._priors, self._replaced, self._latent)
-        tables, size = density.tables(find_reparameterisation(density)), density.size
+        tables = density.tables(find_reparameterisation(density))
+        size = density.size
         logp = partial(density.marginal, tables=tables)
         if self._latent:
             expansion = find_expansion(density, tables)
@@ -53,7 +55,9 @@ class CompiledSampler:
 
     def _labelled(self, density: Density, raw: xr.Dataset) -> xr.Dataset:
         """The variables of the PyMC model. A weighted cluster shows its first copy's effects."""
-        layout, lead, p = self._layout, ("chain", "draw"), density.p
+        layout = self._layout
+        lead = ("chain", "draw")
+        p = density.p
         thetas, effects = density.read(raw["derived"].values, raw["state"].values)
         variables: dict[str, Any] = {"beta": ((*lead, "term"), thetas[..., :p])}
         for x, name in enumerate(parameter_variables(layout)[1:], p):

@@ -21,6 +21,7 @@ from ....design.resampling import with_copies_after
 from ....likelihood.intercept.independent import Rows
 from ....likelihood.intercept.one_intercept import evaluate
 from ....likelihood.jit.handle import Handle, hold
+from ..posterior import effect_variables
 from ..priors import Priors
 from . import paper_model, sampled_intercepts, transform
 
@@ -69,18 +70,20 @@ class GroupingPlace:
 
 def _sampled_rows(design: Design, family: Family, latent: bool) -> tuple[Design, Packed]:
     """The rows by cluster. Like clusters are merged, unless they have sampled effects."""
-    if Layout.of(design, family).is_multilevel:
+    if effect_variables(Layout.of(design, family)):
         design = with_copies_after(design)
     elif not latent:
         return design, design.packed
     design = design.take(np.argsort(design.cluster, kind="stable"))
-    starts, each = starts_of(np.bincount(design.cluster)), np.arange(len(design.weights))
-    ones, zeros = np.array(design.y), design.trials - design.y
+    starts = starts_of(np.bincount(design.cluster))
+    each = np.arange(len(design.weights))
+    ones = np.array(design.y)
+    zeros = design.trials - design.y
     return design, Packed(design.X, design.offset, ones, zeros, starts, design.weights, each)
 
 
 class Density:
-    """One data set's posterior, as a function of a position in a `maps.Reparameterisation`.
+    """One data set's posterior, as a function of a position in a `transform.Reparameterisation`.
 
     It keeps nothing between calls, so chains may share it across threads.
     """
@@ -101,7 +104,8 @@ class Density:
         self.k = self.layout.size - self.p
         rows = self.rows
         self.weights = rows.weights if (rows.weights != 1).any() else None
-        self.starts, self._sizes = rows.starts, np.diff(rows.starts)
+        self.starts = rows.starts
+        self._sizes = np.diff(rows.starts)
         self._clusters = hold((rows.ones, rows.zeros, rows.starts, np.array(rows.weights)))
         self._no_gradient = np.zeros(self.layout.size)
         self._b_params = slice(self.k, self.k + len(self.family.intercept_names))
@@ -111,22 +115,27 @@ class Density:
 
     def _places(self) -> list[GroupingPlace]:
         """Groupings with few levels come first, so that the finer ones can follow them."""
-        groupings, places = self.layout.groupings, []
-        start, factor = self.p, self.k + 2
+        groupings = self.layout.groupings
+        places = []
+        start = self.p
+        factor = self.k + 2
         for index in sorted(range(len(groupings)), key=lambda index: len(groupings[index].labels)):
-            q, first = len(groupings[index].columns), int(index == 0 and self.layout.has_intercept)
+            q = len(groupings[index].columns)
+            first = int(index == 0 and self.layout.has_intercept)
             places.append(
                 GroupingPlace(
                     index, len(groupings[index].labels) * (q > first), q, first, start, factor
                 )
             )
-            start, factor = places[-1].state.stop, factor + q * q
+            start = places[-1].state.stop
+            factor = factor + q * q
         return places
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
         """From the state to the linear predictor, without the offset and b."""
-        parts, n = [sparse.csr_array(self.rows.X)], len(self.rows.X)
+        parts = [sparse.csr_array(self.rows.X)]
+        n = len(self.rows.X)
         for place in (place for place in self.places if place.levels):
             grouping, q = self.layout.groupings[place.grouping], place.q
             values = grouping.Z - self.priors.centres[place.grouping]
@@ -176,7 +185,8 @@ class Density:
         )
         if weights is not None:
             d_eta *= weights.repeat(self._sizes)
-            logp, d_b_params = weights * logp, tuple(weights * values for values in d_b_params)
+            logp = weights * logp
+            d_b_params = tuple(weights * values for values in d_b_params)
         d_sigma_lam = np.zeros(2)
         d_sigma_lam[: len(d_b_params)] = [values.sum() for values in d_b_params]
         return Loglik(logp.sum(), d_eta, d_sigma_lam)
@@ -184,7 +194,8 @@ class Density:
     def marginal(self, x: np.ndarray, tables: Handle) -> tuple[float, np.ndarray]:
         """The log density, up to a constant, and its gradient."""
         if self.family.is_mberglg:
-            log_prior, d_theta = 0.0, self._no_gradient
+            log_prior = 0.0
+            d_theta = self._no_gradient
             if self._replaced:
                 log_prior, d_theta = self._replaced(transform.parameters(x, tables))
             value, slope = paper_model.log_density(x, tables, self._clusters, d_theta)
@@ -195,10 +206,7 @@ class Density:
         return self._total(point, tables, self.integrated(point, self.weights))
 
     def latent(
-        self,
-        x: np.ndarray,
-        tables: Handle,
-        expansion: sampled_intercepts.Expansion,
+        self, x: np.ndarray, tables: Handle, expansion: sampled_intercepts.Expansion
     ) -> tuple[float, np.ndarray]:
         """As `marginal`, for a position that goes on with a coordinate for each cluster's b.
 
@@ -222,15 +230,16 @@ class Density:
     ) -> tuple:
         """`sampled_intercepts.loglik` at a point."""
         sigma, lam = self.sigma_and_lam(point)
-        link, w = self.family.link.code, x[self.size :]
+        w = x[self.size :]
         return sampled_intercepts.loglik(
-            link, self.rows_at(point), self.starts, sigma, lam, w, expansion
+            self.family.link.code, self.rows_at(point), self.starts, sigma, lam, w, expansion
         )
 
     def _total(
         self, point: transform.Point, tables: Handle, found: Loglik
     ) -> tuple[float, np.ndarray]:
-        value, d_theta = found.value + point.log_prior, self._no_gradient
+        value = found.value + point.log_prior
+        d_theta = self._no_gradient
         if self._replaced:
             theta = np.concatenate([point.state[: self.p], point.derived[: self.k]])
             log_prior, d_theta = self._replaced(theta)
@@ -242,9 +251,11 @@ class Density:
         self, derived: np.ndarray, state: np.ndarray
     ) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
         """θ and each grouping's effects [..., levels, q], for the covariates as they were given."""
-        lead, factors, effects = state.shape[:-1], [], []
+        lead = state.shape[:-1]
+        factors, effects = [], []
         for place in sorted(self.places, key=lambda place: place.grouping):
-            q, uncentre = place.q, np.eye(place.q)
+            q = place.q
+            uncentre = np.eye(place.q)
             uncentre[0] -= self.priors.centres[place.grouping]
             factors.append(
                 uncentre @ derived[..., place.factor :][..., : q * q].reshape(*lead, q, q)
@@ -257,7 +268,8 @@ class Density:
 
 def compile_replaced(layout: Layout, priors: Priors) -> ReplacedPriors | None:
     """The log density of the user's own priors at θ, with its gradient, if there are any."""
-    theta, p = pt.dvector("theta"), len(layout.terms)
+    theta = pt.dvector("theta")
+    p = len(layout.terms)
     parts = [pm.logp(place.dist, theta[place.positions]).sum() for place in priors.replaced]
     for position, name in enumerate(layout.names[p:], p):
         if name in priors.spread and name not in priors.default_sd:
@@ -267,7 +279,8 @@ def compile_replaced(layout: Layout, priors: Priors) -> ReplacedPriors | None:
     total = pm.pytensorf.rewrite_pregrad(sum(parts))
     slope = pt.grad(total, theta, disconnected_inputs="ignore")
     function = pm.compile([theta], [total, slope], mode="NUMBA", on_unused_input="ignore")
-    function.trust_input, lock = True, threading.Lock()
+    function.trust_input = True
+    lock = threading.Lock()
 
     def replaced(values: np.ndarray) -> tuple[float, np.ndarray]:
         with lock:  # a PyTensor function keeps its inputs and outputs in shared storage

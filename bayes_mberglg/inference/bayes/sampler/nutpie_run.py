@@ -56,7 +56,8 @@ def run(
     Each chain starts within 1 of `start` in every coordinate. If the density is `nearly_normal`,
     its normal part is integrated exactly, which allows steps two or three times as long.
     """
-    from_pyfunc, example = _from_pyfunc(), expand(start)
+    from_pyfunc = _from_pyfunc()
+    example = expand(start)
     assert from_pyfunc is not None
 
     def jittered(seed: int) -> np.ndarray:

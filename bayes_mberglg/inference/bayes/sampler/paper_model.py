@@ -25,7 +25,8 @@ def log_density(
     ones, zeros, starts, weights = clusters.contents
     lams = np.full(len(weights), point.derived[len(point.s)])
     logp, d_eta, d_lams = frailty.loglik(point.eta, ones, zeros, starts, lams)
-    value, d_sigma_lam = point.log_prior, np.zeros(2)
+    value = point.log_prior
+    d_sigma_lam = np.zeros(2)
     for c in range(len(weights)):
         value += weights[c] * logp[c]
         d_sigma_lam[0] += weights[c] * d_lams[c]

@@ -52,7 +52,9 @@ def loglik(
     """The log density of the outcomes and of w, its derivatives in η, σ, λ and w, and each b."""
     eta, ones, zeros = rows
     constant, d_constant = glg_density.glg_constant(lam)
-    total, d_sigma, d_lam = len(w) * constant, 0.0, len(w) * d_constant
+    total = len(w) * constant
+    d_sigma = 0.0
+    d_lam = len(w) * d_constant
     d_eta, d_w, b = np.empty(len(eta)), np.empty(len(w)), np.empty(len(w))
     for c in range(len(w)):
         score, information, third = expansion.score[c], expansion.information[c], expansion.third[c]
@@ -63,10 +65,13 @@ def loglik(
         warp, slope, by_kappa, bend = _warp(w[c], kappa)
         z = sigma * r**2 * score + r * warp
         density, d_shape = glg_density.glg_kernel(z, lam)
-        total, b[c], d_b = total + density + math.log(r * slope), sigma * z, 0.0
+        total = total + density + math.log(r * slope)
+        b[c] = sigma * z
+        d_b = 0.0
         for j in range(starts[c], starts[c + 1]):
             value, d_eta[j], _ = quadrature.row_terms(link, eta[j] + b[c], ones[j], zeros[j])
-            total, d_b = total + value, d_b + d_eta[j]
+            total = total + value
+            d_b = d_b + d_eta[j]
 
         d_z = sigma * d_b - (z if abs(lam * z) < 1e-15 else math.expm1(lam * z) / lam)
         d_kappa = d_z * r * by_kappa + bend * w[c]

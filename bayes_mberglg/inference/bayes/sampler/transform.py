@@ -110,7 +110,8 @@ def soft_clip(x: float, limits: np.ndarray, out: np.ndarray) -> tuple[float, flo
 @internal
 def _standard_variance(lam: complex) -> complex:
     """The variance of GLG(0, 1, λ), from the trigamma function's series at λ⁻² + 16."""
-    square, total, series = lam * lam, 0j, 0j
+    square = lam * lam
+    total, series = 0j, 0j
     for step in range(16):
         total += square / ((1 + step * square) * (1 + step * square))
     x = square / (1 + 16 * square)
@@ -135,14 +136,16 @@ def derive(spread: np.ndarray, moved: int, model: Structure) -> np.ndarray:
             out[-1] += model.exponent[i] * np.log(1 - s[i] * s[i])
     start = 0
     for index in range(len(model.sizes)):
-        slots, factor = model.slots[start:], out[k + 2 + start :]
+        slots = model.slots[start:]
+        factor = out[k + 2 + start :]
         q, holds_b = model.sizes[index, 1], model.sizes[index, 2]
         for i in range(q - 1, -1, -1):
             left = 1 + 0j
             for j in range(q - 1, i, -1):
                 slot = slots[i * q + j]
                 if slot >= 0:
-                    factor[i * q + j], out[slot] = s[slot] * left, 0j
+                    factor[i * q + j] = s[slot] * left
+                    out[slot] = 0j
                     left *= np.sqrt(1 - s[slot] * s[slot])
                     for c in range(j, q):
                         out[slot] += factor[i * q + c] * factor[j * q + c]
@@ -175,7 +178,8 @@ def _condition(
     It returns log det R⁻¹ - z'z / 2. Only the columns of L from `first` on count.
     `matrices` gets HL, R and R⁻¹.
     """
-    q, HL, R, inverse = len(L), 0, 1, 2
+    q = len(L)
+    HL, R, inverse = 0, 1, 2
     for i in range(q):
         for j in range(first, q):
             total = 0.0
@@ -225,9 +229,11 @@ def _condition_gradient(
     d_L: np.ndarray,
 ) -> None:
     """After `_condition`, carry the gradient in u = Lz back to the work array and to `d_L`."""
-    q, HL, inverse = len(L), 0, 2
+    q = len(L)
+    HL, inverse = 0, 2
     for j in range(first, q):
-        work[_D_Z, j], total = -work[_Z, j], 0.0
+        work[_D_Z, j] = -work[_Z, j]
+        total = 0.0
         for c in range(j + 1):
             work[_D_Z, j] += L[c, j] * d_u[c]
         for c in range(first, j + 1):
@@ -267,11 +273,13 @@ def _fill_effects(
     state: np.ndarray,
 ) -> float:
     """Equations (4) and (5) for each level. Returns the effects' log density times the Jacobian."""
-    p, at_factor = len(reparam.variance.constant), len(model.precision) + 2
+    p = len(reparam.variance.constant)
+    at_factor = len(model.precision) + 2
     total, at_u, at_w, at_H = 0.0, 0, 0, 0
     for index in range(len(model.sizes)):
         levels, q, first = model.sizes[index, 0], model.sizes[index, 1], model.sizes[index, 2]
-        L, work, matrices = _factor(derived, at_factor, q), np.empty((7, q)), np.empty((3, q, q))
+        L = _factor(derived, at_factor, q)
+        work, matrices = np.empty((7, q)), np.empty((3, q, q))
         for _ in range(levels):
             for i in range(q):
                 work[_SCORE, i] = _row(reparam.score, at_u + i, state)
@@ -279,7 +287,9 @@ def _fill_effects(
             for i in range(q):
                 for j in range(max(i, first), q):
                     state[p + at_u + i] += L[i, j] * work[_Z, j]
-            at_u, at_w, at_H = at_u + q, at_w + q - first, at_H + q * q
+            at_u = at_u + q
+            at_w = at_w + q - first
+            at_H = at_H + q * q
         at_factor += q * q
     return total
 
@@ -294,15 +304,19 @@ def _effects_gradient(
     d_w: np.ndarray,
 ) -> None:
     """The reverse of `_fill_effects`."""
-    p, at_factor = len(point.sd), len(d_derived) - 1
-    at_u, at_w, at_H = len(d_state) - p, len(d_w), len(reparam.information)
+    p = len(point.sd)
+    at_factor = len(d_derived) - 1
+    at_u = len(d_state) - p
+    at_w, at_H = len(d_w), len(reparam.information)
     for index in range(len(model.sizes) - 1, -1, -1):
         levels, q, first = model.sizes[index, 0], model.sizes[index, 1], model.sizes[index, 2]
         at_factor -= q * q
         L, d_L = _factor(point.derived, at_factor, q), _factor(d_derived, at_factor, q)
         work, matrices = np.empty((7, q)), np.empty((3, q, q))
         for _ in range(levels):
-            at_u, at_w, at_H = at_u - q, at_w - q + first, at_H - q * q
+            at_u = at_u - q
+            at_w = at_w - q + first
+            at_H = at_H - q * q
             for i in range(q):
                 work[_SCORE, i] = _row(reparam.score, at_u + i, point.state)
             _condition(L, reparam.information[at_H:], point.w[at_w:], first, work, matrices)
@@ -345,7 +359,8 @@ def locate(x: np.ndarray, tables: Handle) -> Point:
         w[i] = stretched[i, 1] + _row(reparam.shear, i, s)
 
     # (3) The coefficients, and their default priors.
-    sd, scaled, state = np.empty(p), np.empty(p), np.zeros(p + len(reparam.score.constant))
+    sd, scaled = np.empty(p), np.empty(p)
+    state = np.zeros(p + len(reparam.score.constant))
     for i in range(p):
         sd[i] = math.sqrt(_row(reparam.variance, i, squares))
         scaled[i] = sd[i] * w[i]
@@ -368,18 +383,16 @@ def locate(x: np.ndarray, tables: Handle) -> Point:
 
 @compiled
 def gradient(
-    point: Point,
-    tables: Handle,
-    d_eta: np.ndarray,
-    d_theta: np.ndarray,
-    d_sigma_lam: np.ndarray,
+    point: Point, tables: Handle, d_eta: np.ndarray, d_theta: np.ndarray, d_sigma_lam: np.ndarray
 ) -> np.ndarray:
     """The gradient in x of `log_prior` plus a function that has the given derivatives."""
     model, reparam = tables.contents
-    k, p, clipping = len(point.s), len(point.sd), point.clipping
+    k, p = len(point.s), len(point.sd)
+    clipping = point.clipping
     d_state, d_derived = np.zeros(len(point.state)), np.zeros(len(point.derived))
     d_x, d_scaled = np.zeros(k + len(point.w)), np.zeros(p)
-    d_w, d_s, d_squares = d_x[k:], np.zeros(k), np.zeros(k)
+    d_w = d_x[k:]
+    d_s, d_squares = np.zeros(k), np.zeros(k)
     for i in range(p):
         d_state[i] = d_theta[i]
     for i in range(k):
@@ -404,10 +417,8 @@ def gradient(
         _row_gradient(reparam.stretch, i, d_w[i] * point.stretched[i, 1] + 1, d_x)
         d_x[k + i] = d_w[i] * point.stretched[i, 0]
     for i in range(k):
-        slope, moved = (
-            d_s[i] + 2 * point.s[i] * d_squares[i],
-            derive(point.s, i, model),
-        )
+        slope = d_s[i] + 2 * point.s[i] * d_squares[i]
+        moved = derive(point.s, i, model)
         for j in range(len(moved)):
             slope += d_derived[j] * moved[j].imag / _IMAGINARY_STEP
         _row_gradient(reparam.spread, i, slope * clipping[i, 0] + clipping[i, 1], d_x)

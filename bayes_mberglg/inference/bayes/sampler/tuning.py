@@ -63,7 +63,8 @@ class _Bound:
 def find_reparameterisation(density: Density) -> transform.Reparameterisation:
     """Coordinates for this posterior. They depend on no seed."""
     matrix, shift = normal_priors(density.priors)
-    bounds, k = _bounds(density), density.k
+    bounds = _bounds(density)
+    k = density.k
     beta = least_squares(density.design, density.family, matrix, shift)[0]
     centre = _first_centre(density, beta, bounds)
     with np.errstate(all="ignore"):
