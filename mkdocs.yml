@@ -60,6 +60,7 @@ nav:
       - calibration.md
       - numerics.md
       - integration.md
+      - sampler.md
       - performance.md
       - contributing.md
   - reference.md

@@ -187,7 +187,7 @@ class Model:
         ----------
         latent : bool
             Sample each cluster's effect instead of integrating it out. It gives the same
-            posterior: far more slowly for MBerGLG, but often sooner for a logit-normal intercept.
+            posterior, usually more slowly.
         priors : dict, optional
             Priors by parameter or term, in place of the weakly informative defaults.
         **arguments

@@ -17,7 +17,7 @@ SCRIPT = """
 import json, resource, signal, sys
 from pathlib import Path
 import bayes_mberglg as mb
-from bayes_mberglg.atomic import write_file
+from bayes_mberglg._util.atomic import write_file
 from bayes_mberglg.cli import main
 
 folder, formula = Path(sys.argv[1]), "incidence ~ period + (1 | herd)"

@@ -9,7 +9,7 @@ SCRIPT = """
 import threading
 import scipy.linalg
 from threadpoolctl import threadpool_info
-from bayes_mberglg.parallel import spread
+from bayes_mberglg._util.parallel import spread
 
 def show():
     print(max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"))

@@ -15,7 +15,7 @@ assert abs(fit.params - ml.params)["Intercept"] < fit.bse["Intercept"]
 """
 SMALL = """
 import pytensor, pytensor.tensor as pt
-from bayes_mberglg.caches import despite_the_cache
+from bayes_mberglg._util.caches import despite_the_cache
 x = pt.dscalar()
 assert despite_the_cache(lambda: pytensor.function([x], 2 * x, mode="NUMBA")(3.0)) == 6
 """

@@ -12,7 +12,6 @@ import numpy as np
 
 from ...core.links import LINKS
 from ..intercept import link_kernels
-from ..intercept.link_kernels import chance
 from ..jit.compiling import compiled, internal
 from ..jit.lanes import LANES, add_up, load, store, zero
 from .tail_nodes import NORMAL_REACH
@@ -35,6 +34,12 @@ def _own_step(link: int, sd: float, trials: float) -> float:
 
 
 @internal
+def _chance(link: int, s: Any) -> Any:
+    """The probability of an event, kept large enough that products of it do not underflow."""
+    return vm.clip(link_kernels.chance(link, s), math.exp(-200.0), 1.0)
+
+
+@internal
 def _predictor(rows: np.ndarray, j: int, nodes: np.ndarray, i: int) -> Any:
     """Row j's linear predictor at the nodes from i on, without its own effect."""
     s = rows[j, _ETA] + load(nodes, _B, i)
@@ -48,7 +53,7 @@ def _row_chance(link: int, rows: np.ndarray, j: int, nodes: np.ndarray, i: int) 
     """Row j's probability at those nodes. Only a single trial may have an effect of its own."""
     s = _predictor(rows, j, nodes, i)
     sd = rows[j, _OWN]
-    total = chance(link, s)
+    total = _chance(link, s)
     mass = 1.0
     if sd == 0.0:
         return total
@@ -58,7 +63,7 @@ def _row_chance(link: int, rows: np.ndarray, j: int, nodes: np.ndarray, i: int) 
     ratio = fall
     for k in range(1, int(NORMAL_REACH / step) + 1):
         weight, ratio = weight * ratio, ratio * fall * fall
-        both = chance(link, s + k * step * sd) + chance(link, s - k * step * sd)
+        both = _chance(link, s + k * step * sd) + _chance(link, s - k * step * sd)
         total = total + weight * both
         mass = mass + 2.0 * weight
     return total * (1.0 / mass)

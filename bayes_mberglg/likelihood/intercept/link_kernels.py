@@ -83,10 +83,10 @@ inlined_outcome = inlined(_outcome)  # quicker to run in an inner loop, and slow
 def chance(link: int, s: Any) -> Any:
     """The probability of an event, in lanes."""
     if link == CLOGLOG:
-        return 0.0 - vm.expm1(0.0 - vm.exp(vm.clip(s, -200.0, 6.0)))
+        return 0.0 - vm.expm1(0.0 - vm.exp(s))
     if link == LOGIT:
-        return 1.0 / (1.0 + vm.exp(0.0 - vm.clip(s, -200.0, 200.0)))
-    return vm.exp(vm.clip(inlined_outcome(link, s, np.bool_(True))[0], -200.0, 0.0))
+        return 1.0 / (1.0 + vm.exp(0.0 - s))
+    return vm.exp(inlined_outcome(link, s, np.bool_(True))[0])
 
 
 @inlined

@@ -14,7 +14,7 @@ from bayes_mberglg.core.layout import Layout
 from bayes_mberglg.inference.bayes import nuts
 from bayes_mberglg.inference.bayes.arguments import checked
 from bayes_mberglg.inference.bayes.priors import resolve
-from bayes_mberglg.inference.bayes.sampler import nutpie_run
+from bayes_mberglg.inference.bayes.sampler.chains import CompiledSampler
 
 pytestmark = pytest.mark.compiles
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -101,7 +101,7 @@ def statistics(fit):
         pytest.param({"nuts_sampler": "pymc", "cores": 1}, marks=pytest.mark.slow),
     ],
 )
-def test_every_route_has_the_same_defaults_and_obeys_the_options(
+def test_both_samplers_have_the_same_defaults_and_obey_the_options(
     toenail_model, toenail_bayes, route
 ):
     options = {"chains": 2, "draws": 500, "discard_tuned_samples": False, **QUIET, **route}
@@ -162,8 +162,8 @@ def test_the_latent_default_survives_other_options(options):
 
 def test_without_nutpies_private_module_the_run_goes_through_pymc(toenail_model, monkeypatch):
     design, family = toenail_model.design, toenail_model.family
-    arguments = design, family, resolve(design, family, None), False, checked({})
-    assert isinstance(nuts.choose_sampler(*arguments), nutpie_run.OneInterceptSampler)
+    arguments = Layout.of(design, family), resolve(design, family, None), False, checked({})
+    assert isinstance(nuts.choose_sampler(*arguments), CompiledSampler)
     monkeypatch.setitem(sys.modules, "nutpie.compiled_pyfunc", None)
     assert nuts.choose_sampler(*arguments).func is nuts._through_pymc
 

@@ -57,7 +57,7 @@ def test_separated_refits_count_as_infinite():
 
 @pytest.mark.parametrize("failures", [1, 2])
 def test_failed_refits_count_in_both_tails(monkeypatch, failures):
-    fit, real = plain("y ~ 1", {"y": [600], "n": [2000]}, trials="n").fit(), bootstrap.maximise
+    fit, real = plain("y ~ 1", {"y": [600], "n": [2000]}, trials="n").fit(), bootstrap.refit
     seen = []
 
     def failing(design, family, **options):
@@ -67,7 +67,7 @@ def test_failed_refits_count_in_both_tails(monkeypatch, failures):
             return optimum
         return replace(optimum, converged=False, cov=optimum.cov * np.nan)
 
-    monkeypatch.setattr(bootstrap, "maximise", failing)
+    monkeypatch.setattr(bootstrap, "refit", failing)
     with pytest.warns(mb.FitWarning, match=f"{failures} failed"):
         limits = intervals(fit, 79).loc["Intercept"].tolist()
     assert len(seen) == 79

@@ -100,7 +100,7 @@ def test_products_serve_small_clusters_of_unequal_rows_alone(monkeypatch):
     rng = np.random.default_rng(5)
     starts = np.r_[0, np.cumsum(rng.integers(0, 12, 400))]
     trials, eta = rng.integers(0, 5, starts[-1]), rng.normal(0, 3, starts[-1])
-    ones = 1.0 * rng.binomial(trials, LINKS["logit"].probability(eta))
+    ones = 1.0 * rng.binomial(trials, links.LINKS["logit"].probability(eta))
     for sigma in 1e-20, 0.01, -1.0, 7.0:
         found = errors("products", Rows(eta, ones, trials - ones), starts, sigma)
         np.testing.assert_array_less(found, [1e-10, 1e-9, 3e-9])

@@ -47,7 +47,8 @@ class CompiledSampler:
 
         large = len(density.rows.ones) >= _MANY_ROWS
         arguments = arguments if large else {**arguments, "cores": 1}
-        normal = large and not self._latent
+        # Without effects the scale is a large part of the posterior, and is often skewed.
+        normal = large and not self._latent and density.size > self._layout.size
         groups = nutpie_run.run(logp, expand, np.zeros(size), arguments, nearly_normal=normal)
         for name in {"posterior", "warmup_posterior"} & groups.keys():
             groups[name] = self._labelled(density, groups[name])

@@ -1,4 +1,4 @@
-"""Sampling with several random terms."""
+"""The sampler's density, and sampling with several random terms."""
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,9 @@ from bayes_mberglg.inference.bayes import posterior
 from bayes_mberglg.inference.bayes.priors import resolve
 from bayes_mberglg.inference.bayes.sampler import transform, tuning
 from bayes_mberglg.inference.bayes.sampler.density import Density, compile_replaced
-from tests.oracles import dense_posterior, log_chances
+from bayes_mberglg.likelihood.by_cluster import cluster_loglik
+from bayes_mberglg.likelihood.choice import likelihood_of
+from tests.oracles import central_difference, dense_posterior, log_chances
 
 pytestmark = pytest.mark.stack
 QUICK = "FAST_COMPILE"
@@ -47,6 +49,7 @@ STRUCTURES = [
     ("(1 + t || id) + (1 + t + x | site)", "logit", "loggamma"),
     ("(0 + t + x | id)", "cloglog", "normal"),
 ]
+ONE_INTERCEPT = [("cloglog", "loggamma"), ("logit", "normal"), ("probit", "glg")]
 
 
 def log_posterior(model, theta, effects, g=None, given=None):
@@ -102,22 +105,21 @@ def assert_exact(model, latent, priors=None):
     """The density is the posterior's times the Jacobian, and its gradient is right."""
     design, family = model.design, model.family
     resolved = resolve(design, family, priors)
-    density = Density(
-        design, family, resolved, compile_replaced(Layout.of(design, family), resolved)
-    )
-    reparam = density.tables(tuning.find_reparameterisation(density))
-    extra = (tuning.find_expansion(density, reparam),) if latent else ()
+    replaced = compile_replaced(Layout.of(design, family), resolved)
+    density = Density(design, family, resolved, replaced, latent)
+    tables = density.tables(tuning.find_reparameterisation(density))
+    extra = (tuning.find_expansion(density, tables),) if latent else ()
     logp = density.latent if latent else density.marginal
 
     def oracle(position):
-        point = transform.locate(position, reparam)
+        point = transform.locate(position, tables)
         g = density.given_intercepts(point, position, *extra)[-1] if latent else None
         return log_posterior(model, *density.read(point.derived, point.state), g, priors)
 
     gaps, size = [], density.size + latent * len(design.weights)
     for x in np.random.default_rng(0).normal(0, 0.7, (2, size)):
-        (value, slope), steps = logp(x, reparam, *extra), 1e-5 * np.eye(size)
-        numeric = [logp(x + h, reparam, *extra)[0] - logp(x - h, reparam, *extra)[0] for h in steps]
+        (value, slope), steps = logp(x, tables, *extra), 1e-5 * np.eye(size)
+        numeric = [logp(x + h, tables, *extra)[0] - logp(x - h, tables, *extra)[0] for h in steps]
         np.testing.assert_allclose(slope, np.divide(numeric, 2e-5), atol=1e-5)
         expected, values = oracle(x)
         jacobian = [(oracle(x + h / 100)[1] - values) / 1e-7 for h in steps]
@@ -133,6 +135,49 @@ def test_the_marginal_density(terms, link, distribution):
 @pytest.mark.parametrize(("terms", "link", "distribution"), STRUCTURES[:3])
 def test_the_latent_density(terms, link, distribution):
     assert_exact(build(terms, trial(5), link=link, random_effect=distribution), latent=True)
+
+
+@pytest.mark.parametrize("latent", [False, True])
+@pytest.mark.parametrize(("link", "distribution"), ONE_INTERCEPT)
+def test_the_density_of_one_intercept(link, distribution, latent):
+    assert_exact(build("(1 | id)", trial(5), link=link, random_effect=distribution), latent)
+
+
+@pytest.mark.parametrize(("link", "distribution"), [*ONE_INTERCEPT, ("logit", "none")])
+def test_the_density_counts_weights_and_merged_clusters(link, distribution):
+    """Beside the likelihood that `fit()` maximises, only priors and Jacobians are left."""
+    data = trial(6).assign(w=lambda d: 1 + d["id"] % 3)
+    data = pd.concat([data, data[data["id"] == 1].assign(id=9)], ignore_index=True)
+    model = build("(1 | id)", data, link=link, random_effect=distribution, weights="w")
+    priors = resolve(model.design, model.family, None)
+    density = Density(model.design, model.family, priors, None)
+    tables = density.tables(tuning.find_reparameterisation(density))
+    likelihood = likelihood_of(model.design, density.layout)
+    for x in np.random.default_rng(0).normal(0, 0.7, (2, density.size)):
+        value, slope = density.marginal(x, tables)
+        point = transform.locate(x, tables)
+        expected, _ = likelihood.value_and_grad(density.read(point.derived, point.state)[0])
+        assert value - point.log_prior == pytest.approx(expected, abs=1e-8)
+        numeric = central_difference(lambda at: density.marginal(at, tables)[0], x)
+        np.testing.assert_allclose(slope, numeric, atol=1e-5)
+
+
+def test_a_latent_clusters_repeats_are_integrated_out():
+    data = trial(6).assign(w=lambda d: 1 + d["id"] % 3, one=1)
+    weighted, single = (build("(1 | id)", data, weights=name) for name in ("w", "one"))
+    priors = resolve(single.design, single.family, None)
+    ours, plain = (Density(m.design, m.family, priors, None, True) for m in (weighted, single))
+    tables = plain.tables(tuning.find_reparameterisation(plain))
+    expansion = tuning.find_expansion(plain, tables)
+    x = np.random.default_rng(0).normal(0, 0.7, plain.size + 6)
+    point = transform.locate(x, tables)
+    theta, _ = plain.read(point.derived, point.state)
+    each = cluster_loglik(single.design, single.family, theta[None])[0]
+    value, slope = ours.latent(x, tables, expansion)
+    extra = each @ (weighted.design.weights - 1)
+    assert value - plain.latent(x, tables, expansion)[0] == pytest.approx(extra)
+    numeric = central_difference(lambda at: ours.latent(at, tables, expansion)[0], x)
+    np.testing.assert_allclose(slope, numeric, atol=1e-5)
 
 
 @pytest.mark.slow
