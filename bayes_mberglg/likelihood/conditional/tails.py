@@ -12,6 +12,7 @@ import numpy as np
 
 from ...core.links import LINKS
 from ..intercept import link_kernels
+from ..jit import vecmath as vm
 from ..jit.compiling import compiled, internal
 from ..jit.lanes import LANES, add_up, load, store, zero
 from .tail_nodes import NORMAL_REACH

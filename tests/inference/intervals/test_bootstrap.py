@@ -60,8 +60,8 @@ def test_failed_refits_count_in_both_tails(monkeypatch, failures):
     fit, real = plain("y ~ 1", {"y": [600], "n": [2000]}, trials="n").fit(), bootstrap.refit
     seen = []
 
-    def failing(design, family, **options):
-        optimum = real(design, family, **options)
+    def failing(design, family, fitted):
+        optimum = real(design, family, fitted)
         seen.append(optimum.theta[0])
         if len(seen) > failures:
             return optimum

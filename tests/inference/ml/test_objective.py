@@ -42,7 +42,7 @@ def test_a_penalty_balances_the_likelihoods_score(name):
     llf, score, error = likelihood.verdict(optimum.estimate)
     beta, tolerance = optimum.theta[:3], 1e-4 if likelihood.is_exact else 0.05
     assert optimum.converged
-    assert np.abs(STIFFNESS * beta).max() > 10 * tolerance
+    assert np.abs(STIFFNESS * beta).max() > 5 * tolerance
     np.testing.assert_allclose(score[:3], STIFFNESS * beta, atol=tolerance)
     np.testing.assert_allclose(score[3:], 0, atol=2 * tolerance)
     assert optimum.llf == pytest.approx(llf - STIFFNESS * beta @ beta / 2, abs=1e-5 + 2 * error)

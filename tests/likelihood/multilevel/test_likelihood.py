@@ -62,7 +62,7 @@ def test_the_gradient_matches_differences(small):
 )
 @pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
 def test_the_laplace_gradient_matches_differences(small, link):
-    _, free, likelihood = prepared(*small, integration="laplace", link=link)
+    _, free, likelihood = prepared(*small, integration="laplace", link_name=link)
     numeric = differences(likelihood.value_and_grad, free)
     np.testing.assert_allclose(likelihood.value_and_grad(free)[1], numeric, atol=2e-5)
 
