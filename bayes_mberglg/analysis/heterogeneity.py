@@ -26,7 +26,7 @@ def _variances(design: Design, draws: Draws, at: Marginal) -> np.ndarray:
 
 
 def median_gap(variance: np.ndarray, sigma: np.ndarray, lam: np.ndarray) -> np.ndarray:
-    """The median of |b₁ − b₂| for independent b of this variance, each b plus a normal effect.
+    """The median distance between two effects of this variance, each a GLG plus a normal one.
 
     The difference's characteristic function is known, and is inverted by the midpoint rule.
     """

@@ -36,7 +36,8 @@ class Link:
     variance : float
         That of the latent residual whose distribution function is `probability`.
     sharpness : tuple of float
-        (a, b) such that a step in η of 1 / √(a + b × trials) integrates to five decimals.
+        (a, b), for the residuals' trapezoid rule, whose step in η is 1 / √(a + b × trials). Larger
+        values only cost time, and those of cloglog are the largest that any link has needed.
     coefficient, ratio : str
         What a coefficient is called, and what its exponential is called if it has a meaning.
     has_proportional_hazards : bool

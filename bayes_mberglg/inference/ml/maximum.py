@@ -105,7 +105,7 @@ def _fit_exactly(objective: Objective, estimate: np.ndarray | None) -> Optimum:
         point = point if point.converged else minimise(objective, point.u)
     if objective.layout.has_intercept:
         is_near = abs(point.u[objective.terms]) < _NEAR_BOUNDARY or not point.converged
-        may_be_zero = is_near and not objective.stays_inside
+        may_be_zero = is_near and not objective.is_never_singular
         if may_be_zero and (optimum := _on_boundary(objective, -point.value)):
             return optimum
         point = replace(point, error=_KERNEL_ERROR * objective.design.n_clusters)

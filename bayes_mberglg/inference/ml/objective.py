@@ -7,6 +7,7 @@ plain log-likelihood. Any other objective is a subclass of it, or of `AdjustedOb
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -34,7 +35,8 @@ class Objective:
     The likelihood's own argument is `inner @ u`, which differs if X is badly conditioned.
     """
 
-    stays_inside = False  # whether the maximum is always finite and off the boundary
+    is_always_finite = False  # if so, separation is not looked for
+    is_never_singular = False  # if so, a scale of 0 is not tried
 
     def __init__(self, design: Design, family: Family) -> None:
         self.design, self.family = design, family
@@ -162,7 +164,20 @@ class AdjustedObjective(Objective, ABC):
 
     @abstractmethod
     def adjustment(self, u: np.ndarray) -> float:
-        """What is added to the log-likelihood. It must be smooth, and even in each scale."""
+        """What is added to the log-likelihood, from `self.theta(u)` and `self.plain`.
+
+        It must be smooth, and stay the same when a scale in u changes its sign.
+        """
+
+    @cached_property
+    def plain(self) -> Objective:
+        """The likelihood without the adjustment, as a function of the same u."""
+        return Objective(self.design, self.family)
+
+    def prepare(self, u: np.ndarray, *, rough: bool = False) -> None:
+        super().prepare(u, rough=rough)
+        if "plain" in vars(self):
+            self.plain.prepare(u, rough=rough)
 
     def adjustment_gradient(self, u: np.ndarray) -> np.ndarray:
         """By central differences, unless a subclass knows better."""

@@ -33,7 +33,7 @@ def find_separation(objective: Objective, u: np.ndarray) -> np.ndarray:
     all other rows alone, which usually rules one out. If not, a linear program decides.
     """
     packed, p = objective.packed, objective.terms
-    if objective.stays_inside:
+    if objective.is_always_finite:
         return np.zeros((p, 0))
     slopes = objective.likelihood.row_slopes(objective.inner @ u)
     empty = packed.ones + packed.zeros == 0

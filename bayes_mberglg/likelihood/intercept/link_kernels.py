@@ -65,7 +65,7 @@ def _outcome(link: int, s: Any, event: bool) -> tuple[Any, Any, Any]:
     """One event or non-event under any link."""
     if link == CLOGLOG:
         return cloglog_one(s) if event else cloglog_zero(s)
-    sign = 1.0 if event else -1.0
+    sign = 1.0 if event else -1.0  # the links below are symmetric
     if link == PROBIT:
         value, slope, bend = probit_one(sign * s)
     elif link == LOGIT:

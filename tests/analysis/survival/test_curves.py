@@ -278,14 +278,7 @@ def test_curves_of_several_terms_match_new_event_times(terms, link):
 
 @pytest.mark.slow
 def test_a_posterior(eyes, tmp_path):
-    fit = eyes.model.sample(
-        chains=2,
-        cores=1,
-        draws=1000,
-        tune=500,
-        random_seed=1,
-        progressbar=False,
-    )
+    fit = eyes.model.sample(random_seed=1, progressbar=False)
     for ask in (
         lambda f: f.survival(by="trt"),
         lambda f: f.predict({"trt": [0], "period": [3]}, "hazard"),

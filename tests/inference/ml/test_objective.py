@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import special
 
 import bayes_mberglg as mb
 from bayes_mberglg.core.layout import Layout
@@ -15,11 +16,32 @@ STIFFNESS = 4.0
 
 
 class Ridge(AdjustedObjective):
-    stays_inside = True
+    is_always_finite = True
 
     def adjustment(self, u):
         beta = self.theta(u)[: self.terms]
         return -STIFFNESS * beta @ beta / 2
+
+
+class Restricted(AdjustedObjective):
+    """Cox and Reid's adjustment, at the coefficients that are best for the other parameters."""
+
+    def adjustment(self, u):
+        p, u = self.terms, u.copy()
+        for _ in range(6):
+            _, gradient, hessian = self.plain.expansion(u)
+            u[:p] -= np.linalg.solve(hessian[:p, :p], gradient[:p])
+        return -np.linalg.slogdet(hessian[:p, :p])[1] / 2
+
+
+def test_a_restricted_likelihood_is_an_adjustment():
+    """Large clusters of one size are nearly normal means, whose variance gains K / (K − 1)."""
+    counts = np.round(1e5 * special.expit([-0.9, -0.2, 0.1, 0.4, 0.6]))
+    data = {"y": counts, "n": [100_000] * 5, "id": range(5)}
+    model = mb.Model("y ~ 1 + (1 | id)", data, trials="n", link="logit", random_effect="normal")
+    restricted = maximise(model.design, model.family, objective=Restricted)
+    assert restricted.converged
+    assert (restricted.theta[1] / model.fit().params["sigma"]) ** 2 == pytest.approx(1.25, abs=1e-3)
 
 
 def model_of(name):

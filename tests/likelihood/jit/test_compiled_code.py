@@ -89,7 +89,7 @@ def test_a_fit_needs_only_its_own_kernel(toenail_model, link, distribution, expe
         "            print(f.__module__.split('.')[-1] + '.' + f.__name__)"
     )
     used = set(run(script).stdout.split())
-    assert used == {*expected, "likelihood._predict", "likelihood._add_scores"}
+    assert used == {*expected, "one_intercept._predict", "one_intercept._add_scores"}
 
 
 def test_the_threads_of_blas_do_not_change_a_cross_product():

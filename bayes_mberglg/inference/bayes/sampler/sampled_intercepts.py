@@ -63,23 +63,25 @@ def loglik(
         r = 1 / math.sqrt(1 + information * sigma**2)
         kappa = (lam + third * sigma**3) * r**3
         warp, slope, by_kappa, bend = _warp(w[c], kappa)
-        z = sigma * r**2 * score + r * warp
-        density, d_shape = glg_density.glg_kernel(z, lam)
+        standard = sigma * r**2 * score + r * warp
+        density, d_shape = glg_density.glg_kernel(standard, lam)
         total = total + density + math.log(r * slope)
-        b[c] = sigma * z
+        b[c] = sigma * standard
         d_b = 0.0
         for j in range(starts[c], starts[c + 1]):
             value, d_eta[j], _ = quadrature.row_terms(link, eta[j] + b[c], ones[j], zeros[j])
             total = total + value
             d_b = d_b + d_eta[j]
 
-        d_z = sigma * d_b - (z if abs(lam * z) < 1e-15 else math.expm1(lam * z) / lam)
-        d_kappa = d_z * r * by_kappa + bend * w[c]
-        d_r = d_z * (2 * sigma * r * score + warp) + (1 + 3 * d_kappa * kappa) / r
-        d_w[c] = d_z * r * slope + bend * kappa
+        d_standard = sigma * d_b - (
+            standard if abs(lam * standard) < 1e-15 else math.expm1(lam * standard) / lam
+        )
+        d_kappa = d_standard * r * by_kappa + bend * w[c]
+        d_r = d_standard * (2 * sigma * r * score + warp) + (1 + 3 * d_kappa * kappa) / r
+        d_w[c] = d_standard * r * slope + bend * kappa
         d_lam += d_shape + d_kappa * r**3
-        d_sigma += z * d_b + d_z * r**2 * score
+        d_sigma += standard * d_b + d_standard * r**2 * score
         d_sigma += (3 * d_kappa * third * sigma - d_r * information) * sigma * r**3
         for j in range(starts[c], starts[c + 1]):
-            d_eta[j] -= expansion.weights[j] * d_z * sigma * r**2
+            d_eta[j] -= expansion.weights[j] * d_standard * sigma * r**2
     return total, d_eta, d_sigma, d_lam, d_w, b

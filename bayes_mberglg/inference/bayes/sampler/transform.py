@@ -37,8 +37,7 @@ class Structure(NamedTuple):
     # each standard deviation and, above the diagonal, each correlation, or else -1.
     slots: np.ndarray
     distribution: int  # the distribution of b
-    # precision, exponent: the default priors of the spread s are exp(-precision s² / 2) (1 -
-    # s²)^exponent.
+    # The default prior of s is exp(−precision s² / 2) (1 − s²)^exponent.
     precision: np.ndarray
     exponent: np.ndarray
     standardise: AffineMap  # from β to values that are standard normal under its default priors
@@ -49,8 +48,8 @@ class Reparameterisation(NamedTuple):
     """The sampler's coordinates. They change how fast it moves, never what it samples."""
 
     limits: np.ndarray  # the lower and upper bound and the width of `soft_clip`, for s and then β
-    spread: AffineMap  # from x to s before clipping, in (1)
-    stretch: AffineMap  # of x, in (2)
+    spread: AffineMap  # from x₁ to s before clipping, in (1)
+    stretch: AffineMap  # of x₁, in (2)
     shear: AffineMap  # of s, in (2)
     variance: AffineMap  # of s², in (3)
     coefficients: AffineMap  # to β before clipping, in (3)
