@@ -46,7 +46,7 @@ class Family:
 
     @property
     def intercept_names(self) -> tuple[str, ...]:
-        """The parameters of b. The first, if there is one, is a scale and is never negative."""
+        """The names of b's parameters. The first, if any, is a scale and is never negative."""
         return _RANDOM_EFFECTS[self.random_effect][0]
 
     @property

@@ -181,8 +181,8 @@ class AdjustedObjective(Objective, ABC):
 
     def adjustment_gradient(self, u: np.ndarray) -> np.ndarray:
         """By central differences, unless a subclass knows better."""
-        moves = 1e-5 * np.eye(self.size)
-        return np.array([self.adjustment(u + m) - self.adjustment(u - m) for m in moves]) / 2e-5
+        moves = 1e-3 * np.eye(self.size)  # long, since an adjustment may hold differences itself
+        return np.array([self.adjustment(u + m) - self.adjustment(u - m) for m in moves]) / 2e-3
 
     def __call__(self, u: np.ndarray) -> tuple[float, np.ndarray]:
         """The value and gradient."""

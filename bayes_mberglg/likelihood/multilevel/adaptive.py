@@ -2,7 +2,7 @@
 
 A rule is laid over each integrand's mean and covariance. Since ∫ ∇f = 0 and ∫ x ∇f = −∫ f, the
 gradients at its nodes tell how well it integrates, without a second rule. An integral that fails
-this test is centred again and climbs the ladder of rules.
+this test is centred again and gets a rule of higher order.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""A ladder of ever finer rules for integrals that are about standard normal.
+"""Rules of rising order for integrals that are about standard normal.
 
 The low orders are Gauss–Hermite rules. Those converge slowly where the integrand is skewed or has a
 wall, so the high orders are trapezoid rules in a coordinate that stretches the tails.
@@ -25,7 +25,7 @@ class Rule(NamedTuple):
 
 @cache
 def rule(dimensions: int, order: int) -> Rule:
-    """The product rule of a order, without the corners of its cube."""
+    """The product rule of an order, without the corners of its cube."""
     nodes: np.ndarray
     radii: np.ndarray
     if order < len(_HERMITE_NODES):

@@ -288,7 +288,7 @@ def test_a_posterior(eyes, tmp_path):
         np.testing.assert_allclose(ask(fit)[OWN], ask(eyes)[OWN], atol=0.025)
     assert not fit.check(random_seed=0)["flagged"].any()
     drawn = fit.posterior_predictive(random_seed=0)["posterior_predictive"]
-    assert drawn["status"].shape == (2, 1000, 394) and drawn["status_total"].max() == 2
+    assert drawn["status"].shape == (4, 1000, 394) and drawn["status_total"].max() == 2
     assert float(drawn["status"].sum("subject").mean()) == pytest.approx(153, abs=5)
     residuals = fit.residuals("conditional", random_seed=0)
     assert residuals.std() == pytest.approx(1, abs=0.06)  # 3.5 standard errors of 1,660 normals

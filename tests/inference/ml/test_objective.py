@@ -36,8 +36,8 @@ class Restricted(AdjustedObjective):
 
 def test_a_restricted_likelihood_is_an_adjustment():
     """Large clusters of one size are nearly normal means, whose variance gains K / (K − 1)."""
-    counts = np.round(1e5 * special.expit([-0.9, -0.2, 0.1, 0.4, 0.6]))
-    data = {"y": counts, "n": [100_000] * 5, "id": range(5)}
+    counts = np.round(1e4 * special.expit([-0.9, -0.2, 0.1, 0.4, 0.6]))
+    data = {"y": counts, "n": [10_000] * 5, "id": range(5)}
     model = mb.Model("y ~ 1 + (1 | id)", data, trials="n", link="logit", random_effect="normal")
     restricted = maximise(model.design, model.family, objective=Restricted)
     assert restricted.converged
