@@ -111,15 +111,15 @@ def _unfold_zeros(
     slope = 0.0
     for j in range(np.uint64(len(slopes))):
         slope += slopes[j]
-    pull = cluster.shrink * (1.0 + cluster.lam * cluster.lam * slope)
+    damping = cluster.shrink * (1.0 + cluster.lam * cluster.lam * slope)
     for j in range(np.uint64(len(slopes))):
-        slopes[j] -= cluster.rows.zeros[j] * cluster.mu[j] * pull
-    return log_q + min(value, 0.0), d_log_q + score - slope * d_u, pull
+        slopes[j] -= cluster.rows.zeros[j] * cluster.mu[j] * damping
+    return log_q + min(value, 0.0), d_log_q + score - slope * d_u, damping
 
 
 @inlined
 def _second_derivatives(
-    cluster: Cluster, grids: Grids, pull: float, X: np.ndarray, moved: np.ndarray
+    cluster: Cluster, grids: Grids, damping: float, X: np.ndarray, moved: np.ndarray
 ) -> None:
     """Fill the cluster's rows of `Results.moved`, by the chain rule through u = log(1 + λ²S₀)."""
     zeros, mu, listed = cluster.rows.zeros, cluster.mu, cluster.listed
@@ -141,7 +141,7 @@ def _second_derivatives(
     for j in range(n):
         rate = zeros[j] * mu[j]
         for q in range(p):
-            moved[j, q] -= rate * (pull * (X[j, q] - d_u[q]) + gain * total[q])
+            moved[j, q] -= rate * (damping * (X[j, q] - d_u[q]) + gain * total[q])
 
 
 @compiled_loop
@@ -184,10 +184,10 @@ def _usual_regimes(
             out.rare[c] = True
             rare = rare + 1
             continue
-        out.logp[c], d_lam, pull = _unfold_zeros(cluster, folded, value, score, slopes)
+        out.logp[c], d_lam, damping = _unfold_zeros(cluster, folded, value, score, slopes)
         out.d_lam[c] = d_lam if lams[c] > 0.0 else -d_lam
         if len(X):
-            _second_derivatives(cluster, grids, pull, X[a:b], out.moved[a:b])
+            _second_derivatives(cluster, grids, damping, X[a:b], out.moved[a:b])
     return rare
 
 
