@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -115,6 +115,40 @@ def resolve(design: Design, family: Family, priors: PriorsArgument) -> Priors:
         centred=centred,
         descriptions={name: descriptions[name] for name in layout.names},
     )
+
+
+def in_default_form(priors: Priors, layout: Layout) -> Priors:
+    """The same priors, with normal and half-normal ones restated as defaults of other sizes.
+
+    The sampler reads those from its tables, where any other prior has to be compiled and called.
+    """
+    matrix, shift = priors.matrix.copy(), priors.shift.copy()
+    others = []
+    for own in priors.replaced:
+        if normal := _location_and_scale(own.dist, pm.Normal):
+            mean, sd = normal
+            matrix[own.positions] = 0.0
+            matrix[own.positions, own.positions] = 1 / sd
+            shift[own.positions] = -mean / sd
+        else:
+            others.append(own)
+    sds = dict(priors.default_sd)
+    shapes = layout.intercept_names[1:]  # whose default is not cut at 0
+    for name in priors.usual_sd.keys() - sds.keys():
+        half = _location_and_scale(priors.spread[name], pm.HalfNormal)
+        if half and name not in shapes:
+            sds[name] = float(half[1])
+    priors = replace(priors, default_sd=sds, usual_sd=priors.usual_sd | sds)
+    return replace(priors, matrix=matrix, shift=shift, replaced=tuple(others))
+
+
+def _location_and_scale(dist: Tensor, kind: type) -> list[np.ndarray] | None:
+    """The two parameters of a valid distribution of this kind, or None for any other."""
+    if not isinstance(dist.owner.op, kind):
+        return None
+    given = dist.owner.op.dist_params(dist.owner)
+    location, scale = (np.asarray(x.eval(mode="FAST_COMPILE"), float) for x in given)
+    return [location, scale] if (scale > 0).all() and np.isfinite(location + scale).all() else None
 
 
 def _usual_sds(design: Design, layout: Layout) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""nutpie on the compiled density. Only priors of the user's own are compiled for a model."""
+"""nutpie on the compiled density. Only unusual priors are compiled for a model."""
 
 from functools import partial
 from typing import Any
@@ -9,7 +9,7 @@ import xarray as xr
 from ....core.layout import Layout
 from ....design.design import Design
 from ..posterior import effect_variables, parameter_variables
-from ..priors import Priors
+from ..priors import Priors, in_default_form
 from . import nutpie_run, transform
 from .density import Density, compile_replaced
 from .tuning import find_expansion, find_reparameterisation
@@ -23,9 +23,10 @@ class CompiledSampler:
     """Samples any data set with this layout and these priors."""
 
     def __init__(self, layout: Layout, priors: Priors, latent: bool) -> None:
-        self._layout, self._priors = layout, priors
+        self._layout = layout
+        self._priors = in_default_form(priors, layout)
         self._latent = latent and layout.has_intercept
-        self._replaced = compile_replaced(layout, priors)
+        self._replaced = compile_replaced(layout, self._priors)
 
     def __call__(self, design: Design, arguments: dict[str, Any]) -> dict[str, xr.Dataset]:
         """The groups of a run with these checked arguments."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....core.glg import VARIANCE_SERIES
-from ....likelihood.jit.compiling import compiled, internal
+from ....likelihood.jit.compiling import compiled, inlined, internal
 from ....likelihood.jit.handle import Handle
 
 NORMAL, LOGGAMMA, FREE_SHAPE = range(3)
@@ -74,7 +74,7 @@ class Point(NamedTuple):
     clipping: np.ndarray
 
 
-@internal
+@inlined
 def _row(rows: AffineMap, i: int, x: np.ndarray) -> float:
     total = rows.constant[i]
     for j in range(rows.starts[i], rows.starts[i + 1]):
@@ -82,7 +82,7 @@ def _row(rows: AffineMap, i: int, x: np.ndarray) -> float:
     return total
 
 
-@internal
+@inlined
 def _row_gradient(rows: AffineMap, i: int, slope: float, d_x: np.ndarray) -> None:
     for j in range(rows.starts[i], rows.starts[i + 1]):
         d_x[rows.columns[j]] += slope * rows.values[j]
@@ -93,7 +93,7 @@ def _softplus(x: float) -> float:
     return max(x, 0.0) + math.log1p(math.exp(-abs(x)))
 
 
-@internal
+@inlined
 def soft_clip(x: float, limits: np.ndarray, out: np.ndarray) -> tuple[float, float]:
     """A value that follows x, but bends away from each bound, and its log slope up to a constant.
 
@@ -154,7 +154,7 @@ def derive(spread: np.ndarray, moved: int, model: Structure) -> np.ndarray:
             if i < holds_b:
                 out[k] = sd * factor[0] if model.distribution == NORMAL else sd
                 out[k + 1] = s[1] if model.distribution == FREE_SHAPE else sd * model.distribution
-                if model.distribution != NORMAL:
+                if model.distribution != NORMAL and q > 1:
                     sd *= np.sqrt(_standard_variance(out[k + 1])) / (factor[0] + 1e-300)
                 factor[0] = 0j
             for j in range(q):

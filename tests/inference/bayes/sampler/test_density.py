@@ -12,7 +12,7 @@ from bayes_mberglg.compat import pm
 from bayes_mberglg.core import glg
 from bayes_mberglg.core.layout import Layout
 from bayes_mberglg.inference.bayes import posterior
-from bayes_mberglg.inference.bayes.priors import resolve
+from bayes_mberglg.inference.bayes.priors import in_default_form, resolve
 from bayes_mberglg.inference.bayes.sampler import transform, tuning
 from bayes_mberglg.inference.bayes.sampler.density import Density, compile_replaced
 from bayes_mberglg.likelihood.by_cluster import cluster_loglik
@@ -186,6 +186,21 @@ def test_the_density_under_priors_given_by_name(terms):
     correlation = pm.TruncatedNormal.dist(0.3, 0.4, lower=-1, upper=1)
     priors = {"x": pm.Uniform.dist(0.2, 3.2), "cor(Intercept, t | id)": correlation}
     assert_exact(build(terms, trial(5), **LOGIT), latent=False, priors=priors)
+
+
+@pytest.mark.parametrize("terms", ["(1 | id)", "(1 + t | id)"])
+def test_normal_priors_in_the_tables_are_those_that_were_given(terms):
+    model = build(terms, trial(5), random_effect="glg")
+    given = {"beta": pm.Normal.dist([0.5, -1], [2, 0.3]), "t": pm.Normal.dist(1, tau=4)}
+    given |= {"sigma": pm.HalfNormal.dist(0.7), "lambda": pm.HalfNormal.dist(2)}
+    layout = Layout.of(model.design, model.family)
+    priors = in_default_form(resolve(model.design, model.family, given), layout)
+    beta = np.array([0.3, 0.4, -2.0])
+    expected = (beta - [0.5, -1, 1]) / [2, 0.3, 0.5]
+    np.testing.assert_allclose(priors.matrix @ beta + priors.shift, expected, rtol=1e-6)
+    assert not priors.replaced
+    assert priors.default_sd["sigma"] == pytest.approx(0.7)
+    assert "lambda" not in priors.default_sd
 
 
 def as_posterior(built, values):
