@@ -138,11 +138,12 @@ def in_default_form(priors: Priors, layout: Layout) -> Priors:
         half = _location_and_scale(priors.spread[name], pm.HalfNormal)
         if half and name not in shapes:
             sds[name] = float(half[1])
-    priors = replace(priors, default_sd=sds, usual_sd=priors.usual_sd | sds)
+    starts = {name: min(sd, sds.get(name, sd)) for name, sd in priors.usual_sd.items()}
+    priors = replace(priors, default_sd=sds, usual_sd=starts)
     return replace(priors, matrix=matrix, shift=shift, replaced=tuple(others))
 
 
-def _location_and_scale(dist: Tensor, kind: type) -> list[np.ndarray] | None:
+def _location_and_scale(dist: Tensor, kind: Any) -> list[np.ndarray] | None:
     """The two parameters of a valid distribution of this kind, or None for any other."""
     if not isinstance(dist.owner.op, kind):
         return None

@@ -88,6 +88,15 @@ def test_a_bounded_prior_gives_the_truncated_posterior(toenail_model):
     assert (np.abs(bounded.params[:4] - kept.mean(axis=0)) < 4 * error).all()
 
 
+@pytest.mark.parametrize(
+    "prior",
+    [pm.HalfNormal.dist(1000), pytest.param(pm.Uniform.dist(0, 1000), marks=pytest.mark.slow)],
+)
+def test_a_vague_prior_leaves_the_posterior_at_the_likelihood(toenail_model, toenail_ml, prior):
+    fit = toenail_model.sample(priors={"lambda": prior, "beta": pm.Normal.dist(0, 1e4)}, **QUIET)
+    assert (np.abs(fit.params - toenail_ml.params) < 0.5 * toenail_ml.bse).all()
+
+
 def statistics(fit):
     return compat.groups(fit.idata)["sample_stats"]
 

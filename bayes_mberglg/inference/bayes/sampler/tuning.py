@@ -97,7 +97,9 @@ def _first_centre(density: Density, beta: np.ndarray, bounds: np.ndarray) -> app
         guess[i] = 0.3 * priors.usual_sd[name] if kind == "scale" else 0.0
         if name in priors.spread and name not in priors.default_sd:
             usual = quantiles(priors.spread[name], [0.05, 0.95])
-            guess[i] = guess[i] if usual is None else guess[i].clip(*usual)
+            if usual is not None:  # the bulk of a vague prior is far above any likely value
+                lowest = np.fmin(usual[0], 2 * priors.usual_sd.get(name, 1.0))
+                guess[i] = np.fmin(np.fmax(guess[i], lowest), usual[1])
     low, high = bounds.T
     margin = np.minimum(np.maximum(np.abs(guess), 0.01), high - low) / 10
     guess = np.where((low < guess) & (guess < high), guess, guess.clip(low + margin, high - margin))
