@@ -9,9 +9,18 @@ import pytest
 SAMPLE = """
 import bayes_mberglg as mb
 options = dict(chains=1, draws=200, tune=100, random_seed=1, compute_convergence_checks=False)
-model = mb.Model("incidence ~ {}", mb.datasets.load("cbpp"), trials="size", random_effect={!r})
+formula, herds = "incidence ~ (1 | herd) + (1 | period)", mb.datasets.load("cbpp")
+model = mb.Model(formula, herds, trials="size", random_effect="normal")
 fit, ml = model.sample(progressbar=False, **options), model.fit()
 assert abs(fit.params - ml.params)["Intercept"] < fit.bse["Intercept"]
+"""
+# PyTensor compiles this prior. The default ones are normal, and need no cache.
+STATED_PRIOR = """
+import bayes_mberglg as mb, pymc as pm
+model = mb.Model("incidence ~ 1", mb.datasets.load("cbpp"), trials="size", random_effect="none")
+options = dict(chains=1, draws=200, tune=100, random_seed=1, compute_convergence_checks=False)
+fit = model.sample(priors={"Intercept": pm.Laplace.dist(0, 5)}, progressbar=False, **options)
+assert abs(fit.params - model.fit().params)["Intercept"] < fit.bse["Intercept"]
 """
 SMALL = """
 import pytensor, pytensor.tensor as pt
@@ -35,13 +44,13 @@ def run(script, **changes):
 @pytest.mark.skipif(os.name != "posix", reason="elsewhere the caches are not under HOME")
 def test_a_home_that_cannot_be_written(tmp_path):
     (tmp_path / "file").touch()  # a file in the folder's place stops even the superuser
-    run(SAMPLE.format("(1 | herd) + (1 | period)", "normal"), HOME=str(tmp_path / "file" / "home"))
+    run(SAMPLE, HOME=str(tmp_path / "file" / "home"))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "script",
-    [SMALL, pytest.param(SAMPLE.format("1", "none"), marks=pytest.mark.long)],
+    [SMALL, pytest.param(STATED_PRIOR, marks=pytest.mark.long)],
     ids=["small", "sample"],
 )
 def test_empty_files_in_pytensors_cache(script, tmp_path):
