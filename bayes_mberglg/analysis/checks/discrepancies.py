@@ -60,9 +60,10 @@ def _deviation(
     moves = weights * design.trials * risk * (1 - risk)
     slopes = np.zeros((codes.max() + 1, max(design.X.shape[1], 1)))
     for j, x in enumerate(design.X.T):
-        own = np.bincount(codes, moves * x)
-        slopes[:, j] = adjust(own / max(float(np.linalg.norm(own)), 1e-300))
-    basis = linalg.orth(slopes)
+        size = float(np.linalg.norm(np.bincount(codes, np.abs(moves * x))))
+        slopes[:, j] = adjust(np.bincount(codes, moves * x) / max(size, 1e-300))
+    directions, lengths, _ = linalg.svd(slopes, full_matrices=False)
+    basis = directions[:, lengths > 1e-10]  # a sum that cancels leaves only its rounding errors
     free = np.count_nonzero(np.bincount(codes, np.abs(weights))) - basis.shape[1]
 
     def statistic(y: np.ndarray) -> np.ndarray:

@@ -195,3 +195,17 @@ def test_a_posterior_is_checked_like_the_estimate(fits, name):
     totals = compat.groups(post.posterior_predictive(random_seed=0))["posterior_predictive"]
     simulated = post.simulate(800, random_seed=1).sum()
     assert float(totals["y_total"].sum("cluster").std()) == pytest.approx(simulated.std(), rel=0.2)
+
+
+def test_the_check_of_slopes_does_not_depend_on_rounding(fits):
+    """A column that is constant within the levels explains none of their slopes' scores."""
+    rows = fits["nested"].model.design.frame
+    rows = rows.assign(size=rows["centre"].factorize()[0] % 4)
+    others = rows.sample(frac=1, random_state=1).assign(x=lambda d: 100 * d["x"] + 3)
+    formula = "y ~ x + size + (1 | cluster) + (1 | centre)"
+    first, second = (
+        mb.Model(formula, data, **LOGIT).fit().check(replications=499, random_seed=1)
+        for data in (rows, others)
+    )
+    names = ["slopes of x by cluster", "slopes of x by centre"]
+    np.testing.assert_allclose(first.loc[names, "observed"], second.loc[names, "observed"], 1e-4)
