@@ -7,7 +7,7 @@ import numpy as np
 
 import bayes_mberglg as mb
 
-R_FILES = Path(__file__).parent.parent / "tests" / "tables" / "r"
+R_FILES = Path(__file__).parent.parent / "tests" / "tables" / "formats" / "r"
 LME4 = -1386.783  # The log-likelihood of the nested model from glmer, with tolPwrss = 1e-12.
 
 
