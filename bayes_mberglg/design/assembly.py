@@ -180,7 +180,7 @@ def learn(
     encoder = Encoder(
         formula, functions, table.types, predictors, aliasing, groupers, outcome, narrow
     )
-    return Learnt(encoder, table, aliasing.reduce(X), offset, tuple(index for _, index in found))
+    return Learnt(encoder, table, aliasing.reduce(X), offset, tuple(own for _, own in found))
 
 
 def used_functions(formula: Formula, functions: Mapping[str, Any] | None) -> dict[str, Any]:

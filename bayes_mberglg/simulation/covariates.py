@@ -28,7 +28,7 @@ def checked(name: str, kind: Any, visits: int, groups: Iterable[str]) -> Any:
     known = [
         *_DRAWN,
         *_PLANNED,
-        *(f"{index}_{way}" for index in groups for way in (*_DRAWN, "arm")),
+        *(f"{group}_{way}" for group in groups for way in (*_DRAWN, "arm")),
     ]
     if callable(kind) or (isinstance(kind, str) and kind in known):
         return kind

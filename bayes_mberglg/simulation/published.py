@@ -78,9 +78,9 @@ def scenarios(numbers: Sequence[int], visits: Sequence[int]) -> dict[str, Scenar
     found = {}
     for number in numbers:
         x, models = _DESIGNS[number]
-        b_params = "sigma" if models.get("random_effect") == "normal" else "lambda"
+        scale_name = "sigma" if models.get("random_effect") == "normal" else "lambda"
         for scale in SCALES:
-            params = {"Intercept": 1.0, "x": -1.0, b_params: scale}
+            params = {"Intercept": 1.0, "x": -1.0, scale_name: scale}
             found[name(number, scale)] = Scenario(params, {"x": x}, visits=visits, **models)
     return found
 

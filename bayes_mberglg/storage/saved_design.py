@@ -62,9 +62,7 @@ def write_design(writer: Writer, design: Design) -> Spec:
         "arrays": {name: writer.array(getattr(design, name), name) for name in _ARRAYS},
         "terms": design.terms,
         "tallied": design.tallied,
-        "groupings": [
-            _write_grouping(writer, index, j) for j, index in enumerate(design.groupings)
-        ],
+        "groupings": [_write_grouping(writer, g, j) for j, g in enumerate(design.groupings)],
         "full_index": saved_tables.write_index(writer, design.full_index),
         "frame": frame,
         "notes": write_diagnoses(design.notes),
@@ -130,14 +128,14 @@ def _read_groupings(reader: Reader, spec: Spec) -> tuple[Grouping, ...]:
         return () if name is None else (Grouping.intercepts(name, codes, labels),)
     return tuple(
         Grouping(
-            name=index["name"],
-            codes=reader.array(index["codes"]),
-            labels=saved_tables.read_index(reader, index["labels"]),
-            columns=tuple(index["columns"]),
-            Z=reader.array(index["Z"]),
-            terms=tuple(map(tuple, index["terms"])),
+            name=own["name"],
+            codes=reader.array(own["codes"]),
+            labels=saved_tables.read_index(reader, own["labels"]),
+            columns=tuple(own["columns"]),
+            Z=reader.array(own["Z"]),
+            terms=tuple(map(tuple, own["terms"])),
         )
-        for index in spec["groupings"]
+        for own in spec["groupings"]
     )
 
 

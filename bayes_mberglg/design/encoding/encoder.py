@@ -125,8 +125,8 @@ class Encoder:
         if any(n in outcome.reads and n not in frame for v in parts for n in v.expression.names):
             parts = ()
         given = [
-            _if_present(frame, index)
-            for index in (outcome.counting.trials, outcome.counting.frequencies)
+            _if_present(frame, count)
+            for count in (outcome.counting.trials, outcome.counting.frequencies)
         ]
         table, kept, (trials, frequencies) = self._with_counts(frame, parts, given, self.types)
         if parts:
@@ -205,10 +205,7 @@ class Encoder:
         return (
             table,
             kept,
-            [
-                values.as_numbers(table.columns[index]) if index in named else index
-                for index in given
-            ],
+            [values.as_numbers(table.columns[c]) if c in named else c for c in given],
         )
 
     def _complete_rows(

@@ -77,7 +77,7 @@ def _quantile(panels: np.ndarray, used: int, p: float, running: np.ndarray) -> f
             if left <= panels[at, MASS]:
                 return start + width * _solve_in_panel(panels, at, left / abs(width), running)
             z = start + width
-            left = left - panels[at, MASS]
+            left -= panels[at, MASS]
     return z
 
 
@@ -101,7 +101,7 @@ def effects(
             for i in range(NODES):
                 z = panels[at, START] - mode + panels[at, WIDTH] * UNIT_NODES[i]
                 mass = abs(panels[at, WIDTH]) * UNIT_WEIGHTS[i] * panels[at, i]
-                total = total + mass
+                total += mass
                 first, second = first + mass * z, second + mass * z * z
         out[c, 0] = sigma * (mode + first / total)
         out[c, 1] = sigma * sigma * (second / total - (first / total) ** 2)
@@ -135,10 +135,10 @@ def next_event(link: int, rows: Rows, sigma: float, lam: float, new_eta: np.ndar
             for i in range(NODES):
                 s = new_eta[k] + sigma * (panels[at, START] + panels[at, WIDTH] * UNIT_NODES[i])
                 value = panels[at, i] * vm.exp(link_kernels.outcome(link, s, np.bool_(True))[0])
-                hit = hit + width * UNIT_WEIGHTS[i] * value
-                rough = rough + _ROUGHNESS[i] * value
-            total = total + panels[at, MASS]
-            error = error + width * abs(rough)
+                hit += width * UNIT_WEIGHTS[i] * value
+                rough += _ROUGHNESS[i] * value
+            total += panels[at, MASS]
+            error += width * abs(rough)
         if error + 1e-13 * total < 1e-8 * hit:
             out[k] = min(hit / total, 1.0)
         else:

@@ -88,8 +88,8 @@ def _moments(work: Work, window: Window) -> tuple[float, float]:
     for i in range(window.first, window.last, LANES):
         node = i - window.first + ramp()
         part = node * load(work.nodes, WEIGHT, i)
-        first = first + part
-        second = second + part * node
+        first += part
+        second += part * node
     mean = add_up(first) / window.mass
     step = window.step
     variance = add_up(second) / window.mass - mean * mean
@@ -153,7 +153,7 @@ def _fill_risks(
         for s in range(np.uint64(draws)):
             for k in range(np.uint64(each)):
                 out[j, at] = eta[s, j] + effects[s, k, c]
-                at = at + np.uint64(1)
+                at += np.uint64(1)
         for i in range(0, draws * each, LANES):
             store(out, j, i, chance(link, load(out, j, i)))
 

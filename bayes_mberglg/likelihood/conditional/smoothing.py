@@ -124,7 +124,7 @@ def _trapezoid(values: np.ndarray, place: float, width: float, beyond: float) ->
     while k <= end:
         total += weight * values[k]
         weight, ratio = weight * ratio, ratio * shrink
-        k = k + stride
+        k += stride
     total *= h / math.sqrt(2 * math.pi)
     if first == 0 or end == last:  # outside the table, the risk is taken to stay at its end values
         total += values[0] * math.erfc((h / 2 - z) / math.sqrt(2)) / 2

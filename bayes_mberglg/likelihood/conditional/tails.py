@@ -45,7 +45,7 @@ def _predictor(rows: np.ndarray, j: int, nodes: np.ndarray, i: int) -> Any:
     """Row j's linear predictor at the nodes from i on, without its own effect."""
     s = rows[j, _ETA] + load(nodes, _B, i)
     for k in range(_LOADINGS, rows.shape[1], 2):
-        s = s + rows[j, k] * load(nodes, _VARIABLES + int(rows[j, k + 1]), i)
+        s += rows[j, k] * load(nodes, _VARIABLES + int(rows[j, k + 1]), i)
     return s
 
 
@@ -65,8 +65,8 @@ def _row_chance(link: int, rows: np.ndarray, j: int, nodes: np.ndarray, i: int) 
     for k in range(1, int(NORMAL_REACH / step) + 1):
         weight, ratio = weight * ratio, ratio * fall * fall
         both = _chance(link, s + k * step * sd) + _chance(link, s - k * step * sd)
-        total = total + weight * both
-        mass = mass + 2.0 * weight
+        total += weight * both
+        mass += 2.0 * weight
     return total * (1.0 / mass)
 
 
@@ -94,7 +94,7 @@ def _total(link: int, rows: np.ndarray, nodes: np.ndarray, work: np.ndarray) -> 
         work[_NEAR, i] = work[_WEIGHT, i] if abs(gap) <= spread else 0.0
         below += work[_WEIGHT, i] if gap < -spread else 0.0
         if work[_NEAR, i] > 0.0:
-            near = near + work[_NEAR, i]
+            near += work[_NEAR, i]
             reach = max(reach, abs(gap) + spread)
     half = int(min(reach + 1.0, max(total, count - total)))
     points = 2 * half + 1
@@ -125,9 +125,9 @@ def _total(link: int, rows: np.ndarray, nodes: np.ndarray, work: np.ndarray) -> 
                     if power & 1:
                         real, imaginary = real * x - imaginary * y, real * y + imaginary * x
                     x, y = x * x - y * y, 2.0 * x * y
-                    power = power >> 1
-            equal = equal + real
-            signs = signs + angles[k, 4] * imaginary
+                    power >>= 1
+            equal += real
+            signs += angles[k, 4] * imaginary
             if add_up(real * real + imaginary * imaginary) < 1e-36:
                 break
     at = max((near + 2.0 * add_up(equal)) / points, 0.0)
@@ -150,7 +150,7 @@ def _counted_row(
         weight = math.exp(-0.5 * (k * step) ** 2)
         found = _total(link, given, nodes, work)
         below, at = below + weight * found[0], at + weight * found[1]
-        mass = mass + weight
+        mass += weight
     return below / mass, at / mass
 
 

@@ -182,7 +182,7 @@ def _usual_regimes(
             score = 0.0
         if math.isnan(value):
             out.rare[c] = True
-            rare = rare + 1
+            rare += 1
             continue
         out.logp[c], d_lam, damping = _unfold_zeros(cluster, folded, value, score, slopes)
         out.d_lam[c] = d_lam if lams[c] > 0.0 else -d_lam

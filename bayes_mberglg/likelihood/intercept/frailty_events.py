@@ -160,7 +160,7 @@ def single(cluster: Cluster, grids: Grids, slopes: np.ndarray) -> tuple[float, f
     slope = odds * c / (1.0 + lam * lam * c)
     j = cluster.listed[0]
     slopes[j] = slope
-    value = value + min(cluster.rows.eta[j] - cluster.u - LOG_TINY, 0.0)
+    value += min(cluster.rows.eta[j] - cluster.u - LOG_TINY, 0.0)
     if len(grids.bends):
         grids.bends[0, 0] = slope * ((1.0 - c) / (1.0 + lam * lam * c) - slope)
     return value, -odds * d_log_miss

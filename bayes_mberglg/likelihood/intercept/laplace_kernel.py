@@ -35,8 +35,8 @@ def loglik(
             trials = ones[j] + zeros[j]
             d_eta[j], bends[j] = ones[j] * up + zeros[j] * down, ones[j] * d_up + zeros[j] * d_down
             d_informations[j] = -trials * (d_up * down + up * d_down)
-            slope = slope + d_eta[j]
-            bend = bend + bends[j]
+            slope += d_eta[j]
+            bend += bends[j]
             information -= trials * up * down
             d_information += d_informations[j]
         spread = 1.0 + sigma * sigma * information

@@ -100,8 +100,8 @@ def _gather(work: Work, rows: Rows, a: int, b: int) -> tuple[Any, float, float]:
     events, misses = 0.0, 0.0
     for j in range(np.uint64(a), np.uint64(b)):
         ones, zeros, factor = rows.ones[j], rows.zeros[j], work.factors[n]
-        events = events + ones
-        misses = misses + zeros
+        events += ones
+        misses += zeros
         factor.row, factor.eta = j, rows.eta[j]
         factor.event = ones > 0.0
         factor.count = ones + zeros
@@ -111,7 +111,7 @@ def _gather(work: Work, rows: Rows, a: int, b: int) -> tuple[Any, float, float]:
                 factor.fall = zeros
             else:
                 factor.count = ones
-                n = n + np.uint64(1)
+                n += np.uint64(1)
                 factor = work.factors[n]
                 factor.row, factor.eta = j, rows.eta[j]
                 factor.event = 0
@@ -191,7 +191,7 @@ def _scan(
             if rising or logs[LOG, _REACH] - logs[LOG, _REACH + 1] > _STEEP:
                 low, high = (origin, high) if rising else (low, origin)
                 move = min(stride, (high - low) // 2)
-                stride = 2 * stride
+                stride *= 2
                 origin += move if rising else -move
                 continue
         first = min(first, at)

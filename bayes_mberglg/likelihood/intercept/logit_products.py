@@ -96,10 +96,10 @@ def _pair_up(
         factor.row = j
         blank.odds, blank.events, blank.rate, blank.side = 0.0, 0.0, 0.0, 0
         blank.row = j
-        n = n + 1
+        n += 1
         previous = count
-        tilt = tilt + factor.events
-        value = value + factor.events * rows.eta[j]
+        tilt += factor.events
+        value += factor.events * rows.eta[j]
     return n, int(trials), tilt, value
 
 
@@ -126,8 +126,8 @@ def _march(work: ProductWork, factors: int, grid: int, tilt: float) -> tuple[int
             count = one.count
             while count > 1:
                 weight = weight * both if count & 1 else weight
-                both = both * both
-                count = count >> 1
+                both *= both
+                count >>= 1
             weight *= both
         weight *= vm.exp((tilt - 0.5 * z) * z) if tilt != 0.0 else load(grids, grid + _DENSITY, at)
         store(nodes, _WEIGHT, at, weight)
@@ -161,10 +161,10 @@ def _add_slopes(
         for i in range(first, last, LANES):
             x, y = load(nodes, _MISSES + f, i), load(nodes, _MISSES + f + 1, i)
             weight, weight_z = load(nodes, _WEIGHT, i), load(nodes, _WEIGHT_Z, i)
-            p = p + x * weight
-            q = q + y * weight
-            p_z = p_z + x * weight_z
-            q_z = q_z + y * weight_z
+            p += x * weight
+            q += y * weight
+            p_z += x * weight_z
+            q_z += y * weight_z
         d_eta[np.uint64(one.row)] += one.events + one.rate * share * add_up(p)
         d_eta[np.uint64(two.row)] += two.events + two.rate * share * add_up(q)
         moved = moved + one.rate * p_z + two.rate * q_z

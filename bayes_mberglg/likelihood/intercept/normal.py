@@ -85,8 +85,8 @@ def _add_scores(
             store(scores, p, shift + i, load(scores, p, shift + i) + z * slope)
             first += bend * load(nodes, WEIGHT, i)
             bend *= load(nodes, WEIGHT_Z, i)
-            second = second + bend
-            third = third + bend * z
+            second += bend
+            third += bend * z
         scale = weight * share * factor.count
         bends[0, row] += scale * add_up(first)
         bends[1, row] += scale * add_up(second)
@@ -119,7 +119,7 @@ def _on_lattice(
         window = lattice.weigh(work, rows, starts[c], starts[c + 1], scale, None, DEPTH)
         if not window.mass > 0.0:
             logp[c] = math.nan
-            failed = failed + 1
+            failed += 1
             continue
         unit = window.step / sigma
         share = 1.0 / window.mass

@@ -54,9 +54,9 @@ def row_terms(link: int, s: float, ones: float, zeros: float) -> tuple[float, fl
         count = ones if side else zeros
         if count > 0.0:
             v, d1, d2 = link_kernels.outcome(link, s, side == 1)
-            value = value + count * v
-            slope = slope + count * d1
-            bend = bend + count * d2
+            value += count * v
+            slope += count * d1
+            bend += count * d2
     return value, slope, bend
 
 
@@ -77,9 +77,9 @@ def mode_of(
         for j in range(len(eta)):
             s = vm.clip(eta[j], -MAX_ETA, MAX_ETA) + sigma * z
             v, d1, d2 = row_terms(link, s, ones[j], zeros[j])
-            value = value + v
-            slope = slope + sigma * d1
-            curvature = curvature - sigma * sigma * d2
+            value += v
+            slope += sigma * d1
+            curvature -= sigma * sigma * d2
         step = abs(slope) / max(curvature, 1e-300)
         if not step * abs(slope) > tolerance:
             break
@@ -92,7 +92,7 @@ def mode_of(
             step = 0.5 * (high - low)
         if step <= 2e-16 * abs(z):
             break
-        z = z + math.copysign(step, slope)
+        z += math.copysign(step, slope)
         previous = step
     return z, value, curvature
 
@@ -184,7 +184,7 @@ def integrate(
                 for i in range(NODES // 2, 0, -1):
                     if panels[used, i] < 1e-18:
                         shrink = min(shrink, UNIT_NODES[i])
-                width = width * shrink
+                width *= shrink
                 growth = 1.0
                 continue
 
@@ -199,16 +199,16 @@ def integrate(
             panels[used, START] = start
             panels[used, WIDTH] = direction * width
             panels[used, MASS] = mass
-            total = total + mass
+            total += mass
             edge = panels[used, NODES - 1]
-            used = used + 1
+            used += 1
 
             # By concavity the rest lies under the exponential through the panel's two ends.
             fall = (work[_LOG, 0] - work[_LOG, NODES - 1]) / width
             if edge == 0.0 or edge < _TAIL * total * fall:
                 break
-            start = start + direction * width
-            width = width * growth
+            start += direction * width
+            width *= growth
             growth = 2.0
 
     for j in range(len(eta)):

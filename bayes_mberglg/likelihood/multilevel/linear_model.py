@@ -66,8 +66,8 @@ class LinearModel:
             level, i, j = np.indices((levels, q, d)).reshape(3, -1)
             pattern.append([u + level * q + i, e + level * d + j])
             blocks.append(np.repeat(np.searchsorted(data.block_starts, first, "right") - 1, d))
-            u = u + levels * q
-            e = e + levels * d
+            u += levels * q
+            e += levels * d
         n, width = np.hstack(columns).shape
         entries = np.hstack(values).ravel(), np.hstack(columns).ravel(), np.arange(n + 1) * width
         self.Z = sparse.csr_array(entries, shape=(n, u))

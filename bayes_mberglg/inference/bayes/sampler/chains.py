@@ -62,8 +62,8 @@ class CompiledSampler:
         p = density.p
         thetas, effects = density.read(raw["derived"].values, raw["state"].values)
         variables: dict[str, Any] = {"beta": ((*lead, "term"), thetas[..., :p])}
-        for x, name in enumerate(parameter_variables(layout)[1:], p):
-            variables[name] = lead, thetas[..., x]
+        for position, name in enumerate(parameter_variables(layout)[1:], p):
+            variables[name] = lead, thetas[..., position]
         for variable in effect_variables(layout):
             shape = [len(labels) for labels in variable.coords.values()]
             values = effects[variable.grouping][..., : shape[0], variable.first :]

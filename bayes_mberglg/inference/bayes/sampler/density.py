@@ -128,7 +128,7 @@ class Density:
                 )
             )
             start = places[-1].state.stop
-            factor = factor + q * q
+            factor += q * q
         return places
 
     @cached_property
@@ -153,8 +153,8 @@ class Density:
             slots[entry.grouping][entry.row, entry.column] = layout.position(entry) - p
         names = layout.names[p:]
         default = np.ones(p, dtype=bool)
-        for place in priors.replaced:
-            default[place.positions] = False
+        for own in priors.replaced:
+            default[own.positions] = False
         codes = {"loggamma": transform.LOGGAMMA, "glg": transform.FREE_SHAPE}
         return transform.Structure(
             sizes=np.array([(b.levels, b.q, b.first) for b in self.places], int).reshape(-1, 3),
@@ -270,7 +270,7 @@ def compile_replaced(layout: Layout, priors: Priors) -> ReplacedPriors | None:
     """The log density of the user's own priors at θ, with its gradient, if there are any."""
     theta = pt.dvector("theta")
     p = len(layout.terms)
-    parts = [pm.logp(place.dist, theta[place.positions]).sum() for place in priors.replaced]
+    parts = [pm.logp(own.dist, theta[own.positions]).sum() for own in priors.replaced]
     for position, name in enumerate(layout.names[p:], p):
         if name in priors.spread and name not in priors.default_sd:
             parts.append(pm.logp(priors.spread[name], theta[position]))

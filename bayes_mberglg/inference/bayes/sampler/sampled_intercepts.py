@@ -70,8 +70,8 @@ def loglik(
         d_b = 0.0
         for j in range(starts[c], starts[c + 1]):
             value, d_eta[j], _ = quadrature.row_terms(link, eta[j] + b[c], ones[j], zeros[j])
-            total = total + value
-            d_b = d_b + d_eta[j]
+            total += value
+            d_b += d_eta[j]
 
         d_standard = sigma * d_b - (
             standard if abs(lam * standard) < 1e-15 else math.expm1(lam * standard) / lam

@@ -286,9 +286,9 @@ def _fill_effects(
             for i in range(q):
                 for j in range(max(i, first), q):
                     state[p + at_u + i] += L[i, j] * work[_Z, j]
-            at_u = at_u + q
+            at_u += q
             at_w = at_w + q - first
-            at_H = at_H + q * q
+            at_H += q * q
         at_factor += q * q
     return total
 
@@ -313,9 +313,9 @@ def _effects_gradient(
         L, d_L = _factor(point.derived, at_factor, q), _factor(d_derived, at_factor, q)
         work, matrices = np.empty((7, q)), np.empty((3, q, q))
         for _ in range(levels):
-            at_u = at_u - q
+            at_u -= q
             at_w = at_w - q + first
-            at_H = at_H - q * q
+            at_H -= q * q
             for i in range(q):
                 work[_SCORE, i] = _row(reparam.score, at_u + i, point.state)
             _condition(L, reparam.information[at_H:], point.w[at_w:], first, work, matrices)

@@ -81,8 +81,8 @@ def _bounds(density: Density) -> np.ndarray:
     """Where the priors of the spread and then of β end."""
     layout, priors, p = density.layout, density.priors, density.p
     bounds = layout.bounds
-    for place in priors.replaced:
-        bounds[place.positions] = support(place.dist)
+    for own in priors.replaced:
+        bounds[own.positions] = support(own.dist)
     for position, name in enumerate(layout.names[p:], p):
         if name in priors.spread and name not in priors.default_sd:
             bounds[position] = support(priors.spread[name]).clip(*bounds[position])
