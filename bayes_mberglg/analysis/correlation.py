@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..core import glg
 from ..core.grouping import Grouping
-from ..core.packed import distinct_rows, starts_of
+from ..core.packed import distinct_rows, slices, starts_of
 from ..design.design import Design
 from ..errors import DataError, check_level, quoted, warn
 from ..likelihood.intercept.independent import Rows
@@ -71,10 +71,8 @@ def _given_normal_effects(
     weights = np.outer(u_weights, v_weights)[inside]
     u, v = (nodes[inside] for nodes in np.broadcast_arrays(u[:, None], v))
     chances = np.empty((3, *covariance.shape))
-    step = max(_BATCH_CELLS // len(u), 1)
-    b_params_by_draw = np.column_stack([at.parameters.sigma, at.parameters.lam])
-    for s, b_params in enumerate(b_params_by_draw[:, : len(at.family.intercept_names)]):
-        for run in (slice(k, k + step) for k in range(0, covariance.shape[1], step)):
+    for s, b_params in enumerate(at.family.b_params(at.parameters.sigma, at.parameters.lam)):
+        for run in slices(covariance.shape[1], _BATCH_CELLS // len(u)):
             nodes = eta[:, s, run, None] + apart[:, s, run, None] * u + common[s, run, None] * v
             rows = np.concatenate([nodes.ravel(), np.moveaxis(nodes, 0, -1).ravel()])
             ones = np.ones(len(rows))

@@ -130,7 +130,7 @@ def _witnesses(design: Design) -> np.ndarray:
 
 def _encodings(design: Design, variable: str, values: Sequence[Any]) -> np.ndarray:
     """A row for each value: how the model sees it, in rows where the variable's terms count."""
-    reads = [any(variable in part.reads for part in c.parts) for c in design.columns]
+    reads = [variable in column.reads for column in design.columns]
     ends = _witnesses(design)
     ends = ends[np.append(reads, np.ones(len(ends) - len(reads), dtype=bool))]
     rows = pd.unique(ends.ravel())[:_MOST_WITNESSES]

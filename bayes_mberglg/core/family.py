@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import check_choice
 from .links import LINKS, Link
@@ -53,6 +54,10 @@ class Family:
     def to_sigma_lam(self) -> np.ndarray:
         """The (2, len(intercept_names)) matrix that takes the parameters of b to (σ, λ)."""
         return _RANDOM_EFFECTS[self.random_effect][1]
+
+    def b_params(self, sigma: ArrayLike, lam: ArrayLike) -> np.ndarray:
+        """The values of `intercept_names` at this σ and λ, along a new last axis."""
+        return np.stack([sigma, lam], axis=-1)[..., : len(self.intercept_names)]
 
     @property
     def is_mberglg(self) -> bool:

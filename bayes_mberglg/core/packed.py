@@ -41,6 +41,12 @@ def ranges(firsts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.arange(starts[-1]) + (firsts - starts[:-1]).repeat(sizes)
 
 
+def slices(count: int, size: int) -> list[slice]:
+    """Cut so many positions into consecutive runs of this size, or of 1 if it is less."""
+    size = max(size, 1)
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
 def distinct_rows(X: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return one row of each kind, and each row's kind."""
     key = np.einsum("ij,j->i", X, np.sin(np.arange(1.0, X.shape[1] + 1))) + 0.577 * offset

@@ -91,8 +91,7 @@ def tests(fit: Fit, seed: int) -> Blocks:
 def _partner(design: Design, x: str) -> str | None:
     """A covariate with few values that shares an interaction with `x`."""
     for column in design.columns:
-        reads = [name for part in column.parts for name in part.reads]
-        for name in reads if x in reads else ():
+        for name in column.reads if x in column.reads else ():
             if (
                 name != x
                 and name in steady_covariates(design)

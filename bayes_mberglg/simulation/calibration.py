@@ -244,7 +244,7 @@ def _log_likelihoods(
     values = np.empty(len(thetas))
     for s in range(len(thetas)):
         eta = _predictor(design, every.beta[s], [u[s] for u in effects])[order]
-        b_params = np.array([every.sigma[s], every.lam[s]])[: len(layout.family.intercept_names)]
+        b_params = layout.family.b_params(every.sigma[s], every.lam[s])
         values[s] = evaluate(layout.family, Rows(eta, ones, zeros), starts, b_params)[0].sum()
     return values
 

@@ -44,8 +44,10 @@ def checks(source: Replicator) -> dict[str, Discrepancy]:
     """A check for the first few columns whose levels hold several outcomes in each group."""
     found: dict[str, Discrepancy] = {}
     for cells in _candidates(source):
-        if (discrepancy := _spread(source, cells)) and len(found) < _MOST_CHECKS:
+        if discrepancy := _spread(source, cells):
             found[f"spread by {cells.unit.name}:{cells.name}"] = discrepancy
+        if len(found) == _MOST_CHECKS:
+            break
     return found
 
 

@@ -94,8 +94,7 @@ class Replicator:
     def _one_intercept(self) -> tuple[Family, np.ndarray, np.ndarray]:
         layout, at = self.draws.layout, self._estimate
         if not layout.is_multilevel:
-            b_params = np.array([at.sigma, at.lam])[: len(layout.intercept_names)]
-            return self.family, self.predictor, b_params
+            return self.family, self.predictor, self.family.b_params(at.sigma, at.lam)
         variance = glg.var(0.0, at.sigma, at.lam) + at.variance(self.design.Z).mean()
         eta = self.predictor + glg.mean(0.0, at.sigma, at.lam)
         return self.family.with_effect("normal"), eta, np.sqrt([variance])

@@ -153,7 +153,7 @@ class OverGrid:
 
     def _interacting(self, free: set[str]) -> list[set[str]]:
         """Split these columns into sets between which the linear predictor is additive."""
-        terms = [{n for part in c.parts for n in part.reads} for c in self.design.full_columns]
+        terms = [set(column.reads) for column in self.design.full_columns]
         terms += [{child, *parents} for child, parents in self._nested.parents.items()]
         sets: list[set[str]] = []
         for term in (*terms, set(self.design.offset_columns)):

@@ -43,7 +43,7 @@ class NestedFactors:
         return found
 
     def _is_within(self, child: str, parent: str) -> bool:
-        terms = [{n for part in c.parts for n in part.reads} for c in self.design.full_columns]
+        terms = [set(column.reads) for column in self.design.full_columns]
         having = [parent in term for term in terms if child in term]
         pairs = self._codes[[child, parent]].drop_duplicates()
         return (bool(having) and all(having)) or pairs[child].is_unique

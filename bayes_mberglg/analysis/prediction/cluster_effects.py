@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...core.packed import slices
 from ...design.design import Design
 from ...design.resampling import named_grouping
 from ...errors import DataError, check_level
@@ -75,7 +76,7 @@ def _intercepts(given: EffectDraws, level: float) -> np.ndarray:
 
     examples = packed.examples
     for clusters, found in conditioning.intercepts(given, conditioning.stratified(len(given))):
-        runs = [slice(start, start + _RUN) for start in range(0, found.shape[2], _RUN)]
+        runs = slices(found.shape[2], _RUN)
         parts += map_threads(describe, [(found[..., k], examples[clusters][k]) for k in runs])
     return np.concatenate(parts)[packed.inverse]
 

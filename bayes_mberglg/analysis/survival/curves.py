@@ -72,8 +72,8 @@ def _through(design: Design, line: Timeline, asked: pd.Index) -> Timeline:
     fitted = line.periods
     places = line.periods.get_indexer(asked)
     if (places >= 0).all():
-        asked = fitted[np.sort(places)]
         places = np.sort(places)
+        asked = fitted[places]
         skipped = fitted[: places[-1]].difference(asked)
     elif asked.dtype.kind in "iuf" and fitted.dtype.kind in "iuf":
         asked = asked.sort_values()

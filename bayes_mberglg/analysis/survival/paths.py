@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.family import Family
-from ...core.packed import distinct_rows
+from ...core.packed import distinct_rows, slices
 from ...design.design import Design
 from ...design.followup import FollowUp, Timeline
 from ...design.survival.subjects import check_size, model_columns
@@ -132,8 +132,7 @@ class Paths:
 
     def batches(self, thetas: int) -> list[slice]:
         """Runs of subjects that are few enough to hold for this many θs at once."""
-        step = max(_BATCH_CELLS // max(thetas * self.offset.shape[1], 1), 1)
-        return [slice(first, first + step) for first in range(0, len(self.X), step)]
+        return slices(len(self.X), _BATCH_CELLS // max(thetas * self.offset.shape[1], 1))
 
     def average(self, shares: np.ndarray, at: Marginal, kind: str = "marginal") -> np.ndarray:
         """The weighted mean of the subjects' survival, with shape (θs, K)."""

@@ -32,8 +32,9 @@ def event_times(
         planned = schedule(design, "Simulating", _OWN_PATHS)
         labels = planned.design.index[planned.starts[:-1]]
     else:
-        planned, kept = new_subjects(design, as_pandas(data))
-        labels = as_pandas(data).index[kept]
+        data = as_pandas(data)
+        planned, kept = new_subjects(design, data)
+        labels = data.index[kept]
         note = "Censoring is drawn as in the fitted data."
     thetas = draws.centre[rng.integers(len(draws.centre), size=size)]
     exits = [planned.exits(rng, draws.family, theta) for theta in thetas]

@@ -336,7 +336,7 @@ def _median_difference(found: Curves, level: float, one: Curve, other: Curve) ->
     """Quantiles over draws. A median that is not reached is anywhere past the end of follow-up."""
     draws = found.draws
     middle = [_crossing(found, found.band(c, level).T[:1])[0] for c in (one, other)]
-    at = draws.at(draws.thetas)
+    at = draws.sampled
     limits = [np.nan, np.nan]
     estimate = middle[0] - middle[1] if np.isfinite(middle).all() else np.nan
     a, b = (_crossing(found, np.where(c.known, c(at), np.nan)) for c in (one, other))

@@ -15,6 +15,7 @@ import pandas as pd
 
 from ...core.family import Family
 from ...core.layout import Layout
+from ...core.packed import slices
 from ...design.design import Design
 from ...errors import check_level
 from ...inference.ml.optimum import Optimum
@@ -131,8 +132,7 @@ class Draws(ABC):
 
     def batches(self, rows: int) -> list[slice]:
         """Runs of rows that are small enough to hold for every draw at once."""
-        step = max(_BATCH_CELLS // max(len(self.thetas), 1), 1)
-        return [slice(start, start + step) for start in range(0, rows, step)]
+        return slices(rows, _BATCH_CELLS // max(len(self.thetas), 1))
 
     def _scale(self, name: str) -> tuple[Callable[..., np.ndarray], Callable[..., np.ndarray]]:
         """A transformation and its inverse."""

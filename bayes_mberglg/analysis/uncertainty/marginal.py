@@ -6,6 +6,7 @@ import numpy as np
 
 from ...core.family import Family
 from ...core.mberglg import log_survival
+from ...core.packed import slices
 from ...core.parameters import Parameters
 from ...likelihood.conditional import from_panels, smoothing
 from ...likelihood.intercept.independent import Rows
@@ -42,8 +43,7 @@ class Marginal:
 
     def batches(self, rows: int, width: int = 1) -> list[slice]:
         """Runs of rows that are small enough to hold `width` numbers for every θ at once."""
-        step = max(_BATCH_CELLS // max(len(self) * width, 1), 1)
-        return [slice(start, start + step) for start in range(0, rows, step)]
+        return slices(rows, _BATCH_CELLS // max(len(self) * width, 1))
 
     def predictor(self, X: np.ndarray, offset: np.ndarray) -> np.ndarray:
         """The linear predictor without random effects, with shape (draws, rows)."""
@@ -143,7 +143,7 @@ class Marginal:
             return smoothing.normal_risk(self.family.link, eta, self._sigma[:, None] ** 2)
         if len(eta) == 1:
             ones, starts = np.ones(eta.size), np.arange(eta.size + 1)
-            b_params = np.array([self._sigma[0], self._lam[0]])[: len(family.intercept_names)]
+            b_params = family.b_params(self._sigma[0], self._lam[0])
             return np.exp(
                 evaluate(family, Rows(eta[0].copy(), ones, 0 * ones), starts, b_params)[0]
             )[None]

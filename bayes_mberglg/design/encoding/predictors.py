@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._util import limits
+from ...core.packed import slices
 from ...errors import DataError, quoted
 from ...formula import algebra
 from ...formula.algebra import Product
@@ -115,8 +116,7 @@ class Predictors:
     def _matrix(self, values: dict[int, np.ndarray], rows: int) -> np.ndarray:
         X = np.empty((rows, len(self.terms)))
         step = max(256, _BLOCK_CELLS // max(len(self.terms), 1))
-        for start in range(0, rows, step):
-            block = slice(start, start + step)
+        for block in slices(rows, step):
             at = 0
             for product in self.products:
                 result = np.ones((1, 1))

@@ -28,3 +28,8 @@ class Column:
     # The labels of that term's variables. A term contains another if it has all of these.
     variables: tuple[str, ...]
     parts: tuple[Part, ...]  # What is multiplied to make the column. The intercept has none.
+
+    @property
+    def reads(self) -> list[str]:
+        """The table's columns that its parts are made from."""
+        return [name for part in self.parts for name in part.reads]

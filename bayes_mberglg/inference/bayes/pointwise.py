@@ -17,7 +17,7 @@ from ...core.family import Family
 from ...core.layout import Layout
 from ...design.design import Design
 from ...likelihood.by_cluster import cluster_loglik, within_cluster
-from .posterior import effect_variables, observed_name, read_effects, read_thetas
+from .posterior import observed_name, read_effects, read_thetas
 
 MOST_CELLS = 8_000_000  # 64 MB
 # Stands in a saved group for a variable that was left out, and names it in an attribute.
@@ -82,7 +82,7 @@ def log_likelihood(
     """The group, with its one variable under this name."""
     array = _Pointwise(design, family, posterior)
     values: Any
-    if lazy or np.prod(array.shape) > MOST_CELLS or effect_variables(Layout.of(design, family)):
+    if lazy or np.prod(array.shape) > MOST_CELLS or Layout.of(design, family).is_multilevel:
         values = indexing.LazilyIndexedArray(array)
         values = indexing.CopyOnWriteArray(values)
     else:

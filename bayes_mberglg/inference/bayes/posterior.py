@@ -65,7 +65,7 @@ def read_thetas(layout: Layout, posterior: xr.Dataset) -> np.ndarray:
 
 def read_intercepts(layout: Layout, posterior: xr.Dataset) -> np.ndarray | None:
     """A latent fit's b [draws, clusters], if that is the only random effect."""
-    if "b" not in posterior or effect_variables(layout):
+    if "b" not in posterior or layout.is_multilevel:
         return None
     return posterior["b"].values.reshape(-1, posterior["b"].shape[-1])
 
@@ -75,7 +75,7 @@ def read_effects(layout: Layout, posterior: xr.Dataset) -> tuple[np.ndarray, ...
 
     The cluster's intercept is the part that its slopes predict, which leaves out b.
     """
-    if not effect_variables(layout):
+    if not layout.is_multilevel:
         return None
     thetas = read_thetas(layout, posterior)
     shapes = [(len(thetas), len(g.labels), len(g.columns)) for g in layout.groupings]

@@ -4,11 +4,12 @@ import numpy as np
 from scipy import linalg
 
 from ...core.layout import Entry, Layout
+from ...core.packed import slices
 
 
 def gram(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """X' diag(weights) X, without a copy of X."""
-    blocks = [slice(a, a + 8192) for a in range(0, len(X), 8192)]
+    blocks = slices(len(X), 8192)
     return sum(((X[b].T * weights[b]) @ X[b] for b in blocks), np.zeros((X.shape[1],) * 2))
 
 

@@ -6,6 +6,7 @@ from scipy import interpolate, special
 from ...core.family import Family
 from ...core.links import Link
 from ...core.mberglg import log_survival
+from ...core.packed import slices
 from . import tail_nodes
 
 CERTAIN = 200.0  # a linear predictor of this size stands for a hazard of 0 or 1
@@ -57,9 +58,7 @@ def _integrated(
     out = np.zeros(eta.shape)
     # The longer set of nodes is taken at once, and the other one by one.
     width = max(len(weights), intercept.shape[1])
-    step = max(_BLOCK_CELLS // (eta.shape[1] * width), 1)
-    for first in range(0, len(eta), step):
-        block = slice(first, first + step)
+    for block in slices(len(eta), _BLOCK_CELLS // (eta.shape[1] * width)):
         shifted = eta[block, :, None] + (loadings[block] if len(loadings) > 1 else loadings) @ z
         if family.is_mberglg:
             out[block] = gamma_frailty(shifted, np.array(lam), axis=1) @ weights

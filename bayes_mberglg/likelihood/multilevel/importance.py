@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core import glg
+from ...core.packed import slices
 from ..intercept.one_intercept import predictor
 from ..jit.threads import map_threads
 from ..protocol import Verdict
@@ -172,8 +173,7 @@ class Sampled(Multilevel):
 
     def _runs(self, pairs: int) -> list[slice]:
         step = max(_CELLS // (2 * self._rows), 1 + len(self.model.block) // 250)
-        step = _power_of_two(step)
-        return [slice(start, start + step) for start in range(0, pairs, step)]
+        return slices(pairs, _power_of_two(step))
 
     def _merged(self, a: _Average, b: _Average) -> _Average:
         log_mass = np.logaddexp(a.log_mass, b.log_mass)

@@ -6,14 +6,13 @@ from .... import compat
 from ....core.family import Family
 from ....core.layout import Layout
 from ....design.design import Design
-from ..posterior import effect_variables
 from ..priors import resolve
 from . import regression
 
 
 def find_estimate(design: Design, family: Family) -> np.ndarray:
     """θ at the mode under flat priors. The caller judges convergence."""
-    if effect_variables(Layout.of(design, family)):
+    if Layout.of(design, family).is_multilevel:
         raise ValueError(
             "engine='pymc' fits one random intercept. pm.find_MAP would maximise over the other "
             "random effects, where the likelihood integrates them out. Use engine='native'."

@@ -11,7 +11,7 @@ from ....design.design import Design
 from ....distributions.clustered import cluster_loglik, clustered
 from ....errors import DataError
 from ..pilot import Pilot, approximate, least_squares, normal_priors
-from ..posterior import effect_variables, observed_name
+from ..posterior import observed_name
 from ..priors import Priors
 from .free_variables import add_coefficients, add_intercept_parameters, with_predictor
 from .latent import add_effects, add_standard_effects
@@ -22,7 +22,7 @@ def build(design: Design, family: Family, latent: bool, priors: Priors) -> pm.Mo
     """The model with its response as an observed variable, so that all of PyMC's tools apply."""
     coords = {"cluster": design.cluster_labels, "row": np.arange(len(design.y))}
     model = pm.Model(coords={"term": design.terms, **coords}, model=None)
-    add = _add_multilevel if effect_variables(Layout.of(design, family)) else _add_one_intercept
+    add = _add_multilevel if Layout.of(design, family).is_multilevel else _add_one_intercept
     add(model, design, family, latent, priors)
     return model
 

@@ -21,7 +21,6 @@ from ....design.resampling import with_copies_after
 from ....likelihood.intercept.independent import Rows
 from ....likelihood.intercept.one_intercept import evaluate
 from ....likelihood.jit.handle import Handle, hold
-from ..posterior import effect_variables
 from ..priors import Priors
 from . import paper_model, sampled_intercepts, transform
 
@@ -70,7 +69,7 @@ class GroupingPlace:
 
 def _sampled_rows(design: Design, family: Family, latent: bool) -> tuple[Design, Packed]:
     """The rows by cluster. Like clusters are merged, unless they have sampled effects."""
-    if effect_variables(Layout.of(design, family)):
+    if Layout.of(design, family).is_multilevel:
         design = with_copies_after(design)
     elif not latent:
         return design, design.packed
