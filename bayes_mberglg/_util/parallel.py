@@ -67,7 +67,8 @@ def _results(
     backend, configured = get_active_backend()
     done = 0
     if n_jobs is None and configured is None and isinstance(backend, LokyBackend):
-        n_jobs, start = -1, 0.0
+        n_jobs = -1
+        start = 0.0
         for done, item in enumerate(items, 1):
             yield task(item)
             if done == 1:  # the first call may have compiled, so it is not timed

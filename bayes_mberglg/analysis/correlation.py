@@ -66,7 +66,8 @@ def _given_normal_effects(
     apart = (variance - covariance) / np.where(gap > 0, gap, np.inf)
     apart[1] *= -1
     common = np.sqrt(np.maximum(variance[0] - apart[0] ** 2, 0.0))
-    (u, u_weights), (v, v_weights) = _normal_rule(np.abs(apart).max()), _normal_rule(common.max())
+    u, u_weights = _normal_rule(np.abs(apart).max())
+    v, v_weights = _normal_rule(common.max())
     inside = np.hypot(u[:, None], v) < _REACH
     weights = np.outer(u_weights, v_weights)[inside]
     u, v = (nodes[inside] for nodes in np.broadcast_arrays(u[:, None], v))
@@ -124,7 +125,7 @@ def _summaries(
         ]
         return np.hstack(parts)
 
-    slopes = any(g.columns[1:] or not g.has_intercept for g in layout.groupings)
+    slopes = any(grouping.has_slopes for grouping in layout.groupings)
     table = np.clip(draws.summarise(quantity, level, "difference"), -1.0 * slopes, 1.0) + 0.0
     # Under separation a row's predictor may be merely where the search stopped.
     finite = draws.determined(lambda at: at.predictor(X, offset), "difference")
@@ -134,7 +135,7 @@ def _summaries(
 
 def _with_enclosing(groupings: Sequence[Grouping], chosen: Sequence[Grouping]) -> np.ndarray:
     """Mark the chosen groupings and those in which they are nested."""
-    return np.array([any(own.is_within(g) for own in chosen) for g in groupings], dtype=bool)
+    return np.array([any(own.is_within(outer) for own in chosen) for outer in groupings], bool)
 
 
 def of_average_rows(design: Design, draws: Draws, level: float) -> dict[str, np.ndarray]:
@@ -142,10 +143,8 @@ def of_average_rows(design: Design, draws: Draws, level: float) -> dict[str, np.
     groupings = draws.layout.groupings
     pair = np.zeros((2, 1), dtype=int)
     row = design.shares @ np.column_stack([design.X, design.offset, design.Z])
-    return {
-        g.name: _summaries(draws, row[None], pair, _with_enclosing(groupings, [g]), level)[0]
-        for g in groupings
-    }
+    shared = {grouping.name: _with_enclosing(groupings, [grouping]) for grouping in groupings}
+    return {name: _summaries(draws, row[None], pair, own, level)[0] for name, own in shared.items()}
 
 
 def _same_labels(data: pd.DataFrame, name: str, pairs: np.ndarray) -> np.ndarray | None:

@@ -107,6 +107,6 @@ def level_loglik(design: Design, draws: Draws, codes: np.ndarray) -> np.ndarray:
 
 def _loglik_of(design: Design, draws: Draws, rows: np.ndarray, own: list[int]) -> np.ndarray:
     pairs = zip(design.groupings, draws.effects or (), strict=False)
-    effects = tuple(values[:, np.unique(g.codes[rows])] for g, values in pairs)
+    effects = tuple(values[:, np.unique(grouping.codes[rows])] for grouping, values in pairs)
     light = replace(design, frame=design.frame[[]])
     return cluster_loglik(light.take(rows), draws.family, draws.thetas, effects or None, own)

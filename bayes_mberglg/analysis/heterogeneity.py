@@ -37,7 +37,8 @@ def median_gap(variance: np.ndarray, sigma: np.ndarray, lam: np.ndarray) -> np.n
         t = _FREQUENCIES
         sigma = (sigma / np.where(skewed, sd, 1))[skewed]
         lam = lam[skewed]
-        k, normal = lam[:, None] ** -2, 1 - 2 * glg.var(0.0, sigma, lam)[:, None]
+        k = lam[:, None] ** -2
+        normal = 1 - 2 * glg.var(0.0, sigma, lam)[:, None]
         of_b = special.loggamma(k + 1j * np.outer(sigma / lam, t)).real - special.gammaln(k)
         weights = np.exp(2 * of_b - normal * t**2 / 2) * 2 * _FREQUENCY_STEP / np.pi
         found = np.full(len(k), 0.55)
@@ -92,7 +93,7 @@ def heterogeneity(design: Design, draws: Draws, combined: bool, level: float) ->
         with np.errstate(over="ignore"):
             tables[f"median {link.ratio}"] = np.exp(limits(gap, median=True))
         notes.append("The ratio is between two groups with the same covariates, higher over lower.")
-    if any(g.columns[1:] or not g.has_intercept for g in groupings):
+    if any(grouping.has_slopes for grouping in groupings):
         notes.append("With slopes, a grouping's variance is its average over the fitted rows.")
     means = "A ratio is a posterior median, and other estimates are posterior means."
     notes.append(draws.if_means(means))

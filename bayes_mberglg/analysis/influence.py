@@ -112,7 +112,8 @@ def _by_refits(draws: NormalDraws, design: Design, levels: Levels, refits: int) 
     design = replace(design, frame=design.frame[[]])
     examples = levels.examples
     one_step = deletion.one_step(design, family, optimum, levels.codes)[examples]
-    exact, method = np.full(one_step.shape, np.nan), np.full(len(examples), "one-step", object)
+    exact = np.full(one_step.shape, np.nan)
+    method = np.full(len(examples), "one-step", object)
     ranked = np.argsort(-_distance(one_step, optimum.cov), kind="stable")
     others = len(levels.labels) > 1 or (levels.are_clusters and design.n_clusters > 1)
     for kind in ranked[: refits if others else 0]:

@@ -127,7 +127,8 @@ _Statistic = Callable[[tuple[int, ...], tuple[int, ...]], float]
 
 def _wald_statistic(terms: _Terms, draws: NormalDraws) -> _Statistic:
     """The difference between the Wald statistics of the two submodels against the fit."""
-    sizes, p = _sizes(terms.design), len(terms.design.terms)
+    sizes = _sizes(terms.design)
+    p = len(terms.design.terms)
     beta, root, unbounded = (
         a[..., :p] * sizes for a in (draws.centre[0], draws.root, draws.unbounded)
     )

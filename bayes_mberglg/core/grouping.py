@@ -27,17 +27,31 @@ class Grouping:
         return cls(name, codes, labels, (INTERCEPT,), np.ones((len(codes), 1)), ((0,),))
 
     @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of its levels and of each level's effects."""
+        return len(self.labels), len(self.columns)
+
+    @property
     def has_intercept(self) -> bool:
         """Whether the first column is the intercept."""
         return self.columns[0] == INTERCEPT
+
+    @property
+    def has_slopes(self) -> bool:
+        """Whether there is any column besides the intercept."""
+        return self.columns != (INTERCEPT,)
 
     def take(self, rows: np.ndarray) -> "Grouping":
         """The grouping of some rows, without the levels that none of them has."""
         used, codes = np.unique(self.codes[rows], return_inverse=True)
         return replace(self, codes=codes, labels=self.labels[used], Z=self.Z[rows])
 
-    def is_within(self, other: "Grouping") -> bool:
-        """Whether each level lies inside one level of the other grouping."""
+    def parents(self, other: "Grouping") -> np.ndarray:
+        """For each level, the position of a level of the other grouping that shares a row."""
         parents = np.empty(len(self.labels), dtype=np.int64)
         parents[self.codes] = other.codes
-        return bool((parents[self.codes] == other.codes).all())
+        return parents
+
+    def is_within(self, other: "Grouping") -> bool:
+        """Whether each level lies inside one level of the other grouping."""
+        return bool((self.parents(other)[self.codes] == other.codes).all())

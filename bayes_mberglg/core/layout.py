@@ -118,7 +118,8 @@ class Layout:
         first = self.first_entry
         lead = free.shape[:-1]
         b_params = free[..., p:first] @ self.family.to_sigma_lam.T[: first - p]
-        factors = tuple(np.zeros((*lead, *[len(g.columns)] * 2)) for g in self.groupings)
+        widths = [len(grouping.columns) for grouping in self.groupings]
+        factors = tuple(np.zeros((*lead, q, q)) for q in widths)
         for k, (index, i, j) in enumerate(self.entries, first):
             factors[index][..., i, j] = free[..., k]
         return Parameters(free[..., :p], b_params[..., 0], b_params[..., 1], factors)

@@ -109,7 +109,9 @@ def assemble(parsed: Formula, source: pd.DataFrame, options: DesignOptions) -> D
     learnt = learn(
         parsed, frame, functions, event=event, counting=counting, cluster=options.cluster
     )
-    encoder, groupings, terms = learnt.encoder, learnt.groupings, learnt.encoder.predictors.terms
+    encoder = learnt.encoder
+    groupings = learnt.groupings
+    terms = learnt.encoder.predictors.terms
     copies = given.get("frequencies")
     y, totals = encoder.outcome.events(
         learnt.table, given.get("trials"), copies if tallied else None

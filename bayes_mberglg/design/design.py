@@ -136,7 +136,7 @@ class Design:
     @cached_property
     def Z(self) -> np.ndarray:
         """The groupings' `Z` side by side, shape (n, Q)."""
-        return np.hstack([np.empty((len(self.y), 0)), *(g.Z for g in self.groupings)])
+        return np.hstack([np.empty((len(self.y), 0)), *(grouping.Z for grouping in self.groupings)])
 
     @property
     def columns(self) -> tuple[Column, ...]:

@@ -14,9 +14,8 @@ from .encoding.predictors import Predictors
 
 def about(encoder: Encoder) -> list[Diagnosis]:
     """Notes on labels that look alike, and on terms that R would read otherwise."""
-    groups = {
-        n: v.tolist() for g in encoder.groupers for n, v in g.levels.items() if v.dtype.kind == "O"
-    }
+    levels = [pair for grouper in encoder.groupers for pair in grouper.levels.items()]
+    groups = {name: values.tolist() for name, values in levels if values.dtype.kind == "O"}
     notes = [
         n for name, labels in (encoder.levels | groups).items() for n in _similar(name, labels)
     ]

@@ -40,7 +40,8 @@ def draw_at(
 
 def new_rows(design: Design, data: pd.DataFrame) -> Design:
     """A design for the complete rows of another table, with their own groups and no events."""
-    rows, trials = design.encode(data), design.new_trials(data)
+    rows = design.encode(data)
+    trials = design.new_trials(data)
     usable = rows.estimable & (trials[rows.kept] >= 0)
     kept = rows.kept.copy()
     kept[kept] = usable
@@ -69,7 +70,7 @@ def named_grouping(design: Design, name: str) -> Grouping:
 
 def repeated_grouping(design: Design) -> Grouping | None:
     """The cluster or, if that is an effect per row, the finest grouping that joins rows."""
-    joining = [g for g in design.groupings if len(g.labels) < len(design.y)]
+    joining = [grouping for grouping in design.groupings if len(grouping.labels) < len(design.y)]
     if not joining or joining[0] is design.groupings[0]:
         return design.groupings[0] if design.groupings else None
     return max(joining, key=lambda grouping: len(grouping.labels))
@@ -129,5 +130,7 @@ def _with_clusters(design: Design, source: np.ndarray) -> Design:
     rows = order[ranges(starts_of(sizes)[source], sizes[source])]
     whole = design.take(rows)
     codes = np.repeat(np.arange(len(source)), sizes[source])
-    groupings = tuple(replace(g, codes=codes, labels=g.labels[source]) for g in whole.groupings)
+    groupings = tuple(
+        replace(own, codes=codes, labels=own.labels[source]) for own in whole.groupings
+    )
     return replace(whole, groupings=groupings, weights=np.ones(len(source)))

@@ -97,7 +97,8 @@ def products_in_r(terms: Iterable[Term], factors: Collection[int]) -> list[Produ
     for term in terms:
         reduced = {i: i in factors and any(set(term) - {i} <= e for e in earlier) for i in term}
         if needs_constant and (own := [i for i in term if i in factors]):
-            reduced[min(own)], needs_constant = False, False
+            reduced[min(own)] = False
+            needs_constant = False
         products.append(tuple(reduced.items()))
         earlier.append(set(term))
     return products

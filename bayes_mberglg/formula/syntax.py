@@ -226,7 +226,8 @@ class _Parser:
         tree = ast.Call(function, [], [])
         while self.next != ")":
             if self.tokens[self.at + 1] == "=" and re.fullmatch(_NAME, self.next):
-                word, _ = self.take(), self.take()
+                word = self.take()
+                self.take()  # the equals sign
                 tree.keywords.append(ast.keyword(word.replace(".", "_"), self.expression()))
             else:
                 tree.args.append(self.expression())

@@ -44,7 +44,8 @@ def positions(new: Iterable[Any], known: Iterable[Any]) -> np.ndarray:
     if (found < 0).any():
         spelt = {(_bare(value), isinstance(value, str)): i for value, i in exact.items()}
         for j in np.flatnonzero(found < 0):
-            text, is_text = _bare(new[j]), isinstance(new[j], str)
+            text = _bare(new[j])
+            is_text = isinstance(new[j], str)
             found[j] = spelt.get(
                 (text, not is_text), -1 if is_text else spelt.get((text, False), -1)
             )

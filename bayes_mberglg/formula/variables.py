@@ -194,7 +194,8 @@ class Variable:
         if check:
             self.check_row_by_row(table, value)
         self.reads = tuple(name for name in self.expression.names if name in table.columns)
-        declared, plain_text = None, False
+        declared = None
+        plain_text = False
         if isinstance(value, Categorical):
             value, self.contrasts, declared = value.data, value.contrasts, value.levels
         elif value.ndim == 2 or value.dtype.kind not in "OSTU":

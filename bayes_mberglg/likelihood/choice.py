@@ -44,7 +44,7 @@ def _multilevel(design: Design, layout: Layout) -> Likelihood:
     chain = nesting(groupings)
     if chain is not None and layout.family.integration == "exact":
         dimensions = sum(widths) - groupings[chain[0]].has_intercept
-        plain = all(grouping.columns == ("Intercept",) for grouping in groupings)
+        plain = not any(grouping.has_slopes for grouping in groupings)
         promised = plain or sum(widths) <= 2 or (len(widths) == 1 and widths[0] <= 3)
         affordable = promised or len(design.y) <= _MOST_PRACTICAL_ROWS.get(dimensions, np.inf)
         if dimensions <= _MOST_DIMENSIONS and affordable:
@@ -58,7 +58,7 @@ def _multilevel(design: Design, layout: Layout) -> Likelihood:
 
 def _can_merge(layout: Layout, inner: int) -> bool:
     """Whether like clusters in one place are independent given the outer coordinates."""
-    return len(layout.groupings) == 1 or layout.groupings[inner].columns == ("Intercept",)
+    return len(layout.groupings) == 1 or not layout.groupings[inner].has_slopes
 
 
 def inner_grouping(layout: Layout) -> int:
@@ -75,7 +75,7 @@ def check_size(layout: Layout, inner: int) -> None:
     order = elimination_order(layout.groupings, inner)
     nested = [groupings[a].is_within(groupings[b]) for a, b in pairwise(order)]
     crossed = [groupings[index] for index in order[[*nested, False].index(False) + 1 :]]
-    if sum(len(g.labels) * len(g.columns) for g in crossed) <= limits.MAX_CROSSED_EFFECTS:
+    if sum(np.prod(grouping.shape) for grouping in crossed) <= limits.MAX_CROSSED_EFFECTS:
         return
     block = blocks_of(groupings)
     sizes = np.zeros(block.max() + 1)
@@ -83,7 +83,7 @@ def check_size(layout: Layout, inner: int) -> None:
         first = np.unique(grouping.codes, return_index=True)[1]
         sizes += len(grouping.columns) * np.bincount(block[first], minlength=len(sizes))
     if sizes.max() > limits.MAX_CROSSED_EFFECTS:
-        listed = ", ".join(f"{g.name!r} has {len(g.labels):,} levels" for g in crossed)
+        listed = ", ".join(f"{each.name!r} has {len(each.labels):,} levels" for each in crossed)
         raise DataError(
             f"The groupings that are crossed with {groupings[inner].name!r} have "
             f"{int(sizes.max()):,} effects that are linked through the data ({listed}), and the "

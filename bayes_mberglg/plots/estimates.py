@@ -53,7 +53,8 @@ def random_effects(
     what = "Random intercept" if shown == INTERCEPT else f"Random slope of {shown}"
     what += f" (1 of {len(terms)} effects)" * (term is None and len(terms) > 1)
     what += f" and {100 * level:g}% interval"
-    table, places = table.sort_values("estimate", kind="stable"), np.arange(len(table))
+    table = table.sort_values("estimate", kind="stable")
+    places = np.arange(len(table))
     if len(table) <= style.MOST_NAMED:
         ax = forests.named_rows(ax, list(table.index[::-1]), what, grouping.name)
         forests.intervals(ax, places, table[::-1], Look())

@@ -162,7 +162,8 @@ def _draw_rates(
     joined: bool,
 ) -> tuple[Line2D, Line2D]:
     """One series, with bars `width` points wide, moved `shift` points to the right."""
-    (observed, fitted, low, high), (colour, marker, dash) = table, look
+    observed, fitted, low, high = table
+    colour, marker, dash = look
     moved = ax.transData + ScaledTranslation(shift / 72, 0, ax.figure.dpi_scale_trans)
     shared: dict[str, Any] = {"color": colour, "transform": moved}
     ax.update_datalim(np.column_stack([np.tile(at, len(table)), table.ravel()]))

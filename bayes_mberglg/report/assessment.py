@@ -68,7 +68,9 @@ def _with_totals(design: Design) -> list[str | None]:
     """The groupings that join rows, or else None for rows that hold several outcomes each."""
     if design.follow_up:
         return []
-    names: list[str | None] = [g.name for g in design.groupings if len(g.labels) < len(design.y)]
+    names: list[str | None] = [
+        grouping.name for grouping in design.groupings if len(grouping.labels) < len(design.y)
+    ]
     return names or [None] * bool(design.trials.max() > 1)
 
 

@@ -71,7 +71,8 @@ def _as_slopes(cells: Grouping, large: Layout) -> Grouping:
 
 
 def _restated(small: Layout, large: Layout) -> Layout:
-    return replace(small, groupings=tuple(_as_slopes(g, large) for g in small.groupings))
+    groupings = tuple(_as_slopes(grouping, large) for grouping in small.groupings)
+    return replace(small, groupings=groupings)
 
 
 def zero_variances(small: Layout, large: Layout) -> int | None:
@@ -83,7 +84,7 @@ def zero_variances(small: Layout, large: Layout) -> int | None:
         return None
     lost = 0
     for outer in large.groupings:
-        own = [g.Z for g in restated.groupings if _same_groups(g, outer)]
+        own = [grouping.Z for grouping in restated.groupings if _same_groups(grouping, outer)]
         lost += len(outer.columns) - min(sum(Z.shape[1] for Z in own), len(outer.columns))
     return lost
 

@@ -132,7 +132,8 @@ def calibrate(
     design, family = model.design, model.family
     seed = root_seed(random_seed)
     check_count("replications", replications, 20)
-    layout, resolved = Layout.of(design, family), resolve(design, family, priors)
+    layout = Layout.of(design, family)
+    resolved = resolve(design, family, priors)
     options = checked(
         {"draws": _KEPT * _THIN, "chains": 1, "target_accept": target_accept, "progressbar": False}
     )
@@ -214,7 +215,8 @@ def _simulator(
 
     def simulate(rng: np.random.Generator) -> tuple[np.ndarray, _Effects, np.ndarray]:
         one = prior.isel(draw=[next(numbers)])
-        (theta,), effects = posterior.read_thetas(layout, one), posterior.read_effects(layout, one)
+        (theta,) = posterior.read_thetas(layout, one)
+        effects = posterior.read_effects(layout, one)
         if effects is None:
             return theta, None, draw_outcomes(rng, design, family, theta)
         at = layout.unpack(theta)
@@ -228,7 +230,8 @@ def _simulator(
 
 def _predictor(design: Design, beta: np.ndarray, effects: list[np.ndarray]) -> np.ndarray:
     pairs = zip(design.groupings, effects, strict=True)
-    return design.X @ beta + design.offset + sum((g.Z * u[g.codes]).sum(axis=1) for g, u in pairs)
+    random = sum((grouping.Z * u[grouping.codes]).sum(axis=1) for grouping, u in pairs)
+    return design.X @ beta + design.offset + random
 
 
 def _log_likelihoods(
@@ -237,7 +240,8 @@ def _log_likelihoods(
     """At each θ, given the normal effects and with b integrated out."""
     if effects is None:
         return OneIntercept(layout.family, design.packed).by_cluster(thetas).sum(axis=1)
-    order, starts = np.argsort(design.cluster), starts_of(np.bincount(design.cluster))
+    order = np.argsort(design.cluster)
+    starts = starts_of(np.bincount(design.cluster))
     ones = design.y[order]
     zeros = (design.trials - design.y)[order]
     every = layout.unpack(thetas)

@@ -46,7 +46,8 @@ class Cell:
         family, theta = self.truth
         arrays = design.X, design.offset, design.trials, design.cluster, design.y
         layout = Layout.of(design, self.fitted)
-        others = [a for g in design.groupings for a in (g.codes, g.Z) if layout.is_multilevel]
+        groupings = design.groupings if layout.is_multilevel else ()
+        others = [array for grouping in groupings for array in (grouping.codes, grouping.Z)]
         digest = hashlib.sha256(b"".join(a.astype("<f4").tobytes() for a in (*arrays, *others)))
         return {
             "name": self.name,

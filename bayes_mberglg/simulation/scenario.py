@@ -134,7 +134,8 @@ class Scenario:
         self._check_columns()
 
     def _check_params(self) -> None:
-        of_intercept, _ = self._family.intercept_names, self._fitted
+        of_intercept = self._family.intercept_names
+        _ = self._fitted  # which checks the options of the fit
         for name, value in self.params.items():
             if not (isinstance(name, str) and isinstance(value, Real) and isfinite(value)):
                 raise DataError(f"params needs a finite number for {name!r}, not {value!r}.")
@@ -244,8 +245,8 @@ class Scenario:
         outline = self._outline(fitted=True)
         terms = tuple(map(_in_formula, outline.terms))
         groupings = [
-            replace(g, name=_in_formula(g.name), columns=tuple(map(_in_formula, g.columns)))
-            for g in outline.groupings
+            replace(own, name=_in_formula(own.name), columns=tuple(map(_in_formula, own.columns)))
+            for own in outline.groupings
         ]
         return Design.from_arrays(outline.X, outline.y, None, terms, groupings=groupings).formula
 

@@ -62,7 +62,7 @@ def write_design(writer: Writer, design: Design) -> Spec:
         "arrays": {name: writer.array(getattr(design, name), name) for name in _ARRAYS},
         "terms": design.terms,
         "tallied": design.tallied,
-        "groupings": [_write_grouping(writer, g, j) for j, g in enumerate(design.groupings)],
+        "groupings": [_write_grouping(writer, own, j) for j, own in enumerate(design.groupings)],
         "full_index": saved_tables.write_index(writer, design.full_index),
         "frame": frame,
         "notes": write_diagnoses(design.notes),

@@ -80,12 +80,11 @@ def _builders(source: Replicator) -> dict[str, Callable[[], Discrepancy | None]]
         found = {"switches": partial(within.switches, source)}
     if design.tallied:  # rows that are grouped by outcome have no order and no binomial counts
         found = {k: v for k, v in found.items() if k not in ("switches", "overdispersion")}
-    for g in () if source.time_to_event else design.groupings[1:]:
-        what = f"levels of {g.name}"
-        found[f"spread of totals by {g.name}"] = partial(
-            discrepancies.spread, source, g.codes, what, ""
-        )
-        found[f"outlying total by {g.name}"] = partial(discrepancies.outlying_level, source, g)
+    for grouping in () if source.time_to_event else design.groupings[1:]:
+        name = grouping.name
+        spread = partial(discrepancies.spread, source, grouping.codes, f"levels of {name}", "")
+        found[f"spread of totals by {name}"] = spread
+        found[f"outlying total by {name}"] = partial(discrepancies.outlying_level, source, grouping)
     return found
 
 
@@ -158,7 +157,8 @@ def _event_rows(
     rng: np.random.Generator,
 ) -> list[_Row]:
     """The checks against new event times. A rate is judged by its distance from the expected."""
-    (shapes, scores), (groupings, correlations) = own.scores(), own.likeness()
+    shapes, scores = own.scores()
+    groupings, correlations = own.likeness()
     # Rates by period cannot fail under a free baseline, and would only weaken the other checks.
     if not (by or shapes or groupings) or any(r.name.endswith(" of the hazard") for r in shapes):
         by = [*by, own.schedule.follow_up.timeline.period]
@@ -313,9 +313,8 @@ def check(
     """The table behind `Fit.check`."""
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
-    rows = (_time_to_event_rows if source.time_to_event else _rows)(
-        source, by, replications, alpha, rng
-    )
+    build = _time_to_event_rows if source.time_to_event else _rows
+    rows = build(source, by, replications, alpha, rng)
 
     table = pd.DataFrame(rows).set_index("check")
     if source.unit is not None:

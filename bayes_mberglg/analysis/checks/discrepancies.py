@@ -76,11 +76,11 @@ def _deviation(
 
 def _within_parents(source: Replicator, grouping: Grouping, scale: np.ndarray) -> Statistic:
     """Remove from the levels' scores what a slope of the grouping around them would explain."""
-    outer = [g for g in source.design.groupings if g is not grouping and grouping.is_within(g)]
+    others = [other for other in source.design.groupings if other is not grouping]
+    outer = [other for other in others if grouping.is_within(other)]
     if not outer:
         return np.asarray
-    parent = np.empty(len(grouping.labels), dtype=np.int64)
-    parent[grouping.codes] = max(outer, key=lambda g: len(g.labels)).codes
+    parent = grouping.parents(max(outer, key=lambda other: len(other.labels)))
     unit = scale / np.sqrt(np.maximum(np.bincount(parent, scale**2), 1e-300))[parent]
     return lambda scores: scores - unit * np.bincount(parent, unit * scores)[parent]
 

@@ -7,6 +7,7 @@ hazard for that subject and period. If the model is right they have mean 0, what
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -86,14 +87,8 @@ class EventChecks:
         remedy = f"try C({line.period}) or a spline in it"
         frailty = "" if self.draws.layout.groupings else ", or a frailty"
         falls = f"the hazard falls faster than the model says: {remedy}{frailty}"
-        yield (
-            Reading(
-                "trend of the hazard",
-                falls,
-                f"the hazard rises faster than the model says: {remedy}",
-            ),
-            time,
-        )
+        rises = f"the hazard rises faster than the model says: {remedy}"
+        yield Reading("trend of the hazard", falls, rises), time
         bend = f"the hazard is {{}} in mid follow-up than the model says: {remedy}"
         yield Reading("bend of the hazard", bend.format("higher"), bend.format("lower")), time**2
         plain = [
@@ -110,21 +105,19 @@ class EventChecks:
 
     def scores(self) -> tuple[list[Reading], Callable[[Exits], np.ndarray]]:
         """Standardised scores for the missing terms, less what the fitted terms could absorb."""
-        X, rows = self.schedule.design.X, self._at_risk
+        X = self.schedule.design.X
+        rows = self._at_risk
         root = np.sqrt(self._hazard * (1 - self._hazard))[rows]
         scaled = X / np.maximum(np.linalg.norm(X[rows], axis=0), 1e-300)
         readings, shapes = zip(*self._shapes(), strict=True)
         wanted = np.column_stack(shapes)
-        fitted = np.linalg.lstsq(scaled[rows] * root[:, None], wanted[rows] * root[:, None], 1e-9)[
-            0
-        ]
+        weighted = scaled[rows] * root[:, None]
+        fitted = np.linalg.lstsq(weighted, wanted[rows] * root[:, None], 1e-9)[0]
         left = wanted - scaled @ fitted
         size, whole = (np.linalg.norm(w[rows] * root[:, None], axis=0) for w in (left, wanted))
         kept = size > 1e-4 * whole
         sums = self._sums(left[:, kept] / size[kept])
-        return [r for r, k in zip(readings, kept, strict=True) if k], lambda e: np.subtract(
-            *sums(e)
-        )
+        return list(compress(readings, kept)), lambda exits: np.subtract(*sums(exits))
 
     def _sharing(self) -> Iterator[tuple[str, np.ndarray, str]]:
         """Groups of subjects: the formula's and, without random effects, any that look like IDs."""
@@ -164,26 +157,18 @@ class EventChecks:
             sizes = np.bincount(codes)
             if (sizes > 1).sum() > 2:
                 text = f"subjects with the same {name} are {{}} alike than the model says"
-                readings.append(
-                    Reading(
-                        f"correlation within {name}",
-                        text.format("less"),
-                        text.format("more") + remedy,
-                    )
-                )
+                less, more = text.format("less"), text.format("more") + remedy
+                readings.append(Reading(f"correlation within {name}", less, more))
                 found.append((codes, 1 / np.maximum(sizes - 1, 1), sizes[sizes > 1].sum()))
 
         def correlations(exits: Exits) -> np.ndarray:
             residual = exits[1] - self._cumulative[self.schedule.starts[:-1] + exits[0]]
             residual = (residual - residual.mean()) / max(residual.std(), 1e-12)
-            return np.array(
-                [
-                    (np.bincount(codes, residual) ** 2 - np.bincount(codes, residual**2))
-                    @ weight
-                    / count
-                    for codes, weight, count in found
-                ]
-            )
+            out = np.empty(len(found))
+            for k, (codes, weight, count) in enumerate(found):
+                products = np.bincount(codes, residual) ** 2 - np.bincount(codes, residual**2)
+                out[k] = products @ weight / count
+            return out
 
         return readings, correlations
 

@@ -72,7 +72,8 @@ def _without_constant(loadings: np.ndarray) -> tuple[float, np.ndarray]:
     tiny = 1e-8 * sizes[0]
     common = 0.0
     left, sizes = left[:, sizes > tiny], sizes[sizes > tiny]
-    rest, mix = left * sizes, left.sum(axis=0) / sizes
+    rest = left * sizes
+    mix = left.sum(axis=0) / sizes
     if np.abs(rest @ mix - 1).max() < 1e-8:
         common = 1 / float(np.linalg.norm(mix))
         left, sizes, _ = np.linalg.svd(rest - common**2 * mix, full_matrices=False)

@@ -64,7 +64,7 @@ def _candidates(source: Replicator) -> Iterator[_Cells]:
         cells = _Cells(name, unit, level, values.to_numpy(float) if is_number else None)
         used, codes = np.unique(cells.codes, return_inverse=True)
         own = Grouping.intercepts(name, codes, pd.RangeIndex(len(used)))
-        modelled = source.draws.layout.groupings and any(g.is_within(own) for g in design.groupings)
+        modelled = any(grouping.is_within(own) for grouping in source.groupings)
         if not modelled and np.median(np.bincount(codes, design.trials)) >= _FEWEST_OUTCOMES:
             yield cells
 
@@ -95,7 +95,8 @@ def _spread(source: Replicator, cells: _Cells) -> Discrepancy | None:
 
     if free <= 0:
         return None
-    unit, name = cells.unit.name, cells.name
+    unit = cells.unit.name
+    name = cells.name
     term = f"(1 | {unit}:{in_formula(name)})"
     if used.sum() == len(trials) and not source.design.tallied:  # each cell is one row of counts
         reading = f"overdispersion: try a row-level effect, such as {term}"

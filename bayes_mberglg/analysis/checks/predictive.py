@@ -51,7 +51,8 @@ def _add_event_times(idata: Any, design: Design, draws: Draws, rng: np.random.Ge
     assert whole.follow_up is not None
     ends = whole.follow_up.timeline.ends
     name = observed_name(design)
-    cluster, (seen, had_event) = whole.cluster[whole.follow_up.last], planned.observed
+    cluster = whole.cluster[whole.follow_up.last]
+    seen, had_event = planned.observed
     events = np.empty((len(draws.thetas), len(seen)), np.int32)
     times = np.empty(events.shape, np.float32)
     totals = np.empty((len(events), len(whole.weights)), np.int32)

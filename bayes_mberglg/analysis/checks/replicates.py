@@ -10,6 +10,7 @@ import pandas as pd
 from ..._util.seeds import generator
 from ...core import glg
 from ...core.family import Family
+from ...core.layout import Layout
 from ...core.packed import distinct_rows, starts_of
 from ...core.parameters import Parameters
 from ...design.design import Design
@@ -50,6 +51,7 @@ class Replicator:
         unit = repeated_grouping(whole)
         self.design = whole.take(rows)
         self.order = order
+        self.groupings = Layout.of(self.design, draws.family).groupings  # those with effects
         # The grouping whose rows follow one another, and all the rows in that sequence.
         self.unit = repeated_grouping(self.design)
         self.sequence = np.argsort(rows)[row_order(whole, order, unit.codes if unit else None)]

@@ -46,7 +46,7 @@ def dispersion(source: Replicator) -> Discrepancy | None:
     if unit is None or design.trials.max() == 1 or not (free := len(design.y) - len(unit.labels)):
         return None
     residuals = _pearson(source, unit.codes)
-    has_effect = any(len(g.labels) == len(design.y) for g in source.draws.layout.groupings)
+    has_effect = any(len(grouping.labels) == len(design.y) for grouping in source.groupings)
     reading = "overdispersion: " + (
         "more than the row-level effect allows" if has_effect else ROW_EFFECT
     )
@@ -103,9 +103,8 @@ def _serial_remedy(source: Replicator, unit: Grouping, pairs: tuple[np.ndarray, 
     times = [name for name in names if _runs_one_way(design.frame[name], pairs)]
     if not times:
         return f"a slope in time, as in (1 + time | {unit.name})"
-    if source.draws.layout.groupings and any(
-        t in c for t in times for c in unit.columns[unit.has_intercept :]
-    ):
+    slopes = unit.columns[unit.has_intercept :]
+    if source.groupings and any(time in slope for time in times for slope in slopes):
         return "the previous outcome as a covariate"
     time = times[0] if times[0].isidentifier() else f"`{times[0]}`"
     return f"(1 + {time} | {unit.name})"

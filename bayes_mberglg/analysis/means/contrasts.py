@@ -207,7 +207,9 @@ def effects(
     if values is not None and (len(variables) != 1 or len(values) < 2):
         raise ValueError("values= needs one variable, and a reference value followed by others.")
 
-    records, unknown, rounded = [], [], ""
+    records = []
+    unknown = []
+    rounded = ""
     for name in variables:
         compared = settings.default_values(design, name) if values is None else list(values)
         if len(compared) < 2:

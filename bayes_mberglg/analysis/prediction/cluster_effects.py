@@ -24,7 +24,8 @@ def _limits(values: np.ndarray, weights: np.ndarray | None, level: float) -> np.
         return summarise(values, None, level)[:, 1:]
     order = np.argsort(values.T, axis=1)
     ordered, masses = (np.take_along_axis(a.T, order, axis=1) for a in (values, weights))
-    tails, middles = np.array([1 - level, 1 + level]) / 2, np.cumsum(masses, axis=1) - masses / 2
+    tails = np.array([1 - level, 1 + level]) / 2
+    middles = np.cumsum(masses, axis=1) - masses / 2
     return np.array([np.interp(tails, *own) for own in zip(middles, ordered, strict=True)])
 
 
@@ -104,7 +105,7 @@ def random_effects(design: Design, draws: Draws, group: str | None, level: float
     else:
         tables = _tables(design, draws, design.groupings.index(grouping), level)
     index = grouping.labels.rename(grouping.name)
-    if grouping.columns != ("Intercept",):
+    if grouping.has_slopes:
         index = pd.MultiIndex.from_product([index, grouping.columns], names=[grouping.name, "term"])
     values = np.stack(tables, axis=1).reshape(-1, 4)
     return pd.DataFrame(values, index=index, columns=["estimate", "sd", "lower", "upper"])

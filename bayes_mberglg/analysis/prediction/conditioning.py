@@ -71,7 +71,8 @@ def intercepts(given: EffectDraws, probabilities: np.ndarray) -> Iterator[tuple[
     its values do not depend on the others. A single draw's are exact, and those of many are
     interpolated, which errs by less than the draws' own noise.
     """
-    link, parameters = given.data.layout.family.link.code, given.parameters
+    link = given.data.layout.family.link.code
+    parameters = given.parameters
     effects = from_panels.effects if len(given) == 1 else quantiles.effects
     cluster, row = 0, 0
     for part in chunks(given.data.packed, 2_000):

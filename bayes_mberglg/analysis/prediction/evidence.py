@@ -58,16 +58,17 @@ def _with_history(
     """The fitted rows of other clusters, then the history. The labels become the codes."""
     history = as_pandas(history)
     _check_history(design, history)
-    rows, (y, trials) = design.encode(history), design.outcomes(history)
+    rows = design.encode(history)
+    y, trials = design.outcomes(history)
     past, codes = _shared_codes(design, history, data, codes)
     seen = ~np.isnan(y)
     usable = rows.kept & (past >= 0).all(axis=1)
     usable[rows.kept] &= rows.estimable
     if (seen & ~usable).any():
+        names = quoted(grouping.name for grouping in design.groupings)
         raise DataError(
             f"Rows {quoted(history.index[seen & ~usable])} of history have an outcome but lack a "
-            f"covariate or a label for {quoted(g.name for g in design.groupings)}, or are not "
-            "estimable. Fill them in, or drop them."
+            f"covariate or a label for {names}, or are not estimable. Fill them in, or drop them."
         )
     shared = (np.isin(codes[:, index], own[own >= 0]).any() for index, own in enumerate(past.T))
     if len(history) and len(data) and not any(shared):
@@ -107,9 +108,7 @@ def _with_parents(known: Design, codes: np.ndarray, unlabelled: np.ndarray) -> n
     for (i, inner), (j, outer) in permutations(enumerate(known.groupings), 2):
         places = inner.labels.get_indexer(codes[:, i])
         if (rows := unlabelled[:, j] & (places >= 0)).any() and inner.is_within(outer):
-            parents = np.empty(len(inner.labels), dtype=np.int64)
-            parents[inner.codes] = outer.labels[outer.codes]
-            codes[rows, j] = parents[places[rows]]
+            codes[rows, j] = outer.labels[inner.parents(outer)[places[rows]]]
     return codes
 
 
@@ -117,7 +116,7 @@ def gather(design: Design, draws: Draws, data: pd.DataFrame | None, history: Any
     """The evidence on each row of `data`, or by default on each fitted row."""
     own = np.column_stack([grouping.codes for grouping in design.groupings])
     codes = own if data is None else design.group_codes(data)
-    numbered = (replace(g, labels=pd.RangeIndex(len(g.labels))) for g in design.groupings)
+    numbered = (replace(each, labels=pd.RangeIndex(len(each.labels))) for each in design.groupings)
     known: Design | None = replace(design, groupings=tuple(numbered))
     if history is not None:
         known, codes = _with_history(design, history, design.frame if data is None else data, codes)

@@ -127,7 +127,8 @@ def _by_ratio(given: EffectDraws, rows: NewRows) -> np.ndarray:
     sizes = np.r_[sizes, sizes[place] + 1]
     ones = np.r_[packed.ones[past], np.ones(len(owner))][layout]
     zeros = np.r_[packed.zeros[past], np.zeros(len(owner))][layout]
-    Z, codes = np.hstack([Z[past] for Z in data.Z]), np.column_stack([c[past] for c in data.codes])
+    Z = np.hstack([Z[past] for Z in data.Z])
+    codes = np.column_stack([c[past] for c in data.codes])
     fitted = NewRows(packed.X[past], packed.offset[past], Z, codes)
     eta = np.hstack([_predictor(given, part)[0] for part in (fitted, rows)])
 

@@ -62,7 +62,8 @@ def predict(
         (design, design.full_index) if data is None else (design.encode(data), data.index)
     )
     rows = NewRows(source.X, source.offset, source.Z, np.full((len(source.X), 1), -1))
-    values, informed = np.empty((len(rows.X), 3)), np.zeros(len(rows.X), dtype=bool)
+    values = np.empty((len(rows.X), 3))
+    informed = np.zeros(len(rows.X), dtype=bool)
     if kind == "cluster" and draws.layout.groupings:
         found = evidence.gather(design, draws, data, history)
         rows = rows._replace(codes=found.codes if data is None else found.codes[source.kept])

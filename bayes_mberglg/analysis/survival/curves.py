@@ -77,7 +77,8 @@ def _through(design: Design, line: Timeline, asked: pd.Index) -> Timeline:
         skipped = fitted[: places[-1]].difference(asked)
     elif asked.dtype.kind in "iuf" and fitted.dtype.kind in "iuf":
         asked = asked.sort_values()
-        places, skipped = fitted.get_indexer(asked), fitted[fitted < asked[-1]].difference(asked)
+        places = fitted.get_indexer(asked)
+        skipped = fitted[fitted < asked[-1]].difference(asked)
     else:
         raise DataError(f"The fit has no {line.period!r} of {quoted(asked[places < 0])}.")
     if len(skipped) and line.period in design.frame:

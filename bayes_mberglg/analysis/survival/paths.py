@@ -45,7 +45,7 @@ class Paths:
                 f"Rows {quoted(frame.index[~found.kept].unique())} have missing values. A "
                 "survival curve needs every period, so fill them in."
             )
-        levels = tuple(_levels(g.name, line, frame, rows) for g in draws.layout.groupings)
+        levels = tuple(_levels(each.name, line, frame, rows) for each in draws.layout.groupings)
         arrays = found.X[rows], found.offset[rows], found.Z[rows]
         return cls(*arrays, levels, found.estimable[rows]).settled(design, draws)
 
@@ -191,7 +191,8 @@ def sample_paths(
     """The distinct paths of the fitted subjects with some columns set, and their shares."""
     line, last = follow_up.timeline, follow_up.last
     used = [name for name in design.frame.columns if name in model_columns(design)]
-    frame, weights = design.frame[used], design.weights[design.cluster[last]]
+    frame = design.frame[used]
+    weights = design.weights[design.cluster[last]]
     if any(name not in setting for name in line.varying):
         check_size(design, len(last) * count)
         rows = np.full((len(last), max(count, len(line.ends))), -1)

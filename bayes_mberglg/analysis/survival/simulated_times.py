@@ -27,7 +27,8 @@ def event_times(
     size = check_count("size", size)
     if design.follow_up is None:
         raise DataError("These are not time-to-event data. Use simulate().")
-    line, note = design.follow_up.timeline, ASSUMPTION
+    line = design.follow_up.timeline
+    note = ASSUMPTION
     if data is None:
         planned = schedule(design, "Simulating", _OWN_PATHS)
         labels = planned.design.index[planned.starts[:-1]]

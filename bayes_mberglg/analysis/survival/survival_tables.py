@@ -74,7 +74,8 @@ class Curves:
         """For each time, its weights on survival at time 0 and at each period's end."""
         steps = steps_at(self.line, times) + 1
         knots = np.append(0.0, self.line.ends)
-        weights, rows = np.zeros((len(steps), len(knots))), np.arange(len(steps))
+        weights = np.zeros((len(steps), len(knots)))
+        rows = np.arange(len(steps))
         following = np.minimum(steps + 1, len(knots) - 1)
         span = np.where(following > steps, knots[following] - knots[steps], np.inf)
         share = self.interpolate * ((np.ravel(times) - knots[steps]) / span).clip(0, 1)

@@ -57,7 +57,8 @@ class Encoder:
     @property
     def all_predictors(self) -> list[Predictors]:
         """The fixed terms, then the effects of each random term."""
-        return [self.predictors, *(effect for g in self.groupers for effect in g.effects)]
+        effects = [effect for grouper in self.groupers for effect in grouper.effects]
+        return [self.predictors, *effects]
 
     @property
     def variables(self) -> list[Variable]:
@@ -88,9 +89,11 @@ class Encoder:
                     raise DataError(f"The model has {variable.label}. {error}") from None
         names = self.covariates + self.predictors.offset_columns
         table, kept = self._complete_rows(frame, self.variables, names, self.types)
-        Z = np.hstack([np.empty((len(table.index), 0)), *(g.Z(table) for g in self.groupers)])
+        parts = [grouper.Z(table) for grouper in self.groupers]
+        Z = np.hstack([np.empty((len(table.index), 0)), *parts])
         full, offset = self.predictors.apply(table)
-        X, estimable = self.aliasing.reduce(full), self.aliasing.is_estimable(full)
+        X = self.aliasing.reduce(full)
+        estimable = self.aliasing.is_estimable(full)
         return EncodedRows(X, offset, table.index, kept, Z, estimable, full)
 
     def outcomes(self, data: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -151,12 +154,12 @@ class Encoder:
         Labels that could not be used are pointed out, since the rows then count as new groups'.
         """
         frame = self._frame(data)
-        names = list(dict.fromkeys(name for g in self.groupers for name in g.levels))
+        names = list(dict.fromkeys(name for grouper in self.groupers for name in grouper.levels))
         absent = [name for name in names if not columns.is_present(frame, name)]
-        complete = [g for g in self.groupers if not g.levels.keys() & absent]
-        used = {*absent, *self.covariates, *(name for g in complete for name in g.levels)}
+        complete = [grouper for grouper in self.groupers if not grouper.levels.keys() & absent]
+        used = {*absent, *self.covariates}.union(*(grouper.levels for grouper in complete))
         if unused := [name for name in names if name not in used]:
-            grouper = next(g for g in self.groupers if unused[0] in g.levels)
+            grouper = next(each for each in self.groupers if unused[0] in each.levels)
             raise DataError(
                 f"The data have {unused[0]!r} but no column "
                 f"{quoted(name for name in grouper.levels if name in absent)}, and the groups of "
@@ -173,12 +176,16 @@ class Encoder:
             else columns.is_missing(columns.column(frame, name))
             for name in names
         }
-        return np.column_stack([np.any([lacking[n] for n in g.levels], 0) for g in self.groupers])
+        return np.column_stack(
+            [np.any([lacking[n] for n in grouper.levels], 0) for grouper in self.groupers]
+        )
 
     def new_groupings(self, data: Any, kept: np.ndarray) -> tuple[Grouping, ...]:
         """The groupings of some complete rows, by their own labels."""
         frame = self._frame(data)[kept]
-        slopes = (n for g in self.groupers for effect in g.effects for n in effect.covariates)
+        slopes = (
+            n for grouper in self.groupers for effect in grouper.effects for n in effect.covariates
+        )
         table = PlainTable.read(frame, slopes, self.types, self.formula.legacy)
         return tuple(grouper.grouping(frame, grouper.Z(table)) for grouper in self.groupers)
 

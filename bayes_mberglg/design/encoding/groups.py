@@ -125,18 +125,20 @@ def _check_effects(names: list[str], group: str) -> None:
 
 def choose_cluster(groupings: Sequence[Grouping], cluster: Any) -> int:
     """The position of the cluster: the one named, or that with an intercept and most levels."""
-    eligible = [g for g in groupings if g.has_intercept] or list(groupings)
+    eligible = [grouping for grouping in groupings if grouping.has_intercept] or list(groupings)
     if cluster is None:
-        return groupings.index(max(eligible, key=lambda g: len(g.labels))) if groupings else 0
+        largest = max(eligible, key=lambda grouping: len(grouping.labels), default=None)
+        return 0 if largest is None else groupings.index(largest)
     parts = sorted(part.strip(" `") for part in str(cluster).split(":"))
-    same = [g for g in groupings if g.name == cluster or sorted(g.name.split(":")) == parts]
+    same = [one for one in groupings if one.name == cluster or sorted(one.name.split(":")) == parts]
+    choices = quoted(grouping.name for grouping in eligible)
     if not same:
-        known = f"Choose among {quoted(g.name for g in eligible)}." if eligible else "It has none."
+        known = f"Choose among {choices}." if eligible else "It has none."
         raise DataError(f"cluster={cluster!r} is not a grouping of the formula. {known}")
     if same[0] not in eligible:
         raise DataError(
             f"cluster={cluster!r} has no random intercept to follow random_effect. Give it one, "
-            f"or choose among {quoted(g.name for g in eligible)}."
+            f"or choose among {choices}."
         )
     return groupings.index(same[0])
 

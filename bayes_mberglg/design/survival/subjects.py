@@ -126,7 +126,8 @@ def declare(design: Design, subject: Any, periods: Periods) -> Design:
             "subject= and period= declare one yes/no row per subject and period, so leave out "
             "trials= and frequencies=. With one row per subject, Surv() takes frequencies=."
         )
-    names = [subject] if isinstance(subject, str) else list(() if subject is None else subject)
+    subject = () if subject is None else subject
+    names = [subject] if isinstance(subject, str) else list(subject)
     for name in (*names, periods.name):
         if (missing := columns.is_missing(columns.column(frame, name))).any():
             raise DataError(
@@ -252,7 +253,7 @@ def find_subjects(
     design: Design, step: np.ndarray, periods: Periods, gaps: bool = True
 ) -> np.ndarray | None:
     """Subjects whose rows end at their event, or None if there are no such subjects."""
-    groups = [g.codes for g in design.groupings if periods.name not in g.name.split(":")]
+    groups = [each.codes for each in design.groupings if periods.name not in each.name.split(":")]
     key = groups[0] if groups else np.zeros(len(step), dtype=np.int64)
     if periods.time in design.frame:  # The time of exit tells subjects apart, unless overwritten.
         finer = _joined(key, columns.factorize(design.frame[periods.time])[0] + 1)

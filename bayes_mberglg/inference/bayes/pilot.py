@@ -51,7 +51,8 @@ def approximate(design: Design, family: Family, priors: Priors) -> Pilot:
     def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
         theta = theta_at(x)
         value, score = likelihood.value_and_grad(theta)
-        standard, shrink = matrix @ theta[:p] + shift, b_precision * theta[p:]
+        standard = matrix @ theta[:p] + shift
+        shrink = b_precision * theta[p:]
         value += np.log(theta[scale]).sum() - (standard @ standard + shrink @ theta[p:]) / 2
         slope = np.r_[(score[:p] - standard @ matrix) @ basis, score[p:] - shrink]
         slope[scale] = slope[scale] * theta[scale] + 1

@@ -66,7 +66,8 @@ class _Pointwise(BackendArray):
 
     def _compute(self, draws: np.ndarray, clusters: np.ndarray) -> np.ndarray:
         """The entries of some draws, for sorted and distinct clusters."""
-        (thetas, effects), design = self._draws, self.design
+        thetas, effects = self._draws
+        design = self.design
         rows = np.isin(design.cluster, clusters)
         part = design if rows.all() else design.take(rows)
         if effects is not None:

@@ -49,7 +49,7 @@ def effect_variables(layout: Layout) -> list[Effects]:
         first = int(index == 0 and layout.has_intercept)
         level = f"{name}_level" if name in _RESERVED else name
         coords = {"cluster" if index == 0 else level: grouping.labels}
-        if len(grouping.columns) > grouping.has_intercept:
+        if grouping.has_slopes:
             coords[f"{name}_effect"] = pd.Index(grouping.columns[first:])
         if len(grouping.columns) > first:
             variables.append(Effects(index, f"u_{name}", first, coords))
@@ -78,7 +78,7 @@ def read_effects(layout: Layout, posterior: xr.Dataset) -> tuple[np.ndarray, ...
     if not layout.is_multilevel:
         return None
     thetas = read_thetas(layout, posterior)
-    shapes = [(len(thetas), len(g.labels), len(g.columns)) for g in layout.groupings]
+    shapes = [(len(thetas), *grouping.shape) for grouping in layout.groupings]
     effects = [np.broadcast_to(0.0, shape) for shape in shapes]
     for variable in effect_variables(layout):
         values = posterior[variable.name].values.reshape(*shapes[variable.grouping][:2], -1)

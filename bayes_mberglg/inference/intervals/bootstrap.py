@@ -31,7 +31,8 @@ def _refit(
 ) -> tuple[np.ndarray, str]:
     """One replicate's estimate, infinite where it diverges and NaN where it is undetermined."""
     design = new_data(source, rng, family, fitted.theta)
-    optimum, layout = refit(design, family, fitted), Layout.of(design, family)
+    optimum = refit(design, family, fitted)
+    layout = Layout.of(design, family)
     ending = status(optimum)
     named = {diagnosis.name: diagnosis.parameters for diagnosis in optimum.diagnoses}
     known = np.isfinite(np.diag(optimum.cov))

@@ -42,7 +42,9 @@ class Profile:
 
     def __call__(self, value: float) -> float:
         """The profile log-likelihood at `value`."""
-        objective, p, cov = self._objective, self._objective.terms, self._optimum.cov
+        objective = self._objective
+        p = self._objective.terms
+        cov = self._optimum.cov
         push = self._row / self._unit**2
         others = linalg.null_space(self._row[None] / self._unit)
         ridge = push

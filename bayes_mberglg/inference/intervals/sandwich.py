@@ -86,8 +86,9 @@ def count_blocks(design: Design, size: int) -> bool:
 
 def _remedy(design: Design) -> str:
     """What keeps a test's level, which the model's own errors do only with many groups."""
-    fewest = min(len(g.labels) for g in design.groupings) if len(design.groupings) > 1 else None
-    if (fewest or design.n_clusters) >= _ENOUGH:
+    levels = [len(grouping.labels) for grouping in design.groupings]
+    fewest = min(levels) if len(levels) > 1 else design.n_clusters
+    if fewest >= _ENOUGH:
         return "Leave out robust=, or use conf_int(method='bootstrap')."
     return (
         "With so few groups, Wald and bootstrap intervals are too short as well. Use sample(), "

@@ -180,7 +180,8 @@ def maximise(
     Given another optimiser's `estimate`, this only refines and judges it. `start` is a free vector
     near the answer, which shortens a search whose evaluations are dear.
     """
-    known, function = diagnose_data(design, family), objective(design, family)
+    known = diagnose_data(design, family)
+    function = objective(design, family)
     is_dear = not function.likelihood.is_exact
     with _long_search(function, progressbar) if is_dear else nullcontext():
         if known and known[0].name in HOPELESS:

@@ -28,8 +28,9 @@ BestFit = Callable[[tuple[Grouping, ...], bool], float]
 
 def _candidates(design: Design) -> Iterator[tuple[Grouping, Grouping, Grouping]]:
     """Crossed pairs, with the grouping into their cells, if most cells hold several outcomes."""
-    for a, b in combinations([g for g in design.groupings if g.has_intercept], 2):
-        if any(g.is_within(a) and g.is_within(b) for g in design.groupings):
+    with_intercept = [grouping for grouping in design.groupings if grouping.has_intercept]
+    for a, b in combinations(with_intercept, 2):
+        if any(grouping.is_within(a) and grouping.is_within(b) for grouping in design.groupings):
             continue
         labels, codes = np.unique(a.codes * len(b.labels) + b.codes, return_inverse=True)
         if np.median(np.bincount(codes, design.trials)) > 1:
@@ -62,7 +63,8 @@ def diagnose(design: Design, llf: float, best_llf: BestFit) -> tuple[Diagnosis, 
             continue
         found = []
         for child, parent in pairs:
-            own, around = (Grouping.intercepts(g.name, g.codes, g.labels) for g in (child, parent))
+            own = Grouping.intercepts(child.name, child.codes, child.labels)
+            around = Grouping.intercepts(parent.name, parent.codes, parent.labels)
             nested = best_llf((cells, around), False)
             restarts = _counts_from_one(child, parent)
             if nested - llf <= (-1.0 if restarts else _CLEARLY_BETTER):

@@ -131,7 +131,8 @@ def _quasi_newton(objective: Objective, u: np.ndarray) -> SearchEnd:
 
 def polish(objective: Objective, u: np.ndarray) -> SearchEnd:
     """Take the Hessian at u, and the last few Newton steps if u is next to a minimum."""
-    (value, gradient), hessian = objective(u), objective.hessian(u)
+    value, gradient = objective(u)
+    hessian = objective.hessian(u)
     if len(u) == 0:
         return SearchEnd(u, value, hessian, True)
     if not np.isfinite(hessian).all() or np.linalg.eigvalsh(hessian)[0] < 1e-5:

@@ -74,7 +74,8 @@ def _refine(objective: Objective, u: np.ndarray, directions: np.ndarray) -> Sear
         u, value, directions = descend(objective, u, directions, tolerance, 40 + 4 * len(u))
         if not exact and np.linalg.norm(np.linalg.solve(directions, u - before)) > 1.5:
             objective.prepare(u)
-        (value, gradient), hessian = objective(u), objective.hessian(u)
+        value, gradient = objective(u)
+        hessian = objective.hessian(u)
         if not np.isfinite(hessian).all():
             break
         values, vectors = np.linalg.eigh(hessian)

@@ -60,10 +60,9 @@ class EffectDraws:
 
 def _by_grouping(sampler: Sampled, effects: np.ndarray) -> tuple[np.ndarray, ...]:
     """Columns of all the effects, as an array (S, levels, columns) for each grouping."""
-    data, count = sampler.data, effects.shape[1]
-    out = [
-        np.broadcast_to(0.0, (count, len(g.labels), len(g.columns))) for g in data.layout.groupings
-    ]
+    data = sampler.data
+    count = effects.shape[1]
+    out = [np.broadcast_to(0.0, (count, *grouping.shape)) for grouping in data.layout.groupings]
     for part in sampler.model.parts:
         values = effects[part.effects].T.reshape(count, part.levels, -1)
         # A lone grouping has its like levels merged.

@@ -231,7 +231,8 @@ def _bends(cluster: Cluster, grids: Grids, nodes: int, mass: float, slopes: np.n
 @inlined
 def few(cluster: Cluster, grids: Grids, slopes: np.ndarray) -> tuple[float, float]:
     """Up to MAX_ONES events, on the grid that all clusters with as many share."""
-    (eta, ones, _), listed = cluster.rows, cluster.listed
+    eta, ones, _ = cluster.rows
+    listed = cluster.listed
     k = int(cluster.events)
     plans, grid, work = grids.plans, grids.nodes, grids.work
     nodes = _node_count(cluster, plans, k)

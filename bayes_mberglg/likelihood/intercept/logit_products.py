@@ -181,7 +181,8 @@ def by_products(
     out: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> int:
     """Add `normal.loglik`'s results to `out`. Return how many clusters failed, which are NaN."""
-    (logp, d_eta, d_sigma), origin = out, starts[0]
+    logp, d_eta, d_sigma = out
+    origin = starts[0]
     failed = 0
     for j in range(np.uint64(origin), np.uint64(starts[-1])):
         eta = rows.eta[j]

@@ -99,7 +99,8 @@ def chunks(packed: Packed, rows: int = _CHUNK_ROWS) -> list[Packed]:
 
 def _total(part: Packed, values: _Values) -> np.ndarray:
     """The weighted gradient, and after it the log-likelihood."""
-    (logp, d_eta, d_b_params), p = values, part.X.shape[1]
+    logp, d_eta, d_b_params = values
+    p = part.X.shape[1]
     out = np.zeros((1, p + len(d_b_params) + 1))
     _add_scores(part.X, d_eta, part.starts, part.weights, out)
     for k, each in enumerate((*d_b_params, logp), p):

@@ -155,7 +155,8 @@ def _gathered(orders: np.ndarray, rows: np.ndarray, d: int) -> np.ndarray:
 def integrate(integrand: Integrand, placement: Placement, tolerance: np.ndarray) -> np.ndarray:
     """The logarithm of each integral. The placement is left ready for a similar integrand."""
     count, d = placement.centre.shape
-    results, todo = np.empty((3, count)), np.arange(count)
+    results = np.empty((3, count))
+    todo = np.arange(count)
     order = placement.order
     top = highest_order(d)
     for attempt in range(_ATTEMPTS):

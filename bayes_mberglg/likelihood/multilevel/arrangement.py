@@ -37,7 +37,7 @@ def blocks_of(groupings: Sequence[Grouping]) -> np.ndarray:
     if not others:
         return first.codes
     starts = starts_of(np.array([len(grouping.labels) for grouping in groupings]))
-    ends = np.concatenate([g.codes + start for g, start in zip(others, starts[1:], strict=False)])
+    ends = np.concatenate([other.codes + starts[k] for k, other in enumerate(others, 1)])
     links = np.ones(len(ends), dtype=bool), (np.tile(first.codes, len(others)), ends)
     graph = sparse.coo_array(links, shape=(starts[-1], starts[-1]))
     return csgraph.connected_components(graph, directed=False)[1][first.codes].astype(np.int64)
@@ -72,11 +72,11 @@ class Arrangement:
         order = np.lexsort([*keys, block[example]])
         place = np.argsort(order)
 
-        codes = [g.codes * (not merge or g is not own) for g in groupings]
-        table = np.column_stack([design.X, *(g.Z for g in groupings), *codes])
+        codes = [grouping.codes * (not merge or grouping is not own) for grouping in groupings]
+        table = np.column_stack([design.X, *(grouping.Z for grouping in groupings), *codes])
         weights = design.weights[order] if len(groupings) == 1 else np.ones(len(order))
         packed = pack(table, design.offset, design.y, design.trials, place[own.codes], weights)
-        widths = [design.X.shape[1], *(len(g.columns) for g in groupings)]
+        widths = [design.X.shape[1], *(len(grouping.columns) for grouping in groupings)]
         X, *Z, levels = map(np.ascontiguousarray, np.split(packed.X, np.cumsum(widths), axis=1))
         kept = np.repeat(order[packed.examples], np.diff(packed.starts))
         codes = [kept if index == inner else c.astype(np.int64) for index, c in enumerate(levels.T)]

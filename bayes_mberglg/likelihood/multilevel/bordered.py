@@ -46,7 +46,8 @@ class BorderedPrecision:
     """`Precision` for bordered information. Its factor C has the rows (A, 0) and (W', S)."""
 
     def __init__(self, information: Bordered, loading: Any) -> None:
-        (levels, q, _), d = information.blocks.shape, loading.indptr[1]
+        levels, q, _ = information.blocks.shape
+        d = loading.indptr[1]
         factor = loading.data[: q * d].reshape(q, d)
         rest = loading[levels * q :, levels * d :].T
         roots = np.linalg.cholesky(factor.T @ information.blocks @ factor + np.eye(d))

@@ -44,7 +44,8 @@ def _information(
 
     The matrix takes whichever form is quickest to factorise.
     """
-    first, q = model.parts[0], data.Z[data.inner].shape[1]
+    first = model.parts[0]
+    q = data.Z[data.inner].shape[1]
     head = first.effects.stop if first.grouping == data.inner else 0
     others = links[:, head:]
     if 0 < others.shape[1] < _MOST_DENSE and others.nnz > _DENSE_SHARE * np.prod(others.shape):
@@ -146,7 +147,8 @@ def approximate(
     data: Arrangement, model: LinearModel, free: np.ndarray, start: np.ndarray, tolerance: float
 ) -> tuple[Quadratic, np.ndarray]:
     """Find the mode of the coordinates by Newton's method. Returns the quadratic and the mode."""
-    packed, b_params = data.packed, free[data.intercept_positions]
+    packed = data.packed
+    b_params = free[data.intercept_positions]
     loading = model.loading(data.factors(free))
     base = predictor(packed.X, free, packed.offset)
     point = start

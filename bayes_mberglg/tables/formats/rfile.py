@@ -138,7 +138,8 @@ class _RParser(ParserXDR):
             self.parse_int()
             return
         if code == _REPEATED:
-            _, code = self.parse_int(), self.parse_int()
+            self.parse_int()  # the place of the repeated constant
+            code = self.parse_int()
         if code in _CALLS_WITH_ATTRIBUTES:
             self.parse_R_object(references)
         self.parse_R_object(references)  # A call's tag, or else the constant itself.

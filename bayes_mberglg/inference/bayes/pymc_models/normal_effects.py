@@ -91,7 +91,8 @@ def _add_correlations(
                         dist=_stretched_beta,
                         default_transform=pm.distributions.transforms.Interval(-1.0, 1.0),
                     )
-            unit[i, j], left[i] = partial * left[i], left[i] * pt.sqrt(1 - partial**2)
+            unit[i, j] = partial * left[i]
+            left[i] = left[i] * pt.sqrt(1 - partial**2)
             entries.append(Entry(index, i, j))
         unit |= {(i, i): value for i, value in left.items()}
     return unit, entries

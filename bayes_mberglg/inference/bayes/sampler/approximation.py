@@ -33,7 +33,8 @@ class Centre:
         """The centre of points that share their spread."""
         spread, derived = points[0].s, points[0].derived
         sigma, lam = density.sigma_and_lam(points[0])
-        link, frequencies = density.family.link.code, density.rows.weights
+        link = density.family.link.code
+        frequencies = density.rows.weights
         parts = []
         by_row = np.repeat(frequencies, np.diff(density.starts))
         for point in points:
@@ -158,7 +159,9 @@ def _condition_levels(
     couplings = [sparse.csr_array((0, size))]
     constants, informations = [np.empty(0)], [np.empty(0)]
     for place in (place for place in density.places[::-1] if place.levels):
-        q, own, grouping = place.q, place.state, groupings[place.grouping]
+        q = place.q
+        own = place.state
+        grouping = groupings[place.grouping]
         cells = np.arange(own.start, own.stop).reshape(-1, q)
         rows, columns = cells.repeat(q, axis=1).ravel(), np.tile(cells, q).ravel()
         values, vectors = np.linalg.eigh(curvature[rows, columns].reshape(-1, q, q))

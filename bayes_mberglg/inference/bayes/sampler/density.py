@@ -147,7 +147,7 @@ class Density:
 
     def _structure(self) -> transform.Structure:
         layout, priors, p = self.layout, self.priors, self.p
-        slots = [np.full((len(g.columns),) * 2, -1) for g in layout.groupings]
+        slots = [np.full((len(grouping.columns),) * 2, -1) for grouping in layout.groupings]
         for entry in (*[Entry(0, 0, 0)] * layout.has_intercept, *layout.entries):
             slots[entry.grouping][entry.row, entry.column] = layout.position(entry) - p
         names = layout.names[p:]

@@ -32,7 +32,8 @@ def _warp(w: float, kappa: float) -> tuple[float, float, float, float]:
     softplus = max(v, 0.0) + math.log1p(math.exp(-abs(v)))
     log_softplus = v if v < -35.0 else math.log(softplus)
     ratio = math.exp(v - softplus - log_softplus)
-    slope, bend = 2 * _LOG_2 * ratio, _LOG_2 * (math.exp(-softplus) - ratio)
+    slope = 2 * _LOG_2 * ratio
+    bend = _LOG_2 * (math.exp(-softplus) - ratio)
     if abs(v) < 1e-5:
         return w * (1 + _BEND * v), slope, _BEND * _LOG_2 * w * w, bend
     value = 2 * (log_softplus - math.log(_LOG_2)) / kappa

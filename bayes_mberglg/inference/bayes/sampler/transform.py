@@ -408,7 +408,8 @@ def gradient(
         slope = d_state[i] * clipping[k + i, 0] + clipping[k + i, 1]
         _row_gradient(reparam.coefficients, i, slope, d_scaled)
     for i in range(p):
-        d_w[i], d_sd = d_scaled[i] * point.sd[i], d_scaled[i] * point.w[i]
+        d_w[i] = d_scaled[i] * point.sd[i]
+        d_sd = d_scaled[i] * point.w[i]
         _row_gradient(reparam.variance, i, (d_sd + 1 / point.sd[i]) / (2 * point.sd[i]), d_squares)
 
     for i in range(len(d_w)):
