@@ -29,9 +29,9 @@ class Restricted(AdjustedObjective):
     def adjustment(self, u):
         p, u = self.terms, u.copy()
         for _ in range(6):
-            _, gradient, hessian = self.plain.expansion(u)
-            u[:p] -= np.linalg.solve(hessian[:p, :p], gradient[:p])
-        return -np.linalg.slogdet(hessian[:p, :p])[1] / 2
+            information = self.plain.hessian(u)[:p, :p]
+            u[:p] -= np.linalg.solve(information, self.plain(u)[1][:p])
+        return -np.linalg.slogdet(information)[1] / 2
 
 
 def test_a_restricted_likelihood_is_an_adjustment():
