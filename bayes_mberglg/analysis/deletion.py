@@ -1,6 +1,6 @@
 """What the likelihood loses with one level of a grouping, when other effects join the levels."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,16 +9,19 @@ from .._util.blas import one_blas_thread
 from .._util.progress import progress
 from ..core.family import Family
 from ..core.layout import Layout
+from ..core.pieces import theta_after
 from ..design.design import Design
 from ..design.resampling import stacked
 from ..inference.intervals.sandwich import dfbetas
 from ..inference.ml.optimum import Optimum
-from ..likelihood.by_cluster import cluster_loglik, within_cluster
+from ..likelihood.by_cluster import cluster_loglik, level_loglik_function, within_cluster
 from ..likelihood.choice import likelihood_of
 from ..likelihood.multilevel.arrangement import blocks_of
 from .uncertainty.draws import Draws
+from .uncertainty.normal_draws import covariance_root
 
 _STACKED_ROWS = 10_000
+_MOST_REPEATED_ROWS = 1_000_000  # over all levels, the rows that may be integrated again
 
 
 def _members(codes: np.ndarray) -> list[np.ndarray]:
@@ -27,31 +30,55 @@ def _members(codes: np.ndarray) -> list[np.ndarray]:
 
 
 def one_step(design: Design, family: Family, optimum: Optimum, codes: np.ndarray) -> np.ndarray:
-    """The change in θ without each level, from one Newton step on the exact score without it.
+    """The change in θ without each level, from one Newton step on the score without it.
 
     Only the level's own block of rows has to be integrated again.
     """
     if not design.groupings:  # The rows are independent, so their moves add up.
-        moves = dfbetas(design, family, optimum).theta
-        return -np.column_stack([np.bincount(codes, column) for column in moves.T])
+        by_row = dfbetas(design, family, optimum).theta
+        return -np.column_stack([np.bincount(codes, column) for column in by_row.T])
     layout = Layout.of(design, family)
     levels = _members(codes)
     block = blocks_of(design.groupings)
     owners = block[[rows[0] for rows in levels]]
     if len(levels) == block.max() + 1:
         return -dfbetas(design, family, optimum).theta[owners]
+    cov = np.nan_to_num(optimum.estimate_cov)
     blocks = _members(block)
-    rests = (blocks[b][codes[blocks[b]] != level] for level, b in enumerate(owners))
-    lost = -_scores(design, family, optimum, [*blocks])[owners]
-    with progress("Influence", len(levels), True) as report:
-        done = 0
-        for batch in _batches(rests):
-            lost[done : done + len(batch)] += _scores(design, family, optimum, batch)
-            done += len(batch)
-            report(done)
-    cov = optimum.estimate_cov
-    moved = layout.pack(layout.from_free(optimum.estimate + lost @ np.nan_to_num(cov)))
+    with progress("Influence", len(levels), True) as report, one_blas_thread():
+        is_dear = sum(len(blocks[b]) for b in owners) > _MOST_REPEATED_ROWS
+        moves = _by_differences(design, layout, optimum, codes, report) if is_dear else None
+        if moves is None:
+            rests = (blocks[b][codes[blocks[b]] != level] for level, b in enumerate(owners))
+            lost = -_scores(design, family, optimum, [*blocks])[owners]
+            done = 0
+            for batch in _batches(rests):
+                lost[done : done + len(batch)] += _scores(design, family, optimum, batch)
+                done += len(batch)
+                report(done)
+            moves = lost @ cov
+    moved = theta_after(layout, optimum.estimate, moves)
     return np.where(np.isfinite(np.diag(optimum.cov)), moved - optimum.theta, np.nan)
+
+
+def _by_differences(
+    design: Design,
+    layout: Layout,
+    optimum: Optimum,
+    codes: np.ndarray,
+    report: Callable[[int], None],
+) -> np.ndarray | None:
+    """The steps from the slopes of each level's log-likelihood given the others, where possible."""
+    index = next(k for k, each in enumerate(design.groupings) if np.array_equal(each.codes, codes))
+    if (loglik := level_loglik_function(design, layout, index)) is None:
+        return None
+    root = covariance_root(np.nan_to_num(optimum.estimate_cov))
+    moves = np.zeros((codes.max() + 1, len(root)))
+    for k, move in enumerate(root):
+        up, down = (loglik(optimum.estimate + h * move) for h in (0.1, -0.1))
+        moves -= np.outer((up - down) / 0.2, move)
+        report((k + 1) * len(moves) // len(root))
+    return moves
 
 
 def _batches(parts: Iterator[np.ndarray]) -> Iterator[list[np.ndarray]]:
@@ -78,9 +105,9 @@ def _scores(
     data = stacked(design, rows, part, [True] * len(design.groupings))
     layout = Layout.of(data, family)
     likelihood = likelihood_of(data, layout)
-    with one_blas_thread():
+    if likelihood.follows_parameters:  # a sampled correction would add more noise than it removes
         likelihood.prepare(optimum.estimate, rough=False)
-        scores = likelihood.scores(optimum.estimate)[likelihood.block_kinds]
+    scores = likelihood.scores(optimum.estimate)[likelihood.block_kinds]
     units = blocks_of(layout.groupings) if layout.groupings else data.cluster
     np.add.at(out, part[np.unique(units, return_index=True)[1]], scores)
     return out

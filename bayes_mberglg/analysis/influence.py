@@ -5,6 +5,7 @@ from functools import singledispatch
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from ..core.family import Family
 from ..core.layout import Layout
@@ -70,8 +71,10 @@ def _distance(changes: np.ndarray, cov: np.ndarray) -> np.ndarray:
     valid = errors > 0
     scaled = changes[:, valid] / errors[valid]
     errors = errors[valid]
-    inverse = np.linalg.inv(cov[np.ix_(valid, valid)] / errors / errors[:, None])
-    return np.sum(scaled @ inverse * scaled, axis=1) / valid.sum()
+    # Within a singular covariance's rank, its correlations are tied to one another.
+    correlations = cov[np.ix_(valid, valid)] / errors / errors[:, None]
+    inverse, rank = linalg.pinvh(correlations, rtol=1e-9, return_rank=True)
+    return np.sum(scaled @ inverse * scaled, axis=1) / rank
 
 
 def _without(design: Design, levels: Levels, level: int) -> Design:

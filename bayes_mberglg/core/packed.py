@@ -7,6 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+_WIDE = 16  # columns, from which rows are quicker to compare whole
+_BLOCK_CELLS = 50_000
+
 
 @dataclass(frozen=True, eq=False)
 class Packed:
@@ -55,8 +58,12 @@ def distinct_rows(X: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.nda
     left = order[tied]
     right = order[tied + 1]
     same = offset[left] == offset[right]
-    for column in X.T:
-        same &= column[left] == column[right]
+    if X.shape[1] < _WIDE:
+        for column in X.T:
+            same &= column[left] == column[right]
+    else:
+        for run in slices(len(tied), _BLOCK_CELLS // X.shape[1]):
+            same[run] &= (X[left[run]] == X[right[run]]).all(axis=1)
     new = np.ones(len(key), dtype=bool)
     new[tied[same] + 1] = False
     kinds = np.empty(len(key), dtype=np.int64)

@@ -11,7 +11,6 @@ from ..core import glg
 from ..core.family import Family
 from ..core.grouping import Grouping
 from ..core.layout import Layout
-from ..core.links import Link
 from ..core.packed import ranges, starts_of
 from ..core.parameters import Parameters
 from ..errors import DataError, quoted, warn
@@ -22,20 +21,25 @@ def draw_outcomes(
     rng: np.random.Generator, design: Design, family: Family, theta: np.ndarray
 ) -> np.ndarray:
     """Each row's number of events at θ, with new effects for every level of every grouping."""
-    return draw_at(rng, design, family.link, Layout.of(design, family).unpack(theta))
+    parameters = Layout.of(design, family).unpack(theta)
+    eta = parameters.predictor(design.X, design.offset) + draw_effects(rng, design, parameters)
+    return draw_events(rng, design.trials, family.link.probability(eta))
 
 
-def draw_at(
-    rng: np.random.Generator, design: Design, link: Link, parameters: Parameters
-) -> np.ndarray:
-    """`draw_outcomes` at parameters that are already unpacked."""
+def draw_effects(
+    rng: np.random.Generator, design: Design, parameters: Parameters
+) -> np.ndarray | float:
+    """What new effects add to each row's linear predictor."""
     if not parameters.factors:  # a seed gives the same data as with a scale of 0
         glg.rvs(rng, 0.0, 0.0, 0.0, len(design.weights))
-    eta = parameters.predictor(design.X, design.offset) + parameters.draw(rng, design.groupings)
-    p = link.probability(eta)
-    if (design.trials == 1).all():
+    return parameters.draw(rng, design.groupings)
+
+
+def draw_events(rng: np.random.Generator, trials: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """Each row's number of events, given its probability."""
+    if (trials == 1).all():
         return (rng.random(len(p)) < p).astype(float)
-    return rng.binomial(design.trials.astype(np.int64), p).astype(float)
+    return rng.binomial(trials.astype(np.int64), p).astype(float)
 
 
 def new_rows(design: Design, data: pd.DataFrame) -> Design:

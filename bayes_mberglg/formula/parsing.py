@@ -129,7 +129,7 @@ def parse(formula: str, columns: Iterable[Any] = (), legacy: bool = False) -> Fo
 @lru_cache(maxsize=256)
 def _parse(text: str, columns: frozenset[str], legacy: bool) -> Formula:
     read = partial(Expression.parse, columns=columns, legacy=legacy)
-    found = list(_tokens(text))
+    found = list(tokenise(text))
     tokens = [token for token, _ in found]
     if "$" in tokens:
         raise DataError(f"it has a $. {ADVICE['$']}")
@@ -185,7 +185,7 @@ def _terms(tokens: list[str], read: _Read, legacy: bool = False) -> Terms:
     return Terms({i: v for i, v in variables.values() if i in used}, text, terms)
 
 
-def _tokens(text: str) -> Iterator[tuple[str, int]]:
+def tokenise(text: str) -> Iterator[tuple[str, int]]:
     """Names and operators, and where they start. A call or a {...} block is one token."""
     matches = list(_TOKEN.finditer(text))
     waiting: list[str] = []

@@ -1,23 +1,31 @@
-"""Each cluster's log-likelihood with its own effects integrated out, given the other effects."""
+"""Each cluster's log-likelihood with its own effects integrated out, given the rest."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from .._util.blas import one_blas_thread
 from ..core.family import Family
 from ..core.grouping import Grouping
 from ..core.layout import Layout
 from ..design.design import Design
-from .choice import inner_grouping
+from .choice import for_any_structure
+from .correction.corrected import Corrected
+from .correction.sampling import ImportanceSampler
+from .gaussian.dense_tail import DenseTails
+from .gaussian.propagation import Propagation
+from .gaussian.sites import RowModel
 from .intercept.one_intercept import OneIntercept
 from .jit.threads import map_threads
 from .multilevel.arrangement import Arrangement, nesting
-from .multilevel.importance import Sampled
-from .multilevel.nested import Nested
+from .multilevel.effects_model import EffectsModel, head_grouping
+from .nested.nested import Nested
 from .protocol import Likelihood
 
 _TOLERANCE = 1e-4  # for each cluster, which is far below the Monte Carlo error of any use
+_STACKED_ROWS = 30_000
 
 
 def within_cluster(groupings: Sequence[Grouping]) -> list[int]:
@@ -54,29 +62,64 @@ def cluster_loglik(
     frees = layout.to_free(replace(at, factors=tuple(at.factors[index] for index in own)))
 
     chain = nesting(layout.groupings)
-    inner = inner_grouping(layout) if chain is None else chain[0]
+    dimensions = sum(len(grouping.columns) for grouping in layout.groupings)
+    dimensions -= chain is not None and layout.groupings[chain[0]].has_intercept
+    by_quadrature = chain is not None and dimensions <= 2
+    inner = chain[0] if chain and by_quadrature else head_grouping(layout, design.y)
     data, given = _arranged(design, layout, inner, others)
-    dimensions = sum(Z.shape[1] for Z in data.Z) - layout.groupings[inner].has_intercept
     out = np.empty((len(thetas), len(design.weights)))
+
+    def shifts(draws: np.ndarray) -> np.ndarray:
+        total = np.zeros((len(draws), len(data.block)))
+        for index, (Z, codes) in given.items():
+            total += np.einsum("ij,sij->si", Z, (effects or ())[index][draws[:, None], codes])
+        return total
 
     def fill(draws: np.ndarray) -> None:
         offset = data.packed.offset.copy()
         shifted = replace(data, packed=replace(data.packed, offset=offset))
         likelihood: Likelihood
-        if chain is None or dimensions > 2:
-            likelihood = Sampled(shifted)
-        elif dimensions:
+        if dimensions:
             likelihood = Nested(shifted, _TOLERANCE * len(data.block_weights))
         else:
             likelihood = OneIntercept(layout.family, shifted.packed)
         for s in draws:
-            offset[:] = data.packed.offset
-            for index, (Z, codes) in given.items():
-                offset += np.einsum("ij,ij->i", Z, (effects or ())[index][s, codes])
+            offset[:] = data.packed.offset + shifts(s[None])[0]
             out[s] = likelihood.by_block(frees[s])[likelihood.block_kinds]
 
-    map_threads(fill, np.array_split(np.arange(len(thetas)), 1 + len(thetas) // 100))
+    def sample(draws: np.ndarray) -> None:
+        out[draws] = _sampled(model, frees[draws], shifts(draws))[:, data.block_kinds]
+
+    if by_quadrature:
+        map_threads(fill, np.array_split(np.arange(len(thetas)), 1 + len(thetas) // 100))
+    else:
+        model, count = EffectsModel(data), -(-len(thetas) * len(data.block) // _STACKED_ROWS)
+        with one_blas_thread():
+            map_threads(sample, np.array_split(np.arange(len(thetas)), min(count, len(thetas))))
     return out
+
+
+def _sampled(model: EffectsModel, frees: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """The blocks' log-likelihoods at some draws, which are stacked as one data set."""
+    link, skewed, *fields = zip(
+        *(model.integrand(model.setting(free)) for free in frees), strict=True
+    )
+    base, *others = map(np.concatenate, fields)
+    base.reshape(len(frees), -1)[:, model.rows] += shifts
+    propagate = Propagation(DenseTails(model.structure.repeated(len(frees))))
+    found = propagate(RowModel(link[0], skewed[0], base, *others), np.inf, 1e-5 * len(base))
+    return (found.value + ImportanceSampler(found).quickly()).reshape(len(frees), -1)
+
+
+def level_loglik_function(
+    design: Design, layout: Layout, grouping: int
+) -> Callable[[np.ndarray], np.ndarray] | None:
+    """From a free vector to about each level's log-likelihood given all the other outcomes.
+
+    It does all levels at once, and is None unless few rows have two levels in common.
+    """
+    likelihood = Corrected(for_any_structure(design, layout))
+    return partial(likelihood.given_others, grouping=grouping) if likelihood.is_sparse else None
 
 
 def _arranged(

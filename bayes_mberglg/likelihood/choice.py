@@ -4,23 +4,24 @@ A new structure needs a rule here. "A map of the code" in the manual lists what 
 """
 
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
 from .._util import limits
 from ..core.layout import Layout
 from ..design.design import Design
-from ..errors import DataError
+from ..errors import DataError, quoted
+from .correction.corrected import Corrected
 from .intercept.one_intercept import OneIntercept
-from .multilevel.arrangement import Arrangement, blocks_of, nesting
-from .multilevel.importance import Sampled
+from .multilevel.arrangement import Arrangement, nesting
+from .multilevel.effects_model import head_grouping
 from .multilevel.laplace import Laplace
-from .multilevel.linear_model import elimination_order
-from .multilevel.nested import Nested
+from .nested.convolved import Convolved
+from .nested.nested import Nested
 from .protocol import Likelihood
 
 _MOST_DIMENSIONS = 3  # of quadrature, beyond the inner intercept
+_FEW_OUTCOMES = 30  # in a cluster
 _EXACT, _PRACTICAL = 2e-6, 1e-3
 _MOST_PRACTICAL_ROWS = {2: 200_000, 3: 3_000}  # for quadrature with slopes, by its dimensions
 
@@ -43,17 +44,39 @@ def _multilevel(design: Design, layout: Layout) -> Likelihood:
     widths = [len(grouping.columns) for grouping in groupings]
     chain = nesting(groupings)
     if chain is not None and layout.family.integration == "exact":
+        if not any(grouping.has_slopes for grouping in groupings):
+            return Convolved(Arrangement.of(design, layout, chain[0], merge=True), _EXACT)
         dimensions = sum(widths) - groupings[chain[0]].has_intercept
-        plain = not any(grouping.has_slopes for grouping in groupings)
-        promised = plain or sum(widths) <= 2 or (len(widths) == 1 and widths[0] <= 3)
+        promised = sum(widths) <= 2 or (len(widths) == 1 and widths[0] <= 3)
         affordable = promised or len(design.y) <= _MOST_PRACTICAL_ROWS.get(dimensions, np.inf)
         if dimensions <= _MOST_DIMENSIONS and affordable:
             data = Arrangement.of(design, layout, chain[0], merge=_can_merge(layout, chain[0]))
             return Nested(data, _EXACT if promised or dimensions < 3 else _PRACTICAL)
-    inner = inner_grouping(layout)
-    check_size(layout, inner)
-    data = Arrangement.of(design, layout, inner, merge=len(groupings) == 1)
-    return Laplace(data) if layout.family.integration == "laplace" else Sampled(data)
+    data = for_any_structure(design, layout)
+    return Laplace(data) if layout.family.integration == "laplace" else Corrected(data)
+
+
+def approximation_of(
+    likelihood: Likelihood, design: Design, layout: Layout, X: np.ndarray
+) -> Likelihood:
+    """What to search first: expectation propagation, if quadrature is dear or may go astray.
+
+    From a poor start, quadrature can miss the narrow peak of a cluster with many outcomes.
+    """
+    if not isinstance(likelihood, Nested):
+        return likelihood
+    packed, effects = likelihood.packed, sum(len(each.columns) for each in layout.groupings)
+    outcomes = np.add.reduceat(packed.ones + packed.zeros, packed.starts[:-1])
+    if effects <= 2 and outcomes.max() <= _FEW_OUTCOMES:
+        return likelihood
+    return Corrected(for_any_structure(replace(design, X=X), layout))
+
+
+def for_any_structure(design: Design, layout: Layout) -> Arrangement:
+    """The data as an `EffectsModel` takes them."""
+    head = head_grouping(layout, design.y)
+    check_size(layout, head)
+    return Arrangement.of(design, layout, head, merge=len(layout.groupings) == 1)
 
 
 def _can_merge(layout: Layout, inner: int) -> bool:
@@ -61,32 +84,19 @@ def _can_merge(layout: Layout, inner: int) -> bool:
     return len(layout.groupings) == 1 or not layout.groupings[inner].has_slopes
 
 
-def inner_grouping(layout: Layout) -> int:
-    """The grouping whose intercept is integrated exactly. Among normal ones the choice is free."""
-    if layout.family.random_effect != "normal":
-        return 0
-    sizes = [(grouping.has_intercept, len(grouping.labels)) for grouping in layout.groupings]
-    return sizes.index(max(sizes))
-
-
-def check_size(layout: Layout, inner: int) -> None:
-    """Refuse crossed groupings whose joint distribution is too large to factorise."""
-    groupings = layout.groupings
-    order = elimination_order(layout.groupings, inner)
-    nested = [groupings[a].is_within(groupings[b]) for a, b in pairwise(order)]
-    crossed = [groupings[index] for index in order[[*nested, False].index(False) + 1 :]]
-    if sum(np.prod(grouping.shape) for grouping in crossed) <= limits.MAX_CROSSED_EFFECTS:
+def check_size(layout: Layout, head: int) -> None:
+    """Refuse more effects beside the head's than the memory of an ordinary machine allows."""
+    others = [grouping for index, grouping in enumerate(layout.groupings) if index != head]
+    total = sum(int(np.prod(grouping.shape)) for grouping in others)
+    if total <= limits.MAX_CROSSED_EFFECTS:
         return
-    block = blocks_of(groupings)
-    sizes = np.zeros(block.max() + 1)
-    for grouping in crossed:
-        first = np.unique(grouping.codes, return_index=True)[1]
-        sizes += len(grouping.columns) * np.bincount(block[first], minlength=len(sizes))
-    if sizes.max() > limits.MAX_CROSSED_EFFECTS:
-        listed = ", ".join(f"{each.name!r} has {len(each.labels):,} levels" for each in crossed)
-        raise DataError(
-            f"The groupings that are crossed with {groupings[inner].name!r} have "
-            f"{int(sizes.max()):,} effects that are linked through the data ({listed}), and the "
-            f"limit for fit() is {limits.MAX_CROSSED_EFFECTS:,}. Drop their slopes, or fit a "
-            "subset of their levels."
-        )
+    listed = ", ".join(f"{each.name!r} has {len(each.labels):,} levels" for each in others)
+    largest = max(others, key=lambda grouping: np.prod(grouping.shape))
+    sloped = [grouping.name for grouping in others if len(grouping.columns) > 1]
+    remedy = f"Fit a random subset of the levels of {largest.name!r}."
+    if sum(len(grouping.labels) for grouping in others) <= limits.MAX_CROSSED_EFFECTS:
+        remedy = f"Drop the slopes of {quoted(sloped)}, or f{remedy[1:]}"
+    raise DataError(
+        f"The groupings other than {layout.groupings[head].name!r} have {total:,} effects "
+        f"({listed}), and the limit for fit() is {limits.MAX_CROSSED_EFFECTS:,}. {remedy}"
+    )

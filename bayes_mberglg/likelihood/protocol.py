@@ -1,6 +1,7 @@
 """What every likelihood offers, whatever the structure of its random terms."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,9 @@ class Likelihood(ABC):
     method = ""  # the integration's name for a summary, if it needs one
     is_exact = False  # whether every evaluation is quick and accurate to rounding
     follows_parameters = True  # if not, it is accurate only near where it was last prepared
+    difference = 1e-4  # a step in the parameters whose change of the gradient is clear of noise
+    is_thrifty = False  # if so, a verdict that is dear does less work, as suits many refits
+    tick: Callable[[], None] = staticmethod(lambda: None)  # called now and then in long work
 
     @abstractmethod
     def value_and_grad(self, free: np.ndarray) -> tuple[float, np.ndarray]:
@@ -44,14 +48,21 @@ class Likelihood(ABC):
 
     @abstractmethod
     def row_slopes(self, free: np.ndarray) -> np.ndarray:
-        """The derivative in each packed row's linear predictor, unweighted."""
+        """About the derivative in each packed row's linear predictor, unweighted."""
 
     def prepare(self, free: np.ndarray, *, rough: bool) -> None:  # noqa: B027
         """Get ready to be evaluated near `free`, either quickly or accurately."""
 
-    def sharpen(self) -> bool:
-        """Make later evaluations more accurate, and say whether that was possible."""
-        return False
+    def rough_information(self, free: np.ndarray) -> np.ndarray | None:
+        """A quick guess at minus the Hessian, for a search to start with, if there is one."""
+        return None
+
+    def drift(self, free: np.ndarray) -> np.ndarray | None:
+        """Up to a constant, what the gradient lacks near where a local likelihood was prepared.
+
+        It is None if that is too little to matter to the standard errors.
+        """
+        return None
 
     def verdict(self, free: np.ndarray) -> Verdict:
         """Evaluate as accurately as is affordable. An error of NaN is unknown."""
@@ -60,6 +71,11 @@ class Likelihood(ABC):
     @property
     def has_hessian(self) -> bool:
         """Whether `hessian` and `subsample` work, which together serve Newton's method."""
+        return False
+
+    @property
+    def hessian_is_dear(self) -> bool:
+        """Whether `hessian` costs too much to be taken at every step of a search."""
         return False
 
     def hessian(self, free: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:

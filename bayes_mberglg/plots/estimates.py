@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from scipy import special
 
 from ..core import glg
@@ -63,7 +64,9 @@ def random_effects(
     ax = style.axes(ax, f"{grouping.name}, by rank", what)
     if len(table) <= _MOST_NAMED_COLUMNS:
         style.name_columns(ax, list(table.index))
-    style.stems(ax, places, table["lower"], table["upper"]).set_alpha(0.3)
+    # Transparent stems would add up, where there are thousands, to the colour of the dots.
+    pale = 0.3 * np.array(to_rgb(BLUE)) + 0.7
+    style.stems(ax, places, table["lower"], table["upper"]).set_color(pale)
     style.points(ax, places, table["estimate"])
     style.reference(ax, y=[0])
     return ax

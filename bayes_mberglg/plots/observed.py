@@ -166,6 +166,7 @@ def _draw_rates(
     colour, marker, dash = look
     moved = ax.transData + ScaledTranslation(shift / 72, 0, ax.figure.dpi_scale_trans)
     shared: dict[str, Any] = {"color": colour, "transform": moved}
+    shared["rasterized"] = len(at) > style.MOST_VECTOR_POINTS
     ax.update_datalim(np.column_stack([np.tile(at, len(table)), table.ravel()]))
     ax.vlines(at, low, high, alpha=0.25, linewidth=width, **shared)
     if joined and len(at) > 1:

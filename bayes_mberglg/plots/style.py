@@ -24,7 +24,7 @@ _MARKERS = "os^DvPX*"
 _DASHES = ("-", "--", "-.", ":")
 MOST_SERIES = 3 * len(COLOURS)
 MOST_NAMED = 40  # levels that an axis names one by one
-_MOST_VECTOR_POINTS = 500
+MOST_VECTOR_POINTS = 500
 _OWN = "mberglg"  # marks axes whose figure a plot may resize
 _SIZE = 6.0, 4.0
 CHARACTER, LINE = 0.078, 0.165  # about how wide and high text of 10 points is, in inches
@@ -183,14 +183,14 @@ def make_room_at_left(ax: Axes) -> None:
 
 def points(ax: Axes, x: Any, y: Any, colour: str = BLUE, marker: str = "o") -> Any:
     """Dots that shrink as they grow in number, and keep a vector file small."""
-    many = len(x) > _MOST_VECTOR_POINTS
+    many = len(x) > MOST_VECTOR_POINTS
     size, alpha = (2.2, 0.6) if many else (4, 0.85)
     return ax.plot(x, y, marker, color=colour, mew=0, ms=size, alpha=alpha, rasterized=many)[0]
 
 
 def stems(ax: Axes, x: Any, low: Any, high: Any) -> Any:
     """Thin upright lines, which keep a vector file small however many they are."""
-    return ax.vlines(x, low, high, BLUE, linewidth=0.8, rasterized=len(x) > _MOST_VECTOR_POINTS)
+    return ax.vlines(x, low, high, BLUE, linewidth=0.8, rasterized=len(x) > MOST_VECTOR_POINTS)
 
 
 def reference(ax: Axes, *, x: Iterable[float] = (), y: Iterable[float] = ()) -> None:

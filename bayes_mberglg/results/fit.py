@@ -308,6 +308,7 @@ class Fit(ABC, Generic[_Draws]):
         history: Any = None,
         level: float = 0.95,
         robust: bool = False,
+        progressbar: bool = True,
     ) -> pd.DataFrame:
         """The probability of an event in each row.
 
@@ -327,15 +328,19 @@ class Fit(ABC, Generic[_Draws]):
             The interval's probability.
         robust : bool
             For an ML fit, base the intervals on the cluster-robust covariance.
+        progressbar : bool
+            Show the progress of work that lasts.
 
         Returns
         -------
         DataFrame
             `estimate`, `lower` and `upper` on the input's index, NaN where a row is incomplete.
         """
-        return predicted.predict(*self._inputs(robust), data, kind, history, level)
+        return predicted.predict(*self._inputs(robust), data, kind, history, level, progressbar)
 
-    def random_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+    def random_effects(
+        self, group: str | None = None, *, level: float = 0.95, progressbar: bool = True
+    ) -> pd.DataFrame:
         """Each level's effects given the outcomes: `estimate` (the mean), `sd` and an interval.
 
         An ML fit gives their conditional distribution at the estimate, and a Bayesian fit their
@@ -347,8 +352,10 @@ class Fit(ABC, Generic[_Draws]):
             The grouping, by default the cluster. One with slopes adds the index level `term`.
         level : float
             The interval's probability.
+        progressbar : bool
+            Show the progress of work that lasts.
         """
-        return cluster_effects.random_effects(*self._inputs(), group, level)
+        return cluster_effects.random_effects(*self._inputs(), group, level, progressbar)
 
     def simulate(
         self, size: int = 1, *, data: Any = None, random_seed: Seed = None
@@ -376,7 +383,12 @@ class Fit(ABC, Generic[_Draws]):
         return new_outcomes.simulate(*self._inputs(), size, data, rng)
 
     def residuals(
-        self, kind: str = "marginal", random_seed: Seed = None, *, order: str | None = None
+        self,
+        kind: str = "marginal",
+        random_seed: Seed = None,
+        *,
+        order: str | None = None,
+        progressbar: bool = True,
     ) -> pd.Series:
         """Randomized quantile residuals, which are standard normal if the model is right.
 
@@ -393,13 +405,15 @@ class Fit(ABC, Generic[_Draws]):
             Fixes the randomization.
         order : str, optional
             The column that says which rows are earlier. By default they are as in the data.
+        progressbar : bool
+            Show the progress of work that lasts.
 
         Returns
         -------
         Series
             On the data's index, or for `kind="cluster"` on the cluster labels.
         """
-        return residuals.residuals(*self._inputs(), kind, order, random_seed)
+        return residuals.residuals(*self._inputs(), kind, order, random_seed, progressbar)
 
     def check(
         self,
@@ -409,6 +423,7 @@ class Fit(ABC, Generic[_Draws]):
         replications: int | None = None,
         alpha: float = 0.05,
         random_seed: Seed = None,
+        progressbar: bool = True,
     ) -> pd.DataFrame:
         """Compare the data with data simulated from the fit.
 
@@ -434,6 +449,8 @@ class Fit(ABC, Generic[_Draws]):
             The level for the whole table: about the most often that a true model is flagged.
         random_seed : int or Generator, optional
             Fixes the simulation behind `expected` and `p`. The `observed` column needs no seed.
+        progressbar : bool
+            Show the progress of work that lasts.
 
         Returns
         -------
@@ -441,7 +458,7 @@ class Fit(ABC, Generic[_Draws]):
             A row per check: `observed`, `expected`, `p`, Holm's `p_adjusted`, `flagged`, and a
             `reading` in words.
         """
-        source = Replicator(*self._inputs(), order)
+        source = Replicator(*self._inputs(), order, progressbar)
         return check(source, by, replications, alpha, np.random.default_rng(random_seed))
 
     def envelope(

@@ -104,6 +104,8 @@ def _fit_facts(optimum: Optimum, nobs: int, error: float) -> dict[str, str]:
     parts = [optimum.method]
     if error > _VISIBLE_ERROR:
         parts.append(f"error in the log-likelihood about {error:.2g}")
+    elif np.isnan(error) and optimum.method and optimum.converged:
+        parts.append("the error in the log-likelihood cannot be estimated")
     if any(parts):
         facts["Method"] = "; ".join(filter(None, parts))
     return facts

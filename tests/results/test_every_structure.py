@@ -172,7 +172,8 @@ def random_effects(fit, _):
 def residuals(fit, _):
     found = [fit.residuals(kind, 1) for kind in ("marginal", "cluster")]
     threshold = stats.norm.isf(fit.predict(rows(fit))["estimate"])
-    assert list(found[0][:3] > threshold) == list(rows(fit).y == 1)
+    slack = 0.0 if isinstance(fit, mb.MLFit) else 0.05  # a posterior's residuals use fewer draws
+    assert (np.where(rows(fit).y == 1, 1, -1) * (found[0][:3] - threshold) > -slack).all()
     assert 0.7 < found[0].std() < 1.3
     return np.hstack(found)
 

@@ -26,10 +26,12 @@ def test_a_saved_fit_predicts_as_it_did(name):
     assert fit.params.to_dict() == pytest.approx(expected["params"], rel=1e-12)
     assert fit.bse.to_dict() == pytest.approx(expected["bse"], rel=1e-12)
     assert [diagnosis.name for diagnosis in fit.diagnoses] == expected["diagnoses"]
+    # Correlated terms' parameters are drawn in coordinates that favour no order of the effects.
+    limits = 0.06 if name == "slope" else 0.03
     for kind, values in expected["predictions"].items():
         # A cluster's predictions rest on sampled effects, which a later release may draw anew.
         errors = np.abs(fit.predict(NEW, kind).to_numpy() - values)
-        assert (errors < ([0.005, 0.03, 0.03] if kind == "cluster" else 1e-5)).all(), kind
+        assert (errors < ([0.005, limits, limits] if kind == "cluster" else 1e-5)).all(), kind
 
 
 def test_a_fit_in_single_precision_keeps_its_levels_thresholds_and_groups(tmp_path):

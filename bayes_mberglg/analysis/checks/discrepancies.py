@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, special
 
 from ...core.grouping import Grouping
-from .replicates import Replicator
+from .replicates import Replicator, summing
 
 _FEWEST_LEVELS, _MOST_SLOPES = 5, 3
 
@@ -65,10 +65,13 @@ def _deviation(
     directions, lengths, _ = linalg.svd(slopes, full_matrices=False)
     basis = directions[:, lengths > 1e-10]  # a sum that cancels leaves only its rounding errors
     free = np.count_nonzero(np.bincount(codes, np.abs(weights))) - basis.shape[1]
+    sums = summing(codes, weights)
+    expected = sums @ (design.trials * risk)
+    basis = np.ascontiguousarray(basis.T)
 
     def statistic(y: np.ndarray) -> np.ndarray:
-        gaps = adjust(np.bincount(codes, weights * (y - design.trials * risk)))
-        squares = np.sum(gaps**2) - np.sum(np.einsum("i,ij->j", gaps, basis) ** 2)
+        gaps = adjust(sums @ y - expected)
+        squares = np.square(gaps).sum() - np.square(np.einsum("ji,i->j", basis, gaps)).sum()
         return np.sqrt([max(squares, 0.0) / free])
 
     return statistic if free > 0 else None
@@ -115,23 +118,25 @@ def pattern(source: Replicator) -> Discrepancy | None:
             logp -= source.totals(special.gammaln(y + 1) + special.gammaln(design.trials - y + 1))
         return -logp
 
+    observed = surprise(design.y)
     pilot = source.pilot(surprise)
     # Without the floor, any event in a cluster that nearly never has one would outweigh the rest.
     mean, deviation = pilot.mean(axis=0), np.maximum(pilot.std(axis=0), 1.0)
 
-    def scores(y: np.ndarray) -> np.ndarray:
-        return (surprise(y) - mean) / deviation
+    def statistic(y: np.ndarray) -> np.ndarray:
+        return ((surprise(y) - mean) / deviation).max(keepdims=True)
 
-    worst = named(source, int(scores(design.y).argmax()))
-    return Discrepancy(lambda y: scores(y).max(keepdims=True), None, "unlikely outcomes", worst)
+    worst = named(source, int(((observed - mean) / deviation).argmax()))
+    return Discrepancy(statistic, None, "unlikely outcomes", worst)
 
 
 def outlying_level(source: Replicator, grouping: Grouping) -> Discrepancy:
     """The level whose empirical logit is the most standard deviations from its mean."""
     sizes = np.bincount(grouping.codes, source.design.trials)
+    sums = summing(grouping.codes)
 
     def logits(y: np.ndarray) -> np.ndarray:
-        return special.logit((np.bincount(grouping.codes, y) + 0.5) / (sizes + 1))
+        return special.logit((sums @ y + 0.5) / (sizes + 1))
 
     pilot = source.pilot(logits)
     mean = pilot.mean(axis=0)

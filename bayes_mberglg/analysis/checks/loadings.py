@@ -7,6 +7,7 @@ import numpy as np
 from ...core.grouping import Grouping
 from ...core.parameters import Parameters
 from ...design.design import Design
+from ...likelihood.conditional.tails import MOST_CELL_TRIALS
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,10 @@ class Loadings:
     variables: np.ndarray
     # The sd of what a row shares with no other in its cluster, such as an item's effect.
     own: np.ndarray
+    # cells, cell_values: a number for the few rows that share one more variable with no others, or
+    # -1, and what each gains from it. Only totals have such cells.
+    cells: np.ndarray
+    cell_values: np.ndarray
 
     @property
     def counts(self) -> np.ndarray:
@@ -33,13 +38,14 @@ def of_rows(design: Design, parameters: Parameters) -> Loadings:
     """The loadings when each row is taken alone."""
     sd = np.sqrt(parameters.variance(design.Z))
     none = np.zeros((len(design.y), 0))
+    no_cells = np.full(len(sd), -1), 0 * sd
     if np.ptp(sd) <= 1e-12 * sd.max():
-        return Loadings(float(sd[0]), none, none, 0 * sd)
-    return Loadings(0.0, none, none, sd)
+        return Loadings(float(sd[0]), none, none, 0 * sd, *no_cells)
+    return Loadings(0.0, none, none, sd, *no_cells)
 
 
-def of_clusters(design: Design, parameters: Parameters, may_own: np.ndarray) -> Loadings:
-    """The loadings within clusters. Only the rows in the mask `may_own` get a part of their own."""
+def of_clusters(design: Design, parameters: Parameters, *, totals: bool) -> Loadings:
+    """The loadings within clusters, for their totals or for their rows in turn."""
     n = len(design.y)
     pairs = list(zip(design.groupings, parameters.factors, strict=False))
     spanning = [design.groupings[0].is_within(grouping) for grouping, _ in pairs]
@@ -49,19 +55,32 @@ def of_clusters(design: Design, parameters: Parameters, may_own: np.ndarray) -> 
     values = [slopes]
     variables = [np.broadcast_to(np.arange(slopes.shape[1]), slopes.shape)]
     used = np.full(len(design.weights), slopes.shape[1])
-    own = np.zeros(n)
-    for (grouping, _), part, spans in zip(pairs, parts, spanning, strict=True):
-        if spans:
-            continue
-        shared, place, count = _shared_levels(design, grouping, may_own)
-        own += np.square(part).sum(axis=1) * ~shared
+    own, cells, cell_values = np.zeros(n), np.full(n, -1), np.zeros(n)
+    may_own = (design.trials == 1) | (not totals)
+    crossing = [
+        (_levels_in_clusters(design, grouping), part)
+        for (grouping, _), part, spans in zip(pairs, parts, spanning, strict=True)
+        if not spans
+    ]
+    # The grouping that would need the most variables gets the cells.
+    crossing.sort(key=lambda pair: -np.sum(np.bincount(pair[0][1], 2 - may_own) > 1))
+    for (owner, level), part in crossing:
+        shared = np.bincount(level, 2 - may_own) > 1
+        own += np.square(part).sum(axis=1) * ~shared[level]
+        width = part.shape[1]
+        if totals and width == 1 and cells.max() < 0:
+            small = shared & (np.bincount(level, design.trials) <= MOST_CELL_TRIALS)
+            cells, cell_values = np.where(small[level], level, -1), part[:, 0] * small[level]
+            shared &= ~small
         if shared.any():
-            width = part.shape[1]
-            values.append(part * shared[:, None])
-            variables.append((used[design.cluster] + width * place)[:, None] + np.arange(width))
+            count = np.bincount(owner[shared], minlength=len(used))
+            place = np.cumsum(shared) - 1 - (np.cumsum(count) - count)[owner]
+            values.append(part * shared[level, None])
+            variables.append((used[owner] + width * place)[level, None] + np.arange(width))
             used += width * count
     joined = np.hstack(values)
-    return Loadings(common, joined, np.hstack(variables) * (joined != 0), np.sqrt(own))
+    numbers = np.hstack(variables) * (joined != 0)
+    return Loadings(common, joined, numbers, np.sqrt(own), cells, cell_values)
 
 
 def _without_constant(loadings: np.ndarray) -> tuple[float, np.ndarray]:
@@ -81,13 +100,8 @@ def _without_constant(loadings: np.ndarray) -> tuple[float, np.ndarray]:
     return common, rest
 
 
-def _shared_levels(
-    design: Design, grouping: Grouping, may_own: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Which rows need a variable for their level, its place, and each cluster's count of them."""
+def _levels_in_clusters(design: Design, grouping: Grouping) -> tuple[np.ndarray, np.ndarray]:
+    """The cluster of each pair of a cluster and a level that has rows, and each row's pair."""
     levels = len(grouping.labels)
-    cells, cell = np.unique(design.cluster * levels + grouping.codes, return_inverse=True)
-    shared = np.bincount(cell, 2 - may_own) > 1
-    count = np.bincount(cells[shared] // levels, minlength=len(design.weights))
-    place = np.cumsum(shared) - 1 - (np.cumsum(count) - count)[cells // levels]
-    return shared[cell], place[cell], count
+    pairs, pair = np.unique(design.cluster * levels + grouping.codes, return_inverse=True)
+    return pairs // levels, pair

@@ -6,25 +6,29 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..._util.seeds import generator
 from ...core import glg
 from ...core.family import Family
 from ...core.layout import Layout
-from ...core.packed import distinct_rows, starts_of
+from ...core.mostly_zero import Matrix
+from ...core.packed import distinct_rows, ranges, starts_of
 from ...core.parameters import Parameters
 from ...design.design import Design
-from ...design.resampling import draw_at, repeated_grouping, unweighted
+from ...design.resampling import draw_effects, draw_events, repeated_grouping, unweighted
 from ...errors import DataError, quoted
+from ...likelihood.conditional.quantiles import chances
 from ...likelihood.intercept.independent import Rows
 from ...likelihood.intercept.one_intercept import evaluate
-from ...likelihood.jit.threads import map_threads
 from ..uncertainty.draws import Draws
+from ..watched import map_watched
 from .residuals import locate, row_order
 
 _BATCH = 25
 _PILOT, _SMALLEST_PILOT, _PILOT_CELLS = 300, 100, 1_000_000
 _THREADED_ROWS = 10_000
+_MOST_TABULATED = 300  # trials in a cluster whose every total is integrated beforehand
 _MOST_VALUES, _BINS, _MOST_LEVELS = 12, 8, 60
 
 
@@ -37,6 +41,15 @@ def average_risk(design: Design, draws: Draws) -> np.ndarray:
     return np.concatenate(means)[kinds]
 
 
+def summing(codes: np.ndarray, weights: np.ndarray | None = None) -> Matrix:
+    """The matrix that adds up each group's rows, times their weights."""
+    weights = np.ones(len(codes)) if weights is None else weights
+    places = codes.astype(np.int32), np.arange(len(codes), dtype=np.int32)
+    matrix = sparse.csr_array((weights, places))
+    # Rows that lie apart are quicker to read in their own order.
+    return matrix if (codes[1:] >= codes[:-1]).all() else matrix.tocsc()
+
+
 class Replicator:
     """A fit's data with weights written out and rows sorted by cluster, and new outcomes for them.
 
@@ -45,12 +58,14 @@ class Replicator:
     rows. That is a valid reference for counts of events alone. `event_checks` draws event times.
     """
 
-    def __init__(self, design: Design, draws: Draws, order: str | None = None) -> None:
+    def __init__(
+        self, design: Design, draws: Draws, order: str | None = None, progressbar: bool = True
+    ) -> None:
         whole = unweighted(design)
         rows = row_order(whole, order)
         unit = repeated_grouping(whole)
         self.design = whole.take(rows)
-        self.order = order
+        self.order, self.progressbar = order, progressbar
         self.groupings = Layout.of(self.design, draws.family).groupings  # those with effects
         # The grouping whose rows follow one another, and all the rows in that sequence.
         self.unit = repeated_grouping(self.design)
@@ -108,9 +123,39 @@ class Replicator:
         is quick, and serves for a statistic whose distribution comes from the whole model.
         """
         family, eta, b_params = self._one_intercept
-        return evaluate(
-            family, Rows(eta, np.array(y), self.design.trials - y), self.starts, b_params
-        )[0]
+        if self._by_total is not None:
+            firsts, table = self._by_total
+            return self.totals(y * eta) + table[firsts + self.totals(y).astype(np.int64)]
+        rows = Rows(eta, np.array(y), self.design.trials - y)
+        return evaluate(family, rows, self.starts, b_params)[0]
+
+    @cached_property
+    def _by_total(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Under the logit link, `log_score` is Σ y η plus a function of the cluster's total.
+
+        This gives where each cluster starts in a table of that function, and the table.
+        """
+        family, eta, b_params = self._one_intercept
+        if family.link_name != "logit" or self.sizes.max() > _MOST_TABULATED:
+            return None
+        trials, lengths = self.design.trials, np.diff(self.starts)
+        earlier = np.cumsum(trials) - trials
+        earlier -= np.repeat(earlier[self.starts[:-1]], lengths)
+        firsts = starts_of(self.sizes.astype(np.int64) + 1)
+        table = np.empty(firsts[-1])
+
+        def fill(total: int) -> None:
+            clusters = np.flatnonzero(self.sizes >= total)
+            own = ranges(self.starts[clusters], lengths[clusters])
+            starts = starts_of(lengths[clusters])
+            y = np.clip(total - earlier[own], 0.0, trials[own])
+            logp = evaluate(family, Rows(eta[own], y, trials[own] - y), starts, b_params)[0]
+            table[firsts[clusters] + total] = logp - np.add.reduceat(y * eta[own], starts[:-1])
+
+        map_watched(
+            "Preparing the checks", fill, range(int(self.sizes.max()) + 1), self.progressbar
+        )
+        return firsts[:-1], table
 
     def pilot(self, statistic: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """`statistics` on fixed replicates, so that what is scaled by them depends on no seed."""
@@ -123,13 +168,16 @@ class Replicator:
         """A function of the outcomes, with a row for each of `count` replicates."""
         hazard = self.risk if self.time_to_event else None
         centre = self.draws.layout.unpack(self.draws.centre)
+        design = self.design
+        fixed = self.predictor if len(centre.beta) == 1 else None
 
         def outcomes(own: np.random.Generator) -> np.ndarray:
             if hazard is not None:
                 return (own.random(len(hazard)) < hazard).astype(float)
-            return draw_at(
-                own, self.design, self.family.link, centre[own.integers(len(centre.beta))]
-            )
+            parameters = centre[own.integers(len(centre.beta))]
+            eta = parameters.predictor(design.X, design.offset) if fixed is None else fixed
+            eta = eta + draw_effects(own, design, parameters)
+            return draw_events(own, design.trials, chances(self.family.link.code, eta))
 
         def run(batch: tuple[int, int]) -> np.ndarray:
             own = np.random.default_rng(batch[1])
@@ -138,14 +186,15 @@ class Replicator:
         batches = [
             (min(_BATCH, count - a), int(rng.integers(2**63))) for a in range(0, count, _BATCH)
         ]
-        if len(self.design.y) < _THREADED_ROWS:
-            return np.concatenate([run(batch) for batch in batches])
-        return np.concatenate(map_threads(run, batches))
+        threaded = len(design.y) >= _THREADED_ROWS
+        found = map_watched("Simulating", run, batches, self.progressbar, threaded=threaded)
+        return np.concatenate(found)
 
     def rates(self, codes: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """The function from events by row to the rate in each group. Every code must be in use."""
         trials = np.bincount(codes, self.design.trials)
-        return lambda y: np.bincount(codes, y) / trials
+        sums = summing(codes)
+        return lambda y: sums @ y / trials
 
     def column(self, name: str) -> pd.Series:
         """A column of the data by which rates may be compared."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..._util.progress import progress
 from ..._util.seeds import Seed
 from ...core.family import Family
 from ...core.layout import Layout
@@ -16,8 +17,8 @@ from ...design.design import Design
 from ...errors import DataError, check_choice, quoted, warn
 from ...likelihood.conditional import tail_nodes, tails
 from ...likelihood.intercept.one_intercept import predictor
-from ...likelihood.jit.threads import map_threads
 from ..uncertainty.draws import Draws, on_index
+from ..watched import map_watched
 from . import loadings
 from .loadings import Loadings
 
@@ -25,11 +26,12 @@ KINDS = ("marginal", "conditional", "cluster")
 _EDGE = 1e-14  # the accuracy of a far tail, which caps a residual at ±7.65
 _MOST_SHARED = 2  # normal variables, besides the intercept, that conditional residuals can follow
 _TOTALS_NODES, _MOST_NODES = 2**16, 2**23
+_PLAIN_COLUMNS = 6  # of `_table`, before the loadings
 _NODE_ROWS = 1_000_000  # nodes times rows in one thread's share
 
 
 def residuals(
-    design: Design, draws: Draws, kind: str, order: str | None, random_seed: Seed
+    design: Design, draws: Draws, kind: str, order: str | None, random_seed: Seed, progressbar: bool
 ) -> pd.Series:
     """The series behind `Fit.residuals`. Over several draws they are the predictive residuals."""
     check_kind(design, draws.family, kind)
@@ -42,10 +44,14 @@ def residuals(
     thetas = draws.chains[:, ::stride]
     each = np.empty((*thetas.shape[:2], count), np.float32)
     total = np.zeros((2, 1))
-    for draw in np.ndindex(thetas.shape[:2]):
-        located = locate(design, draws.family, thetas[draw], kind, order)
-        each[draw] = quantile_residuals(located, uniforms)
-        total = total + located
+    several = thetas[..., 0].size > 1
+    with progress("Residuals", thetas[..., 0].size, progressbar and several) as report:
+        for done, draw in enumerate(np.ndindex(thetas.shape[:2]), 1):
+            shown = progressbar and not several
+            located = locate(design, draws.family, thetas[draw], kind, order, progressbar=shown)
+            each[draw] = quantile_residuals(located, uniforms)
+            total = total + located
+            report(done)
     draws.record("residuals", f"{kind}_residual", each, unit, stride)
     values = quantile_residuals(total / np.prod(thetas.shape[:2]), uniforms)
     if kind == "cluster":
@@ -92,7 +98,7 @@ def check_kind(design: Design, family: Family, kind: str) -> None:
         )
     layout = Layout.of(design, family)
     generic = layout.from_free(np.ones(layout.size))
-    shared = loadings.of_clusters(design, generic, np.ones(len(design.y), bool)).counts.max()
+    shared = loadings.of_clusters(design, generic, totals=False).counts.max()
     if shared > _MOST_SHARED:
         raise DataError(
             f"The rows of one {design.cluster_name!r} share up to {shared} effects besides its "
@@ -102,7 +108,13 @@ def check_kind(design: Design, family: Family, kind: str) -> None:
 
 
 def locate(
-    design: Design, family: Family, theta: np.ndarray, kind: str, order: str | None = None
+    design: Design,
+    family: Family,
+    theta: np.ndarray,
+    kind: str,
+    order: str | None = None,
+    *,
+    progressbar: bool = False,
 ) -> np.ndarray:
     """P(count < observed) and P(count = observed) at θ, as two rows, over all random effects.
 
@@ -120,18 +132,22 @@ def locate(
         table = _table(design, eta, parts)
         examples, kinds = distinct_rows(table, 0 * eta)
         sizes = np.ones(len(examples), dtype=np.int64)
-        return _locate_all(family, at, parts, table, examples, sizes, totals)[:, kinds]
-    parts = loadings.of_clusters(design, at, (design.trials == 1) | (not totals))
+        return _locate_all(family, at, parts, table, examples, sizes, totals, progressbar)[:, kinds]
+    parts = loadings.of_clusters(design, at, totals=totals)
     rows = row_order(design, order)
+    if parts.cells.max() >= 0:
+        rows = np.lexsort((parts.cells, design.cluster))
     sizes = np.bincount(design.cluster)
-    found = _locate_all(family, at, parts, _table(design, eta, parts), rows, sizes, totals)
+    table = _table(design, eta, parts)
+    found = _locate_all(family, at, parts, table, rows, sizes, totals, progressbar)
     return found if totals else found[:, np.argsort(rows)]
 
 
 def _table(design: Design, eta: np.ndarray, parts: Loadings) -> np.ndarray:
     """The rows as `tails.locate_rows` takes them."""
     pairs = np.stack([parts.values, parts.variables], axis=2).reshape(len(eta), -1)
-    return np.column_stack([eta, design.y, design.trials, parts.own, pairs])
+    own = parts.own, parts.cells, parts.cell_values
+    return np.column_stack([eta, design.y, design.trials, *own, pairs])
 
 
 def _locate_all(
@@ -142,6 +158,7 @@ def _locate_all(
     rows: np.ndarray,
     sizes: np.ndarray,
     totals: bool,
+    progressbar: bool,
 ) -> np.ndarray:
     """Locate the clusters that are consecutive runs of `rows`, with these sizes."""
     starts = starts_of(sizes)
@@ -151,25 +168,30 @@ def _locate_all(
     grades = np.ceil(np.log2(np.maximum(trials, 12) / 12) / 2)
     counts = np.minimum(np.maximum.reduceat(parts.counts[rows], starts[:-1]), _MOST_SHARED + 2)
     out = np.empty((2, len(sizes) if totals else len(rows)))
+    has_inner_effects = parts.own.any() or parts.cell_values.any()
     keys = grades + 100 * counts
-    for key in np.unique(keys):
+    tasks = []
+    for key in (kinds := np.unique(keys)):
         members = np.flatnonzero(keys == key)
         own = rows[ranges(starts[members], sizes[members])]
-        if counts[members[0]]:
+        # Where effects are integrated within each node, to five decimals, a rough grid does too.
+        if counts[members[0]] or (totals and has_inner_effects):
             alike = replace(parts, values=parts.values[own], variables=parts.variables[own])
             nodes = _nodes(link, at, alike, table[own], sizes[members], totals)
         else:
             eta = table[:, 0] + np.outer([-1, 1], tail_nodes.NORMAL_REACH * parts.own)
             nodes = tail_nodes.grid(float(at.sigma), float(at.lam), eta, 12 * 4**key, parts.common)
-        width = table.shape[1] if counts[members[0]] else 4
-
-        def fill(chosen: np.ndarray, nodes: np.ndarray = nodes, width: int = width) -> None:
-            places = ranges(starts[chosen], sizes[chosen])
-            data = np.ascontiguousarray(table[rows[places], :width]), starts_of(sizes[chosen])
-            out[:, chosen if totals else places] = tails.locate_rows(link, *data, nodes, totals)
-
+        width = table.shape[1] if counts[members[0]] else _PLAIN_COLUMNS
         shares = min(1 + len(own) * nodes.shape[1] // _NODE_ROWS, len(members))
-        map_threads(fill, np.array_split(members, shares))
+        tasks += [(chosen, nodes, width) for chosen in np.array_split(members, shares)]
+
+    def fill(task: tuple[np.ndarray, np.ndarray, int]) -> None:
+        chosen, nodes, width = task
+        places = ranges(starts[chosen], sizes[chosen])
+        data = np.ascontiguousarray(table[rows[places], :width]), starts_of(sizes[chosen])
+        out[:, chosen if totals else places] = tails.locate_rows(link, *data, nodes, totals)
+
+    map_watched("Integrating", fill, tasks, progressbar, threaded=len(tasks) > len(kinds))
     return out
 
 
@@ -177,7 +199,7 @@ def _nodes(
     link: int, at: Parameters, parts: Loadings, table: np.ndarray, sizes: np.ndarray, totals: bool
 ) -> np.ndarray:
     """Nodes for clusters whose rows share normal variables: a grid, if there are few of them."""
-    eta, trials, own = table[:, 0], table[:, 2], table[:, 3]
+    eta, trials, own = table[:, 0], table[:, 2], table[:, 3] + np.abs(table[:, 5])
     starts = starts_of(sizes)[:-1]
     count = int(parts.counts.max())
 

@@ -1,10 +1,13 @@
 """Where each cluster's total lies in its own distribution, and whether those places are uniform."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from ...core.packed import starts_of
 from ...likelihood.intercept.one_intercept import OneIntercept
+from ..watched import map_watched
 from .replicates import Replicator
 from .residuals import locate
 
@@ -24,7 +27,11 @@ def located(source: Replicator) -> tuple[np.ndarray, int]:
     design, family = source.design, source.family
     if not leaves_out(source):
         thetas = source.draws.thinned(_SLOW_DRAWS).centre
-        return np.mean([locate(design, family, theta, "cluster") for theta in thetas], axis=0), 0
+        each = partial(locate, design, family, kind="cluster")
+        if len(thetas) == 1:
+            return each(thetas[0], progressbar=source.progressbar), 0
+        places = map_watched("Integrating", each, list(thetas), source.progressbar, threaded=False)
+        return np.mean(places, axis=0), 0
     from ...compat import psis_log_weights
 
     count = min(max(_LOO_CELLS // len(design.y), _FEWEST_LOO_DRAWS), _LOO_DRAWS)
@@ -52,7 +59,8 @@ def reachable_tails(source: Replicator, probability: float) -> int:
     design = source.design
     theta = source.draws.centre.mean(axis=0)
     extremes = (design.with_response(y) for y in (0 * design.trials, design.trials))
-    ends = np.concatenate([locate(d, source.family, theta, "cluster")[1] for d in extremes])
+    at = source.family, theta, "cluster"
+    ends = np.concatenate([locate(d, *at, progressbar=source.progressbar)[1] for d in extremes])
     return max(int(np.sum(ends <= max(10 * probability, 1e-12))), 1)
 
 
@@ -61,8 +69,10 @@ def pit_curve(below: np.ndarray, equal: np.ndarray, counts: np.ndarray | None = 
 
     This is the randomized transform's distribution function, averaged over all randomizations.
     """
-    shares = ((PLACES - below[:, None]) / np.maximum(equal[:, None], 1e-300)).clip(0, 1)
-    return np.average(shares, axis=0, weights=counts)
+    counts = np.ones(len(below)) if counts is None else counts
+    shares = PLACES[:, None] - below
+    shares *= 1 / np.maximum(equal, 1e-300)
+    return np.einsum("ki,i->k", shares.clip(0, 1, out=shares), counts / counts.sum())
 
 
 def replicated_pit(source: Replicator) -> Callable[[np.ndarray], np.ndarray]:
@@ -70,12 +80,14 @@ def replicated_pit(source: Replicator) -> Callable[[np.ndarray], np.ndarray]:
     pilot = source.pilot(source.totals)
     count, clusters = pilot.shape
     bases = np.cumsum(source.sizes + 1) - source.sizes - 1
-    keys = np.sort((pilot + bases).ravel())
+    keys, repeats = np.unique(pilot + bases, return_counts=True)
+    keys, passed = np.append(keys, np.inf), starts_of(repeats)
     before = count * np.arange(clusters)
 
     def curve(y: np.ndarray) -> np.ndarray:
         own = source.totals(y) + bases
-        low, high = (np.searchsorted(keys, own, side) - before for side in ("left", "right"))
+        place = np.searchsorted(keys, own)
+        low, high = passed[place] - before, passed[place + (keys[place] == own)] - before
         steps, counts = np.unique(low * (count + 1) + high, return_counts=True)
         low, high = np.divmod(steps, count + 1)
         return pit_curve(low / (count + 1), (high - low + 1) / (count + 1), counts)

@@ -8,7 +8,7 @@ from scipy import special
 
 from ...core.grouping import Grouping
 from .discrepancies import Discrepancy
-from .replicates import Replicator
+from .replicates import Replicator, summing
 
 ROW_EFFECT = "try a row-level effect, (1 | row), where the column row numbers the rows"
 _NEWTON_STEPS = 6
@@ -74,11 +74,13 @@ def _changes(
     """The number of changes, controlled for that in shuffled rows and for the trend."""
     sizes = np.bincount(codes)
     trend = np.round(source.risk - (np.bincount(codes, source.risk) / sizes)[codes], 12)
+    sums = summing(codes)
 
     def statistic(y: np.ndarray) -> np.ndarray:
-        totals = np.bincount(codes, y)
+        totals, events = sums @ y, y > 0
+        changes = np.count_nonzero(events.take(pairs[0]) != events.take(pairs[1]))
         if_shuffled = np.sum(2 * totals * (sizes - totals) / sizes)
-        return np.array([np.sum(y[pairs[0]] != y[pairs[1]]), if_shuffled, np.sum(y * trend)])
+        return np.array([changes, if_shuffled, np.einsum("i,i", y, trend)])
 
     return statistic
 

@@ -5,14 +5,16 @@ nothing else, so another kind of risk needs only another `Average`.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cache, cached_property
+from itertools import compress
 from math import prod
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
+from ...core.mostly_zero import Matrix, compact
 from ...core.packed import distinct_rows
 from ...design.design import Design
 from ...design.encoding.encoder import EncodedRows
@@ -23,6 +25,7 @@ from ..uncertainty.marginal import Marginal
 from .nested_factors import NestedFactors
 
 Setting = Mapping[str, Any]
+_Averagers = Callable[[Marginal], Callable[[np.ndarray], np.ndarray]]
 _MOST_GRID_ROWS = 200_000
 
 
@@ -89,6 +92,7 @@ class OverRows:
 
     design: Design
     draws: Draws
+    _shared: dict[bytes, _Averagers] = field(default_factory=dict)
 
     @property
     def note(self) -> str:
@@ -101,22 +105,61 @@ class OverRows:
 
     def __call__(self, setting: Setting) -> Mean:
         """The average risk with these columns set for everyone."""
+        design = self.design
+        if (moved := self._moved_alike(setting)) is not None:
+            row = _encode(design, design.frame[:1], setting).X[0] * moved
+            rest = self._without(moved)
+            return Mean(cache(lambda at: rest(at)(at.parameters.beta @ row).clip(0.0, 1.0)))
+
+        def averages(rows: EncodedRows, models: list[Marginal]) -> dict[Marginal, np.ndarray]:
+            merged = self._merged(rows.X, rows.offset, rows.Z)
+            return {at: at.averager(*merged)(np.zeros(len(at))).clip(0.0, 1.0) for at in models}
+
         # A table can have hundreds of means, so their rows are not kept.
-        rows = _encode(self.design, self.design.frame, setting)
-        known = self._averages(rows, self.draws.models)
+        rows = _encode(design, design.frame, setting)
+        known = averages(rows, self.draws.models)
 
         def risk(at: Marginal) -> np.ndarray:
             if at not in known:
-                known.update(self._averages(_encode(self.design, self.design.frame, setting), [at]))
+                known.update(averages(_encode(design, design.frame, setting), [at]))
             return known[at]
 
-        return Mean(risk, bool(rows.estimable[self.design.shares > 0].all()))
+        return Mean(risk, bool(rows.estimable[design.shares > 0].all()))
 
-    def _averages(self, rows: EncodedRows, models: list[Marginal]) -> dict[Marginal, np.ndarray]:
-        examples, kinds = distinct_rows(np.hstack([rows.X, rows.Z]), rows.offset)
-        X, offset, Z = rows.X[examples], rows.offset[examples], rows.Z[examples]
+    def _moved_alike(self, setting: Setting) -> np.ndarray | None:
+        """The columns that a setting changes, if it gives all rows the same values in them.
+
+        There are none to give if it changes anything else, or if a row may not be estimable.
+        """
+        encoder = self.design.encoder
+        if encoder is None or self.design.aliased or any(map(np.ndim, setting.values())):
+            return None
+        slopes = (name for own in encoder.all_predictors[1:] for name in own.covariates)
+        if setting.keys() & {*slopes, *self.design.offset_columns}:
+            return None
+        moved = np.array([not reads.isdisjoint(setting) for reads in self._reads], dtype=bool)
+        return moved if all(r <= setting.keys() for r in compress(self._reads, moved)) else None
+
+    @cached_property
+    def _reads(self) -> list[set[str]]:
+        return [set(column.reads) for column in self.design.columns]
+
+    def _without(self, moved: np.ndarray) -> _Averagers:
+        """The fitted rows with these columns at 0, which all the settings of them share."""
+        design = self.design
+        if moved.tobytes() not in self._shared:
+            merged = self._merged(design.X * ~moved, design.offset, design.Z)
+            self._shared.clear()  # a table goes through its covariates in turn
+            self._shared[moved.tobytes()] = cache(lambda at: at.averager(*merged))
+        return self._shared[moved.tobytes()]
+
+    def _merged(
+        self, X: np.ndarray, offset: np.ndarray, Z: np.ndarray
+    ) -> tuple[Matrix, np.ndarray, np.ndarray, np.ndarray]:
+        """The distinct rows, and their shares."""
+        examples, kinds = distinct_rows(np.hstack([X[:, X.any(axis=0)], Z]), offset)
         shares = np.bincount(kinds, self.design.shares)
-        return {at: at.average(X, offset, Z, shares).clip(0.0, 1.0) for at in models}
+        return compact(X)[examples], offset[examples], Z[examples], shares
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,6 +15,7 @@ from ..uncertainty.draws import Draws, summarise
 from . import conditioning
 
 _CELLS = 8_000_000
+_ENOUGH, _LEAST = 1_024, 256  # draws of an effect that is described by its draws alone
 _RUN = 50  # clusters whose samples fit in the processor's cache
 
 
@@ -45,18 +46,19 @@ def _normal_effects(given: EffectDraws, index: int, column: int, level: float) -
     return _describe(given.effects[index][..., column], weights, level)
 
 
-def _exact_intercepts(given: EffectDraws, level: float) -> np.ndarray:
+def _exact_intercepts(given: EffectDraws, level: float, progressbar: bool) -> np.ndarray:
     """The table of b in a single draw."""
-    runs = conditioning.intercepts(given, np.array([[1 - level, 1 + level]]) / 2)
+    tails, every = np.array([[1 - level, 1 + level]]) / 2, np.arange(len(given.data.packed.weights))
+    runs = conditioning.intercepts(given, tails, every, progressbar)
     table = np.concatenate([found[0].T for _, found in runs])
     table[:, 1] = np.sqrt(np.maximum(table[:, 1], 0.0))
     return table[given.data.packed.inverse]
 
 
-def _intercepts(given: EffectDraws, level: float) -> np.ndarray:
+def _intercepts(given: EffectDraws, level: float, progressbar: bool) -> np.ndarray:
     """The clusters' whole intercepts: b, plus the part that follows their slopes."""
     if len(given) == 1:
-        return _exact_intercepts(given, level)
+        return _exact_intercepts(given, level, progressbar)
     packed = given.data.packed
     blocks = given.blocks(0)
     parts = []
@@ -66,7 +68,7 @@ def _intercepts(given: EffectDraws, level: float) -> np.ndarray:
         means, values = found[:, 0], found[:, 2:]
         weights, shares = None, None
         if given.effects:
-            rest = given.effects[0][:, levels, 0]
+            rest = given.effects[given.data.inner][:, levels, 0]
             means = means + rest
             values = values + rest[:, None]
         if given.weights is not None:
@@ -76,24 +78,37 @@ def _intercepts(given: EffectDraws, level: float) -> np.ndarray:
         return np.column_stack([*_moments(means, found[:, 1], weights), limits])
 
     examples = packed.examples
-    for clusters, found in conditioning.intercepts(given, conditioning.stratified(len(given))):
+    probabilities, every = conditioning.stratified(len(given)), np.arange(len(examples))
+    for clusters, found in conditioning.intercepts(given, probabilities, every, progressbar):
         runs = slices(found.shape[2], _RUN)
         parts += map_threads(describe, [(found[..., k], examples[clusters][k]) for k in runs])
     return np.concatenate(parts)[packed.inverse]
 
 
-def _tables(design: Design, draws: Draws, index: int, level: float) -> list[np.ndarray]:
+def _tables(
+    design: Design, draws: Draws, index: int, level: float, progressbar: bool
+) -> list[np.ndarray]:
     """A table for each of a grouping's columns."""
     with_b = index == 0 and draws.layout.has_intercept
-    given = conditioning.at_estimate(design, draws, _CELLS // 2 if with_b else 4 * _CELLS)
+    is_plain = not design.groupings[index].has_slopes
+    # Where draws are dear, another grouping's intercepts are integrated as the cluster's are.
+    integrated = with_b or (index > 0 and is_plain and _ENOUGH * len(design.y) > 4 * _CELLS)
+    cells = _CELLS // 2 if integrated else 4 * _CELLS
+    given = conditioning.at_estimate(design, draws, cells, 0 if integrated and is_plain else _LEAST)
     if given is None:
-        given = conditioning.over_draws(design, draws)
+        given = conditioning.over_draws(design, draws, progressbar)
+    elif integrated and not with_b:
+        return [
+            _intercepts(conditioning.around(given, design, index, progressbar), level, progressbar)
+        ]
     columns = range(with_b, len(design.groupings[index].columns))
     tables = [_normal_effects(given, index, column, level) for column in columns]
-    return [_intercepts(given, level), *tables] if with_b else tables
+    return [_intercepts(given, level, progressbar), *tables] if with_b else tables
 
 
-def random_effects(design: Design, draws: Draws, group: str | None, level: float) -> pd.DataFrame:
+def random_effects(
+    design: Design, draws: Draws, group: str | None, level: float, progressbar: bool
+) -> pd.DataFrame:
     """The mean, standard deviation and interval of each effect."""
     check_level(level)
     if not draws.layout.groupings:
@@ -103,7 +118,7 @@ def random_effects(design: Design, draws: Draws, group: str | None, level: float
         runs = draws.batches(sampled.shape[1])
         tables = [np.concatenate([_describe(sampled[:, run], None, level) for run in runs])]
     else:
-        tables = _tables(design, draws, design.groupings.index(grouping), level)
+        tables = _tables(design, draws, design.groupings.index(grouping), level, progressbar)
     index = grouping.labels.rename(grouping.name)
     if grouping.has_slopes:
         index = pd.MultiIndex.from_product([index, grouping.columns], names=[grouping.name, "term"])

@@ -18,12 +18,14 @@ from ...likelihood.intercept.independent import Rows
 from ...likelihood.jit.threads import map_threads
 from ..uncertainty.draws import summarise
 from ..uncertainty.marginal import Marginal
+from ..watched import map_watched
 from . import conditioning
 from .evidence import Evidence
 
 _RUN = 250  # rows that are held at once for every sample of the effects
 _CELLS = 6_000_000
 _SHORT = 40  # rows of a cluster that may be integrated again for every new row
+_RATIO_CELLS = 250_000_000  # or fewer, if with several draws all the fitted rows would need more
 
 
 class NewRows(NamedTuple):
@@ -53,22 +55,27 @@ def _predictor(given: EffectDraws, rows: NewRows) -> tuple[np.ndarray, np.ndarra
     return eta, given.parameters.variance(unknown) if unknown.any() else None
 
 
-def _weights(given: EffectDraws, rows: NewRows) -> np.ndarray:
+def _blocks(given: EffectDraws, rows: NewRows) -> np.ndarray:
+    """The block of each of the rows' levels (groupings, rows), or -1 if unknown or repeated."""
+    found = [np.full(len(rows.X), -1)]
+    for index, codes in enumerate(rows.codes.T if given.weights is not None else ()):
+        blocks = np.where(codes >= 0, given.blocks(index)[codes], -1)
+        found.append(np.where((blocks != np.array(found)).all(axis=0), blocks, -1))
+    return np.array(found)[1:]
+
+
+def _weights(given: EffectDraws, blocks: np.ndarray) -> np.ndarray:
     """The draws' probabilities for each row, whose levels may lie in different blocks."""
-    weights = np.ones((len(given), len(rows.X)))
+    weights = np.ones((len(given), blocks.shape[1]))
     if given.weights is not None:
-        used = [np.full(len(rows.X), -1)]
-        for index, codes in enumerate(rows.codes.T):
-            blocks = np.where(codes >= 0, given.blocks(index)[codes], -1)
-            fresh = (blocks != np.array(used)).all(axis=0)
-            weights[:, fresh] *= given.weights[:, blocks[fresh]]
-            used.append(blocks)
+        for own in blocks:
+            weights[:, own >= 0] *= given.weights[:, own[own >= 0]]
     return weights / weights.sum(axis=0)
 
 
 def _owners(given: EffectDraws, rows: NewRows) -> np.ndarray:
     """Each row's packed cluster, or -1."""
-    return np.append(given.data.packed.inverse, -1)[rows.codes[:, 0]]
+    return np.where(rows.codes[:, 0] >= 0, given.data.packed.inverse[rows.codes[:, 0]], -1)
 
 
 def _pieces(rows: np.ndarray) -> list[np.ndarray]:
@@ -76,7 +83,10 @@ def _pieces(rows: np.ndarray) -> list[np.ndarray]:
 
 
 def _from_samples(
-    given: EffectDraws, rows: NewRows, reduce: Callable[[np.ndarray, np.ndarray], None]
+    given: EffectDraws,
+    rows: NewRows,
+    reduce: Callable[[np.ndarray, np.ndarray], None],
+    progressbar: bool,
 ) -> None:
     """Pass `reduce` positions of rows, and samples of their probabilities (draws, samples, rows).
 
@@ -85,7 +95,8 @@ def _from_samples(
     family = given.data.layout.family
     owner = _owners(given, rows)
     order = np.argsort(owner, kind="stable")
-    starts = np.searchsorted(owner[order], np.arange(len(given.data.packed.weights) + 1))
+    clusters = np.unique(owner[owner >= 0])
+    starts = np.append(np.searchsorted(owner[order], clusters), len(order))
     with_new_b = Marginal(family, given.parameters)
     for run in _pieces(order[: starts[0]]):
         reduce(run, with_new_b(*_predictor(given, rows.take(run)))[:, None])
@@ -95,17 +106,18 @@ def _from_samples(
 
     def with_known_b(b: np.ndarray, first: int, run: np.ndarray) -> None:
         eta, variance = _predictor(given, rows.take(run))
-        own = owner[run] - first
+        own = np.searchsorted(clusters, owner[run]) - first
         if variance is None:
             reduce(run, quantiles.risks(family.link.code, eta, b, own))
         else:
             each = [without_b(eta + sample, variance) for sample in b[:, :, own].swapaxes(0, 1)]
             reduce(run, np.stack(each, axis=1))
 
+    probabilities = conditioning.stratified(len(given))
     with one_blas_thread():  # its idle threads would spin on the cores that ours need
-        for clusters, found in conditioning.intercepts(given, conditioning.stratified(len(given))):
-            runs = _pieces(order[starts[clusters.start] : starts[clusters.stop]])
-            map_threads(partial(with_known_b, found[:, 2:], clusters.start), runs)
+        for some, found in conditioning.intercepts(given, probabilities, clusters, progressbar):
+            runs = _pieces(order[starts[some.start] : starts[some.stop]])
+            map_threads(partial(with_known_b, found[:, 2:], some.start), runs)
 
 
 def _by_ratio(given: EffectDraws, rows: NewRows) -> np.ndarray:
@@ -114,7 +126,7 @@ def _by_ratio(given: EffectDraws, rows: NewRows) -> np.ndarray:
     owner = _owners(given, rows)
     own, place = np.unique(owner, return_inverse=True)
     b_params = data.layout.to_free(given.parameters[0])[data.intercept_positions]
-    sizes = np.diff(packed.starts)[own]
+    sizes = packed.starts[own + 1] - packed.starts[own]
     past = ranges(packed.starts[own], sizes)
     firsts = starts_of(sizes)[:-1]
     # Each new row follows a copy of its cluster, and the clusters themselves come first.
@@ -158,32 +170,41 @@ def _one_by_one(given: EffectDraws, rows: NewRows) -> np.ndarray:
     return out
 
 
-def _estimates(given: EffectDraws, rows: NewRows) -> np.ndarray:
+def _estimates(given: EffectDraws, rows: NewRows, progressbar: bool) -> np.ndarray:
     """The mean probability over the draws of an ML estimate."""
     out = np.empty(len(rows.X))
     owner = _owners(given, rows)
-    short = (rows.codes >= 0).all(axis=1) & (np.diff(given.data.packed.starts)[owner] <= _SHORT)
-    for run in _pieces(np.flatnonzero(short)[np.argsort(owner[short], kind="stable")]):
-        some = rows.take(run)
-        out[run] = np.sum(_weights(given, some) * _by_ratio(given, some), axis=0)
+    packed, blocks = given.data.packed, _blocks(given, rows)
+    most = _SHORT if len(given) == 1 else min(_RATIO_CELLS / len(given) / len(packed.X), _SHORT)
+    short = (rows.codes >= 0).all(axis=1) & (np.diff(packed.starts)[owner] <= most)
+
+    def fill(run: np.ndarray) -> None:
+        out[run] = np.sum(
+            _weights(given, blocks[:, run]) * _by_ratio(given, rows.take(run)), axis=0
+        )
+
+    runs = _pieces(np.flatnonzero(short)[np.argsort(owner[short], kind="stable")])
+    map_watched("Predicting", fill, runs, progressbar, threaded=False)
     rest = np.flatnonzero(~short)
     if len(given) == 1:
         out[rest] = _one_by_one(given, rows.take(rest))
         return out
 
     def average(run: np.ndarray, samples: np.ndarray) -> None:
-        weights = _weights(given, rows.take(rest[run]))
+        weights = _weights(given, blocks[:, rest[run]])
         out[rest[run]] = np.sum(weights * samples.mean(axis=1), axis=0)
 
-    _from_samples(given, rows.take(rest), average)
+    _from_samples(given, rows.take(rest), average, progressbar)
     return out
 
 
-def given_outcomes(evidence: Evidence, rows: NewRows, level: float) -> np.ndarray:
+def given_outcomes(
+    evidence: Evidence, rows: NewRows, level: float, progressbar: bool
+) -> np.ndarray:
     """Rows of estimate, lower and upper, for rows that have some level with outcomes."""
     design, draws = evidence.design, evidence.draws
     assert design is not None
-    given = conditioning.over_draws(design, draws)
+    given = conditioning.over_draws(design, draws, progressbar)
     like = np.column_stack([rows.X, rows.Z, _owners(given, rows), rows.codes[:, 1:]])
     examples, kinds = distinct_rows(like, rows.offset)
     rows = rows.take(examples)
@@ -193,7 +214,7 @@ def given_outcomes(evidence: Evidence, rows: NewRows, level: float) -> np.ndarra
         out[run] = summarise(samples.reshape(-1, len(run)), None, level)
 
     if len(given):
-        _from_samples(given, rows, describe)
+        _from_samples(given, rows, describe, progressbar)
     if (at_estimate := conditioning.at_estimate(design, draws, _CELLS)) is not None:
-        out[:, 0] = _estimates(at_estimate, rows)
+        out[:, 0] = _estimates(at_estimate, rows, progressbar)
     return out[kinds]

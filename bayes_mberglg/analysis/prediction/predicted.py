@@ -12,18 +12,20 @@ from ...design.encoding.encoder import EncodedRows
 from ...design.survival.from_surv import at_risk_rows
 from ...design.survival.undeclared import as_times
 from ...errors import check_choice, check_level, quoted, warn
-from ...likelihood.jit.threads import map_threads
 from ...tables.frames import as_pandas
 from ..survival import hazards
 from ..uncertainty.draws import COLUMNS, Draws, on_index
 from ..uncertainty.marginal import Marginal
+from ..watched import map_watched
 from . import evidence
 from .individual import NewRows, given_outcomes
 
 KINDS = ("marginal", "cluster", "zero", "hazard")
 
 
-def _population(draws: Draws, rows: NewRows, kind: str, level: float) -> np.ndarray:
+def _population(
+    draws: Draws, rows: NewRows, kind: str, level: float, progressbar: bool
+) -> np.ndarray:
     """Predictions that use no group's outcomes."""
     examples, kinds = distinct_rows(np.hstack([rows.X, rows.Z]), rows.offset)
 
@@ -38,12 +40,18 @@ def _population(draws: Draws, rows: NewRows, kind: str, level: float) -> np.ndar
         quantity = partial(probability, rows.take(examples[batch]))
         out[batch] = draws.summarise(quantity, level, "probability")
 
-    map_threads(fill, draws.batches(len(examples)))
+    map_watched("Predicting", fill, draws.batches(len(examples)), progressbar)
     return out[kinds]
 
 
 def predict(
-    design: Design, draws: Draws, data: Any, kind: str, history: Any, level: float
+    design: Design,
+    draws: Draws,
+    data: Any,
+    kind: str,
+    history: Any,
+    level: float,
+    progressbar: bool,
 ) -> pd.DataFrame:
     """The table behind `Fit.predict`."""
     check_choice("kind", kind, KINDS)
@@ -68,8 +76,8 @@ def predict(
         found = evidence.gather(design, draws, data, history)
         rows = rows._replace(codes=found.codes if data is None else found.codes[source.kept])
         if (informed := (rows.codes >= 0).any(axis=1)).any():
-            values[informed] = given_outcomes(found, rows.take(informed), level)
-    values[~informed] = _population(draws, rows.take(~informed), kind, level)
+            values[informed] = given_outcomes(found, rows.take(informed), level, progressbar)
+    values[~informed] = _population(draws, rows.take(~informed), kind, level, progressbar)
     if isinstance(source, EncodedRows) and not source.estimable.all():
         values[~source.estimable] = np.nan
         warn(

@@ -121,6 +121,13 @@ class Draws(ABC):
         effects = self.effects and tuple(values[kept] for values in self.effects)
         return replace(self, thetas=self.thetas[kept], effects=effects, intercepts=None)
 
+    def balanced(self, pairs: int) -> np.ndarray | None:
+        """Pairs of θs that stand for many more, if there is a way to choose them.
+
+        They must be at least as many as the parameters.
+        """
+        return None
+
     def at(self, thetas: np.ndarray) -> Marginal:
         """The model at these θs."""
         return Marginal(self.family, self.layout.unpack(thetas))

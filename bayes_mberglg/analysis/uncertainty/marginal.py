@@ -1,11 +1,14 @@
 """The population-average probability of an event."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ...core.family import Family
 from ...core.mberglg import log_survival
+from ...core.mostly_zero import Matrix
 from ...core.packed import slices
 from ...core.parameters import Parameters
 from ...likelihood.conditional import from_panels, smoothing
@@ -15,7 +18,10 @@ from ...likelihood.jit.threads import map_threads
 
 _BATCH_CELLS = 500_000
 _FARTHEST = 256.0  # the risk given b is tabulated for linear predictors up to this size
-_MANY_DRAWS, _MANY_ROWS, _MOST_NODES = 200, 1_000, 2_000
+_MANY_ROWS = 1_000
+# The gaps between the nodes onto which rows are merged, for seven digits and for eleven.
+_BIN, _EXACT_BIN = 1 / 32, 1 / 256
+_WIDEST = 64.0  # range of linear predictors that is merged
 
 
 class Marginal:
@@ -45,7 +51,7 @@ class Marginal:
         """Runs of rows that are small enough to hold `width` numbers for every θ at once."""
         return slices(rows, _BATCH_CELLS // max(len(self) * width, 1))
 
-    def predictor(self, X: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    def predictor(self, X: Matrix, offset: np.ndarray) -> np.ndarray:
         """The linear predictor without random effects, with shape (draws, rows)."""
         return self.parameters.predictor(X, offset)
 
@@ -53,44 +59,48 @@ class Marginal:
         """The probability in each row, with shape (draws, rows)."""
         return self(self.predictor(X, offset), self._variance(Z))
 
-    def average(
-        self, X: np.ndarray, offset: np.ndarray, Z: np.ndarray, shares: np.ndarray
-    ) -> np.ndarray:
-        """The weighted sum of the rows' probabilities, at each θ."""
+    def averager(
+        self, X: Matrix, offset: np.ndarray, Z: np.ndarray, shares: np.ndarray
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """The weighted sum of the rows' probabilities at each θ, as a function of a shift in η.
+
+        The shift has a value for each θ, which is added to every row.
+        """
         # Where rows differ in η alone, many of them can be merged onto a few nodes.
         alike = not self._has_normal_effects or (Z[0] == Z).all()
-        many = len(self) > _MANY_DRAWS and len(X) > _MANY_ROWS
-        if alike and many and (binned := self._binned(X, offset, shares)):
+        if alike and len(shares) > _MANY_ROWS and (binned := self._binned(X, offset, shares)):
             nodes, weights = binned
-            risks = self(np.tile(nodes, (len(self), 1)), self._variance(Z[:1]))
-            return (weights * risks).sum(axis=1)
+            variance = self._variance(Z[:1])
+            return lambda shift: (weights * self(nodes + shift[:, None], variance)).sum(axis=1)
 
-        def part(batch: slice) -> np.ndarray:
-            return self.risk(X[batch], offset[batch], Z[batch]) @ shares[batch]
+        def part(shift: np.ndarray, batch: slice) -> np.ndarray:
+            eta = self.predictor(X[batch], offset[batch]) + shift[:, None]
+            return self(eta, self._variance(Z[batch])) @ shares[batch]
 
-        return np.sum(map_threads(part, self.batches(len(X))), axis=0)
+        batches = self.batches(len(shares))
+        return lambda shift: np.sum(map_threads(partial(part, shift), batches), axis=0)
 
     def _binned(
-        self, X: np.ndarray, offset: np.ndarray, shares: np.ndarray
+        self, X: Matrix, offset: np.ndarray, shares: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """Nodes in η and each θ's weights on them, unless there would be too many to save time."""
-        step = max(_BATCH_CELLS // 4 // len(X), 1)
+        width = _BIN if len(self) > 1 else _EXACT_BIN
 
-        def part(first: int) -> tuple[int, np.ndarray] | None:
-            eta = self.parameters.beta[first : first + step] @ X.T
+        def part(run: slice) -> tuple[int, np.ndarray] | None:
+            eta = np.ascontiguousarray(self.parameters.beta[run] @ X.T)
             eta += offset
-            low, high = eta.min() // smoothing.BIN - 1, eta.max() // smoothing.BIN + 3
-            if not high - low < min(len(X), _MOST_NODES):
+            low, high = eta.min() // width - 1, eta.max() // width + 3
+            if not high - low < min(len(shares), _WIDEST / width):
                 return None
-            return int(low), smoothing.spread(eta, shares, low * smoothing.BIN, int(high - low))
+            return int(low), smoothing.spread(eta, shares, low * width, width, int(high - low))
 
-        found = map_threads(part, range(0, len(self), step))
+        found = map_threads(part, slices(len(self), _BATCH_CELLS // 4 // len(shares)))
         parts = [one for one in found if one is not None]
         if len(parts) < len(found):
             return None
         low, high = min(k for k, _ in parts), max(k + own.shape[1] for k, own in parts)
         padded = [np.pad(own, ((0, 0), (k - low, high - k - own.shape[1]))) for k, own in parts]
-        return np.arange(low, high) * smoothing.BIN, np.vstack(padded)
+        return np.arange(low, high) * width, np.vstack(padded)
 
     def _variance(self, Z: np.ndarray) -> np.ndarray | None:
         """As `Parameters.variance`, but by one matrix product. None if there is only b."""

@@ -9,6 +9,7 @@ from scipy import special
 
 from ...core.family import Family
 from ...core.layout import Layout
+from ...core.pieces import theta_after
 from ...design.design import Design
 from ...design.followup import EMPTY_PERIODS
 from ...inference.intervals.profile import profile_of
@@ -33,6 +34,7 @@ class NormalDraws(Draws):
     probes: np.ndarray
     # Under separation: moves from `point` that the data cannot tell from it, then the opposites.
     separated: np.ndarray
+    free_root: np.ndarray  # independent moves of one standard error in the free vector
     has_tests = True
     estimates_are_means = False
 
@@ -58,6 +60,13 @@ class NormalDraws(Draws):
     @property
     def unbounded(self) -> np.ndarray:
         return _moves(self.separated)
+
+    def balanced(self, pairs: int) -> np.ndarray | None:
+        """Like all the draws, they have exactly the estimate's mean and covariance."""
+        if not len(self.thetas):
+            return None
+        moves = _standard_normals(pairs, self.layout.size) @ self.free_root
+        return theta_after(self.layout, self.optimum.estimate, np.concatenate([moves, -moves]))
 
     def errors(self, quantity: Quantity, scale: str = "difference") -> np.ndarray:
         centre, probes, _ = self._models
@@ -149,13 +158,13 @@ def draws_around(
         free_cov[p, p] = (limit / special.ndtri(0.975)) ** 2
 
     def at(moves: np.ndarray) -> np.ndarray:
-        return layout.pack(layout.from_free(free + np.concatenate([moves, -moves])))
+        return theta_after(layout, free, np.concatenate([moves, -moves]))
 
     root, z, unbounded = np.empty((3, 0, len(free)))
     if np.isfinite(free_cov).all():
         unbounded = unbounded if optimum.unbounded is None else optimum.unbounded
-        root = _root(free_cov, unbounded)
-        z = _standard_normals(len(free)) @ root
+        root = covariance_root(free_cov, unbounded)
+        z = _standard_normals(max(_DRAWS // 2, len(free)), len(free)) @ root
     return NormalDraws(
         layout,
         at(z),
@@ -164,19 +173,20 @@ def draws_around(
         point=layout.pack(layout.from_free(free)),
         probes=at(_PROBE * root),
         separated=at(unbounded),
+        free_root=root,
     )
 
 
-def _standard_normals(size: int) -> np.ndarray:
+def _standard_normals(count: int, size: int) -> np.ndarray:
     """Fixed rows whose mean square is exactly the identity."""
-    z = np.random.default_rng(0).standard_normal((max(_DRAWS // 2, size), size))
+    z = np.random.default_rng(0).standard_normal((count, size))
     return np.linalg.solve(np.linalg.cholesky(z.T @ z / len(z)), z.T).T
 
 
-def _root(cov: np.ndarray, unbounded: np.ndarray) -> np.ndarray:
+def covariance_root(cov: np.ndarray, unbounded: np.ndarray | None = None) -> np.ndarray:
     """R with R'R = cov, which copes with parameters of any scale."""
     # A coefficient that only runs off has a variance of 0, with rounding errors of either sign.
-    noise = 1e-12 * np.sum(unbounded**2, axis=0)
+    noise = 0.0 if unbounded is None else 1e-12 * np.sum(unbounded**2, axis=0)
     errors = np.sqrt(np.where(np.diag(cov) > noise, np.diag(cov), 0.0))
     divisor = np.where(errors > 0, errors, np.inf)
     values, vectors = np.linalg.eigh(cov / divisor / divisor[:, None])

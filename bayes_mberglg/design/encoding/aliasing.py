@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.mostly_zero import compact, sparse_gram
 from ...errors import Diagnosis, quoted
 from ...formula import columns
 
@@ -87,7 +88,8 @@ class Aliasing:
 def _is_clearly_independent(X: np.ndarray) -> bool:
     """A quick test on X'X, which has only half the digits of X."""
     with np.errstate(all="ignore"):
-        gram = X.T @ X
+        few = compact(X)
+        gram = X.T @ X if few is X else sparse_gram(few, np.ones(len(X)))
         norms = np.sqrt(np.diag(gram))
         gram = gram / norms / norms[:, None]
     return bool(np.isfinite(gram).all() and np.linalg.eigvalsh(gram)[0] > 1e-9)

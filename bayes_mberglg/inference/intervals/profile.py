@@ -14,7 +14,7 @@ from ...errors import DataError, quoted, warn
 from ..ml.objective import inverse_root
 from ..ml.optimum import Optimum
 from ..ml.search import descend
-from ..ml.staged_search import off_the_boundary
+from ..ml.staged.staged_search import off_the_boundary
 
 _FAR = 200.0  # on the scale of the linear predictor, a limit beyond this is infinite
 _STIFFNESS = 30.0  # of the penalty that holds a parameter, relative to the likelihood's curvature

@@ -14,6 +14,7 @@ from ..ml.coordinates import gram
 from ..ml.information import invert
 from ..ml.optimum import Optimum
 from ..ml.separation import find_separation
+from ..ml.staged.tangent_hessian import end_at
 
 _ENOUGH = 30  # blocks. With fewer, robust tests reject true hypotheses too often.
 
@@ -45,10 +46,9 @@ def dfbetas(design: Design, family: Family, optimum: Optimum) -> Dfbetas:
     inside = layout.is_multilevel or valid[len(design.terms) :].all()
     objective = optimum.objective(design, family if inside else family.with_effect("none"))
     u = objective.from_free(optimum.estimate[: objective.size])
-    u[objective.terms :] *= np.abs(u[objective.terms :]) > 1e-12  # a boundary stays exact
     with one_blas_thread():
         objective.prepare(u)
-        inverse = invert(objective, u, objective.hessian(u), find_separation(objective, u)).cov
+        inverse = invert(objective, end_at(objective, u), find_separation(objective, u)).cov
         moves = (objective.scores(u) @ inverse)[objective.likelihood.block_kinds]
     if len(design.groupings) > 1 and not layout.groupings:  # a block holds several clusters
         owner = np.empty(len(design.weights), dtype=np.int64)

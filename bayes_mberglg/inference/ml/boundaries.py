@@ -1,67 +1,120 @@
 """Name the random terms that a fit found too rich: those on a boundary, and those undetermined."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...core.layout import Entry, Layout
+from ...core.pieces import pieces_of
+from ...design.design import Design
 from ...errors import Diagnosis, quoted
+from ...formula import rewriting
+from ...formula.rewriting import ModelTerm
 
 
-def singular_terms(layout: Layout, u: np.ndarray, theta: np.ndarray) -> list[Diagnosis]:
-    """A diagnosis for each term with a 0 on the diagonal of its factor."""
-    diagnoses = []
-    for index, grouping in enumerate(layout.groupings):
-        for term in grouping.terms:
-            if any(u[layout.position(Entry(index, i, i))] == 0 for i in term):
-                diagnoses.append(_singular(layout, theta, index, term))
-    return diagnoses
+class _Singular(NamedTuple):
+    """A term of a grouping whose covariance has a lower rank than its number of effects."""
+
+    grouping: int
+    term: tuple[int, ...]
+    rank: int
 
 
-def _singular(layout: Layout, theta: np.ndarray, index: int, term: tuple[int, ...]) -> Diagnosis:
-    grouping, names = layout.groupings[index], layout.names
-    columns, group = grouping.columns, grouping.name
-    pairs = [Entry(index, i, j) for i in term for j in term if i < j]
-    sds = np.sqrt(np.diag(layout.unpack(theta).covariances()[index]))
-    zero = [i for i in term if sds[i] == 0]
-    if zero:
-        flagged = [Entry(index, i, i) for i in zero] + [
-            e for e in pairs if {e.row, e.column} & {*zero}
-        ]
-        listed = " and ".join(names[layout.position(e)] for e in flagged[: len(zero)])
-        effects = " and ".join(
-            "the intercept" if columns[i] == "Intercept" else columns[i] for i in zero
-        )
-        finding = (
-            f"{listed} {'is' if len(zero) == 1 else 'are'} estimated at 0, so in that respect the "
-            f"levels of {group!r} differ no more than chance explains. Removing {effects} from the "
-            f"random terms of {group!r} gives the same fit."
-        )
-    elif flagged := [e for e in pairs if abs(theta[layout.position(e)]) > 1 - 1e-8]:
-        position = layout.position(flagged[0])
-        finding = (
-            f"{names[position]} is estimated at {theta[position]:+.0f}, so the data cannot tell "
-            f"these effects apart. Simplify the term of {group!r}: write || for | to drop its "
-            f"correlations, or drop the slope {columns[flagged[0].column]}."
-        )
-    else:
-        flagged = pairs
-        finding = (
-            f"the effects {quoted(columns[i] for i in term)} of {group!r} vary in fewer dimensions "
-            "than their number. Simplify that term: write || for | to drop its correlations, or "
-            "drop a slope."
-        )
-    affected = [names[layout.position(e)] for e in flagged]
-    if (
-        index == 0
-        and 0 in term
-        and "lambda" in layout.intercept_names
-        and theta[len(layout.terms)] < 1e-3
-    ):
-        affected += layout.intercept_names
+def _singular_terms(layout: Layout, u: np.ndarray) -> list[_Singular]:
+    ranks = {(k, term): 0 for k, each in enumerate(layout.groupings) for term in each.terms}
+    for piece in pieces_of(layout):
+        terms = layout.groupings[piece.grouping].terms
+        term = next(term for term in terms if piece.rows[0] in term)
+        ranks[piece.grouping, term] += int(piece.read(u).any(axis=0).sum())
+    return [_Singular(*key, rank) for key, rank in ranks.items() if rank < len(key[1])]
+
+
+def singular_fit(
+    design: Design, layout: Layout, u: np.ndarray, theta: np.ndarray, *, converged: bool
+) -> list[Diagnosis]:
+    """The diagnosis of a fit with any singular covariance. It names what has no valid error."""
+    if not (found := _singular_terms(layout, u)):
+        return []
+    sds = [np.sqrt(np.diag(matrix)) for matrix in layout.unpack(theta).covariances()]
+    findings, names = zip(*(_finding(layout, theta, each) for each in found), strict=True)
+    advice = "Remove the effects that vary least."
+    if simpler := _simpler_formula(design, found, sds):
+        same = not any(each.rank for each in found)
+        advice = f"A simpler formula{' with the same fit' * same} is {simpler!r}"
+        if "|" not in simpler:
+            advice += ", with random_effect='none'"
+        elif "lambda" in layout.intercept_names and not sds[0][0]:
+            advice += ", with random_effect='normal'"
+        advice += "."
+    if any(each.rank for each in found):
+        advice += " To keep every slope and drop the correlations, write || for |."
+    verdict = "The fit has converged, and its standard errors hold within that rank. " * converged
     message = (
-        f"Boundary fit: {finding} The fit has converged, and conf_int(method='profile') gives "
-        "limits for the parameters on the boundary."
+        f"Boundary fit (singular): {'; '.join(findings)}. {verdict}{advice} "
+        "conf_int(method='profile') gives limits for the parameters on the boundary."
     )
-    return Diagnosis("boundary", message, tuple(dict.fromkeys(affected)))
+    return [Diagnosis("boundary", message, tuple(name for own in names for name in own))]
+
+
+def _finding(layout: Layout, theta: np.ndarray, singular: _Singular) -> tuple[str, list[str]]:
+    """A clause on one term, and its parameters that are on the boundary."""
+    index, term, rank = singular
+    grouping = layout.groupings[index]
+    pairs = [layout.position(Entry(index, i, j)) for i in term for j in term if i < j]
+    places = [k for k in pairs if abs(theta[k]) > 1 - 1e-8]
+    ranked = f"rank {rank} of {len(term)}"
+    finding = (
+        f"the effects {quoted(grouping.columns[i] for i in term)} of {grouping.name!r} vary in "
+        f"only {rank} dimension{'s' * (rank > 1)} ({ranked})"
+    )
+    if rank == 0:
+        places = [layout.position(Entry(index, i, i)) for i in term]
+        listed = " and ".join(layout.names[k] for k in places)
+        finding = (
+            f"{listed} {'is' if len(term) == 1 else 'are'} estimated at 0 ({ranked}), so in that "
+            f"respect the levels of {grouping.name!r} differ no more than chance explains"
+        )
+        places += pairs
+    elif len(term) == 2 and places:
+        finding += f", so {layout.names[places[0]]} is estimated at {theta[places[0]]:+.0f}"
+    names = [layout.names[k] for k in places]
+    skewed = index == 0 and 0 in term and "lambda" in layout.intercept_names
+    if skewed and theta[len(layout.terms)] < 1e-3:
+        names = list(dict.fromkeys([*names, *layout.intercept_names]))
+    return finding, names
+
+
+def _simpler_formula(design: Design, found: list[_Singular], sds: list[np.ndarray]) -> str:
+    """The formula in which each singular term has no more effects than its rank, if there is one.
+
+    The slopes that move η least go first, but never before an interaction that contains them.
+    """
+    if design.encoder is None or design.encoder.formula.legacy:
+        return ""
+    dropped: dict[frozenset[str], set[ModelTerm]] = {}
+    for index, grouper in enumerate(design.encoder.groupers):
+        owners = [column.variables for effect in grouper.effects for column in effect.columns]
+        owners = [owners[j] for j in grouper.order]
+        spreads = sds[index] * design.groupings[index].Z.std(axis=0)
+        spare: set[int] = set()
+        for _, term, rank in (each for each in found if each.grouping == index):
+            kept = set(term)
+            while len(kept) > rank:
+                terms = {owners[j] for j in kept}
+                outer = [a for a in terms if not any(set(a) < set(b) for b in terms)]
+                if len(terms) == 1 and rank:
+                    break
+                least = min(
+                    outer, key=lambda a: sum(spreads[j] ** 2 for j in kept if owners[j] == a)
+                )
+                kept = {j for j in kept if owners[j] != least}
+            spare |= set(term) - kept
+        needed = {owner for j, owner in enumerate(owners) if j not in spare}
+        dropped[frozenset(grouper.levels)] = set(owners) - needed
+    if not any(dropped.values()):
+        return ""
+    formula = design.encoder.formula
+    return rewriting.without(formula, [dropped[frozenset(term.group)] for term in formula.random])
 
 
 def undetermined(layout: Layout, moves: np.ndarray, known: set[str]) -> list[Diagnosis]:

@@ -3,12 +3,16 @@
 import numpy as np
 from scipy import linalg
 
-from ...core.layout import Entry, Layout
+from ...core.layout import Layout
+from ...core.mostly_zero import compact, sparse_gram
 from ...core.packed import slices
+from ...core.pieces import pieces_of
 
 
 def gram(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """X' diag(weights) X, without a copy of X."""
+    if (few := compact(X)) is not X:
+        return sparse_gram(few, weights)
     blocks = slices(len(X), 8192)
     return sum(((X[b].T * weights[b]) @ X[b] for b in blocks), np.zeros((X.shape[1],) * 2))
 
@@ -26,6 +30,17 @@ def whiten(X: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if values.min(initial=1.0) > 1e-6:
         basis = vectors / np.sqrt(values) / scale[:, None]
         return X, basis, basis
+    if (few := compact(X)) is not X:
+        # Whitening only the filled columns, such as a year and its square, may keep the zeros.
+        filled = np.flatnonzero(2 * np.bincount(few.indices, minlength=p) > len(X))
+        own, _, turn = whiten(part := X[:, filled])
+        if own is not part and np.linalg.matrix_rank(own) == len(filled):
+            mixed = X.copy()
+            mixed[:, filled] = own
+            mixed, inner, basis = whiten(mixed)
+            basis = basis.copy()
+            basis[filled] = turn @ basis[filled]
+            return mixed, inner, basis
     # Xβ would cancel badly, so compute on an orthonormal copy.
     _, singular, turned = np.linalg.svd(np.linalg.qr(X / scale, mode="r"))
     singular = np.append(singular, np.zeros(p - len(singular))) / np.sqrt(len(X))
@@ -39,16 +54,9 @@ def whiten_terms(layout: Layout) -> np.ndarray:
     It leaves the coefficients and the distribution of b alone, and keeps factors triangular.
     """
     matrix = np.eye(layout.size)
-    for index, grouping in enumerate(layout.groupings if layout.is_multilevel else ()):
-        for term in grouping.terms:
-            Z = grouping.Z[:, term] / np.sqrt(len(grouping.Z))
-            R = np.linalg.qr(np.vstack([Z, np.zeros((len(term), len(term)))]), mode="r")
-            R *= np.where(np.diag(R) < 0, -1.0, 1.0)[:, None]
-            norms = np.linalg.norm(Z, axis=0)
-            lost = np.flatnonzero(np.diag(R) <= 1e-12 * norms)
-            R[lost, lost] = np.where(norms[lost] > 0, norms[lost], 1.0)
-            inverse = linalg.solve_triangular(R, np.eye(len(R)))
-            for k, column in enumerate(term):
-                places = [layout.position(Entry(index, row, column)) for row in term[: k + 1]]
-                matrix[np.ix_(places, places)] = inverse[: k + 1, : k + 1]
+    for piece in pieces_of(layout) if layout.is_multilevel else ():
+        rows, columns = np.nonzero(piece.upper)
+        inverse = linalg.solve_triangular(piece.root, np.eye(len(piece.rows)))
+        own = inverse[np.ix_(rows, rows)] * np.equal.outer(columns, columns)
+        matrix[np.ix_(piece.positions, piece.positions)] = own
     return matrix

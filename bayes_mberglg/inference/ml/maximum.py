@@ -15,7 +15,7 @@ import numpy as np
 from ..._util.blas import one_blas_thread
 from ..._util.progress import progress
 from ...core.family import Family
-from ...core.grouping import Grouping
+from ...core.grouping import INTERCEPT, Grouping
 from ...design.design import Design
 from ...errors import Diagnosis
 from ..identification import HOPELESS, diagnose_data
@@ -23,11 +23,11 @@ from . import reused_labels
 from .objective import Objective, inverse_root
 from .optimum import Optimum, conclude
 from .search import SearchEnd, descend, first_guess, minimise, polish
-from .staged_search import climb, off_the_boundary
+from .staged.staged_search import climb, off_the_boundary, rough_maximum
 
 _NEAR_BOUNDARY = 0.05
 _KERNEL_ERROR = 1e-10  # for each cluster, as tested against high-precision arithmetic
-_DOUBTFUL_ERROR = 0.1
+_DOUBTFUL_ERROR, _MANY_LEVELS = 0.1, 1_000
 
 
 def _start(objective: Objective) -> np.ndarray:
@@ -36,27 +36,28 @@ def _start(objective: Objective) -> np.ndarray:
         return first_guess(objective)
     layout = objective.layout
     plain = Objective(objective.design, objective.family.with_effect("none"))
-    beta = first_guess(plain)
-    beta = descend(plain, beta, inverse_root(plain.outer_product(beta)), 1.0, 15).u
+    beta = minimise(plain, first_guess(plain)).u  # already far along any separating direction
     u = objective.from_free(np.pad(1.2 * plain.to_free @ beta, (0, objective.size - len(beta))))
-    u[objective.terms : layout.first_entry] = 1.0
-    u[layout.first_entry :] = [0.6 * (entry.row == entry.column) for entry in layout.entries]
+    u[objective.terms : layout.first_entry] = 0.8
+    for k, (index, i, j) in enumerate(layout.entries, layout.first_entry):
+        u[k] = (i == j) * (0.8 if layout.groupings[index].columns[i] == INTERCEPT else 0.5)
     return u
 
 
 def _search(objective: Objective) -> SearchEnd:
     """A free GLG's likelihood can have several peaks, so it starts from both that it nests."""
-    run = minimise if objective.likelihood.is_exact else climb
+    is_exact, p = objective.likelihood.is_exact, objective.terms
     if objective.family.random_effect != "glg":
-        return run(objective, _start(objective))
-    ends = []
-    p = objective.terms
+        return (minimise if is_exact else climb)(objective, _start(objective))
+    starts = []
     for random_effect in ("normal", "loggamma"):
         nested = objective.with_effect(random_effect)
-        u = _search(nested).u
+        u = _search(nested).u if is_exact else rough_maximum(nested, _start(nested))
         sigma_and_lam = nested.family.to_sigma_lam[:, 0] * np.clip(abs(u[p]), 0.1, 20.0)
-        start = off_the_boundary(objective, np.r_[u[:p], sigma_and_lam, u[p + 1 :]])
-        ends.append(run(objective, start))
+        starts.append(off_the_boundary(objective, np.r_[u[:p], sigma_and_lam, u[p + 1 :]]))
+    if not is_exact:
+        return climb(objective, *starts)
+    ends = [minimise(objective, start) for start in starts]
     return min(ends, key=lambda end: end.value - 1e-6 * end.converged)
 
 
@@ -112,13 +113,23 @@ def _fit_exactly(objective: Objective, estimate: np.ndarray | None) -> Optimum:
     return conclude(objective, point)
 
 
+def _is_separated(objective: Objective) -> bool:
+    """Whether the fixed terms alone leave the fit without a maximum."""
+    plain = objective.with_effect("none")
+    optimum = conclude(plain, minimise(plain, first_guess(plain)))
+    return not optimum.converged and any(d.name == "separation" for d in optimum.diagnoses)
+
+
 def _fit_in_stages(
     objective: Objective, known: tuple[Diagnosis, ...], start: np.ndarray | None
 ) -> Optimum:
     if start is not None:
+        objective.likelihood.is_thrifty = True
         u = off_the_boundary(objective, objective.from_free(start))
         return conclude(objective, climb(objective, u), known)
     design = objective.design
+    if objective.approximation is not objective and _is_separated(objective):
+        objective = objective.approximation  # the dear likelihood has no maximum to find
     optimum = conclude(objective, _search(objective), known)
     best_llf = partial(_intercepts_llf, design, objective.family)
     reused = reused_labels.diagnose(design, optimum.llf, best_llf)
@@ -132,16 +143,20 @@ def _long_search(objective: Objective, progressbar: bool) -> Iterator[None]:
     done = count(1)
     with one_blas_thread(), progress("Fitting", 100, progressbar) as report:
         objective.on_evaluation = lambda: report(int(99 * np.tanh(1.5 * next(done) / usual)))
+        objective.likelihood.tick = objective.on_evaluation
         yield
 
 
-def _inexact(optimum: Optimum) -> tuple[Diagnosis, ...]:
-    if not optimum.integration_error > _DOUBTFUL_ERROR:
+def _inexact(design: Design, optimum: Optimum) -> tuple[Diagnosis, ...]:
+    """An error that is spread over many levels moves the estimates by less of a standard error."""
+    levels = sum(len(grouping.labels) for grouping in design.groupings)
+    doubtful = np.sqrt(levels) / 20 if levels > _MANY_LEVELS else _DOUBTFUL_ERROR
+    if not optimum.integration_error > doubtful:
         return ()
     message = (
         f"Inexact integration: the log-likelihood may be off by {optimum.integration_error:.2g}, "
         "which matters to AIC and likelihood-ratio tests, and less to the estimates. Use sample(), "
-        "whose posterior needs no such integral, or drop a random slope."
+        "whose posterior needs no such integral, or simpler random terms."
     )
     return (Diagnosis("integration", message),)
 
@@ -190,7 +205,7 @@ def maximise(
             optimum = _fit_in_stages(function, known, start)
         else:
             optimum = _fit_exactly(function, estimate)
-    diagnoses = (*known, *optimum.diagnoses, *_inexact(optimum))
+    diagnoses = (*known, *optimum.diagnoses, *_inexact(design, optimum))
     return replace(optimum, diagnoses=diagnoses, objective=objective)
 
 

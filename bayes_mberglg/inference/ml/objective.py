@@ -16,11 +16,12 @@ from ...core.family import Family
 from ...core.layout import Layout
 from ...core.packed import Packed
 from ...design.design import Design
-from ...likelihood.choice import evaluated_X, likelihood_of
-from ...likelihood.protocol import Verdict
+from ...likelihood.choice import approximation_of, evaluated_X, likelihood_of
+from ...likelihood.protocol import Likelihood, Verdict
 from .coordinates import gram, whiten, whiten_terms
 
 _LARGE = 10_000  # rows
+LARGE_SCALE = 8.0  # a flat likelihood past this size of the scales has no maximum
 
 
 def inverse_root(matrix: np.ndarray) -> np.ndarray:
@@ -46,7 +47,7 @@ class Objective:
         # These coefficients are infinite in a period with no event, which is no fault.
         self.baseline = design.follow_up.timeline.baseline if design.follow_up else ()
         X, inner, basis = whiten(evaluated_X(design, self.layout))
-        self.likelihood = likelihood_of(design, self.layout, X)
+        self.likelihood, self._X = likelihood_of(design, self.layout, X), X
         self.inner = whiten_terms(self.layout)
         self.to_free = self.inner.copy()
         self.inner[: self.terms, : self.terms] = inner
@@ -83,9 +84,13 @@ class Objective:
             jacobian[p:] *= -1
         return jacobian
 
+    def forget(self) -> None:
+        """Drop the last evaluation, which is otherwise not repeated."""
+        self._last = None
+
     def prepare(self, u: np.ndarray, *, rough: bool = False) -> None:
         """Get the likelihood ready to be evaluated near u."""
-        self._last = None
+        self.forget()
         self.likelihood.prepare(self.inner @ u, rough=rough)
 
     def __call__(self, u: np.ndarray) -> tuple[float, np.ndarray]:
@@ -98,8 +103,15 @@ class Objective:
 
     def verdict(self, u: np.ndarray) -> Verdict:
         """The value and gradient at the best accuracy on offer, with the value's error."""
+        self.forget()
         value, gradient, error = self.likelihood.verdict(self.inner @ u)
         return Verdict(-value, -gradient @ self.inner, error)
+
+    def drift(self, u: np.ndarray) -> np.ndarray | None:
+        """Up to a constant, what the gradient lacks near where it was prepared, if anything."""
+        self.on_evaluation()
+        missed = self.likelihood.drift(self.inner @ u)
+        return None if missed is None else -missed @ self.inner
 
     def scores(self, u: np.ndarray) -> np.ndarray:
         """Each distinct independent block's gradient of the log-likelihood."""
@@ -120,12 +132,27 @@ class Objective:
         value, gradient, hessian = self.likelihood.hessian(self.inner @ u)
         return -value, -(gradient @ self.inner), -self.inner.T @ hessian @ self.inner
 
+    def _with(self, likelihood: Likelihood) -> Self:
+        other = copy(self)
+        other.likelihood = likelihood
+        other.forget()
+        return other
+
     def subsample(self, step: int) -> Self:
         """The same function of u, on only one block in so many."""
-        other = copy(self)
-        other.likelihood = self.likelihood.subsample(step)
-        other._last = None
-        return other
+        return self._with(self.likelihood.subsample(step))
+
+    @cached_property
+    def approximation(self) -> Self:
+        """Nearly the same function of u, if there is a far quicker one, and otherwise this one."""
+        quick = approximation_of(self.likelihood, self.design, self.layout, self._X)
+        return self if quick is self.likelihood else self._with(quick)
+
+    def rough_information(self, u: np.ndarray) -> np.ndarray:
+        """The quickest stand-in for the Hessian that is good enough to start a search."""
+        if (own := self.likelihood.rough_information(self.inner @ u)) is not None:
+            return self.inner.T @ own @ self.inner
+        return self.outer_product(u) if len(self.weights) > 2 * len(u) + 10 else self.hessian(u)
 
     def hessian(self, u: np.ndarray) -> np.ndarray:
         """The kernel's own, or else differences of the gradient that are good to six digits."""
@@ -133,12 +160,12 @@ class Objective:
             return self.expansion(u)[2]
         moves = np.eye(len(u))
         if not self.likelihood.is_exact:  # dearer, and good to about four digits
-            here = self(u)[1]
-            nearby = np.array([self(u + 1e-4 * move)[1] for move in moves])
+            here, step = self(u)[1], self.likelihood.difference
+            nearby = np.array([self(u + step * move)[1] for move in moves])
             if self.likelihood.follows_parameters:
                 # The first evaluation moved the nodes to u. Errors cancel only on like nodes.
                 here = self(u)[1]
-            matrix = (nearby - here) / 1e-4
+            matrix = (nearby - here) / step
             return (matrix + matrix.T) / 2
         if len(u) and len(self.packed.offset) > _LARGE:
             # One-sided differences cost half, and do as well if no direction is nearly flat.

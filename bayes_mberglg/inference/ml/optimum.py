@@ -8,7 +8,7 @@ from ...design.followup import EMPTY_PERIODS
 from ...errors import Diagnosis, quoted
 from . import boundaries
 from .information import invert
-from .objective import Objective
+from .objective import LARGE_SCALE, Objective
 from .search import SearchEnd
 from .separation import find_separation, find_unreached, stratifying_factor
 
@@ -67,9 +67,9 @@ def _separated(objective: Objective, unbounded: np.ndarray) -> Diagnosis:
 
 def _unfinished(objective: Objective, u: np.ndarray) -> Diagnosis:
     names = objective.layout.names
-    sizes = np.abs(u[objective.terms :])
-    if sizes.max(initial=0.0) > 8:
-        at = objective.terms + sizes.argmax()
+    if np.linalg.norm(u[objective.terms :]) > LARGE_SCALE:
+        spreads = np.abs(objective.theta(u)) / np.linalg.norm(objective.to_free, axis=1)
+        at = np.where(np.isin(objective.layout.kinds, ("scale", "shape")), spreads, 0.0).argmax()
         message = (
             f"Unbounded: the likelihood is flat or still rising at {names[at]} = "
             f"{abs(objective.theta(u)[at]):.3g} in size, so no finite estimate was found. Use a "
@@ -104,7 +104,7 @@ def _empty_strata(separated: Diagnosis, factor: str) -> Diagnosis:
 def _is_peak(objective: Objective, u: np.ndarray, inverse: np.ndarray) -> bool:
     """Whether a Newton step in the bounded directions would gain nothing."""
     gradient = objective(u)[1]
-    moderate = np.abs(u[objective.terms :]).max(initial=0.0) <= 8
+    moderate = np.abs(u[objective.terms :]).max(initial=0.0) <= LARGE_SCALE
     return bool(moderate and gradient @ inverse @ gradient < 1e-4)
 
 
@@ -114,10 +114,10 @@ def conclude(objective: Objective, point: SearchEnd, known: tuple[Diagnosis, ...
     unbounded = find_separation(objective, u)
     if objective.baseline and not unbounded.shape[1]:
         unbounded = find_unreached(objective)
-    inverse, flat = invert(objective, u, point.hessian, unbounded)
+    inverse, flat = invert(objective, point, unbounded)
     theta, jacobian = objective.theta(u), objective.jacobian(u)
     # A flat direction is harmless only if it stays among factors of moderate size.
-    adrift = flat.size and (np.abs(flat[:p]).max() > 0.05 or np.abs(u[p:]).max() > 8)
+    adrift = flat.size and (np.abs(flat[:p]).max() > 0.05 or np.abs(u[p:]).max() > LARGE_SCALE)
     converged = point.converged and not adrift
     diagnoses = []
     if runs := unbounded.shape[1]:
@@ -132,9 +132,12 @@ def conclude(objective: Objective, point: SearchEnd, known: tuple[Diagnosis, ...
     elif not converged:
         diagnoses = [_unfinished(objective, u)]
         inverse = np.full(inverse.shape, np.nan)
-    if layout.is_multilevel and np.isfinite(inverse).all():
-        diagnoses += boundaries.singular_terms(layout, u, theta)
-        moves = jacobian @ flat / np.maximum(np.linalg.norm(jacobian, axis=1), 1e-300)[:, None]
+    if point.basis is not None and np.isfinite(inverse).all():
+        diagnoses += boundaries.singular_fit(
+            objective.design, layout, u, theta, converged=converged
+        )
+        along = jacobian @ point.basis
+        moves = along @ flat / np.maximum(np.linalg.norm(along, axis=1), 1e-300)[:, None]
         named = {name for diagnosis in (*known, *diagnoses) for name in diagnosis.parameters}
         diagnoses += boundaries.undetermined(layout, moves, named)
         invalid = named | {name for diagnosis in diagnoses for name in diagnosis.parameters}

@@ -10,19 +10,24 @@ from scipy import linalg, optimize
 from .objective import Objective, inverse_root
 
 _ROUNDS = 5
+_ROWS_PER_TERM = 100  # in a subsample, which with fewer is likely to be separated
 _DECREMENT = 1e-9  # twice the log-likelihood that a Newton step could still gain
 _STEP = 1e-3  # on the way to infinity the gain vanishes, but the step does not
 
 
 @dataclass(frozen=True, eq=False)
 class SearchEnd:
-    """Where a search ended, with the negative log-likelihood, its Hessian and its error there."""
+    """Where a search ended, with the negative log-likelihood, its Hessian and its error there.
+
+    The Hessian is in u, or else along the moves in the columns of `basis`, the coefficients first.
+    """
 
     u: np.ndarray
     value: float
     hessian: np.ndarray
     converged: bool
     error: float = 0.0
+    basis: np.ndarray | None = None
 
 
 class Descent(NamedTuple):
@@ -95,13 +100,14 @@ def _newton(objective: Objective, u: np.ndarray, close: float) -> SearchEnd | No
 
 def minimise(objective: Objective, u: np.ndarray) -> SearchEnd:
     """Search from u: by Newton's method where all goes well, and otherwise by BFGS."""
-    if objective.has_hessian and len(u):
+    if objective.has_hessian and not objective.likelihood.hessian_is_dear and len(u):
         start = u
         share = min(len(objective.packed.offset) // 5_000, len(objective.weights) // 300, 32)
-        if share > 3 and (rough := _newton(objective.subsample(share), u, 0.05)):
+        step = min(share, len(objective.packed.offset) // (_ROWS_PER_TERM * len(u)))
+        if step > 3 and (rough := _newton(objective.subsample(step), u, 0.05)):
             start = rough.u
         # The Hessian is that before the last step, whose length is thus its relative error.
-        if point := _newton(objective, start, 1e-4 if share > 3 else 1e-6):
+        if point := _newton(objective, start, 1e-4 if step > 3 else 1e-6):
             return point
     return _quasi_newton(objective, u)
 

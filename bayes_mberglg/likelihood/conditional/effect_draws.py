@@ -4,21 +4,24 @@ In a *draw* everything is fixed but the clusters' own b, which are then independ
 exactly. With one intercept a draw is just a value of θ.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from ..._util.blas import one_blas_thread
+from ..._util.progress import progress
 from ...core.layout import Layout
 from ...core.parameters import Parameters
 from ...design.design import Design
 from ..intercept.one_intercept import predictor
 from ..multilevel.arrangement import Arrangement
-from ..multilevel.importance import Sampled
+from ..multilevel.effects_model import EffectsModel
+from .effect_proposal import EffectProposal
 
 _CANDIDATES = 8  # antithetic pairs, among which a θ's draws are chosen
+_ALWAYS_WEIGHED = 10_000  # rows
 _LEAST_SHARE = 0.05  # of the points, as the effective size of a block's sample
 
 
@@ -58,32 +61,6 @@ class EffectDraws:
         return blocks
 
 
-def _by_grouping(sampler: Sampled, effects: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Columns of all the effects, as an array (S, levels, columns) for each grouping."""
-    data = sampler.data
-    count = effects.shape[1]
-    out = [np.broadcast_to(0.0, (count, *grouping.shape)) for grouping in data.layout.groupings]
-    for part in sampler.model.parts:
-        values = effects[part.effects].T.reshape(count, part.levels, -1)
-        # A lone grouping has its like levels merged.
-        out[part.grouping] = values[:, data.packed.inverse] if len(out) == 1 else values
-    return tuple(out)
-
-
-def _effect_blocks(sampler: Sampled) -> np.ndarray:
-    """The block of each effect."""
-    model = sampler.model
-    blocks = []
-    for part in model.parts:
-        levels = model.block[part.coordinates].reshape(part.levels, -1)[:, 0]
-        blocks.append(np.repeat(levels, (part.effects.stop - part.effects.start) // part.levels))
-    return np.concatenate(blocks)
-
-
-def _propose(sampler: Sampled, free: np.ndarray, pairs: int, seed: int) -> tuple[Any, ...]:
-    return tuple(map(np.hstack, zip(*sampler.draws(free, pairs, seed), strict=True)))
-
-
 def _arrange(design: Design, layout: Layout, *, merge: bool = True) -> Arrangement:
     return Arrangement.of(design, layout, 0, merge=merge and len(layout.groupings) == 1)
 
@@ -93,48 +70,63 @@ def at_estimate(design: Design, layout: Layout, theta: np.ndarray, pairs: int) -
     data = _arrange(design, layout)
     if not layout.is_multilevel:
         return EffectDraws(data, layout.unpack(theta[None]))
-    sampler = Sampled(data)
     free = layout.to_free(layout.unpack(theta))
+    parameters = layout.unpack(theta[None])[np.zeros(2 * pairs, dtype=np.int64)]
     with one_blas_thread():
-        effects, logs = _propose(sampler, free, pairs, 1)
+        proposal = EffectProposal(EffectsModel(data), free)
+        effects, logs = proposal.draw(free, pairs, 0, weighed=proposal.can_weigh)
     # In a huge block one point would take all the weight. The proposal alone is then better.
-    power = np.ones((len(logs), 1))
+    power = np.full((len(logs), 1), float(proposal.can_weigh))
     for _ in range(30):
         weights = special.softmax(power * logs, axis=1)
         uneven = np.square(weights).sum(axis=1) * 2 * pairs * _LEAST_SHARE > 1
         if not uneven.any():
             break
         power[uneven] *= 0.8
-    if len(layout.groupings) > 1:  # the blocks share their Sobol points, but must be independent
+    if len(layout.groupings) > 1 and len(logs) > 1:
+        # The blocks share their Sobol points, but must be independent.
         order = np.random.default_rng(0).permuted(np.indices(weights.shape)[1], axis=1)
-        effects = np.take_along_axis(effects, order[_effect_blocks(sampler)], axis=1)
-        weights = np.take_along_axis(weights, order, axis=1)
-    parameters = layout.unpack(theta[None])[np.zeros(2 * pairs, dtype=np.int64)]
-    softened = bool(power.min() < 0.5)
-    return EffectDraws(data, parameters, _by_grouping(sampler, effects), weights.T, softened)
+        order = order[proposal.block_ranks]
+        effects, weights = proposal.chosen(effects, order), np.take_along_axis(weights, order, 1)
+    softened = bool(power.min() < 0.5) and not proposal.is_close
+    return EffectDraws(data, parameters, _for_all_levels(data, effects), weights.T, softened)
 
 
-def over_draws(design: Design, layout: Layout, thetas: np.ndarray, each: int) -> EffectDraws:
+def _for_all_levels(data: Arrangement, effects: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
+    """From (levels, columns, S) to (S, levels, columns), with the clusters in their own order."""
+    own = [effects[0][data.packed.inverse], *effects[1:]]
+    return tuple(np.ascontiguousarray(np.moveaxis(values, 2, 0)) for values in own)
+
+
+def over_draws(
+    design: Design, layout: Layout, thetas: np.ndarray, each: int, progressbar: bool = False
+) -> EffectDraws:
     """Equally likely draws, `each` for every θ, chosen by weight from a few proposals."""
     data = _arrange(design, layout)
     parameters = layout.unpack(thetas)
     if not layout.is_multilevel or not len(thetas):
         return EffectDraws(data, parameters)
-    sampler = Sampled(data)
     frees = layout.to_free(parameters)
     rng = np.random.default_rng(0)
-    blocks = _effect_blocks(sampler)
     chosen = []
-    with one_blas_thread():
-        sampler.prepare(np.median(frees, axis=0), rough=False)
-        for seed, free in enumerate(frees, 2):
-            effects, logs = _propose(sampler, free, _CANDIDATES, seed)
+    with one_blas_thread(), progress("Drawing effects", len(frees), progressbar) as report:
+        centre = layout.to_free(layout.unpack(np.median(thetas, axis=0)))
+        proposal = EffectProposal(EffectsModel(data), centre)
+        is_small = len(data.block) <= _ALWAYS_WEIGHED
+        weighed = proposal.can_weigh and (is_small or not proposal.is_close)
+        for turn, free in enumerate(frees):
+            pairs = _CANDIDATES if weighed else -(-each // 2)
+            effects, logs = proposal.draw(free, pairs, turn, weighed=weighed)
             edges = np.cumsum(special.softmax(logs, axis=1), axis=1)[:, None, :-1]
             places = (np.arange(each) + rng.random((len(logs), 1))) / each
-            picks = (rng.permuted(places, axis=1)[..., None] > edges).sum(axis=2)
-            chosen.append(np.take_along_axis(effects, picks[blocks], axis=1))
+            picks = (rng.permuted(places, axis=1)[proposal.block_ranks, :, None] > edges).sum(
+                axis=2
+            )
+            chosen.append(proposal.chosen(effects, picks))
+            report(turn + 1)
     repeated = parameters[np.repeat(np.arange(len(thetas)), each)]
-    return EffectDraws(data, repeated, _by_grouping(sampler, np.hstack(chosen)))
+    effects = [np.concatenate(own, axis=2) for own in zip(*chosen, strict=True)]
+    return EffectDraws(data, repeated, _for_all_levels(data, effects))
 
 
 def as_sampled(

@@ -170,3 +170,16 @@ def risks(link: int, eta: np.ndarray, effects: np.ndarray, owner: np.ndarray) ->
     arrays = eta, effects[:, :, low:high], owner - low
     _fill_risks(link, *(np.array(a, order="C") for a in arrays), out)
     return out[:, : draws * each].T.reshape(draws, each, len(owner))
+
+
+@compiled_loop
+def _fill_chances(link: int, values: np.ndarray) -> None:
+    for i in range(0, values.shape[1], LANES):
+        store(values, 0, i, chance(link, load(values, 0, i)))
+
+
+def chances(link: int, eta: np.ndarray) -> np.ndarray:
+    """The probability at each linear predictor, several times quicker than by `Link`."""
+    values = np.concatenate([eta, np.zeros(-len(eta) % LANES)])
+    _fill_chances(link, values[None])
+    return values[: len(eta)].clip(0.0, 1.0)

@@ -23,7 +23,6 @@ _FIRST_PLACE, _PLACES = -16.0, 961
 
 STEP = 0.125  # between the nodes that `convolve` reads
 REACH = 6.5  # standard deviations of the normal effect
-BIN = 1 / 32  # between the nodes that `spread` fills
 
 
 @internal
@@ -153,13 +152,13 @@ def convolve(risks: np.ndarray, start: float, eta: np.ndarray, sd: np.ndarray) -
 
 
 @compiled
-def spread(eta: np.ndarray, shares: np.ndarray, start: float, nodes: int) -> np.ndarray:
-    """Weights on the nodes start + k BIN that average a smooth function over each draw's rows."""
+def spread(eta: np.ndarray, shares: np.ndarray, start: float, gap: float, nodes: int) -> np.ndarray:
+    """Weights on the nodes start + k gap that average a smooth function over each draw's rows."""
     weights = np.zeros((len(eta), nodes))
     for s in range(len(eta)):
         own = weights[s]
         for j in range(len(shares)):
-            place = (eta[s, j] - start) / BIN
+            place = (eta[s, j] - start) * (1 / gap)
             k = min(max(int(place) - 1, 0), nodes - 4)
             parts = _cubic(place - k)
             for i in range(4):

@@ -11,11 +11,12 @@ from ...core.packed import ranges, starts_of
 from ..jit import vecmath as vm
 from ..jit.compiling import compiled_loop, inlined
 from ..jit.lanes import LANES, add_up, load, ramp, store, zero
-from ..jit.threads import cross_product, map_threads
+from ..jit.threads import map_threads
 from . import lattice, logit_products, quadrature
 from .independent import Rows, independent
 from .lattice import LOG, SLOPE, WEIGHT, WEIGHT_Z, Window, Work
 from .link_kernels import DEPTH, LOGIT
+from .own_columns import OwnColumns
 
 _ROWS_PER_TASK = 32_768
 _BATCH = 192  # nodes whose scores are multiplied together, so that the loops are long
@@ -35,9 +36,16 @@ class _Information(NamedTuple):
     # by the square root of its weight.
     scores: np.ndarray
     variance: np.ndarray  # Its lower triangle is the sum so far. It has three spare columns.
+    # columns, whole: if X has only each cluster's own columns, their places in the design, and the
+    # variance in those places and σ, to which each cluster's is moved.
+    columns: np.ndarray
+    whole: np.ndarray
 
 
-_NO_INFORMATION = _Information(np.empty((0, 0)), np.empty(0), *np.empty((3, 0, 0)))
+_NONE = np.empty((0, 0))
+_NO_INFORMATION = _Information(
+    _NONE, np.empty(0), _NONE, _NONE, _NONE, np.empty((0, 0), np.int64), _NONE
+)
 
 
 @inlined
@@ -59,11 +67,24 @@ def _add_variance(information: _Information, nodes: int) -> None:
 
 
 @inlined
+def _move_variance(information: _Information, cluster: int) -> None:
+    """Move one cluster's variance to its places. Its columns ascend, so the triangle stays."""
+    variance, columns, whole = information.variance, information.columns, information.whole
+    p = columns.shape[1]
+    for q in range(p + 1):
+        row = columns[cluster, q] if q < p else len(whole) - 1
+        for r in range(q + 1):
+            column = columns[cluster, r] if r < p else row
+            whole[np.uint64(row), np.uint64(column)] += variance[q, r]
+            variance[q, r] = 0.0
+
+
+@inlined
 def _add_scores(
     work: Work, window: Window, unit: float, weight: float, information: _Information, waiting: int
 ) -> None:
     """Add a cluster to `bends`, and put its nodes' scores after those that are waiting."""
-    X, _, bends, scores, _ = information
+    X, bends, scores = information.X, information.bends, information.scores
     nodes, p = work.nodes, X.shape[1]
     shift = waiting - window.first
     share = 1.0 / window.mass
@@ -143,9 +164,11 @@ def _on_lattice(
         if len(information.weights):
             _add_scores(work, window, unit, information.weights[c], information, waiting)
             waiting += window.last - window.first
-            if waiting > _BATCH:
+            if waiting > _BATCH or len(information.columns):
                 _add_variance(information, waiting)
                 waiting = np.int64(0)
+            if len(information.columns):
+                _move_variance(information, c)
     _add_variance(information, waiting)
     return failed
 
@@ -203,22 +226,25 @@ def loglik(
 
 
 def hessian(
-    link: int, rows: Rows, starts: np.ndarray, sigma: float, X: np.ndarray, weights: np.ndarray
+    link: int, rows: Rows, sigma: float, own: OwnColumns
 ) -> tuple[_Results, np.ndarray, np.ndarray]:
     """Return `loglik`'s results, the weighted Hessian in (β, σ), and the clusters it leaves out."""
-    size, p = X.shape
+    X, starts, weights = own.X, own.part.starts, own.part.weights
+    size, width = X.shape
+    p = own.part.X.shape[1]
     n = len(weights)
     work = lattice.workspace(link, starts)
     sigma = math.copysign(max(abs(sigma), lattice.LEAST_SCALE), sigma)
     out = (np.empty(n), np.zeros(size), np.empty(n))
     bends = np.zeros((3, size))
-    scores = np.empty((p + 1, _BATCH + work.nodes.shape[1]))
-    variance = np.zeros((p + 1, p + 4))
-    information = _Information(X, weights, bends, scores, variance)
+    scores = np.empty((width + 1, _BATCH + work.nodes.shape[1]))
+    variance = np.zeros((width + 1, width + 4))
+    whole = np.zeros((p + 1, p + 1)) if len(own.columns) else variance
+    information = _Information(X, weights, bends, scores, variance, own.columns, whole)
     failed = _on_lattice(work, rows, starts, sigma, out, information)
-    variance[:p, :p] += cross_product(X, X, bends[0])
-    variance[p, :p] += np.einsum("j,jk->k", bends[1], X)
-    variance[p, p] += bends[2].sum()
-    matrix = np.where(np.tri(p + 1, dtype=bool), variance[:, : p + 1], variance[:, : p + 1].T)
+    whole[:p, :p] += own.cross(X, bends[0])
+    whole[p, :p] += own.sums(bends[1])
+    whole[p, p] += bends[2].sum()
+    matrix = np.where(np.tri(p + 1, dtype=bool), whole[:, : p + 1], whole[:, : p + 1].T)
     left = _fill_failures(_by_panels, link, rows, starts, sigma, out) if failed else starts[:0]
     return out, matrix, left

@@ -1,7 +1,8 @@
 """The marginal log-likelihood of packed data as a function of θ, for every family.
 
 Large data are cut into chunks of a fixed size, which fit in the processor's cache and are summed
-in a fixed order. The result therefore does not depend on the number of threads.
+in a fixed order. The result therefore does not depend on the number of threads. Where X is mostly
+zeros, the chunks hold it as a sparse matrix.
 """
 
 from dataclasses import replace
@@ -9,15 +10,18 @@ from functools import cached_property, partial, reduce
 from itertools import pairwise
 
 import numpy as np
+from scipy import sparse
 
 from ...core.family import Family
+from ...core.mostly_zero import compact
 from ...core.packed import Packed, ranges, starts_of
 from ..jit.compiling import compiled_loop, forwarding
-from ..jit.threads import cross_product, map_threads
+from ..jit.threads import map_threads
 from ..protocol import Likelihood
 from . import frailty, laplace_kernel, normal, quadrature
 from .frailty_events import MAX_ONES
 from .independent import Rows, independent
+from .own_columns import OwnColumns, widths
 
 _CHUNK_ROWS = 16_384
 _STEP = 1e-4  # of the differences that stand in for second derivatives
@@ -97,18 +101,34 @@ def chunks(packed: Packed, rows: int = _CHUNK_ROWS) -> list[Packed]:
     return parts
 
 
+def rows_at(part: Packed, theta: np.ndarray) -> Rows:
+    """The rows as the kernels take them, at the coefficients with which θ begins."""
+    if isinstance(part.X, np.ndarray):
+        return Rows(predictor(part.X, theta, part.offset), part.ones, part.zeros)
+    return Rows(part.X @ theta[: part.X.shape[1]] + part.offset, part.ones, part.zeros)
+
+
+def _by_row(part: Packed) -> np.ndarray:
+    """The weight of each row's cluster."""
+    return np.repeat(part.weights, np.diff(part.starts))
+
+
 def _total(part: Packed, values: _Values) -> np.ndarray:
     """The weighted gradient, and after it the log-likelihood."""
     logp, d_eta, d_b_params = values
     p = part.X.shape[1]
     out = np.zeros((1, p + len(d_b_params) + 1))
-    _add_scores(part.X, d_eta, part.starts, part.weights, out)
+    if isinstance(part.X, np.ndarray):
+        _add_scores(part.X, d_eta, part.starts, part.weights, out)
+    else:
+        out[0, :p] = part.X.T @ (d_eta * _by_row(part))
     for k, each in enumerate((*d_b_params, logp), p):
         out[0, k] = np.add.reduce(each * part.weights)
     return out[0]
 
 
-def _subset(part: Packed, clusters: np.ndarray) -> Packed:
+def subset(part: Packed, clusters: np.ndarray) -> Packed:
+    """Some of the clusters. `inverse` is left as it was."""
     sizes = np.diff(part.starts)[clusters]
     at = ranges(part.starts[clusters], sizes)
     rows = {name: getattr(part, name)[at] for name in ("X", "offset", "ones", "zeros")}
@@ -123,16 +143,14 @@ class OneIntercept(Likelihood):
     def __init__(self, family: Family, packed: Packed) -> None:
         self.family, self.packed = family, packed
         self.block_weights, self.block_kinds = packed.weights, packed.inverse
-        self._chunks = chunks(packed)
+        self._compact = replace(packed, X=compact(packed.X))
+        self._chunks = chunks(self._compact)
 
     def _evaluate(self, part: Packed, theta: np.ndarray) -> _Values:
         theta = np.array(theta, dtype=float)
-        eta = predictor(part.X, theta, part.offset)
         b_params = theta[part.X.shape[1] :]
         # `hessian` has no kernel of products, and a fit should compile only one kernel.
-        return evaluate(
-            self.family, Rows(eta, part.ones, part.zeros), part.starts, b_params, products=False
-        )
+        return evaluate(self.family, rows_at(part, theta), part.starts, b_params, products=False)
 
     def value_and_grad(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         first, *rest = map_threads(lambda c: _total(c, self._evaluate(c, theta)), self._chunks)
@@ -140,46 +158,75 @@ class OneIntercept(Likelihood):
         return float(total[-1]), total[:-1]
 
     @cached_property
-    def has_hessian(self) -> bool:
-        """Whether `hessian` gives one. This does not depend on θ."""
+    def _is_analytic(self) -> bool:
+        """Whether a kernel gives most clusters' second derivatives."""
         family, packed = self.family, self.packed
         if family.is_mberglg:  # clusters with many events have no analytic one
             many = np.add.reduceat(packed.ones, packed.starts[:-1]) > MAX_ONES
             return bool(np.diff(packed.starts)[many].sum() <= 0.1 * len(packed.ones))
         return family.integration == "exact" and family.random_effect in ("normal", "none")
 
+    @property
+    def hessian_is_dear(self) -> bool:
+        """Whether it comes from differences."""
+        return not self._is_analytic
+
+    @cached_property
+    def _widths(self) -> np.ndarray:
+        return widths(self._compact)
+
+    @cached_property
+    def has_hessian(self) -> bool:
+        """Whether `hessian` gives one. This does not depend on θ.
+
+        Differences in the clusters' own columns repay if those are few.
+        """
+        if self._is_analytic or not sparse.issparse(self._compact.X):
+            return self._is_analytic
+        width = np.average(self._widths, weights=np.diff(self.packed.starts))
+        return bool(3 * width < self.packed.X.shape[1])
+
+    @cached_property
+    def _pieces(self) -> list[OwnColumns]:
+        """Chunks for the Hessian. Those of a sparse X hold clusters of about the same width."""
+        parts = self._chunks
+        if sparse.issparse(self._compact.X):
+            grades = np.ceil(2 * np.log2(np.maximum(self._widths, 8)))
+            alike = (np.flatnonzero(grades == grade) for grade in np.unique(grades))
+            parts = [part for each in alike for part in chunks(subset(self._compact, each))]
+        return [OwnColumns.of(part) for part in parts]
+
     def hessian(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         theta = np.array(theta, dtype=float)
-        parts = map_threads(partial(self._hessian, theta), self._chunks)
+        parts = map_threads(partial(self._hessian, theta), self._pieces)
         total, matrix = (reduce(np.add, each) for each in zip(*parts, strict=True))
         return float(total[-1]), total[:-1], (matrix + matrix.T) / 2
 
-    def _hessian(self, theta: np.ndarray, part: Packed) -> tuple[np.ndarray, np.ndarray]:
+    def _hessian(self, theta: np.ndarray, own: OwnColumns) -> tuple[np.ndarray, np.ndarray]:
         """One chunk's `_total` and Hessian."""
-        link, X, starts, weights = self.family.link.code, part.X, part.starts, part.weights
-        rows = Rows(predictor(X, theta, part.offset), part.ones, part.zeros)
+        link, part = self.family.link.code, own.part
+        if not self._is_analytic:
+            return _total(part, self._evaluate(part, theta)), self._differences(theta, own)
+        rows = rows_at(part, theta)
         if self.family.random_effect == "none":
-            logp, d_eta, bends = independent(link, rows, starts)
-            matrix = cross_product(X, X, bends * np.repeat(weights, np.diff(starts)))
-            return _total(part, (logp, d_eta, ())), matrix
+            logp, d_eta, bends = independent(link, rows, part.starts)
+            return _total(part, (logp, d_eta, ())), own.cross(own.X, bends * _by_row(part))
         if self.family.is_mberglg:
-            return self._mberglg_hessian(theta, part, rows)
-        (logp, d_eta, d_sigma), matrix, left = normal.hessian(
-            link, rows, starts, theta[-1], X, weights
-        )
-        matrix += self._differences(theta, part, left)
+            return self._mberglg_hessian(theta, own, rows)
+        (logp, d_eta, d_sigma), matrix, left = normal.hessian(link, rows, theta[-1], own)
+        matrix += self._left_out(theta, part, left)
         return _total(part, (logp, d_eta, (d_sigma,))), matrix
 
     def _mberglg_hessian(
-        self, theta: np.ndarray, part: Packed, rows: Rows
+        self, theta: np.ndarray, own: OwnColumns, rows: Rows
     ) -> tuple[np.ndarray, np.ndarray]:
         """β's block is analytic. λ's row is a difference, which is one-sided on large data."""
-        X, starts, weights, lam = part.X, part.starts, part.weights, theta[-1]
-        out = frailty.derivatives(rows, starts, np.full(len(weights), lam), X)
+        part, lam = own.part, theta[-1]
+        starts, weights = part.starts, part.weights
+        out = frailty.derivatives(rows, starts, np.full(len(weights), lam), own.X)
         total = _total(part, (out.logp, out.d_eta, (out.d_lam,)))
-        by_row = None if (weights == 1).all() else np.repeat(weights, np.diff(starts))
-        matrix = self._differences(theta, part, np.flatnonzero(out.rare))
-        matrix[:-1, :-1] += cross_product(X, out.moved, by_row)
+        matrix = self._left_out(theta, part, np.flatnonzero(out.rare))
+        matrix[:-1, :-1] += own.cross(out.moved, None if (weights == 1).all() else _by_row(part))
 
         def gradient(at: float) -> np.ndarray:
             return _total(part, evaluate(self.family, rows, starts, np.array([at])))[:-1]
@@ -191,23 +238,44 @@ class OneIntercept(Likelihood):
         matrix[:, -1] = matrix[-1]
         return total, matrix
 
-    def _differences(self, theta: np.ndarray, part: Packed, clusters: np.ndarray) -> np.ndarray:
-        """The Hessian of a few clusters, by central differences of their gradient."""
+    def _left_out(self, theta: np.ndarray, part: Packed, clusters: np.ndarray) -> np.ndarray:
+        """The Hessian of the few clusters that a kernel leaves out."""
+        if not len(clusters):
+            return np.zeros((len(theta), len(theta)))
+        return self._differences(theta, OwnColumns.of(subset(part, clusters)))
+
+    def _differences(self, theta: np.ndarray, own: OwnColumns) -> np.ndarray:
+        """The Hessian by central differences. Every cluster moves along its own column at once."""
+        part = own.part
+        p = part.X.shape[1]
+        rows = rows_at(part, theta)
+        sizes = np.maximum.reduceat(np.abs(own.X), part.starts[:-1])
+        steps = np.repeat(_STEP / np.where(sizes > 0, sizes, 1.0), np.diff(part.starts), axis=0)
+
+        def at(eta: np.ndarray, b_params: np.ndarray) -> _Values:
+            moved = rows._replace(eta=eta)
+            return evaluate(self.family, moved, part.starts, b_params, products=False)
+
+        changes = np.empty(own.X.shape)
+        for k, move in enumerate((own.X * steps).T):
+            changes[:, k] = at(rows.eta + move, theta[p:])[1] - at(rows.eta - move, theta[p:])[1]
         matrix = np.zeros((len(theta), len(theta)))
-        if len(clusters):
-            part = _subset(part, clusters)
-            sizes = np.append(np.abs(part.X).max(axis=0), 1.0)
-            for k, move in enumerate(np.diag(_STEP / np.where(sizes > 0, sizes, 1.0))):
-                up, down = (_total(part, self._evaluate(part, theta + m)) for m in (move, -move))
-                matrix[k] = (up - down)[:-1] / (2 * move[k])
+        matrix[:p, :p] = own.cross(changes / (2 * steps), _by_row(part))
+        for k, move in enumerate(_STEP * np.eye(len(theta) - p), p):
+            up, down = (_total(part, at(rows.eta, theta[p:] + m)) for m in (move, -move))
+            matrix[k] = (up - down)[:-1] / (2 * _STEP)
+        matrix[:p, p:] = matrix[p:, :p].T
         return matrix
 
     def scores(self, theta: np.ndarray) -> np.ndarray:
-
         def one(part: Packed) -> np.ndarray:
             logp, d_eta, d_b_params = self._evaluate(part, theta)
             out = np.zeros((len(logp), len(theta)))
-            _add_scores(part.X, d_eta, part.starts, np.ones(len(logp)), out)
+            if isinstance(part.X, np.ndarray):
+                _add_scores(part.X, d_eta, part.starts, np.ones(len(logp)), out)
+            else:
+                slopes = sparse.csr_array((d_eta, np.arange(len(d_eta)), part.starts))
+                out[:, : part.X.shape[1]] = (slopes @ part.X).toarray()
             for k, values in enumerate(d_b_params, part.X.shape[1]):
                 out[:, k] = values
             return out
@@ -219,7 +287,7 @@ class OneIntercept(Likelihood):
 
     def subsample(self, step: int) -> "OneIntercept":
         clusters = np.arange(0, len(self.block_weights), step)
-        return OneIntercept(self.family, _subset(self.packed, clusters))
+        return OneIntercept(self.family, subset(self._compact, clusters))
 
     def by_block(self, theta: np.ndarray) -> np.ndarray:
         return np.concatenate([self._evaluate(part, theta)[0] for part in self._chunks])

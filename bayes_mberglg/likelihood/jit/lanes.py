@@ -10,6 +10,7 @@ import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
@@ -17,6 +18,13 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def aligned(rows: int) -> np.ndarray:
+    """Room for so many rows of lanes, none of which straddles two cache lines."""
+    room = np.empty((rows + 1) * LANES)
+    first = -room.ctypes.data // room.itemsize % LANES
+    return room[first : first + rows * LANES].reshape(rows, LANES)
 
 
 class _LanesType(types.Type):

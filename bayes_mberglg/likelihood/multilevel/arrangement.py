@@ -98,6 +98,11 @@ class Arrangement:
         """How many like blocks each stands for."""
         return self.packed.weights if len(self.Z) == 1 else np.ones(len(self.block_starts) - 1)
 
+    @property
+    def block_kinds(self) -> np.ndarray:
+        """The distinct block of each of the data's blocks."""
+        return self.packed.inverse if len(self.Z) == 1 else np.arange(len(self.block_weights))
+
     def outer(self, index: int) -> slice:
         """The columns of a grouping's factor that belong to outer coordinates."""
         return slice(int(index == self.inner and self.layout.groupings[index].has_intercept), None)
@@ -151,5 +156,4 @@ class Multilevel(Likelihood):
 
     def __init__(self, data: Arrangement) -> None:
         self.data, self.packed, self.block_weights = data, data.packed, data.block_weights
-        merged = len(data.Z) == 1
-        self.block_kinds = data.packed.inverse if merged else np.arange(len(self.block_weights))
+        self.block_kinds = data.block_kinds

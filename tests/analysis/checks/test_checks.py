@@ -1,4 +1,5 @@
 import itertools
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
@@ -6,9 +7,12 @@ import pytest
 from scipy import stats
 
 import bayes_mberglg as mb
+from bayes_mberglg.analysis import watched
 from bayes_mberglg.analysis.checks.check_table import simulated_p
-from bayes_mberglg.analysis.checks.replicates import groups
+from bayes_mberglg.analysis.checks.replicates import Replicator, groups
 from bayes_mberglg.analysis.means.multiplicity import holm
+from bayes_mberglg.analysis.prediction import conditioning
+from bayes_mberglg.likelihood.intercept.one_intercept import OneIntercept
 from benchmarks.check_rates import SCENARIOS, Scenario, rates, simulate
 
 CLUSTER_CHECKS = [
@@ -232,3 +236,37 @@ def test_level_and_power_of_bayesian_checks(runs):
     rejected = runs * rates(SCENARIOS["true MBerGLG"], "bayes", runs)[0]
     assert rejected <= stats.binom.ppf(0.99, runs, 0.05)
     assert rates(SCENARIOS["serial dependence, ρ = 0.4"], "bayes", min(runs - 1, 3))[1] > 0.5
+
+
+@pytest.mark.parametrize("distribution", ["normal", "loggamma"])
+def test_logit_scores_from_the_table_of_totals_are_the_likelihood(distribution):
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"id": rng.integers(30, size=150), "x": rng.normal(size=150)})
+    data["n"] = rng.integers(1, 5, size=150)
+    data["y"] = rng.binomial(data["n"], rng.random(30)[data["id"]])
+    options = {"trials": "n", "link": "logit", "random_effect": distribution}
+    fit = mb.Model("y ~ x + (1 | id)", data, **options).fit()
+    source = Replicator(*fit._inputs())
+    assert source._by_total is not None
+    likelihood = OneIntercept(fit.family, source.design.packed)
+    expected = likelihood.by_cluster(fit.params.to_numpy()[None])[0]
+    np.testing.assert_allclose(source.log_score(source.design.y), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("method", ["check", "residuals", "predict", "random_effects"])
+def test_long_work_reports_its_progress_unless_told_not_to(toenail_ml, method, monkeypatch):
+    asked = []
+
+    @contextmanager
+    def recorded(label, total, wanted):
+        reports = []
+        yield reports.append
+        asked.append(wanted)
+        assert reports[-1] == total
+
+    for module in watched, conditioning:
+        monkeypatch.setattr(module, "progress", recorded)
+    for wanted in True, False:
+        asked.clear()
+        getattr(toenail_ml, method)(progressbar=wanted)
+        assert set(asked) == {wanted}

@@ -35,6 +35,7 @@ STRUCTURES = {
     "outer slope": ("(1 | id) + (x | centre)", [0.5, 0.7, 0.6], [0.5 + 0.42 * X, 0.56 * X]),
     "crossed": ("(1 | id) + (1 | item)", [0.4], 0.4 * np.eye(3)),
     "crossed with repeats": ("(1 | id) + (1 | block)", [0.6], [[0.6, 0.6, 0], [0, 0, 0.6]]),
+    "repeats of a slope": ("(1 | id) + (0 + x | block)", [0.9], 0.9 * X * [[1, 1, 0], [0, 0, 1]]),
     "effect per row": ("(1 | id) + (1 | obs)", [0.3], 0.3 * np.eye(3)),
 }
 
@@ -104,3 +105,33 @@ def test_many_shared_effects_leave_totals_and_single_rows():
     np.testing.assert_allclose(below + equal, simulated.cumsum(), atol=4 * 0.5 / np.sqrt(20_000))
     with pytest.raises(mb.DataError, match=r"share up to 6 effects.*kind='cluster'"):
         check_kind(few, many.family, "conditional")
+
+
+@pytest.mark.parametrize("own", [0.0, 0.5])
+def test_totals_of_clusters_that_meet_many_items_several_times(own):
+    rng = np.random.default_rng(1)
+    item = rng.permutation(np.repeat(range(24), 1 + np.arange(24) % 6))
+    x, n = rng.normal(size=len(item)), len(item)
+    data = pd.DataFrame(
+        {"id": np.repeat(range(5), n), "item": np.tile(item, 5), "row": range(5 * n)}
+    )
+    totals = np.array([0, 3, 40, 70, n])
+    data = data.assign(x=np.tile(x, 5), y=(np.arange(n) < totals[:, None]).ravel())
+    formula = "y ~ x + (1 | id) + (1 | item)" + " + (1 | row)" * (own > 0)
+    fitted = mb.Model(formula, data, link="logit", random_effect="normal", cluster="id")
+    theta = np.array([-0.3, 0.5, 0.9, 1.3, own])[: 4 + (own > 0)]
+
+    b = np.arange(-7, 7, 0.15)
+    z, w = special.roots_hermitenorm(60)
+    w /= w.sum()
+    spectrum = np.ones((len(b), n + 1), complex)
+    turns = np.exp(-2j * np.pi * np.arange(n + 1) / (n + 1))
+    for level in range(24):
+        eta = -0.3 + 0.5 * x[item == level, None, None] + b[:, None] + 1.3 * z
+        p = (special.expit(eta[..., None] + own * z) @ w)[..., None]
+        spectrum *= w @ np.prod(1 - p + p * turns, axis=0)
+    pmf = np.average(np.fft.ifft(spectrum).real, 0, stats.norm.pdf(b, 0, 0.9))
+    expected = np.array([pmf.cumsum() - pmf, pmf])[:, totals]
+    got = locate(fitted.design, fitted.family, theta, "cluster")
+    np.testing.assert_allclose(got, expected, atol=1e-5)
+    np.testing.assert_allclose(got[1], expected[1], rtol=1e-3)

@@ -278,3 +278,22 @@ def test_tukey_intervals_hold_jointly(runs):
     *adjusted, unadjusted = joint_coverage(clusters=400, runs=runs, seed=2)
     np.testing.assert_allclose(adjusted, 0.95, atol=3 * np.sqrt(0.95 * 0.05 / runs))
     assert unadjusted < 0.8
+
+
+@pytest.mark.parametrize("terms", ["x + C(f)", "x * z + C(f)", "x + C(f) + z:C(f)"])
+def test_means_of_many_rows_and_levels_are_averaged_predictions(terms):
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame(rng.normal(size=(4_000, 2)) / 2, columns=["x", "z"])
+    data["id"], data["f"] = np.arange(4_000) // 5, rng.integers(30, size=4_000)
+    data["y"] = data["x"] + rng.normal(size=800)[data["id"]] > rng.logistic(size=4_000)
+    model = mb.Model(f"y ~ {terms} + (1 | id)", data, link="logit", random_effect="normal")
+    fit = model.fit()
+    z, w = special.roots_hermitenorm(40)
+    for name, value in ("f", 0), ("f", 17), ("x", 0.4):
+        X = model.design.encode(data.assign(**{name: value})).X
+        p = special.expit(X @ fit.params.to_numpy()[:-1, None] + fit.params["sigma"] * z)
+        moves = p * (1 - p) * w / w.sum() / len(X)
+        gradient = np.append(moves.sum(axis=1) @ X, moves.sum(axis=0) @ z)
+        got = fit.means(name, at={name: [value]}).iloc[0]
+        assert got["estimate"] == pytest.approx(np.mean(p @ w) / w.sum(), abs=1e-9)
+        assert got["se"] == pytest.approx((gradient @ fit.optimum.cov @ gradient) ** 0.5, rel=1e-4)

@@ -127,11 +127,15 @@ def test_the_median_ratio_matches_the_f_distribution_and_simulation():
 def test_merging_many_rows_leaves_their_average_unchanged(distribution):
     _, draws = known("cloglog", distribution, "y ~ t + (1 | id) + (1 | centre)", [CENTRE])
     rng = np.random.default_rng(1)
-    at = draws.at(draws.point + rng.normal(0, 0.1, (201, 4)))
-    X, shares = np.column_stack([np.ones(1_500), rng.normal(0, 3, 1_500)]), rng.random(1_500)
-    rows = X, rng.random(1_500), np.ones((1_500, 2))
+    at = draws.at(draws.point + rng.normal(0, 0.1, (20, 4)))
+    X, shares = np.column_stack([np.ones(9_000), rng.normal(0, 3, 9_000)]), rng.random(9_000)
+    rows = X, rng.random(9_000), np.ones((9_000, 2))
     assert at._binned(X, rows[1], shares) is not None
-    np.testing.assert_allclose(at.average(*rows, shares), at.risk(*rows) @ shares, rtol=1e-6)
+    for model, digits in (at, 1e-6), (draws.at(draws.centre), 1e-9):
+        shift = rng.normal(size=len(model))
+        eta = model.predictor(X, rows[1]) + shift[:, None]
+        true = model(eta, model.parameters.variance(rows[2])) @ shares
+        np.testing.assert_allclose(model.averager(*rows, shares)(shift), true, rtol=digits)
 
 
 def test_intervals_of_heterogeneity_follow_that_of_sigma():

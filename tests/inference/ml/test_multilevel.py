@@ -8,8 +8,9 @@ from scipy import special, stats
 import bayes_mberglg as mb
 from bayes_mberglg.core.layout import Layout
 from bayes_mberglg.likelihood.choice import likelihood_of
-from bayes_mberglg.likelihood.multilevel import importance
+from bayes_mberglg.likelihood.correction.corrected import Corrected
 from bayes_mberglg.likelihood.multilevel.arrangement import Arrangement
+from benchmarks import cases
 from tests.inference.ml.test_hard_fits import diagnosed
 from tests.multilevel import LOGIT, crossed, nested
 
@@ -186,13 +187,6 @@ def test_separation_leaves_the_other_terms_whole(schools):
     np.testing.assert_allclose(fit.bse.drop("rare"), rest.bse, rtol=5e-3)
 
 
-def test_too_many_crossed_levels_are_refused():
-    rng = np.random.default_rng(0)
-    data = pd.DataFrame(rng.integers([4000, 5000, 2], size=(40_000, 3)), columns=["a", "b", "y"])
-    with pytest.raises(mb.DataError, match=r"'a' has 4,000 levels.*limit for fit.. is 3,000"):
-        fitted("y ~ 1 + (1 | a) + (1 | b)", data)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("formula", [NESTED, "y ~ x + (x || b)"])
 def test_memory_is_linear_in_the_rows(formula):
@@ -218,21 +212,19 @@ def test_the_error_is_honest_where_sampling_is_hard():
         model = mb.Model("y ~ x + (1 | a) + (x || b)", data, **LOGIT)
         layout, free = Layout.of(model.design, model.family), np.array([-3, 0.7, 1, 4, 1])
         exact = likelihood_of(model.design, layout).verdict(free)
-        found = importance.Sampled(Arrangement.of(model.design, layout, 0, merge=False)).verdict(
-            free
-        )
         assert exact.error < 1e-4
-        assert abs(found.value - exact.value) < found.error
-        errors.append(found.error)
-    assert min(errors) < 0.02
+        for head in 0, 1:  # with the outer grouping as the head, all the short clusters are drawn
+            found = Corrected(Arrangement.of(model.design, layout, head, merge=False)).verdict(free)
+            assert abs(found.value - exact.value) < found.error
+            errors.append(found.error)
+    assert max(errors[::2]) < 0.02
     assert max(errors) > 0.1
 
 
 @pytest.mark.slow
 def test_a_large_error_is_a_warning():
-    data = nested(0, 1, 200, 4, sds=(0, 2), slope=5.0)
-    data["a"] = np.random.default_rng(0).integers(6, size=len(data))
-    fit, diagnosis = diagnosed("integration", data, "y ~ x + (1 | a) + (x || b)", **LOGIT)
+    case = cases.crossed(6_000, 1_800, 1_700, (2.5, 1.0))
+    fit, diagnosis = diagnosed("integration", case.data, case.formula)
     assert fit.integration_error > 0.1
     assert "sample()" in diagnosis.message
 

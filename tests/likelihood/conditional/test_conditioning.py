@@ -8,6 +8,7 @@ import pytest
 from scipy import special
 
 import bayes_mberglg as mb
+from bayes_mberglg.analysis.prediction import cluster_effects, conditioning, individual
 from bayes_mberglg.core.layout import Layout
 from bayes_mberglg.inference.ml.optimum import Optimum
 from tests import brute
@@ -136,3 +137,47 @@ def test_an_interval_spans_the_conditional_distribution(small):
     for column, share in ("lower", 0.1), ("upper", 0.9):
         below = weights @ (special.expit(eta) < found[column].to_numpy())
         np.testing.assert_allclose(below, share, atol=4 * np.sqrt(0.09 / 2000))
+
+
+@pytest.fixture(scope="module", params=["normal", "loggamma"])
+def crossed(request):
+    """A fit with 30 outcomes for each of 60 persons and of 60 items."""
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame(rng.integers(60, size=(1_800, 2)), columns=["person", "item"])
+    eta = rng.normal(size=60)[data["person"]] + rng.normal(0, 0.7, 60)[data["item"]]
+    data["y"] = eta > rng.logistic(size=len(data))
+    options = {"link": "logit", "random_effect": request.param, "cluster": "person"}
+    return data, mb.Model("y ~ 1 + (1 | person) + (1 | item)", data, **options).fit()
+
+
+@pytest.mark.slow
+def test_the_few_draws_of_very_large_data_agree_with_many(crossed, monkeypatch):
+    data, fit = crossed
+    groups = "person", "item"
+    many = [fit.random_effects(group) for group in groups]
+    risks = fit.predict(data[:300], "cluster")
+    monkeypatch.setattr(conditioning, "_fewest", lambda design, cells: 16)
+    monkeypatch.setattr(cluster_effects, "_CELLS", 1_000)
+    monkeypatch.setattr(individual, "_CELLS", 1_000)
+    monkeypatch.setattr(individual, "_RATIO_CELLS", 1_000)
+    for group, table in zip(groups, many, strict=True):
+        gaps = (fit.random_effects(group) - table).div(table["sd"], axis=0)
+        assert (np.sqrt((gaps**2).mean()) < [0.06, 0.03, 0.15, 0.15]).all()
+    sds = (risks["upper"] - risks["lower"]) / 3.92
+    gaps = (fit.predict(data[:300], "cluster") - risks).div(sds, axis=0)
+    assert np.sqrt((gaps["estimate"] ** 2).mean()) < 0.06
+
+
+@pytest.mark.slow
+def test_a_prediction_integrates_only_its_own_clusters(crossed, monkeypatch):
+    data, fit = crossed
+    every = fit.predict(kind="cluster")
+    sizes, integrate = [], conditioning._intercepts_of
+
+    def counted(given, probabilities, clusters):
+        sizes.append(len(clusters))
+        return integrate(given, probabilities, clusters)
+
+    monkeypatch.setattr(conditioning, "_intercepts_of", counted)
+    pd.testing.assert_frame_equal(fit.predict(data[::700], "cluster"), every[::700])
+    assert max(sizes) <= 3

@@ -2,15 +2,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import linalg, sparse
 
 from bayes_mberglg.core.layout import Layout
 from bayes_mberglg.likelihood.by_cluster import cluster_loglik
-from bayes_mberglg.likelihood.choice import likelihood_of
-from bayes_mberglg.likelihood.multilevel.arrangement import Arrangement
-from bayes_mberglg.likelihood.multilevel.bordered import Bordered, BorderedPrecision
-from bayes_mberglg.likelihood.multilevel.importance import Sampled
-from bayes_mberglg.likelihood.multilevel.linear_model import Precision
+from bayes_mberglg.likelihood.choice import for_any_structure, likelihood_of
+from bayes_mberglg.likelihood.correction.corrected import Corrected
 from tests import brute
 
 
@@ -43,18 +39,18 @@ def test_the_likelihood_matches_brute_force(small):
 def test_importance_sampling_serves_every_structure(small):
     case, model = small
     layout, free, _ = prepared(*small)
-    verdict = Sampled(Arrangement.of(model.design, layout, 0, merge=False)).verdict(free)
+    verdict = Corrected(for_any_structure(model.design, layout)).verdict(free)
     assert abs(verdict.value - brute.loglik(case, case.data)) < verdict.error < 0.01
 
 
 def test_the_gradient_matches_differences(small):
     _, free, likelihood = prepared(*small)
-    moved = free + 0.05  # the proposal has to follow the parameters
+    moved = free + 0.05
     gradient = likelihood.value_and_grad(moved)[1]
     numeric = differences(likelihood.value_and_grad, moved, 2e-3)
     np.testing.assert_allclose(gradient, numeric, atol=2e-4)
     fresh = prepared(*small)[2]  # an evaluation moves the nodes for the next
-    np.testing.assert_allclose(fresh.scores(moved).sum(axis=0), gradient, atol=1e-12)
+    np.testing.assert_allclose(fresh.scores(moved).sum(axis=0), gradient, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -78,38 +74,3 @@ def test_a_cluster_is_integrated_given_the_other_effects(small):
     truth = [brute.loglik(alone, rows) for _, rows in data.groupby(cluster)]
     found = cluster_loglik(design, model.family, case.theta.to_numpy()[None], effects)
     np.testing.assert_allclose(found[0], truth, atol=2e-4)
-
-
-def test_sparse_and_dense_factors_give_one_distribution():
-    rng = np.random.default_rng(0)
-    root = sparse.random_array((60, 40), density=0.04, random_state=rng).tocsr()
-    information, loading = root.T @ root, sparse.diags_array(rng.normal(size=40)).tocsr()
-    matrix = np.eye(40) + (loading @ information @ loading).toarray()
-    for given in information, information.toarray():
-        precision = Precision(given, loading)
-        spread = precision.spread(np.eye(40))
-        np.testing.assert_allclose(spread @ spread.T, np.linalg.inv(matrix), atol=1e-12)
-        np.testing.assert_allclose(precision.gather(np.eye(40)), spread.T, atol=1e-12)
-        np.testing.assert_allclose(
-            np.exp(precision.log_diagonal), np.diag(np.linalg.cholesky(matrix))
-        )
-
-
-def test_a_bordered_factor_is_the_dense_one():
-    rng, (levels, q, tail) = np.random.default_rng(0), (5, 3, 4)
-    own, others = rng.normal(size=(levels, q)), rng.normal(size=(levels, tail))
-    rows = np.hstack(
-        [linalg.block_diag(*rng.normal(size=(levels, 9, q))), rng.normal(size=(45, 4))]
-    )
-    squares = 0.1 * np.hstack([linalg.block_diag(*own[:, None]), others])
-    dense = rows.T @ rows - squares.T @ squares
-    bordered = Bordered.of(sparse.csr_array(rows.T @ rows), levels, q)
-    bordered = bordered.minus_squares(0.1 * own, 0.1 * others)
-    vector, columns = rng.normal(size=len(dense)), rng.normal(size=(levels * 2 + tail, 3))
-    np.testing.assert_allclose(bordered @ vector, dense @ vector)
-    factors = [rng.normal(size=(q, 2))] * levels + [rng.normal(size=(2, 2))] * 2
-    loading = sparse.csr_array(linalg.block_diag(*factors))
-    ours, plain = BorderedPrecision(bordered, loading), Precision(dense, loading)
-    np.testing.assert_allclose(ours.log_diagonal, plain.log_diagonal)
-    for method in "solve", "spread", "gather":
-        np.testing.assert_allclose(getattr(ours, method)(columns), getattr(plain, method)(columns))

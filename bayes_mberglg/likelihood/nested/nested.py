@@ -15,10 +15,10 @@ from ...core import glg
 from ...core.packed import ranges, starts_of
 from ..intercept.one_intercept import predictor
 from ..jit.threads import map_threads
+from ..multilevel.arrangement import Arrangement, Multilevel, nesting, runs
 from ..protocol import Verdict
 from . import adaptive
 from .adaptive import Heights, Placement
-from .arrangement import Arrangement, Multilevel, nesting, runs
 from .rules import highest_order
 
 _CELLS = 40_000  # rows times nodes that are held at once
@@ -200,11 +200,12 @@ class Nested(Multilevel):
         self._tolerance = self._fine
         self._placement: Placement | None = None
         self._rough = False
+        self._last: tuple[np.ndarray, _Result] | None = None
 
     def prepare(self, free: np.ndarray, *, rough: bool) -> None:
         """Set the tolerance, and forget the orders that earlier parameters needed."""
         self._tolerance = np.clip(1e3 * self._fine, 1e-5, 3e-3) if rough else self._fine
-        self._rough = rough
+        self._rough, self._last = rough, None
         if self._placement is not None:
             self._placement = replace(self._placement, order=_first_orders(self._tolerance))
 
@@ -226,6 +227,12 @@ class Nested(Multilevel):
             highest = before.order + (2 if self._rough else 12)
             self._placement = replace(placement, order=np.minimum(placement.order, highest))
         return result
+
+    def _at(self, free: np.ndarray, same_within: float = 1e-13) -> _Result:
+        """The integrals at the present tolerance. The last ones serve again for the same point."""
+        if self._last is None or not np.abs(free - self._last[0]).max() < same_within:
+            self._last = np.array(free), self._integrate(free, self._tolerance)
+        return self._last[1]
 
     def _scores(self, result: _Result) -> np.ndarray:
         data, layout = self.data, self.data.layout
@@ -254,20 +261,27 @@ class Nested(Multilevel):
             return float(np.add.reduce(weights * result.logp)), gradient
 
     def by_block(self, free: np.ndarray) -> np.ndarray:
+        # Never reused: a caller may change the offset in place, and keep the parameters.
         return self._integrate(free, self._tolerance).logp
 
     def value_and_grad(self, free: np.ndarray) -> tuple[float, np.ndarray]:
-        return self._total(self._integrate(free, self._tolerance))
+        return self._total(self._at(free))
 
     def scores(self, free: np.ndarray) -> np.ndarray:
-        return self._scores(self._integrate(free, self._tolerance))
+        return self._scores(self._at(free))
 
     def row_slopes(self, free: np.ndarray) -> np.ndarray:
-        return self._integrate(free, self._tolerance).by_row[0]
+        return self._at(free, same_within=0.01).by_row[0]  # only their sizes matter
+
+    def derivatives(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`by_block`, `scores` and `row_slopes` from one integration."""
+        result = self._at(free)
+        with np.errstate(all="ignore"):
+            return result.logp, self._scores(result), result.by_row[0]
 
     def verdict(self, free: np.ndarray) -> Verdict:
         """Integrate on two neighbouring orders, and take the blocks' differences as the error."""
-        first = self._integrate(free, self._fine)
+        first = self._integrate(free, self._fine) if self._rough else self._at(free)
         kept = self._placement
         if kept is None:
             return Verdict(*self._total(first), np.inf)

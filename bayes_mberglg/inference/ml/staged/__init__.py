@@ -1,0 +1,1 @@
+"""The search for a maximum when there are several random terms."""

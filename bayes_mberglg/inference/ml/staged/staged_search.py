@@ -1,0 +1,150 @@
+"""The search when there are several random terms, and each evaluation is dear.
+
+It climbs a quick approximation first, then the likelihood itself, and takes one last Newton step
+with the integration at its very best. The likelihood depends on a factor F through F F' alone, so a
+singular covariance is an ordinary smooth maximum, where some of F's columns are 0.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..objective import Objective, inverse_root
+from ..search import SearchEnd
+from .square_chart import SquareChart
+from .tangent_hessian import Curvature
+from .walk import ChartWalk
+
+_ROUNDS, _VERDICTS = 8, 4
+
+
+def off_the_boundary(objective: Objective, u: np.ndarray) -> np.ndarray:
+    """A start near u whose diagonal entries are not 0, which a search could never leave."""
+    scales = np.array(objective.layout.kinds) == "scale"
+    return np.where(scales & (np.abs(u) < 0.15), 0.15, u)
+
+
+def _first_directions(chart: SquareChart, u: np.ndarray) -> np.ndarray:
+    """A guess at moves of a standard error, which treats all of a matrix's entries alike."""
+    information = np.nan_to_num(chart.objective.rough_information(u), posinf=0.0, neginf=0.0)
+    single = [k for k, piece in enumerate(chart.pieces) if piece.upper.size == 1]
+    in_u = np.r_[chart.others, [chart.pieces[k].positions[0] for k in single]].astype(int)
+    in_w = np.r_[: len(chart.others), [chart.spans[k].start for k in single]].astype(int)
+    diagonal = np.ones(chart.size)
+    for piece, span in zip(chart.pieces, chart.spans, strict=True):
+        diagonal[span] = np.diag(information)[piece.positions].mean()
+    whole = np.diag(diagonal)
+    whole[np.ix_(in_w, in_w)] = information[np.ix_(in_u, in_u)]
+    return inverse_root(whole + np.eye(chart.size))
+
+
+def _approach(objective: Objective, u: np.ndarray) -> ChartWalk:
+    """Get near the maximum with an approximation, and then with rough integration."""
+    quick = objective.approximation
+    chart = SquareChart(quick)
+    quick.prepare(u, rough=True)
+    walk = ChartWalk(chart, chart.lift(u), _first_directions(chart, u))
+    if objective.family.random_effect == "glg" and not quick.likelihood.follows_parameters:
+        walk.prepare()  # the approximation alone can lead a free shape far astray
+    for _ in range(6):  # far from the start, BFGS is slow to unlearn its curvature
+        before = walk.w
+        walk.descend(0.5, 5)
+        if np.linalg.norm(walk.w - before) < 1:
+            break
+        walk.directions = _first_directions(chart, chart.lower(walk.w))
+    walk.descend(0.02 if quick is objective and quick.likelihood.follows_parameters else 0.1, 200)
+    if quick is not objective:
+        is_lost, walk = walk.is_lost, ChartWalk(SquareChart(objective), walk.w, walk.directions)
+        walk.is_lost = is_lost
+        objective.prepare(chart.lower(walk.w), rough=True)
+        walk.doubt()
+        walk.descend(0.02, 200)
+    return walk
+
+
+def _noise(objective: Objective) -> float:
+    return 0.02 if objective.likelihood.follows_parameters else 0.2
+
+
+def _refine(walk: ChartWalk) -> tuple[Curvature, bool] | None:
+    """Find the maximum with accurate integration, and its Hessian, unless the walk is lost."""
+    chart, objective = walk.chart, walk.chart.objective
+    exact, noise = objective.likelihood.follows_parameters, _noise(objective)
+    tolerance, gain, reach, loss = (1e-3, 1e-5, 0.05, 1e-6) if exact else (0.01, 3e-3, 0.1, 1e-4)
+    before = np.inf
+    for attempt in range(_ROUNDS):
+        walk.descend(tolerance / 2**attempt, 40 + 4 * chart.size)
+        if walk.is_lost:
+            return None
+        walk.snap(loss)
+        value, gradient = chart(walk.w)
+        curvature = Curvature.at(chart, walk.w, walk.directions)
+        if not curvature.is_finite:
+            break
+        step, escape = curvature.newton(gradient, noise), curvature.escape(noise)
+        if before - value < loss:  # the last escape led nowhere
+            escape[:] = 0.0
+        if not escape.any() and -step @ gradient < gain and np.linalg.norm(step) < reach:
+            return curvature, True
+        if attempt + 1 < _ROUNDS:
+            walk.w, before = walk.w + escape, value
+            walk.directions = inverse_root(curvature.whole + noise * np.eye(chart.size))
+    return curvature, False
+
+
+def rough_maximum(objective: Objective, u: np.ndarray) -> np.ndarray:
+    """Where the quickest part of a search from u ends."""
+    walk = _approach(objective.approximation, u)
+    return walk.chart.lower(walk.w)
+
+
+def climb(objective: Objective, *starts: np.ndarray) -> SearchEnd:
+    """Search from each u. A factor's columns that a singular covariance does not need are 0."""
+    walks = []
+    for u in starts:
+        walk = _approach(objective, u)
+        walks.append((walk.chart(walk.w)[0], walk))
+    best, first = min(walks, key=lambda pair: pair[0])
+    # An end that is as good is on the same peak, and one that is far worse cannot win.
+    rivals = [walk for value, walk in walks if 0.05 < value - best < 3]
+    ends = [_finish(walk) for walk in (first, *rivals)]
+    return min(ends, key=lambda end: end.value - 1e-6 * end.converged)
+
+
+def _finish(walk: ChartWalk) -> SearchEnd:
+    objective = walk.chart.objective
+    chart, local = walk.chart, not objective.likelihood.follows_parameters
+    for _ in range(_ROUNDS if local else not walk.is_lost):
+        before = walk.w
+        walk.prepare()
+        if local:
+            walk.doubt()
+            walk.descend(0.1, 100)
+        # A correction holds while the move is small, in standard errors or beside the scales.
+        if walk.is_lost or walk.distance(before) < 1 or np.linalg.norm(walk.w - before) < 0.01:
+            break
+    for attempt in range(_VERDICTS):
+        if (refined := _refine(walk)) is None:
+            unknown = np.full((objective.size,) * 2, np.nan)
+            return SearchEnd(chart.lower(walk.w), chart(walk.w)[0], unknown, False, np.nan)
+        local_only, converged = refined
+        value, gradient, error = objective.verdict(chart.lower(walk.w))
+        if not converged or not np.isfinite(gradient).all():
+            end = local_only.end(walk.w, chart.lower(walk.w), value)
+            return replace(end, converged=False, error=error)
+        gradient, curvature = chart.gradient(walk.w, gradient), local_only.with_drift(walk.w)
+        step = curvature.newton(gradient, _noise(objective))
+        gain, length = -step @ gradient / 2, float(np.linalg.norm(step))
+        is_near = gain < max(0.02, min(error, 0.2)) and length < 0.15
+        if is_near or not local or attempt + 1 == _VERDICTS:
+            break
+        walk.w = walk.w + step / max(2 * length, 1.0)
+        objective.verdict(chart.lower(walk.w))  # which the likelihood keeps
+    w = walk.w
+    if gain > 0.5 or length > 0.5:  # too far for the quadratic to be trusted
+        error += gain
+    else:
+        w, value, error = w + step, value - gain, error + 0.3 * gain
+        if curvature is not local_only and gain > 1e-3:  # the Hessian may have changed by a percent
+            curvature = Curvature.around(chart, w := chart.on_axes(w))
+    return replace(curvature.end(w, chart.lower(w), value), error=error)

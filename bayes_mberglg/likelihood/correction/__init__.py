@@ -1,0 +1,1 @@
+"""What separates the exact likelihood from its approximation by expectation propagation."""

@@ -1,0 +1,1 @@
+"""The quadratures for groupings that lie one inside another."""
