@@ -5,7 +5,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from . import analyses, fits, likelihood, sampling, scaling, startup
+from . import analyses, fits, likelihood, sampling, scaling, slow_cases, startup
 
 USUAL = {
     "intercept": fits.one_intercept,
@@ -15,9 +15,12 @@ USUAL = {
     "crossed": fits.crossed,
     "crossed-slopes": fits.crossed_slopes,
     "crossed-large": fits.crossed_large,
+    "maximal": fits.maximal,
+    "crossed-huge": fits.crossed_huge,
     "million": fits.million,
     "nuts-nested": sampling.nested,
     "nuts-crossed": sampling.crossed,
+    "slow-cases": slow_cases.rows,
     "scaling": scaling.rows,
     "first-run": startup.first_runs,
     "no-avx512": startup.without_avx512,

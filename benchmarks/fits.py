@@ -13,7 +13,20 @@ import bayes_mberglg as mb
 from . import cases
 from .cases import Case
 from .common import FORMULA, TRUTH, Row, at_least, at_most, duration, simulated, skipped, timed
-from .peers import Peer, in_glmm, in_r
+from .peers import Peer, glmm_fit, in_glmm, in_gpboost, in_r
+from .startup import python
+
+_FIT_CROSSED = """
+import resource, sys, time
+from benchmarks import cases
+cases.crossed(20_000, 4_000, 4_000).fit()  # which compiles or loads the kernels
+case = cases.crossed(*map(int, sys.argv[1:]))
+start, fit = time.perf_counter(), case.fit()
+assert fit.converged and fit.bse.notna().all()
+unit = 1 if sys.platform == "darwin" else 1024
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+print(time.perf_counter() - start, fit.llf, peak)
+"""
 
 
 def _ours(fit: Callable[[], Any]) -> tuple[float, float]:
@@ -48,6 +61,15 @@ def _race(case: Case, *peers: tuple[Callable[[Case], Peer], float | None]) -> It
 _in_glmmtmb = partial(in_r, package="glmmTMB")
 
 
+def _in_turns(case: Case) -> Row:
+    """A close race with glmm, in which both see the same drift of the machine's speed."""
+    peer = in_glmm(case)
+    if peer.seconds is None:
+        return skipped(case.name, peer.name)
+    ours, theirs = timed(case.fit, partial(glmm_fit, case), rounds=21)
+    return _beside(case.name, (ours, case.fit().llf), peer._replace(seconds=theirs), 0.67)
+
+
 def one_intercept() -> Iterator[Row]:
     large = cases.logistic(100_000, "intercept")
     for case in cases.toenail(), cases.verbagg("(1 | person)"), large:
@@ -60,7 +82,8 @@ def one_intercept() -> Iterator[Row]:
 
 
 def nested() -> Iterator[Row]:
-    return _race(cases.immunisation(), (_in_glmmtmb, 5), (in_glmm, None))
+    yield from _race(case := cases.immunisation(), (_in_glmmtmb, 5))
+    yield _in_turns(case)
 
 
 def slope() -> Iterator[Row]:
@@ -72,7 +95,8 @@ def two_slopes() -> Iterator[Row]:
 
 
 def crossed() -> Iterator[Row]:
-    return _race(cases.verbagg("(1 | person) + (1 | item)"), (_in_glmmtmb, 3), (in_glmm, None))
+    yield from _race(case := cases.verbagg("(1 | person) + (1 | item)"), (_in_glmmtmb, 3))
+    yield _in_turns(case)
 
 
 def crossed_slopes() -> Iterator[Row]:
@@ -81,6 +105,25 @@ def crossed_slopes() -> Iterator[Row]:
 
 def crossed_large() -> Iterator[Row]:
     return _race(cases.logistic(100_000, "crossed"), (_in_glmmtmb, 1))
+
+
+def maximal() -> Iterator[Row]:
+    found = cases.maximal()
+    for case in found:
+        yield from _race(case, (_in_glmmtmb, 2))
+        laplace = _ours(partial(case.fit, integration="laplace"))
+        yield _beside("The same, Laplace", laplace, in_glmm(case), 1)
+    if len(found) < 3:
+        yield Row("Maximal, pronouns", "", "MBERGLG_DATA holds no pronouns.csv")
+
+
+def crossed_huge() -> Iterator[Row]:
+    """Each of our fits has a process of its own, whose peak memory is that of the fit."""
+    for size in (200_000, 5_000, 4_000), (1_000_000, 25_000, 20_000):
+        seconds, llf, peak = map(float, python("-c", _FIT_CROSSED, *map(str, size)).split())
+        case = cases.crossed(*size)
+        yield _beside(case.name, (seconds, llf), in_gpboost(case), 1)
+    yield Row("The same, peak memory", f"{peak / 1e9:.2g} GB", "4 GB", *at_most(peak / 4e9, 1))
 
 
 def beside_glmer() -> Iterator[Row]:

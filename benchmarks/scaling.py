@@ -26,20 +26,21 @@ def _mberglg(data: pd.DataFrame) -> mb.MLFit:
     return mb.Model(FORMULA, data).fit()
 
 
-def _several_terms(structure: str) -> Iterator[Row]:
-    small, large = (cases.logistic(rows, structure) for rows in (10_000, 100_000))
+def _several_terms(structure: str, fewer: int = 10_000) -> Iterator[Row]:
+    small, large = (cases.logistic(rows, structure) for rows in (fewer, 10 * fewer))
     small.fit()
     less, more = _peak(small.fit), _peak(large.fit)
     short, long = timed(small.fit, large.fit, rounds=1, warm=False)
     yield Row(
-        large.name, duration(long), f"10,000 rows, {duration(short)}", *at_most(long / short, 12)
+        large.name, duration(long), f"{fewer:,} rows, {duration(short)}", *at_most(long / short, 12)
     )
-    cells = f"{more / 1e6:.0f} MB", f"10,000 rows, {less / 1e6:.0f} MB"
+    cells = f"{more / 1e6:.0f} MB", f"{fewer:,} rows, {less / 1e6:.0f} MB"
     yield Row("The same, peak memory", *cells, *at_most(more / less, 12))
 
 
 def rows() -> Iterator[Row]:
     yield from _several_terms("nested")
+    yield from _several_terms("three nested", 100_000)
     yield from _several_terms("slope")
     million = simulated(1_000_000)
     pairs = {
