@@ -8,7 +8,7 @@ from .errors import DataError, FitWarning
 if TYPE_CHECKING:
     from . import datasets, paper, plots, simulation
     from .core.mberglg import moments, rvs
-    from .distributions import GLG, MBerGLG
+    from .distributions import GLG, ClusteredBinomial, MBerGLG
     from .likelihood.intercept.logpmf import logpmf
     from .model import Model
     from .publishing import table
@@ -23,6 +23,7 @@ __version__ = "0.2.0"
 __all__ = [
     "GLG",
     "BayesFit",
+    "ClusteredBinomial",
     "DataError",
     "FitWarning",
     "MBerGLG",
@@ -46,6 +47,7 @@ __all__ = [
 _SUBMODULES = ("datasets", "paper", "plots", "simulation")
 _HOMES = {
     "GLG": "distributions",
+    "ClusteredBinomial": "distributions",
     "MBerGLG": "distributions",
     "BayesFit": "results.bayes_fit",
     "MLFit": "results.ml_fit",

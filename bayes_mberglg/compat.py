@@ -233,14 +233,16 @@ def find_map(model: Any, **options: Any) -> dict[str, np.ndarray]:
     """`pm.find_MAP(method="BFGS")` from the model's initial point, silently, as a dict."""
     if LEGACY:
         return pm.find_MAP(method="BFGS", model=model, progressbar=False, options=options)
-    idata = pm.find_MAP(
-        method="BFGS",
-        model=model,
-        progressbar=False,
-        jitter=False,
-        return_inferencedata=True,
-        options=options,
-    )
+    with warnings.catch_warnings():  # the caller judges convergence
+        warnings.filterwarnings("ignore", "The optimizer did not converge", UserWarning)
+        idata = pm.find_MAP(
+            method="BFGS",
+            model=model,
+            progressbar=False,
+            jitter=False,
+            return_inferencedata=True,
+            options=options,
+        )
     return {str(name): v.values[0, 0] for name, v in groups(idata)["posterior"].items()}
 
 

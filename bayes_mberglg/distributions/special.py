@@ -4,9 +4,11 @@ Both sides of a `switch` are evaluated and differentiated, so each gets an argum
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable as Tensor
 
 from ..core import glg
@@ -16,9 +18,10 @@ LARGEST_EXPONENT = 300.0
 _RISING = np.polynomial.polynomial.polyfromroots(-np.arange(1.0, 10)).tolist()  # (k + 1)...(k + 9)
 
 
-def as_float(x: object) -> Tensor:
+def as_float(x: Any) -> Tensor:
     """A float64 tensor, whatever x was."""
-    return pt.as_tensor(x).astype("float64")
+    x = pt.as_tensor(x)
+    return pt.as_tensor(x.data.astype(float)) if isinstance(x, Constant) else x.astype("float64")
 
 
 def split(x: Tensor, limit: float) -> tuple[Tensor, Tensor, Tensor]:

@@ -14,9 +14,9 @@ from bayes_mberglg.likelihood.intercept.independent import Rows
 
 def plain(link):
     """The graph's value and derivatives, as a function of the Op's inputs."""
-    rows, layout = pt.dvectors(3), pt.lvectors(2)
-    inputs = [*rows, *layout, *pt.dvectors(1 if link is None else 2)]
-    blanks, outputs = ClusterLoglik(link).plain_graph(inputs)
+    inputs = [*pt.dvectors(3), pt.lvector(), *pt.dvectors(2)[: 1 if link is None else 2]]
+    op = ClusterLoglik("glg", link) if link else ClusterLoglik("mberglg", "cloglog")
+    blanks, outputs = op.plain_graph(inputs)
     return pytensor.function(blanks, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
 
 
@@ -43,7 +43,7 @@ def paper():
 def test_reference_cases(paper, reference_clusters, step):
     cases = sorted(reference_clusters, key=lambda case: -sum(case["count"]))[::step]
     data = stacked([(case["eta"], case["y"], case["count"]) for case in cases])
-    value, d_eta, d_lam = paper(*data, np.array([case["lam"] for case in cases]))
+    value, d_eta, d_lam = paper(*data[:4], np.array([case["lam"] for case in cases]))
     assert max(sum(case["count"]) for case in cases) > 4000
     assert error(value, np.array([case["logp"] for case in cases])).max() < 1e-10
     assert error(d_lam, np.array([case["d_lam"] for case in cases])).max() < 1e-8
@@ -58,7 +58,7 @@ def test_absurd_values_give_no_nan(paper):
     cases = list(product(etas, etas, outcomes, lams))
     data = stacked([([a, 0.5, b], y, [1, 1, 1]) for a, b, y, _ in cases])
     with np.errstate(all="ignore"):
-        value, *slopes = paper(*data, np.array([case[-1] for case in cases], dtype=float))
+        value, *slopes = paper(*data[:4], np.array([case[-1] for case in cases], dtype=float))
     assert (value < 1e-6).all()
     assert not any(np.isnan(slope).any() for slope in slopes)
 
@@ -71,7 +71,7 @@ def test_other_distributions_agree_with_the_adaptive_integrator(link):
     data = stacked([(rng.normal(size=n), rng.random(n) < p, np.ones(n)) for n, p in sizes])
     function, each = plain(link), np.ones(9)
     for sigma, lam in [(0.01, 0), (1, 0), (4, 0), (2, -1), (3, 2)]:
-        got = function(*data, sigma * each, lam * each)
+        got = function(*data[:4], sigma * each, lam * each)
         true = quadrature.loglik(
             LINKS[link].code, Rows(*data[:3]), data[4], float(sigma), float(lam)
         )

@@ -3,72 +3,18 @@
 They change only how fast the sampler moves, never the distribution that it samples.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from ...core.family import Family
 from ...design.design import Design
 from ...likelihood.intercept import quadrature
 from ...likelihood.intercept.independent import Rows
-from ...likelihood.intercept.one_intercept import OneIntercept
 from ...likelihood.jit.compiling import compiled
-from .priors import SCALE_SD, SHAPE_SD, Priors, quantiles
+from .priors import Priors, quantiles
 
-_STEP, _ETA_STEP = 1e-4, 1e-3
-_LEAST_CURVATURE = 1e-4
-_LARGEST_LOG_SCALE = 5.0
+_ETA_STEP = 1e-3
 _ONE_SD = [0.1587, 0.5, 0.8413]
-
-
-@dataclass(frozen=True)
-class Pilot:
-    """The approximate mode `theta` [k], and β's distribution given the parameters of b.
-
-    Its mean moves with them by `slopes` [p, k − p], and its covariance is `root @ root.T`.
-    """
-
-    theta: np.ndarray
-    slopes: np.ndarray
-    root: np.ndarray
-
-
-def approximate(design: Design, family: Family, priors: Priors) -> Pilot:
-    """Maximise the likelihood times normal stand-ins for the priors, and take the curvature."""
-    matrix, shift = normal_priors(priors)
-    start, basis = least_squares(design, family, matrix, shift)
-    likelihood = OneIntercept(family, design.packed)
-    p = len(start)
-    k = len(start) + len(family.intercept_names)
-    b_precision = np.array([SCALE_SD, SHAPE_SD])[: k - p] ** -2.0
-    scale = slice(p, p + 1)
-
-    def theta_at(x: np.ndarray) -> np.ndarray:
-        log_scale = np.minimum(x[scale], _LARGEST_LOG_SCALE)
-        return np.r_[start + basis @ x[:p], np.exp(log_scale), x[p + 1 :]]
-
-    def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
-        theta = theta_at(x)
-        value, score = likelihood.value_and_grad(theta)
-        standard = matrix @ theta[:p] + shift
-        shrink = b_precision * theta[p:]
-        value += np.log(theta[scale]).sum() - (standard @ standard + shrink @ theta[p:]) / 2
-        slope = np.r_[(score[:p] - standard @ matrix) @ basis, score[p:] - shrink]
-        slope[scale] = slope[scale] * theta[scale] + 1
-        return -value, -slope
-
-    with np.errstate(all="ignore"):
-        x = optimize.minimize(loss, np.zeros(k), jac=True, method="BFGS", tol=1e-3).x
-    slope = loss(x)[1]
-    rows = np.array([loss(x + step)[1] - slope for step in _STEP * np.eye(k)[:p]])
-    rows = rows.reshape(p, k) / _STEP
-    curvature, axes = np.linalg.eigh((rows[:, :p] + rows[:, :p].T) / 2)
-    root = axes / np.sqrt(np.maximum(curvature, _LEAST_CURVATURE))
-    theta = theta_at(x)
-    slopes = -basis @ root @ root.T @ rows[:, p:]
-    slopes[:, :1] /= theta[scale]
-    return Pilot(theta, slopes, basis @ root)
 
 
 def normal_priors(priors: Priors) -> tuple[np.ndarray, np.ndarray]:
@@ -113,7 +59,7 @@ def expand_effects(
     def sums(values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, starts[:-1])
 
-    # The distribution's own curvature, less that at its mode, which `Conditional` adds back.
+    # The distribution's own curvature, less that at its mode, which the sampler adds back.
     excess = np.expm1(lam * z) / sigma**2
     information = np.maximum(sums(each) + excess, 0.0)
     third = sums(beyond - each) / _ETA_STEP + excess * lam / sigma

@@ -143,6 +143,20 @@ def in_default_form(priors: Priors, layout: Layout) -> Priors:
     return replace(priors, matrix=matrix, shift=shift, replaced=tuple(others))
 
 
+def with_defaults(priors: Priors) -> tuple[np.ndarray, np.ndarray, list[Replacement]]:
+    """A matrix, a shift, and independent priors for all the entries of `matrix @ beta + shift`."""
+    matrix, shift = priors.matrix.copy(), priors.shift.copy()
+    blocks = list(priors.replaced)
+    default = np.ones(len(shift), dtype=bool)
+    for block in blocks:
+        default[block.positions] = False
+    matrix[~default] = np.eye(len(shift))[~default]
+    shift[~default] = 0.0
+    if count := int(default.sum()):
+        blocks.append(Replacement(np.flatnonzero(default), pm.Normal.dist(shape=count)))
+    return matrix, shift, blocks
+
+
 def _location_and_scale(dist: Tensor, kind: Any) -> list[np.ndarray] | None:
     """The two parameters of a valid distribution of this kind, or None for any other."""
     if not isinstance(dist.owner.op, kind):

@@ -132,7 +132,7 @@ def effects(
     if abs(sigma) < lattice.LEAST_SCALE:
         return out
     b_params = abs(float(sigma)), float(lam if sigma > 0 else -lam)
-    work = lattice.workspace(link, starts)
+    work = lattice.workspace(link, lattice.tables_of(link), starts)
     block = np.ones((_BLOCK_ROWS, LANES))
     _on_lattice(work, rows, starts, b_params, probabilities, block, out)
     if len(failed := np.flatnonzero(np.isnan(out[:, 0]))):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..jit import vecmath as vm
-from ..jit.compiling import compiled_loop, inlined
+from ..jit.compiling import compiled_loop, forwarding, inlined
 from ..jit.lanes import LANES, load, store
 from .link_kernels import outcome
 
@@ -21,6 +21,12 @@ class Rows(NamedTuple):
     eta: np.ndarray
     ones: np.ndarray
     zeros: np.ndarray
+
+
+@forwarding
+def most_rows(starts: np.ndarray) -> int:
+    """The number of rows in the largest cluster."""
+    return (starts[1:] - starts[:-1]).max() if len(starts) > 1 else 0
 
 
 @inlined

@@ -17,10 +17,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..jit import vecmath as vm
-from ..jit.compiling import inlined
+from ..jit.compiling import forwarding, inlined
 from ..jit.lanes import LANES, add_up, largest, load, ramp, store, traced, zero
 from . import glg_density
-from .independent import Rows, independent
+from .independent import Rows, independent, most_rows
 from .link_kernels import DEPTH, LOGIT, WALL, guess_curvature, lattice_frequency, outcome
 
 LEAST_SCALE = 1e-30
@@ -67,7 +67,7 @@ class Window(NamedTuple):
 
 
 @cache
-def _tables(link: int) -> np.ndarray:
+def tables_of(link: int) -> np.ndarray:
     """Polynomials by level, outcome, cell, power and node. They interpolate the slope."""
     points = np.cos(np.pi * (np.arange(_COEFFICIENTS - 1) + 0.5) / (_COEFFICIENTS - 1)) / 2
     powers = np.arange(1, _COEFFICIENTS)[:, None]
@@ -87,10 +87,11 @@ def _tables(link: int) -> np.ndarray:
     return tables.reshape(1, -1)
 
 
-def workspace(link: int, starts: np.ndarray) -> Work:
-    """Allocate what `weigh` needs for the largest cluster."""
-    factors = np.empty(2 * (starts[1:] - starts[:-1]).max(initial=0), _FACTOR)
-    return Work(link, _tables(link), factors, np.empty((4, 2 * _REACH + LANES)))
+@forwarding
+def workspace(link: int, tables: np.ndarray, starts: np.ndarray) -> Work:
+    """Allocate what `weigh` needs for the largest cluster. `tables` are `tables_of(link)`."""
+    factors = np.empty(2 * most_rows(starts), _FACTOR)
+    return Work(link, tables, factors, np.empty((4, 2 * _REACH + LANES)))
 
 
 @inlined

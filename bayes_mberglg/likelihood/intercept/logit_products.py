@@ -1,4 +1,4 @@
-"""The logit link with a normal intercept, for the many small clusters of a multilevel fit.
+"""The logit link with a normal intercept, for clusters of up to a few hundred outcomes.
 
 On a lattice in b, an outcome's probability is 1/(1 + x), where x = e^±η · e^±b is a product of one
 number for the row and one for the node. So the integrand needs no exponential or logarithm, and two
@@ -13,17 +13,23 @@ import numpy as np
 
 from ...core.glg import LOG_SQRT_2PI
 from ..jit import vecmath as vm
-from ..jit.compiling import compiled_loop, inlined
+from ..jit.compiling import compiled_loop, forwarding, inlined
 from ..jit.lanes import LANES, add_up, largest, load, ramp, store, zero
-from .independent import Rows
+from .independent import Rows, most_rows
 from .link_kernels import DEPTH
 
-_MOST_TRIALS, _MOST_PER_ROW = 128, 16
+_MOST_TRIALS, _MOST_PER_ROW = 256, 16
+_GRIDS = 32  # that are kept at once
 _CENTRE, _WIDTH = 384, 776  # the nodes keep e^b far from overflow
 _TAIL = math.exp(-DEPTH)
 _LEAST_PEAK, _MOST_TILT = 1e-140, 200.0
 _UP, _DOWN, _Z, _DENSITY, _GRID_ROWS = range(5)  # the first two are e^b and e^−b
 _WEIGHT, _WEIGHT_Z, _MISSES = range(3)
+
+# What a grid is for, and the columns `first:last` of it that have been filled.
+_GRID = np.dtype(
+    [("sigma", float), ("step", float)] + [(name, np.int64) for name in ("trials", "first", "last")]
+)
 
 # A row with x = `odds` × its `side` of the grid. Its slope is `events` + `rate` · x/(1 + x), where
 # `events` are those of a row that has non-events too. They tilt the integrand by e^(η + b) each.
@@ -34,39 +40,52 @@ _FACTOR = np.dtype(
 
 
 class ProductWork(NamedTuple):
-    """Grids and their steps by number of trials, each row's odds, and room for one cluster."""
+    """Grids and their descriptions, each row's odds, and room for one cluster."""
 
     grids: np.ndarray
-    steps: np.ndarray
+    about: np.ndarray
     odds: np.ndarray
     factors: np.ndarray
     nodes: np.ndarray
 
 
+@forwarding
 def workspace(starts: np.ndarray) -> ProductWork:
-    """Allocate for these clusters. Grids are filled as they are needed, for one σ."""
+    """Allocate for these clusters. Grids are filled only as far as a cluster reaches."""
+    factors = 2 * min(most_rows(starts), _MOST_TRIALS) + 2
     return ProductWork(
-        np.empty(((_MOST_TRIALS + 1) * _GRID_ROWS, _WIDTH)),
-        np.zeros(_MOST_TRIALS + 1),
+        np.empty((_GRIDS * _GRID_ROWS, _WIDTH)),
+        np.zeros(_GRIDS, _GRID),
         np.zeros((1, starts[-1] - starts[0] + LANES)),
-        np.empty(2 * _MOST_TRIALS + 2, _FACTOR),
-        np.empty((_MISSES + 2 * _MOST_TRIALS + 2, _WIDTH)),
+        np.empty(factors, _FACTOR),
+        np.empty((_MISSES + factors, _WIDTH)),
     )
 
 
 @inlined
-def _fill_grid(work: ProductWork, trials: int, sigma: float) -> None:
-    step = 2.0 * math.pi / math.sqrt(2.0 * DEPTH / (sigma * sigma) + 85.0 + 14.0 * trials)
-    work.steps[trials] = step
-    at = trials * _GRID_ROWS
-    for i in range(0, _WIDTH, LANES):
-        b = (i - _CENTRE - LANES // 2 + 0.5 + ramp()) * step
-        up = vm.exp(b)
-        z = b / sigma
-        store(work.grids, at + _UP, i, up)
-        store(work.grids, at + _DOWN, i, 1.0 / up)
-        store(work.grids, at + _Z, i, z)
-        store(work.grids, at + _DENSITY, i, vm.exp(-0.5 * z * z))
+def _choose_grid(work: ProductWork, trials: int, sigma: float) -> int:
+    """The grid for so many trials, emptied if it has served other trials or another σ."""
+    index = trials % _GRIDS
+    about = work.about[index]
+    if about.trials != trials or about.sigma != sigma:
+        about.trials, about.sigma = trials, sigma
+        about.step = 2.0 * math.pi / math.sqrt(2.0 * DEPTH / (sigma * sigma) + 85.0 + 14.0 * trials)
+        about.first, about.last = _CENTRE, _CENTRE
+    return index
+
+
+@inlined
+def _extend_grid(work: ProductWork, index: int, at: int) -> None:
+    """Fill the columns from `at` on, which lie next to those that are filled."""
+    about, grid = work.about[index], index * _GRID_ROWS
+    b = (at - _CENTRE - LANES // 2 + 0.5 + ramp()) * about.step
+    up = vm.exp(b)
+    z = b / about.sigma
+    store(work.grids, grid + _UP, at, up)
+    store(work.grids, grid + _DOWN, at, 1.0 / up)
+    store(work.grids, grid + _Z, at, z)
+    store(work.grids, grid + _DENSITY, at, vm.exp(-0.5 * z * z))
+    about.first, about.last = min(about.first, at), max(about.last, at + LANES)
 
 
 @inlined
@@ -104,16 +123,19 @@ def _pair_up(
 
 
 @inlined
-def _march(work: ProductWork, factors: int, grid: int, tilt: float) -> tuple[int, int, float]:
+def _march(work: ProductWork, factors: int, index: int, tilt: float) -> tuple[int, int, float]:
     """Weigh nodes upward and then downward from b = 0. Return their range and largest weight.
 
     `tilt` multiplies z. By log-concavity, the next node is at most edge²/(the edge's neighbour).
     """
     grids, nodes = work.grids, work.nodes
+    about, grid = work.about[index], index * _GRID_ROWS
     at: Any = np.int64(_CENTRE)
     first, last = _CENTRE, _CENTRE
     peak = 0.0
     while 0 <= at <= _WIDTH - LANES:
+        if not about.first <= at < about.last:
+            _extend_grid(work, index, at)
         z = load(grids, grid + _Z, at)
         weight = zero() + 1.0
         for f in range(0, factors, 2):
@@ -194,10 +216,9 @@ def by_products(
         logp[c] = 0.0 if trials == 0 else math.nan
         d_sigma[c] = logp[c]
         if trials > 0:
-            if work.steps[trials] == 0.0:
-                _fill_grid(work, trials, sigma)
-            step = work.steps[trials]
-            first, last, peak = _march(work, factors, trials * _GRID_ROWS, tilt * sigma)
+            index = _choose_grid(work, trials, sigma)
+            step = work.about[index].step
+            first, last, peak = _march(work, factors, index, tilt * sigma)
             if peak > _LEAST_PEAK and tilt * step * (last - _CENTRE) < _MOST_TILT:
                 mass, d_sigma[c] = _add_slopes(work, factors, first, last, d_eta)
                 value += vm.log(mass * step / abs(sigma)) - LOG_SQRT_2PI

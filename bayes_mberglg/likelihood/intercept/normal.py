@@ -9,7 +9,7 @@ import numpy as np
 from ...core.glg import LOG_SQRT_2PI
 from ...core.packed import ranges, starts_of
 from ..jit import vecmath as vm
-from ..jit.compiling import compiled_loop, inlined
+from ..jit.compiling import compiled_loop, forwarding, inlined
 from ..jit.lanes import LANES, add_up, load, ramp, store, zero
 from ..jit.threads import map_threads
 from . import lattice, logit_products, quadrature
@@ -42,10 +42,11 @@ class _Information(NamedTuple):
     whole: np.ndarray
 
 
-_NONE = np.empty((0, 0))
-_NO_INFORMATION = _Information(
-    _NONE, np.empty(0), _NONE, _NONE, _NONE, np.empty((0, 0), np.int64), _NONE
-)
+@forwarding
+def no_information() -> _Information:
+    """What `on_lattice` takes when no Hessian is wanted."""
+    none = np.empty((0, 0))
+    return _Information(none, np.empty(0), none, none, none, np.empty((0, 0), np.int64), none)
 
 
 @inlined
@@ -123,7 +124,7 @@ def _add_scores(
 
 
 @compiled_loop
-def _on_lattice(
+def on_lattice(
     work: Work,
     rows: Rows,
     starts: np.ndarray,
@@ -218,7 +219,8 @@ def loglik(
         task = rows, own, sigma, (logp[run], d_eta, d_sigma[run])
         if products:
             return int(logit_products.by_products(logit_products.workspace(own), *task))
-        return int(_on_lattice(lattice.workspace(link, own), *task, _NO_INFORMATION))
+        work = lattice.workspace(link, lattice.tables_of(link), own)
+        return int(on_lattice(work, *task, no_information()))
 
     if sum(map_threads(fill, range(0, n, stride))):
         _fill_failures(loglik if products else _by_panels, link, rows, starts, sigma, out)
@@ -233,7 +235,7 @@ def hessian(
     size, width = X.shape
     p = own.part.X.shape[1]
     n = len(weights)
-    work = lattice.workspace(link, starts)
+    work = lattice.workspace(link, lattice.tables_of(link), starts)
     sigma = math.copysign(max(abs(sigma), lattice.LEAST_SCALE), sigma)
     out = (np.empty(n), np.zeros(size), np.empty(n))
     bends = np.zeros((3, size))
@@ -241,7 +243,7 @@ def hessian(
     variance = np.zeros((width + 1, width + 4))
     whole = np.zeros((p + 1, p + 1)) if len(own.columns) else variance
     information = _Information(X, weights, bends, scores, variance, own.columns, whole)
-    failed = _on_lattice(work, rows, starts, sigma, out, information)
+    failed = on_lattice(work, rows, starts, sigma, out, information)
     whole[:p, :p] += own.cross(X, bends[0])
     whole[p, :p] += own.sums(bends[1])
     whole[p, p] += bends[2].sum()

@@ -146,11 +146,12 @@ class OneIntercept(Likelihood):
         self._compact = replace(packed, X=compact(packed.X))
         self._chunks = chunks(self._compact)
 
-    def _evaluate(self, part: Packed, theta: np.ndarray) -> _Values:
+    def _evaluate(self, part: Packed, theta: np.ndarray, *, products: bool = False) -> _Values:
         theta = np.array(theta, dtype=float)
         b_params = theta[part.X.shape[1] :]
         # `hessian` has no kernel of products, and a fit should compile only one kernel.
-        return evaluate(self.family, rows_at(part, theta), part.starts, b_params, products=False)
+        rows = rows_at(part, theta)
+        return evaluate(self.family, rows, part.starts, b_params, products=products)
 
     def value_and_grad(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         first, *rest = map_threads(lambda c: _total(c, self._evaluate(c, theta)), self._chunks)
@@ -298,9 +299,10 @@ class OneIntercept(Likelihood):
 
         def fill(draws: range) -> None:
             for s in draws:
-                out[s] = self.by_block(thetas[s])[self.block_kinds]
+                parts = [self._evaluate(part, thetas[s], products=True)[0] for part in self._chunks]
+                out[s] = np.concatenate(parts)[self.block_kinds]
 
         # Threads pay only when a call outlasts the hand-over of the GIL.
-        step = 16 if len(self.packed.offset) > 2_000 else max(len(out), 1)
+        step = 16 if len(self.packed.offset) > 1_000 else max(len(out), 1)
         map_threads(fill, [range(s, min(s + step, len(out))) for s in range(0, len(out), step)])
         return out

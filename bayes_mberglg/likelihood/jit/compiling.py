@@ -140,6 +140,18 @@ def compiled(function: Callable[..., Any]) -> Any:
     return _entry(function, _OPTIONS)
 
 
+def called_from_c(function: Callable[..., Any]) -> Any:
+    """As `compiled`, for a function of numbers and pointers whose address `c_address` gives."""
+    return _entry(function, {**_OPTIONS, "no_cfunc_wrapper": False})
+
+
+def c_address(function: Any, *kinds: Any) -> int:
+    """Compile such a function for arguments of these numba types, and say where C can call it."""
+    function.compile(kinds)
+    found = function.overloads[kinds]
+    return int(found.library.get_pointer_to_function(found.fndesc.llvm_cfunc_wrapper_name))
+
+
 def compiled_loop(function: Callable[..., Any]) -> Any:
     """As `compiled`, for a function that neither allocates nor returns arrays.
 

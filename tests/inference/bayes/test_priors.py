@@ -14,7 +14,7 @@ BETA = np.array([0.9, 0.2, -0.3, -0.1])
 def prior_logp(model, priors):
     """The prior log-density of the coefficients at BETA."""
     built = model.to_pymc(priors=priors)
-    return pm.logp(built["beta"], BETA).eval({built["lambda"]: 1.0}, mode=QUICK)
+    return pm.logp(built["beta"], BETA).sum().eval(mode=QUICK)
 
 
 def describe(model, priors=None):

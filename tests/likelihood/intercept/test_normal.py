@@ -96,7 +96,7 @@ def test_no_effect_gives_independent_rows(link):
 
 
 def test_products_serve_small_clusters_of_unequal_rows_alone(monkeypatch):
-    monkeypatch.delattr(normal, "_on_lattice")
+    monkeypatch.delattr(normal, "on_lattice")
     rng = np.random.default_rng(5)
     starts = np.r_[0, np.cumsum(rng.integers(0, 12, 400))]
     trials, eta = rng.integers(0, 5, starts[-1]), rng.normal(0, 3, starts[-1])

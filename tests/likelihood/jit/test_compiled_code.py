@@ -74,7 +74,7 @@ def test_an_install_with_nowhere_to_cache_works(tmp_path):
 @pytest.mark.parametrize(
     ("link", "distribution", "expected"),
     [
-        ("logit", "normal", {"normal._on_lattice", "independent._independent"}),
+        ("logit", "normal", {"normal.on_lattice", "independent._independent"}),
         ("cloglog", "loggamma", {"frailty._usual_regimes"}),
     ],
 )

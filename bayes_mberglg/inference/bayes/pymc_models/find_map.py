@@ -6,6 +6,7 @@ from .... import compat
 from ....core.family import Family
 from ....core.layout import Layout
 from ....design.design import Design
+from ..pilot import least_squares, normal_priors
 from ..priors import resolve
 from . import regression
 
@@ -17,6 +18,8 @@ def find_estimate(design: Design, family: Family) -> np.ndarray:
             "engine='pymc' fits one random intercept. pm.find_MAP would maximise over the other "
             "random effects, where the likelihood integrates them out. Use engine='native'."
         )
-    model = regression.build(design, family, False, resolve(design, family, "flat"))
+    priors = resolve(design, family, "flat")
+    model = regression.build(design, family, False, priors)
+    model.set_initval(model["beta"], least_squares(design, family, *normal_priors(priors))[0])
     point = compat.find_map(model, gtol=1e-7)
     return np.r_[point["beta"], [point[name] for name in family.intercept_names]]

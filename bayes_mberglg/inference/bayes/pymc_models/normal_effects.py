@@ -8,18 +8,22 @@ from pytensor.tensor import TensorVariable as Tensor
 
 from ....compat import pm
 from ....core.layout import Entry, Layout
+from ....design.design import Design
 from ....distributions import special
 from ..posterior import Effects, effect_variables, variable_name
 from ..priors import Priors
-from .free_variables import add_scalar, table
+from .free_variables import add_data, add_scalar
 
 _Factor = dict[tuple[int, int], Tensor]
 
 
 def add_normal_effects(
-    model: pm.Model, layout: Layout, priors: Priors
+    model: pm.Model, design: Design, layout: Layout, priors: Priors, codes: list[Tensor]
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Register every parameter but β, and the effects. Returns σ, λ and each row's effects."""
+    """Register every parameter but β, and the effects. Returns σ, λ and each row's effects.
+
+    `codes` has each row's level of each grouping.
+    """
     sigma, lam, total = pt.zeros(()), pt.zeros(()), pt.zeros(())
     variables = {variable.grouping: variable for variable in effect_variables(layout)}
     for index, grouping in enumerate(layout.groupings):
@@ -37,8 +41,12 @@ def add_normal_effects(
         _add_named(model, layout, priors, index, factor, correlations)
         if index in variables:
             effects = _add_effects(model, variables[index], factor[:, int(holds_b) :])
-            rows = table(f"rows of {grouping.name}", grouping.codes, *grouping.Z.T)
-            total = total + (effects[rows[0].astype("int64")] * rows[1:].T).sum(axis=1)
+            own = effects[codes[index]]
+            if grouping.has_slopes:
+                column = f"{variable_name(grouping.name)}_column"
+                model.add_coord(column, grouping.columns)
+                own *= add_data(model, design, f"Z_{grouping.name}", grouping.Z, "row", column)
+            total = total + own.sum(axis=1)
     return sigma, lam, total
 
 

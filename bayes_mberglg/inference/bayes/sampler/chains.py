@@ -14,8 +14,8 @@ from . import nutpie_run, transform
 from .density import Density, compile_replaced
 from .tuning import find_expansion, find_reparameterisation
 
-# With fewer rows a gradient is over before another thread could take its turn, and the scales'
-# posterior is too skewed to gain from steps that assume it normal.
+# With fewer rows a gradient is over before another thread could take its turn in Python, and the
+# scales' posterior is too skewed to gain from steps that assume it normal.
 _MANY_ROWS = 1_000
 
 
@@ -47,10 +47,12 @@ class CompiledSampler:
             return values
 
         large = len(density.rows.ones) >= _MANY_ROWS
-        arguments = arguments if large else {**arguments, "cores": 1}
+        in_c = None if self._latent else density.without_python(tables)
+        arguments = arguments if large or in_c else {**arguments, "cores": 1}
         # Without effects the scale is a large part of the posterior, and is often skewed.
         normal = large and not self._latent and density.size > self._layout.size
-        groups = nutpie_run.run(logp, expand, np.zeros(size), arguments, nearly_normal=normal)
+        start = np.zeros(size)
+        groups = nutpie_run.run(logp, expand, start, arguments, nearly_normal=normal, in_c=in_c)
         for name in {"posterior", "warmup_posterior"} & groups.keys():
             groups[name] = self._labelled(density, groups[name])
         return groups

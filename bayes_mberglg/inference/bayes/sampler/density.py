@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -18,13 +18,15 @@ from ....core.packed import Packed, starts_of
 from ....core.parameters import Parameters
 from ....design.design import Design
 from ....design.resampling import with_copies_after
+from ....likelihood.intercept import lattice
 from ....likelihood.intercept.independent import Rows
 from ....likelihood.intercept.one_intercept import evaluate
 from ....likelihood.jit.handle import Handle, hold
 from ..priors import Priors
-from . import paper_model, sampled_intercepts, transform
+from . import one_call, sampled_intercepts, transform
 
 ReplacedPriors = Callable[[np.ndarray], tuple[float, np.ndarray]]
+_DENSE = 0.1  # a column with a larger share of values other than 0 is quicker to multiply whole
 
 
 def affine(matrix: np.ndarray | sparse.sparray, constant: np.ndarray) -> transform.AffineMap:
@@ -37,6 +39,14 @@ def affine(matrix: np.ndarray | sparse.sparray, constant: np.ndarray) -> transfo
 def constant(values: np.ndarray) -> transform.AffineMap:
     """The map that always gives these values."""
     return affine(np.empty((len(values), 0)), values)
+
+
+class InC(NamedTuple):
+    """Two functions of `one_call` that nutpie can call by itself, and their last argument."""
+
+    logp: Any
+    expand: Any
+    handle: Handle
 
 
 class Loglik(NamedTuple):
@@ -81,6 +91,18 @@ def _sampled_rows(design: Design, family: Family, latent: bool) -> tuple[Design,
     return design, Packed(design.X, design.offset, ones, zeros, starts, design.weights, each)
 
 
+def _in_one_call(family: Family, rows: Packed) -> tuple[Any, Any, Handle | None]:
+    """The family's two functions in `one_call` and their `clusters`, if it has any."""
+    clusters = rows.ones, rows.zeros, rows.starts, np.array(rows.weights)
+    if family.is_mberglg:
+        return one_call.mberglg, one_call.mberglg_for_nutpie, hold(clusters)
+    if family.random_effect == "normal":
+        link = family.link.code
+        with_tables = hold((*clusters, link, lattice.tables_of(link)))
+        return one_call.normal, one_call.normal_for_nutpie, with_tables
+    return None, None, None
+
+
 class Density:
     """One data set's posterior, as a function of a position in a `transform.Reparameterisation`.
 
@@ -105,7 +127,7 @@ class Density:
         self.weights = rows.weights if (rows.weights != 1).any() else None
         self.starts = rows.starts
         self._sizes = np.diff(rows.starts)
-        self._clusters = hold((rows.ones, rows.zeros, rows.starts, np.array(rows.weights)))
+        self._in_one_call, self._for_nutpie, self._clusters = _in_one_call(self.family, rows)
         self._no_gradient = np.zeros(self.layout.size)
         self._b_params = slice(self.k, self.k + len(self.family.intercept_names))
         self.places = self._places()
@@ -155,6 +177,10 @@ class Density:
         for own in priors.replaced:
             default[own.positions] = False
         codes = {"loggamma": transform.LOGGAMMA, "glg": transform.FREE_SHAPE}
+        matrix = self.matrix
+        dense = np.bincount(matrix.indices, minlength=matrix.shape[1]) > _DENSE * matrix.shape[0]
+        rest = matrix @ sparse.diags_array(1.0 * ~dense)
+        rest.eliminate_zeros()
         return transform.Structure(
             sizes=np.array([(b.levels, b.q, b.first) for b in self.places], int).reshape(-1, 3),
             slots=np.array([slot for b in self.places for slot in slots[b.grouping].flat], int),
@@ -162,7 +188,9 @@ class Density:
             precision=np.array([priors.default_sd.get(name, np.inf) ** -2 for name in names]),
             exponent=np.array([priors.partial_shapes.get(name, 1.0) - 1 for name in names]),
             standardise=affine(priors.matrix[default], priors.shift[default]),
-            predictor=affine(self.matrix, self.rows.offset),
+            predictor=affine(rest, self.rows.offset),
+            dense=np.ascontiguousarray(matrix[:, dense].T.toarray()),
+            dense_places=np.flatnonzero(dense),
         )
 
     def tables(self, reparam: transform.Reparameterisation) -> Handle:
@@ -192,17 +220,24 @@ class Density:
 
     def marginal(self, x: np.ndarray, tables: Handle) -> tuple[float, np.ndarray]:
         """The log density, up to a constant, and its gradient."""
-        if self.family.is_mberglg:
+        if self._in_one_call:
             log_prior = 0.0
             d_theta = self._no_gradient
             if self._replaced:
                 log_prior, d_theta = self._replaced(transform.parameters(x, tables))
-            value, slope = paper_model.log_density(x, tables, self._clusters, d_theta)
+            value, slope = self._in_one_call(x, tables, self._clusters, d_theta)
             return value + log_prior, slope
         point = transform.locate(x, tables)
         if not math.isfinite(point.log_prior):
             return -np.inf, np.zeros(len(x))
         return self._total(point, tables, self.integrated(point, self.weights))
+
+    def without_python(self, tables: Handle) -> InC | None:
+        """`marginal`, and what is kept of a draw, for nutpie to call by itself if they allow it."""
+        if self._replaced or not self._for_nutpie:
+            return None
+        model = hold((tables, self._clusters, self._no_gradient))
+        return InC(self._for_nutpie, one_call.expand_for_nutpie, model)
 
     def latent(
         self, x: np.ndarray, tables: Handle, expansion: sampled_intercepts.Expansion

@@ -1,4 +1,4 @@
-"""nutpie calling a log density from Python, without `pm.sample`.
+"""nutpie on our own log density, without `pm.sample`.
 
 `pm.sample` first wraps the model's functions in C callbacks. That takes seconds and is never
 cached, which is longer than a small model needs for all its draws.
@@ -7,14 +7,20 @@ cached, which is longer than a small model needs for all its draws.
 import re
 import time
 from collections.abc import Callable
+from dataclasses import fields
+from types import SimpleNamespace
 from typing import Any
 
+import numba
 import numpy as np
 import nutpie
 import xarray as xr
 
 from .... import compat
+from ....likelihood.jit.compiling import c_address
+from ....likelihood.jit.handle import address_of
 from ..arguments import greatest_depth
+from .density import InC
 
 _HONOURED = {"draws", "tune", "chains", "cores", "random_seed", "target_accept", "progressbar"}
 _HONOURED |= {"discard_tuned_samples", "nuts_sampler", "nuts"}
@@ -43,6 +49,36 @@ def can_honour(arguments: dict[str, Any]) -> bool:
     )
 
 
+def _in_c(
+    model: InC, size: int, example: dict[str, np.ndarray], start: Callable[[int], np.ndarray]
+) -> Any:
+    """The model in the form that nutpie gives a compiled PyMC model, or None if that is unknown."""
+    try:
+        from nutpie.compile_pymc import CompiledPyMCModel
+    except ImportError:
+        return None
+    count, array = numba.uint64, numba.types.CPointer(numba.float64)
+    kind = numba.typeof(model.handle)
+    logp = c_address(model.logp, count, array, array, array, kind)
+    expand = c_address(model.expand, count, count, array, array, kind)
+    shapes = {name: value.shape for name, value in example.items()}
+    ours = {
+        "compiled_logp_func": SimpleNamespace(address=logp),
+        "compiled_expand_func": SimpleNamespace(address=expand),
+        "user_data": SimpleNamespace(ctypes=SimpleNamespace(data=address_of(model.handle))),
+        "shared_data": model.handle,  # which thereby lasts as long as any chain does
+        "initial_point_func": start,
+        "n_expanded": sum(value.size for value in example.values()),
+        "shape_info": (list(shapes), None, list(shapes.values())),
+        "_n_dim": size,
+        "_shapes": shapes,
+        "_coords": {},
+        "dims": {},
+    }
+    unset = dict.fromkeys(field.name for field in fields(CompiledPyMCModel))
+    return CompiledPyMCModel(**unset | ours) if ours.keys() <= unset.keys() else None
+
+
 def run(
     logp: Callable[[np.ndarray], tuple[float, np.ndarray]],
     expand: Callable[[np.ndarray], dict[str, np.ndarray]],
@@ -50,11 +86,13 @@ def run(
     arguments: dict[str, Any],
     *,
     nearly_normal: bool = False,
+    in_c: InC | None = None,
 ) -> dict[str, xr.Dataset]:
     """Sample a log density, keeping what `expand` makes of each draw.
 
     Each chain starts within 1 of `start` in every coordinate. If the density is `nearly_normal`,
-    its normal part is integrated exactly, which allows steps two or three times as long.
+    its normal part is integrated exactly, which allows steps two or three times as long. `in_c`
+    has the same two functions in a form that is quicker to call.
     """
     from_pyfunc = _from_pyfunc()
     example = expand(start)
@@ -73,6 +111,8 @@ def run(
         list(example),
         make_initial_point_fn=jittered,
     )
+    if in_c is not None:
+        compiled = _in_c(in_c, len(start), example, jittered) or compiled
     options = _EXACT_NORMAL if nearly_normal and _HAS_EXACT_NORMAL else {}
     started = time.perf_counter()
     idata = nutpie.sample(

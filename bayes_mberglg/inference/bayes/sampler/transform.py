@@ -12,6 +12,7 @@ import numpy as np
 from ....core.glg import VARIANCE_SERIES
 from ....likelihood.jit.compiling import compiled, inlined, internal
 from ....likelihood.jit.handle import Handle
+from ....likelihood.jit.lanes import LANES, add_up, load, zero
 
 NORMAL, LOGGAMMA, FREE_SHAPE = range(3)
 _IMAGINARY_STEP = 1e-30
@@ -41,7 +42,11 @@ class Structure(NamedTuple):
     precision: np.ndarray
     exponent: np.ndarray
     standardise: AffineMap  # from β to values that are standard normal under its default priors
-    predictor: AffineMap  # from the state to the linear predictor without b
+    # The linear predictor without b is the state's image under `predictor`, plus the rows of
+    # `dense` times the elements of the state at `dense_places`.
+    predictor: AffineMap
+    dense: np.ndarray
+    dense_places: np.ndarray
 
 
 class Reparameterisation(NamedTuple):
@@ -329,6 +334,35 @@ def _effects_gradient(
                     d_w[at_w + i - first] = work[_D_SUM, i]
 
 
+@internal
+def _predict(model: Structure, state: np.ndarray) -> np.ndarray:
+    """Equation (6)."""
+    eta, dense = model.predictor.constant.copy(), model.dense
+    for i in range(len(eta) if len(model.predictor.values) else 0):
+        eta[i] = _row(model.predictor, i, state)
+    for k in range(len(dense)):
+        value = state[model.dense_places[k]]
+        for i in range(len(eta)):
+            eta[i] += value * dense[k, i]
+    return eta
+
+
+@internal
+def _predict_gradient(model: Structure, d_eta: np.ndarray, d_state: np.ndarray) -> None:
+    n, dense = len(d_eta), model.dense
+    for i in range(n if len(model.predictor.values) else 0):
+        _row_gradient(model.predictor, i, d_eta[i], d_state)
+    slopes, whole = d_eta.reshape(1, n), n - n % LANES
+    for k in range(len(dense)):
+        lanes = zero()
+        for i in range(0, whole, LANES):
+            lanes += load(dense, k, i) * load(slopes, 0, i)
+        total = add_up(lanes)
+        for i in range(whole, n):
+            total += dense[k, i] * d_eta[i]
+        d_state[model.dense_places[k]] += total
+
+
 @compiled
 def locate(x: np.ndarray, tables: Handle) -> Point:
     """The point at a position. `tables` holds the `Structure` and the `Reparameterisation`."""
@@ -374,9 +408,7 @@ def locate(x: np.ndarray, tables: Handle) -> Point:
 
     # (4) to (6) The effects, and the predictors.
     total += derived[-1] + _fill_effects(model, reparam, derived, w[p:], state)
-    eta = np.empty(len(model.predictor.constant))
-    for i in range(len(eta)):
-        eta[i] = _row(model.predictor, i, state)
+    eta = _predict(model, state)
     return Point(total, s, derived, state, eta, stretched, w, sd, clipping)
 
 
@@ -398,8 +430,7 @@ def gradient(
         d_derived[i] = d_theta[p + i]
     d_derived[k], d_derived[k + 1] = d_sigma_lam[0], d_sigma_lam[1]
     d_derived[-1] = 1.0
-    for i in range(len(d_eta)):
-        _row_gradient(model.predictor, i, d_eta[i], d_state)
+    _predict_gradient(model, d_eta, d_state)
     _effects_gradient(model, reparam, point, d_state, d_derived, d_w)
 
     for i in range(len(model.standardise.constant)):

@@ -1,10 +1,11 @@
+import re
 from itertools import product
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import bayes_mberglg as mb
 from bayes_mberglg import compat
@@ -56,7 +57,8 @@ def given_effect(rows, link, beta, b):
     p = links.LINKS[link].probability(
         beta[0] + beta[1] * rows["x"].to_numpy() + rows["o"].to_numpy() + b
     )
-    return np.prod(p ** rows["y"].to_numpy() * (1 - p) ** (rows["n"] - rows["y"]).to_numpy())
+    y, n = rows["y"].to_numpy(), rows["n"].to_numpy()
+    return np.prod(special.comb(n, y) * p**y * (1 - p) ** (n - y))
 
 
 def integrated(rows, link, beta, sigma, lam):
@@ -156,3 +158,91 @@ def test_log_densities_under_the_default_priors(terms, interpreted):
         rows, lam = COUNTS[COUNTS["g"] == "p"].assign(o=0), float(draw["lambda"])
         expected = np.log(integrated(rows, "cloglog", draw["beta"].values, lam, lam))
         assert groups["log_likelihood"]["y"][0, 0, 0] == pytest.approx(expected, abs=1e-4)
+
+
+MODELS = {
+    "one intercept": ("(1 | g)", {"link": "logit", "random_effect": "normal"}, {}),
+    "paper": ("(1 | g)", {"weights": "w"}, {"priors": {"x": pm.HalfNormal.dist()}}),
+    "latent": ("(1 | g)", {"weights": "w"}, {"latent": True}),
+    "several": ("(1 + x | g) + (1 | h)", {"link": "logit", "random_effect": "normal"}, {}),
+}
+
+
+def plain_model(name):
+    terms, options, arguments = MODELS[name]
+    data = COUNTS.assign(h=list("uuvvuvuv"))
+    model = mb.Model(f"y ~ x + offset(o) + {terms}", data, trials="n", **options)
+    return model.to_pymc(**arguments)
+
+
+def test_it_is_made_of_the_public_distributions_and_pymcs_own():
+    plain = plain_model("one intercept")
+    assert isinstance(plain["y"].owner.op, mb.ClusteredBinomial)
+    assert isinstance(plain["beta"].owner.op, pm.MvNormal)
+    assert isinstance(plain_model("paper")["y"].owner.op, mb.MBerGLG)
+    assert isinstance(plain_model("latent")["b"].owner.op, mb.GLG)
+    assert [x.name for x in plain.data_vars] == ["X", "g_index", "offset", "trials", "y_data"]
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_drawing_shows_independent_priors(name):
+    arrows = re.findall(
+        r'^\s*"?(.+?)"? -> "?(.+?)"?$', pm.model_to_graphviz(plain_model(name)).source, re.M
+    )
+    assert {("beta", "y"), ("X", "y"), ("g_index", "y")} <= set(arrows)
+    assert "beta" not in [head for _, head in arrows]
+    assert ("beta", "b") not in arrows
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_do_fixes_a_parameter_and_leaves_the_rest(name, interpreted):
+    plain, beta = plain_model(name), np.array([0.3, 0.2])
+    point = somewhere(plain)
+    whitened = plain.rvs_to_transforms[plain["beta"]].forward(pt.as_tensor(beta)).eval()
+    expected = evaluate(plain, point | {"beta_whitened__": whitened}, plain.datalogp)[0]
+    fixed = pm.do(plain, {"beta": beta})
+    del point["beta_whitened__"]
+    assert evaluate(fixed, point, fixed.datalogp)[0] == pytest.approx(expected)
+
+
+def test_do_removes_the_variation_between_clusters(interpreted):
+    fixed = pm.do(plain_model("one intercept"), {"sigma": 0.0, "beta": [0.3, 0.2]})
+    expected = np.log(given_effect(COUNTS, "logit", [0.3, 0.2], 0.0))
+    assert fixed.compile_logp()({}) == pytest.approx(expected)
+
+
+def test_set_data_gives_the_model_of_the_new_rows(interpreted):
+    plain, new = plain_model("one intercept"), COUNTS.tail(5).assign(g=[4, 9, 9, 4, 4])
+    columns = {"g_index": "g", "offset": "o", "trials": "n", "y_data": "y"}
+    values = {name: new[column].to_numpy() for name, column in columns.items()}
+    pm.set_data({"X": np.c_[np.ones(5), new["x"]], **values}, plain, coords={"row": range(5)})
+    point = somewhere(plain)
+    beta, sigma, got = evaluate(plain, point, plain["beta"], plain["sigma"], plain.datalogp)
+    each = [integrated(rows, "logit", beta, sigma, 0) for _, rows in new.groupby("g")]
+    assert got == pytest.approx(np.log(each).sum())
+    assert pm.draw(plain["y"]).shape == (5,)
+
+
+def test_it_can_be_extended(interpreted):
+    with plain_model("several") as plain:
+        point = somewhere(plain)
+        before = plain.compile_logp()(point)
+        pm.Normal("earlier trial", plain["beta"][1], 0.2, observed=0.5)
+    slope = evaluate(plain, point, plain["beta"])[0][1]
+    assert plain.compile_logp()(point) - before == pytest.approx(stats.norm.logpdf(0.5, slope, 0.2))
+
+
+def test_the_data_give_way_to_a_response_of_the_same_name():
+    built = mb.Model("X ~ x + (1 | g)", COUNTS.rename(columns={"y": "X"}), trials="n").to_pymc()
+    assert [rv.name for rv in built.observed_RVs] == ["X"]
+    assert built["X_data"].get_value().shape == (8, 2)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:Skipping .*Op")
+@pytest.mark.parametrize("name", MODELS)
+def test_jax_gives_the_same_density(name):
+    plain = plain_model(name)
+    found = [plain.compile_logp(mode=mode)(somewhere(plain)) for mode in ("JAX", QUICK)]
+    assert found[0] == pytest.approx(found[1], rel=1e-8)

@@ -75,9 +75,9 @@ def test_the_pymc_models_latent_density_integrates_to_its_marginal_one(link, dis
     latent, marginal = model.to_pymc(latent=True), model.to_pymc()
     logp, point = latent.compile_logp(mode="FAST_COMPILE"), latent.initial_point(0)
     point = {name: value + 0.3 for name, value in point.items()}
-    effects, grid = point.pop("b_conditional__"), np.linspace(-20, 20, 101)
-    total = centre = float(logp(point | {"b_conditional__": effects}))
+    effects, grid = point.pop("b_noncentred__"), np.linspace(-7, 7, 351)
+    total = centre = float(logp(point | {"b_noncentred__": effects}))
     for unit in np.eye(3):
-        line = [logp(point | {"b_conditional__": effects + u * unit}) for u in grid]
+        line = [logp(point | {"b_noncentred__": effects + u * unit}) for u in grid]
         total += special.logsumexp(line, b=grid[1] - grid[0]) - centre
     assert total == pytest.approx(marginal.compile_logp(mode="FAST_COMPILE")(point), abs=1e-3)

@@ -1,0 +1,199 @@
+"""What the Ops compute. Rows come in any order, and like clusters are integrated only once.
+
+A fit merges like clusters beforehand, from its design matrix. A PyMC model shows only η, so here
+they are found anew in each call, which costs a few nanoseconds for a row.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..likelihood.intercept import frailty, normal_compiled, quadrature
+from ..likelihood.intercept.independent import Rows
+from ..likelihood.jit.compiling import compiled, internal
+
+_MISMATCH = "The outcomes, linear predictor and groups must have one entry per row each."
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+class _Distinct(NamedTuple):
+    """The distinct clusters, with their σ and λ, and the place of each given cluster and row."""
+
+    rows: Rows
+    starts: np.ndarray
+    sigmas: np.ndarray
+    lams: np.ndarray
+    of_cluster: np.ndarray
+    of_row: np.ndarray
+
+
+@internal
+def _by_cluster(codes: np.ndarray, clusters: int) -> tuple[np.ndarray, np.ndarray]:
+    """The order that sorts the rows by cluster, and the bounds of the clusters in it."""
+    starts = np.zeros(clusters + 2, np.int64)
+    for code in codes:
+        if not 0 <= code < clusters:
+            raise ValueError("sigma and lam must have one entry per cluster.")
+        starts[np.uint64(code + 2)] += 1
+    for c in range(clusters):
+        starts[c + 2] += starts[c + 1]
+    order = np.empty(len(codes), np.uint64)
+    for j in range(np.uint64(len(codes))):
+        next_free = np.uint64(codes[j] + 1)
+        order[np.uint64(starts[next_free])] = j
+        starts[next_free] += 1
+    return order, starts
+
+
+@internal
+def _distinct(given: Rows, codes: np.ndarray, sigmas: np.ndarray, lams: np.ndarray) -> _Distinct:
+    """A hash proposes each cluster's twin among the earlier ones, and the rows then confirm it."""
+    n, clusters = len(codes), len(sigmas)
+    if not len(given.eta) == len(given.ones) == len(given.zeros) == n or len(lams) != clusters:
+        raise ValueError(_MISMATCH)
+    order, bounds = _by_cluster(codes, clusters)
+    eta, ones, zeros = np.empty(n), np.empty(n), np.empty(n)
+    starts, own_sigmas, own_lams = np.zeros(clusters + 1, np.int64), sigmas.copy(), lams.copy()
+    of_cluster, of_row = np.empty(clusters, np.uint64), np.empty(n, np.uint64)
+    bits = 2
+    while 1 << bits < 8 * clusters:
+        bits += 1
+    seen = np.full(1 << bits, -1)
+    count = 0
+    for c in range(clusters):
+        first, size = np.uint64(bounds[c]), np.uint64(bounds[c + 1] - bounds[c])
+        at = np.uint64(starts[count])
+        key = 0.0
+        for i in range(size):
+            j = order[first + i]
+            eta[at + i], ones[at + i], zeros[at + i] = given.eta[j], given.ones[j], given.zeros[j]
+            key = 0.875 * key + (given.eta[j] + 0.618 * given.ones[j])
+        slot = (np.float64(key).view(np.uint64) * _MIXER) >> np.uint64(64 - bits)
+        twin = seen[slot]
+        alike = twin >= 0 and starts[twin + 1] - starts[twin] == size
+        alike = alike and own_sigmas[twin] == sigmas[c] and own_lams[twin] == lams[c]
+        if alike:
+            there = np.uint64(starts[twin])
+            for i in range(size):
+                a, b = at + i, there + i
+                alike &= (eta[a] == eta[b]) & (ones[a] == ones[b]) & (zeros[a] == zeros[b])
+        if not alike:
+            twin = seen[slot] = count
+            own_sigmas[count], own_lams[count] = sigmas[c], lams[c]
+            count += 1
+            starts[count] = at + size
+        of_cluster[c] = twin
+        there = np.uint64(starts[twin])
+        for i in range(size):
+            of_row[order[first + i]] = there + i
+    used = starts[count]
+    rows = Rows(eta[:used], ones[:used], zeros[:used])
+    return _Distinct(
+        rows, starts[: count + 1], own_sigmas[:count], own_lams[:count], of_cluster, of_row
+    )
+
+
+@internal
+def _take(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    out = np.empty(len(places))
+    for i in range(len(places)):
+        out[i] = values[places[i]]
+    return out
+
+
+@internal
+def _next_run(found: _Distinct, first: int) -> tuple[int, Rows, np.ndarray]:
+    """The end, the rows and their starts, for the clusters that have the σ and λ of the `first`."""
+    sigmas, lams, last = found.sigmas, found.lams, first + 1
+    while last < len(sigmas) and sigmas[last] == sigmas[first] and lams[last] == lams[first]:
+        last += 1
+    a, b = found.starts[first], found.starts[last]
+    eta, ones, zeros = found.rows
+    return last, Rows(eta[a:b], ones[a:b], zeros[a:b]), found.starts[first : last + 1] - a
+
+
+@internal
+def _put(values: np.ndarray, out: np.ndarray, first: int) -> None:
+    for i in range(len(values)):
+        out[first + i] = values[i]
+
+
+@compiled
+def mberglg(
+    eta: np.ndarray, ones: np.ndarray, zeros: np.ndarray, codes: np.ndarray, lams: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each cluster's log-likelihood in the paper's model, and its derivatives in η and λ."""
+    found = _distinct(Rows(eta, ones, zeros), codes, lams, lams)
+    rows = found.rows
+    logp, d_eta, d_lam = frailty.loglik(rows.eta, rows.ones, rows.zeros, found.starts, found.lams)
+    return _take(logp, found.of_cluster), _take(d_eta, found.of_row), _take(d_lam, found.of_cluster)
+
+
+@compiled
+def normal(
+    link: int,
+    tables: np.ndarray,
+    eta: np.ndarray,
+    ones: np.ndarray,
+    zeros: np.ndarray,
+    codes: np.ndarray,
+    sigmas: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The same under a normal intercept, with the derivative in σ."""
+    found = _distinct(Rows(eta, ones, zeros), codes, sigmas, sigmas)
+    n = len(found.sigmas)
+    logp, d_eta, d_sigma = np.empty(n), np.empty(len(eta)), np.empty(n)
+    first = np.int64(0)
+    while first < n:
+        last, rows, starts = _next_run(found, first)
+        run = normal_compiled.loglik(link, tables, rows, starts, found.sigmas[first])
+        _put(run[0], logp, first)
+        _put(run[1], d_eta, found.starts[first])
+        _put(run[2], d_sigma, first)
+        first = last
+    each = found.of_cluster
+    return _take(logp, each), _take(d_eta, found.of_row), _take(d_sigma, each)
+
+
+@compiled
+def glg(
+    link: int,
+    eta: np.ndarray,
+    ones: np.ndarray,
+    zeros: np.ndarray,
+    codes: np.ndarray,
+    sigmas: np.ndarray,
+    lams: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The same under any GLG intercept, with the derivatives in σ and λ."""
+    found = _distinct(Rows(eta, ones, zeros), codes, sigmas, lams)
+    n = len(found.sigmas)
+    logp, d_eta, d_sigma, d_lam = np.empty(n), np.empty(len(eta)), np.empty(n), np.empty(n)
+    first = np.int64(0)
+    while first < n:
+        last, rows, starts = _next_run(found, first)
+        run = quadrature.loglik(link, rows, starts, found.sigmas[first], found.lams[first])
+        _put(run[0], logp, first)
+        _put(run[1], d_eta, found.starts[first])
+        _put(run[2], d_sigma, first)
+        _put(run[3], d_lam, first)
+        first = last
+    each = found.of_cluster
+    return _take(logp, each), _take(d_eta, found.of_row), _take(d_sigma, each), _take(d_lam, each)
+
+
+@compiled
+def number_labels(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each label's place among the sorted distinct ones, and how many those are."""
+    in_order = True
+    for j in range(len(labels)):
+        if labels[j] != labels[j]:
+            raise ValueError("groups has a missing label. Drop such rows or label them.")
+        in_order &= j == 0 or labels[j - 1] <= labels[j]
+    order = np.arange(len(labels)) if in_order else np.argsort(labels)
+    codes = np.empty(len(labels), np.int64)
+    count = 0
+    for i in range(len(labels)):
+        count += i == 0 or labels[order[i]] != labels[order[i - 1]]
+        codes[order[i]] = count - 1
+    return codes, np.array(count)
