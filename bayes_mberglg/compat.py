@@ -22,13 +22,17 @@ with warnings.catch_warnings(), caches.writable_user_cache():
     warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
     import arviz as az
     import pymc as pm
+    import pytensor
 
 # PyMC 6 requires ArviZ 1 and PyTensor 3, and PyMC 5 works with neither.
 LEGACY = az.__version__.startswith("0.")
 if LEGACY:
     from arviz import ELPDData
 else:
-    from arviz_stats.utils import ELPDData
+    from arviz_stats import utils
+
+    # Later releases have a class for each kind of cross-validation, by which az.compare goes.
+    ELPDData = getattr(utils, "ELPDDataLOO", utils.ELPDData)  # type: ignore[no-redef]
 _LOO_NAMES = ("elpd_loo", "p_loo", "loo_i") if LEGACY else ("elpd", "p", "elpd_i")
 _LOO_CELLS = 4_000_000
 
@@ -87,14 +91,15 @@ def loo(idata: Any, counts: np.ndarray | None = None) -> Any:
     """
     posterior, log_likelihood = (groups(idata)[name] for name in ("posterior", "log_likelihood"))
     sizes = log_likelihood.sizes
+    unit = next(iter(log_likelihood.data_vars.values())).dims[-1]
     results, fitted = [], 0.0
-    counts = np.ones(sizes["cluster"], dtype=np.int64) if counts is None else counts
+    counts = np.ones(sizes[unit], dtype=np.int64) if counts is None else counts
     draws = sizes["chain"] * sizes["draw"]
     copied = bool((counts != 1).any())
     blocks = 1 + draws * len(counts) // _LOO_CELLS
     for block in np.array_split(np.arange(len(counts)), min(blocks, -(-len(counts) // 4))):
         # ArviZ reads its input twice, and a lazy array would be computed both times.
-        values = log_likelihood.isel(cluster=block).compute()
+        values = log_likelihood.isel({unit: block}).compute()
         part = {"posterior": posterior, "log_likelihood": values}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto", UserWarning)
@@ -104,21 +109,56 @@ def loo(idata: Any, counts: np.ndarray | None = None) -> Any:
         results.append(result if LEGACY else replace(result, log_weights=None))
         (each,) = values.data_vars.values()
         fitted += special.logsumexp(each.values.reshape(draws, -1), 0, 1 / draws) @ counts[block]
-    elpd, p, pointwise = _LOO_NAMES
-    joined: dict[str, Any] = {"n_data_points": int(counts.sum())}
-    for name in (pointwise, "pareto_k"):
-        joined[name] = xr.concat([getattr(r, name) for r in results], "cluster")
+    joined = []
+    for name in (_LOO_NAMES[2], "pareto_k"):
+        joined.append(xr.concat([getattr(r, name) for r in results], unit))
         if copied:
-            copies = {"cluster": pd.RangeIndex(counts.sum())}
-            joined[name] = xr.DataArray(np.repeat(joined[name].values, counts), copies, name=name)
-    joined[elpd] = float(joined[pointwise].sum())
-    joined[p] = fitted - joined[elpd]
-    joined["se"] = float(np.sqrt(counts.sum() * joined[pointwise].var(ddof=0 if LEGACY else 1)))
-    joined["warning"] = any(r.warning for r in results)
+            copies = {unit: pd.RangeIndex(counts.sum())}
+            joined[-1] = xr.DataArray(np.repeat(joined[-1].values, counts), copies, name=name)
+    return _loo_from(results[0], *joined, fitted=fitted)
+
+
+def _loo_from(like: Any, pointwise: xr.DataArray, pareto_k: xr.DataArray, *, fitted: float) -> Any:
+    """A result with these values. `fitted` is the log predictive density without leaving out."""
+    elpd = float(pointwise.sum())
+    fields = dict(zip(_LOO_NAMES, (elpd, fitted - elpd, pointwise), strict=True))
+    fields |= {
+        "pareto_k": pareto_k,
+        "n_data_points": pointwise.size,
+        "se": float(np.sqrt(pointwise.size * pointwise.var(ddof=0 if LEGACY else 1))),
+        "warning": bool((pareto_k > like.good_k).any()),
+    }
     if LEGACY:
-        whole = {**dict(results[0].items()), **joined}
-        return type(results[0])(data=list(whole.values()), index=list(whole))
-    return replace(results[0], **joined)
+        whole = {**dict(like.items()), **fields}
+        return ELPDData(data=list(whole.values()), index=list(whole))
+    return replace(like, **fields, log_weights=None)
+
+
+def loo_with_exact(result: Any, places: np.ndarray, values: Sequence[float]) -> Any:
+    """What `loo` returns, with some values replaced by exact ones. Their Pareto k becomes 0."""
+    if not len(places):
+        return result
+    pointwise, pareto_k = (getattr(result, name).copy() for name in (_LOO_NAMES[2], "pareto_k"))
+    pointwise[places], pareto_k[places] = values, 0.0
+    old = loo_fields(result)
+    return _loo_from(result, pointwise, pareto_k, fitted=old.elpd + old.p)
+
+
+def stacking_weights(like: Any, pointwise: np.ndarray) -> np.ndarray:
+    """ArviZ's stacking weights from each model's (rows) pointwise values, given any LOO result."""
+    if len(pointwise) == 1:
+        return np.ones(1)
+    # The weights ignore a shift in each unit, without which large clusters would underflow.
+    shifted = (pointwise - pointwise.max(axis=0)).clip(-300)
+    results = {
+        str(k): _loo_from(like, xr.DataArray(row), xr.DataArray(0 * row), fitted=0.0)
+        for k, row in enumerate(shifted)
+    }
+    with warnings.catch_warnings():  # of columns that are not used
+        warnings.simplefilter("ignore")
+        table = az.compare(results, method="stacking", **{} if LEGACY else {"round_to": "none"})
+    weights = table.loc[list(results), "weight"].to_numpy(float).clip(0.0)
+    return weights / weights.sum()
 
 
 class _LooWithNote(ELPDData):
@@ -189,6 +229,12 @@ def convergence_table(idata: Any, var_names: Sequence[str]) -> pd.DataFrame:
         for column, values in columns.items()
     }
     return pd.DataFrame(flat, index=labels)
+
+
+def mean_ess(values: np.ndarray) -> float:
+    """The effective sample size for the mean of values by chain and draw."""
+    draws = xr.Dataset({"x": (("chain", "draw"), values)})
+    return float(az.ess(draws, method="mean")["x"])
 
 
 def at_greatest_depth(statistics: xr.Dataset, depth: int) -> np.ndarray:
@@ -278,6 +324,20 @@ def sample_arguments(arguments: dict[str, Any]) -> dict[str, Any]:
     warmup = not arguments.get("discard_tuned_samples", True)
     own = {"cores": arguments.get("cores"), "save_warmup": warmup, "backend": backend or "numba"}
     return {**arguments, "tune": max(arguments["tune"], 1), "nuts_sampler_kwargs": own | options}
+
+
+def try_conversion(model: Any, options: dict[str, Any]) -> None:
+    """`pm.sample` first looks at `idata_kwargs` after sampling, so try them on one made-up draw."""
+    if not options:
+        return
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        trace = pm.backends.NDArray(model=model)
+    trace.setup(1, 0)
+    trace.record(model.initial_point(0), in_warmup=False)
+    try:
+        pm.to_inference_data(pm.backends.base.MultiTrace([trace]), model=model, **options)
+    except (TypeError, ValueError, KeyError, AttributeError) as error:
+        raise ValueError(f"PyMC cannot use idata_kwargs={options!r}: {error}") from error
 
 
 def _dropped(arguments: dict[str, Any], sampler: str) -> set[str]:

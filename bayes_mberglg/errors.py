@@ -89,6 +89,12 @@ def check_count(name: str, value: object, least: int = 1) -> int:
     return int(value)
 
 
+def check_flag(name: str, value: object) -> None:
+    """Refuse anything but True or False."""
+    if not isinstance(value, Hashable) or value not in (True, False):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+
+
 def check_level(level: float) -> None:
     """Refuse an interval level outside (0, 1)."""
     if not 0 < level < 1:

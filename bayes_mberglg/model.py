@@ -180,7 +180,14 @@ class Model:
                 warn(diagnosis.message)
         return MLFit(self, optimum, engine, family)
 
-    def sample(self, latent: bool = False, priors: Any = None, **arguments: Any) -> BayesFit:
+    def sample(
+        self,
+        latent: bool = False,
+        priors: Any = None,
+        *,
+        prior_only: bool = False,
+        **arguments: Any,
+    ) -> BayesFit:
         """Sample the posterior with NUTS.
 
         Parameters
@@ -190,6 +197,9 @@ class Model:
             posterior, usually more slowly.
         priors : dict, optional
             Priors by parameter or term, in place of the weakly informative defaults.
+        prior_only : bool
+            Ignore the outcomes, and draw from the priors. The result's `predict`, `means` and
+            `simulate` then show what the priors say about the risks.
         **arguments
             Those of `pm.sample`, such as `draws`, `chains`, `random_seed` and `progressbar`.
 
@@ -199,22 +209,28 @@ class Model:
             On divergences, high R-hat, low effective sample size, or data that say nothing about
             a parameter.
         """
+        from .compat import groups
         from .inference.bayes import nuts
         from .results.bayes_fit import BayesFit
 
         design, family = self.design, self.family
-        idata, found, used = nuts.sample(design, family, latent=latent, priors=priors, **arguments)
-        diagnoses = (*diagnose_data(design, family), *found)
-        for diagnosis in diagnoses:
-            if arguments.get("compute_convergence_checks") is not False or diagnosis not in found:
-                warn(diagnosis.message)
-        return BayesFit(self, idata, bool(latent), used, diagnoses)
+        idata, found, used = nuts.sample(
+            design, family, latent=latent, priors=priors, prior_only=prior_only, **arguments
+        )
+        with nuts.keeping(groups(idata)):
+            diagnoses = found if prior_only else (*diagnose_data(design, family), *found)
+            checks = arguments.get("compute_convergence_checks") is not False
+            for diagnosis in diagnoses:
+                if checks or diagnosis not in found:
+                    warn(diagnosis.message)
+            return BayesFit(self, idata, bool(latent), used, diagnoses, priors)
 
     def to_pymc(self, latent: bool = False, priors: Any = None) -> Any:
         """The model as a plain `pm.Model`, with `beta` (by `term`) and `lambda` and/or `sigma`.
 
         Further random terms add each sd and correlation by its name, and their effects as
-        `u_<grouping>`.
+        `u_<grouping>`. The response is an `MBerGLG` or a `ClusteredBinomial`, and the data are
+        in `pm.Data`.
 
         The arguments are those of `sample`. With `priors="flat"`, `pm.find_MAP` gives the ML
         estimate.

@@ -11,3 +11,4 @@ MAX_SAMPLED_COPIES = 20_000
 MAX_DESIGN_CELLS = 1_000_000_000
 MAX_PERSON_PERIOD_ROWS = 50_000_000
 MAX_FILE_BYTES = 4 * 1024**3
+MAX_RISK_DRAWS = 500_000_000  # rows times draws in one array of predictions, which is 4 GB

@@ -33,41 +33,51 @@ def _form(node: ast.expr, size: int) -> np.ndarray:
     raise SyntaxError
 
 
-def _with_aliases(text: str, names: Sequence[str], aliased: Sequence[str]) -> str:
+def as_texts(given: str | Sequence[str], example: str) -> list[str]:
+    """One hypothesis or several, as a list."""
+    parts = list(given) if isinstance(given, list | tuple) else [given]
+    if not parts or not all(isinstance(part, str) for part in parts):
+        raise ValueError(f"Give the hypotheses as text, such as {example}, not {given!r}.")
+    return list(map(str, parts))
+
+
+def with_aliases(
+    text: str, names: Sequence[str], aliased: Sequence[str], functions: Sequence[str] = ()
+) -> str:
     """Write parameter k as `_k`. Names may hold brackets, commas and operators."""
     spellings = {name.replace("`", ""): name for name in (*names, *aliased)}
     spellings |= {name: name for name in (*names, *aliased)}
     known = "|".join(map(re.escape, sorted(spellings, key=len, reverse=True)))
     whole = rf"(?<![\w.])({known})(?![\w.:\[(])"
-    other = r"(?<![\w.])[^\W\d][^\s=,+*/)-]*"
+    other = r"(?<![\w.])[^\W\d][^\s=<>,;^+*/)-]*"
+    call = rf"(?<![\w.])(?P<call>(?:{'|'.join(functions) or '(?!)'})\()"
 
     def alias(match: re.Match[str]) -> str:
+        if match["call"]:
+            return match["call"]
         name = spellings.get(match.group(1) or match.group(2) or "")
         if name in aliased:
             raise DataError(f"{name!r} was dropped as aliased, so it has no estimate to test.")
         if name is None:
             raise DataError(
                 f"The hypothesis names {match.group()!r}, which is no parameter. Use "
-                f"{quoted(names, 20)}. anova() tests all the coefficients of a term together."
+                f"{quoted(names, 20)}."
+                + " anova() tests all the coefficients of a term together."
+                * (not functions)
             )
         return f"_{names.index(name)}"
 
-    return re.sub(rf"`({known})`(?![:\[])|{whole}|{other}", alias, text)
+    return re.sub(rf"`({known})`(?![:\[])|{whole}|{call}|{other}", alias, text)
 
 
 def parse(
     hypotheses: str | Sequence[str], names: Sequence[str], aliased: Sequence[str] = ()
 ) -> tuple[np.ndarray, np.ndarray]:
     """The matrix L and vector c of the hypotheses Lθ = c. An expression alone is set to 0."""
-    parts = list(hypotheses) if isinstance(hypotheses, list | tuple) else [hypotheses]
-    if not all(isinstance(part, str) for part in parts):
-        raise ValueError(
-            f"Give the hypotheses as text, such as 'a = b, c = 0', not {hypotheses!r}."
-        )
-    text = ", ".join(map(str, parts))
+    text = ", ".join(as_texts(hypotheses, "'a = b, c = 0'"))
     rows: list[np.ndarray] = []
     try:
-        for equation in _with_aliases(text, list(names), aliased).split(","):
+        for equation in with_aliases(text, list(names), aliased).split(","):
             trees = [ast.parse(side.strip(), mode="eval") for side in re.split("==?", equation)]
             sides = [_form(tree.body, len(names)) for tree in trees]
             rows += [a - b for a, b in pairwise(sides)] or sides

@@ -1,6 +1,6 @@
 """The values at which covariates are compared or held."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import product
 from typing import Any
 
@@ -45,24 +45,32 @@ def names_of(variables: str | Iterable[str] | None) -> list[str]:
     return list(variables) if pd.api.types.is_list_like(variables) else [str(variables)]
 
 
-def given_values(design: Design, at: Mapping[str, Any] | None) -> Values:
-    """The argument `at`, checked, with a list for each column."""
+def given_values(
+    design: Design, at: Mapping[str, Any] | None, picks: Callable[[str], bool] = lambda _: False
+) -> Values:
+    """The argument `at`, checked, with a list for each column. One that `picks` rows may be any."""
     if at is not None and not isinstance(at, Mapping):
         raise ValueError(f"at= takes a dict such as {{'month': [0, 6]}}, not {at!r}.")
     values = {k: list(v) if pd.api.types.is_list_like(v) else [v] for k, v in (at or {}).items()}
-    check_covariates(design, values)
+    check_covariates(design, [name for name in values if not picks(name)])
     for name, own in values.items():
         if not own:
             raise ValueError(f"at= gives no value for {name!r}. Give one, or leave it out.")
     return values
 
 
+def is_covariate(design: Design, name: str) -> bool:
+    """Whether the model's predictions depend on this column, other than as a grouping."""
+    line = design.follow_up and design.follow_up.timeline
+    clock = (line.period, line.time) if line else ()
+    return name in (*design.covariates, *design.offset_columns, *clock)
+
+
 def check_covariates(design: Design, names: Iterable[str]) -> None:
     """Refuse a name that the model's predictions do not depend on."""
     known = (*design.covariates, *design.offset_columns)
-    line = design.follow_up and design.follow_up.timeline
     for name in names:
-        if name not in known and not (line and name in (line.period, line.time)):
+        if not is_covariate(design, name):
             remedy = f"Use {quoted(known, 20)}." if known else "It has none."
             raise DataError(f"{name!r} is not a covariate of the model. {remedy}")
 

@@ -162,7 +162,7 @@ class Layout:
         factors = []
         for index, matrix in enumerate(raw.factors):
             sds = np.abs(np.diagonal(matrix, 0, -2, -1))
-            factor = _correlation_factor(matrix)
+            factor = correlation_factor(matrix)
             if index == 0 and self.has_intercept:
                 own = factor[..., 0, 0].copy()
                 spread = np.sqrt(glg.var(0.0, sigma, raw.lam))
@@ -179,7 +179,7 @@ def _join(beta: np.ndarray, others: Sequence[np.ndarray]) -> np.ndarray:
     return np.concatenate([beta, *(np.asarray(value)[..., None] for value in others)], axis=-1)
 
 
-def _correlation_factor(correlations: np.ndarray) -> np.ndarray:
+def correlation_factor(correlations: np.ndarray) -> np.ndarray:
     """The upper triangular U with unit rows for which UU' has these entries above its diagonal.
 
     Singular matrices are allowed, and an impossible correlation becomes the nearest possible.

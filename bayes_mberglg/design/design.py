@@ -100,6 +100,10 @@ class Design:
         """The same design with other events, which end no follow-up. `frame` is unchanged."""
         return replace(self, y=_floats(y, 0.0, len(self.y)), follow_up=None)
 
+    def without_outcomes(self, rows: np.ndarray | np.bool_) -> Design:
+        """The same design, in which the rows of this mask have no trials and so say nothing."""
+        return replace(self, y=self.y * ~rows, trials=self.trials * ~rows)
+
     def take(self, rows: np.ndarray) -> Design:
         """The design of some kept rows, by position or mask, without the levels that they lack.
 

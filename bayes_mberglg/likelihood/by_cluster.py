@@ -50,6 +50,9 @@ def cluster_loglik(
     The groupings `own` are integrated out. They are `within_cluster` in the whole data, since in a
     few clusters a crossed grouping can look nested. `effects` holds each grouping's effects, of
     shape (θs, levels, columns). Only the others' are used, so one grouping needs none.
+
+    With any other `own`, the columns are the blocks that those groupings form. If the cluster is
+    not among them, its effects must include b.
     """
     whole = Layout.of(design, replace(family, integration="exact"))
     if not whole.is_multilevel:
@@ -59,7 +62,11 @@ def cluster_loglik(
         raise ValueError("The clusters are independent only given the other groupings' effects.")
     layout = replace(whole, groupings=tuple(whole.groupings[index] for index in own))
     at = whole.unpack(thetas)
-    frees = layout.to_free(replace(at, factors=tuple(at.factors[index] for index in own)))
+    at = replace(at, factors=tuple(at.factors[index] for index in own))
+    if 0 not in own:  # the first of them takes the place of the cluster
+        layout = replace(layout, family=family.with_effect("normal"))
+        at = replace(at, sigma=at.factors[0][:, 0, 0], lam=np.zeros(len(thetas)))
+    frees = layout.to_free(at)
 
     chain = nesting(layout.groupings)
     dimensions = sum(len(grouping.columns) for grouping in layout.groupings)
@@ -67,7 +74,7 @@ def cluster_loglik(
     by_quadrature = chain is not None and dimensions <= 2
     inner = chain[0] if chain and by_quadrature else head_grouping(layout, design.y)
     data, given = _arranged(design, layout, inner, others)
-    out = np.empty((len(thetas), len(design.weights)))
+    out = np.empty((len(thetas), len(data.block_kinds)))
 
     def shifts(draws: np.ndarray) -> np.ndarray:
         total = np.zeros((len(draws), len(data.block)))
@@ -131,7 +138,8 @@ def _arranged(
         for index in others
         for a in (design.groupings[index].Z, design.groupings[index].codes[:, None])
     ]
-    wide = replace(design, X=np.hstack([design.X, *extras]))
+    X, weights = np.hstack([design.X, *extras]), np.ones(len(layout.groupings[0].labels))
+    wide = replace(design, X=X, groupings=layout.groupings, weights=weights)
     data = Arrangement.of(wide, layout, inner, merge=len(design.groupings) == 1)
     ends = np.cumsum([a.shape[1] for a in (design.X, *extras)])
     X, *parts = map(np.ascontiguousarray, np.split(data.packed.X, ends, axis=1))

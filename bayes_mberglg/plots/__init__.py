@@ -1,7 +1,7 @@
 """Matplotlib plots of fits. Each takes `ax`, draws on it or on a new figure, and returns it."""
 
 from .diagnostics import envelope, influence, predictive, residuals
-from .estimates import densities, profile, random_effects
+from .estimates import densities, prior, profile, random_effects
 from .forests import coefficients, effects
 from .observed import calibration, outcomes, rates, totals
 from .risks import predictions
@@ -17,6 +17,7 @@ __all__ = [
     "outcomes",
     "predictions",
     "predictive",
+    "prior",
     "profile",
     "random_effects",
     "rates",

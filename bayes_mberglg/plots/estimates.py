@@ -1,16 +1,18 @@
-"""Random effects, profile likelihoods and the densities of an effect."""
+"""Random effects, profile likelihoods, the densities of an effect, and what priors say."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
+from matplotlib.ticker import FuncFormatter
 from scipy import special
 
+from ..analysis.means.averages import OverRows
 from ..core import glg
 from ..core.grouping import INTERCEPT
 from ..core.layout import Layout
-from ..design.resampling import named_grouping
+from ..design.resampling import draw_effects, named_grouping
 from ..errors import DataError, check_level, quoted
 from ..results.fit import Fit, draws_of
 from ..results.ml_fit import MLFit
@@ -18,6 +20,7 @@ from . import forests, style
 from .style import BLUE, RED, Look
 
 _MOST_NAMED_COLUMNS = 80
+_RISK_EDGES, _RISK_CELLS = np.linspace(0, 1, 26), 10_000_000
 
 
 def random_effects(
@@ -122,4 +125,33 @@ def densities(
         entries.append((line, f"λ = {shape:.3g}".replace("-", "−")))
     style.legend(ax, entries, f"GLG(0, {sigma:.3g}, λ)")
     ax.set_ylim(bottom=0)
+    return ax
+
+
+def prior(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """What the priors say about the risks, from the result of `sample(prior_only=True)`.
+
+    The bars show the risk in one of the fitted rows, with new random effects. The line shows the
+    average risk in the population. Bars that pile up at 0 and 100% say that the priors expect
+    nearly every outcome to be certain. A posterior gives the same picture after the data.
+    """
+    design, draws = fit.model.design, draws_of(fit)
+    if not draws.estimates_are_means:
+        raise DataError("An ML fit has no priors. Pass the result of sample(prior_only=True).")
+    overall = OverRows(design, draws)({}).risk(draws.sampled)
+    some = draws.thinned(max(_RISK_CELLS // len(design.y), 200)).sampled.parameters
+    rng, single = np.random.default_rng(0), np.zeros(len(_RISK_EDGES) - 1)
+    for s in range(len(some.beta)):
+        eta = some[s].predictor(design.X, design.offset) + draw_effects(rng, design, some[s])
+        risks = fit.family.link.probability(eta)
+        single += np.histogram(risks, len(single), (0, 1), weights=design.shares)[0]
+    ax = style.axes(ax, "Risk" + " in one period" * bool(design.follow_up), "Share of the draws")
+    pale = 0.45 * np.array(to_rgb(BLUE)) + 0.55
+    bars = ax.stairs(single / single.sum(), _RISK_EDGES, fill=True, color=pale)
+    shares = np.histogram(overall, _RISK_EDGES)[0] / len(overall)
+    line = ax.stairs(shares, _RISK_EDGES, baseline=None, color=RED, linewidth=1.8)
+    ax.set_xlim(0, 1)
+    ax.xaxis.set_major_formatter(FuncFormatter(style.as_percent))
+    style.percent(ax)
+    style.legend(ax, [(bars, "one row"), (line, "population average")])
     return ax

@@ -160,7 +160,9 @@ def _criteria(fit: Fit) -> _Cells:
         return {("Fit", key): f"{value:.1f}" for key, value in values.items()}
     from ..compat import loo_fields
 
-    loo = loo_fields(cast("BayesFit", fit).loo())
+    if (posterior := cast("BayesFit", fit)).prior_only:
+        return {}
+    loo = loo_fields(posterior.loo())
     mark = " (unreliable)" * bool(np.any(loo.pareto_k > loo.good_k))
     return {("Fit", "ELPD by LOO (SE)"): f"{loo.elpd:.1f} ({loo.se:.1f}){mark}"}
 

@@ -2,27 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from .. import compat
 from .._util.seeds import Seed
-from ..analysis import cross_validation
+from ..analysis.bayesian import cross_validation, statements
+from ..analysis.bayesian.left_out import units_of
 from ..analysis.checks.predictive import add_predictive
+from ..analysis.prediction import predicted
 from ..analysis.uncertainty.draws import summarise
 from ..analysis.uncertainty.posterior_draws import PosteriorDraws
-from ..errors import Diagnosis
-from ..inference.bayes import pointwise
-from ..inference.bayes.posterior import (
-    parameter_variables,
-    read_effects,
-    read_intercepts,
-    read_thetas,
-)
+from ..errors import DataError, Diagnosis, check_flag
+from ..inference.bayes import evidence_bridge, nuts, pointwise, prior_values
+from ..inference.bayes.posterior import parameter_variables
+from ..inference.bayes.priors import Priors, PriorsArgument
 from .bayes_summary import bayes_summary
 from .fit import Fit
 from .summary import Summary
@@ -55,28 +54,42 @@ class BayesFit(Fit[PosteriorDraws]):
         latent: bool,
         priors: Mapping[str, str],
         diagnoses: tuple[Diagnosis, ...],
+        given_priors: PriorsArgument = None,
     ) -> None:
         self.model, self.family, self.idata = model, model.family, idata
         self.latent = latent
         self.priors = dict(priors)
         self.diagnoses = tuple(dict.fromkeys((*model.design.notes, *diagnoses)))
+        self._given_priors = (
+            dict(given_priors) if isinstance(given_priors, Mapping) else given_priors
+        )
         self._read: PosteriorDraws | None = None
+        self._loos: dict[str | None, Any] = {}
         pointwise.restore(idata, model.design, model.family)
 
     def _draws(self, robust: bool = False) -> PosteriorDraws:
         if robust:
             raise ValueError("robust=True needs an ML fit. A posterior has no sandwich covariance.")
         if self._read is None or self._read.idata is not self.idata:
-            layout = self._layout
-            posterior = compat.groups(self.idata)["posterior"]
-            self._read = PosteriorDraws(
-                layout,
-                read_thetas(layout, posterior),
-                read_effects(layout, posterior),
-                read_intercepts(layout, posterior),
-                idata=self.idata,
-            )
+            self._read = PosteriorDraws.of(self._layout, self.idata)
         return self._read
+
+    @property
+    def prior_only(self) -> bool:
+        """Whether the draws are from the priors, and ignore the outcomes."""
+        return self._draws().is_prior
+
+    def _refuse_prior(self, method: str) -> None:
+        if self.prior_only:
+            raise DataError(
+                f"{method}() judges a fit to the outcomes, and these draws are from the priors "
+                "alone. Sample without prior_only=True."
+            )
+
+    def _priors_in_use(self) -> Priors:
+        groups = compat.groups(self.idata)
+        design = self.model.design
+        return prior_values.recover(design, self.family, self._given_priors, self.priors, groups)
 
     @property
     def params(self) -> pd.Series:
@@ -98,19 +111,119 @@ class BayesFit(Fit[PosteriorDraws]):
         limits = summarise(self._draws().thetas, None, level)[:, 1:]
         return pd.DataFrame(limits, self._names, ["lower", "upper"])
 
-    @cached_property
-    def _loo(self) -> Any:
-        return cross_validation.leave_one_out(self.model.design, self._draws())
+    def predict_draws(self, data: Any = None, kind: str = "marginal") -> xr.DataArray:
+        """The draws behind `predict`, from which any function of the risks can be summarised.
 
-    def loo(self) -> Any:
-        """ArviZ's PSIS-LOO, leaving out one cluster at a time.
+        With `kind="cluster"` each draw has one value of each fitted group's effects, which all its
+        rows share, in this call and in any other.
 
-        The cluster's own effects, and those of groupings nested in it, are integrated out, for
-        latent fits too. Other effects are held at their sampled values, which the printed result
-        says. So it measures prediction for a new patient in a known centre, and with
-        `cluster="centre"` for a new centre. A cluster of weight w counts as w clusters.
+        Parameters
+        ----------
+        data, kind
+            As in `predict`.
+
+        Returns
+        -------
+        DataArray
+            Over `chain`, `draw` and `row`. The rows have the input's labels, or its positions if
+            those repeat or have several levels. An incomplete row is NaN.
         """
-        return cross_validation.explained(self.model.design, self._layout, self._loo)
+        table = predicted.risk_draws(*self._inputs(), data, kind)
+        posterior = compat.groups(self.idata)["posterior"]
+        index = table.index
+        rows = np.asarray(index if index.is_unique and index.nlevels == 1 else range(len(index)))
+        coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values, "row": rows}
+        values = table.to_numpy().T.reshape([len(labels) for labels in coords.values()])
+        values.flags.writeable = True  # the table is not kept
+        return xr.DataArray(values, coords, name="risk")
+
+    def hypothesis(self, hypotheses: str | Sequence[str], *, level: float = 0.95) -> pd.DataFrame:
+        """The posterior probability of statements about the parameters.
+
+        Parameters
+        ----------
+        hypotheses : str or list of str
+            Inequalities in the names of `params`, such as `"a > b"`, `"exp(a + 2 * b) < 0.8"` or
+            `"-0.1 < a < 0.1"`. One text may hold several, with commas between them.
+        level : float
+            The interval's probability.
+
+        Returns
+        -------
+        DataFrame
+            A row for each statement: `estimate`, `lower` and `upper` for its left side minus its
+            right, or for the middle of a range, and its `probability`.
+        """
+        return statements.hypothesis(*self._inputs(), hypotheses, level)
+
+    def loo(
+        self,
+        group: str | None = None,
+        refit: bool = False,
+        *,
+        random_seed: Seed = 0,
+        progressbar: bool = True,
+    ) -> Any:
+        """ArviZ's PSIS-LOO, which measures how well the model predicts what it has not seen.
+
+        The effects that belong to what is left out are integrated out, for latent fits too. Other
+        effects keep what the remaining data say about them, as the printed result says. A cluster
+        of weight w counts as w clusters.
+
+        Parameters
+        ----------
+        group : str, optional
+            The grouping, or any other column, whose levels are left out in turn. By default it is
+            the cluster. `"row"` leaves out each row, or each subject of time-to-event data.
+        refit : bool
+            Sample again without each level for which importance sampling is unreliable. Its
+            Pareto k is then shown as 0.
+        random_seed, progressbar
+            The seed of those runs, and whether to show their progress.
+        """
+        self._refuse_prior("loo")
+        check_flag("refit", refit)
+        design = self.model.design
+        units = units_of(design, group)
+        resample = self._resampler(np.random.default_rng(random_seed)) if refit else None
+        if group not in self._loos:
+            self._loos[group] = cross_validation.leave_one_out(design, self._draws(), units)
+        result = self._loos[group]
+        if resample is not None:
+            result = cross_validation.refitted(
+                design, self._layout, units, result, resample, progressbar
+            )
+        return cross_validation.explained(self._layout, units, result)
+
+    def _resampler(self, rng: np.random.Generator) -> cross_validation.Resample:
+        posterior = compat.groups(self.idata)["posterior"]
+        return partial(nuts.run_again, self._layout, self._priors_in_use(), posterior, rng)
+
+    def log_evidence(self, *, random_seed: Seed = 0) -> pd.Series:
+        """The log marginal likelihood, by bridge sampling. It needs proper priors.
+
+        The difference between two models' values is their log Bayes factor. Like an ML fit's
+        `llf`, it is that of the yes/no outcomes, without binomial coefficients.
+
+        Parameters
+        ----------
+        random_seed : int or Generator, optional
+            Fixes the draws from the distribution at the bridge's other end.
+
+        Returns
+        -------
+        Series
+            The `estimate`, and its Monte Carlo standard error `se`.
+        """
+        design, draws = self._learnt("log_evidence")
+        found = evidence_bridge.log_evidence(
+            design,
+            self._layout,
+            self._priors_in_use(),
+            draws.groups["posterior"],
+            np.random.default_rng(random_seed),
+        )
+        return pd.Series(found, ["estimate", "se"], name="log evidence")
 
     def posterior_predictive(self, *, rows: bool | None = None, random_seed: Seed = None) -> Any:
         """Add a replicate of the data for each draw to a Bayesian fit's `idata`, for ArviZ.

@@ -45,16 +45,20 @@ def bayes_summary(
         notes.append(f"The posterior median of phi is {phi:.3g}.")
     facts = data_facts(design)
     facts["Draws"] = "{} x {:,}".format(*draws.chains.shape[:2])
-    if "diverging" in (statistics := draws.groups["sample_stats"]):
+    if "diverging" in (statistics := draws.groups.get("sample_stats", {})):
         facts["Draws"] += f", {int(statistics['diverging'].sum())} divergences"
     facts["Priors"] = "; ".join(f"{name} ~ {text}" for name, text in priors.items())
     title = f"{model_name(design, family)}, {_method(draws, latent)}"
     random = random_terms(design, family, thetas)
-    return Summary(title, facts, table, tuple(filter(None, notes)), diagnoses, random)
+    return Summary(
+        title, facts, table, tuple(map(draws.if_means, filter(None, notes))), diagnoses, random
+    )
 
 
 def _method(draws: PosteriorDraws, latent: bool) -> str:
     layout = draws.layout
+    if draws.is_prior:
+        return "draws from the priors alone"
     if not layout.groupings:
         return "NUTS"
     if latent or not layout.has_intercept:

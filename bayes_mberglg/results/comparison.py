@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ..analysis.significance import ratio_test
 from ..analysis.table_notes import with_note
 from ..core.layout import Layout
 from ..core.packed import starts_of
 from ..design.design import Design
-from ..errors import DataError, quoted, warn
+from ..errors import DataError, check_choice, quoted, warn
 from .fit import Fit
 from .ml_fit import MLFit
 from .special_cases import needs_normal_effects, spans, zero_variances
@@ -87,12 +88,6 @@ def _check(fits: Mapping[str, Any]) -> None:
                 f"{pair} have different responses ({a.response_name!r} = {a.event} and "
                 f"{b.response_name!r} = {b.event}). Only fits to the same outcomes can be compared."
             )
-        if not isinstance(fit, MLFit) and not _same_clusters(a, b):
-            raise DataError(
-                f"{pair} have different clusters, so LOO would leave out different things. Keep "
-                "the same (1 | cluster) term in both, even with random_effect='none', and name it "
-                "with cluster= where there are several groupings."
-            )
 
 
 def _dropped_variances(small: MLFit, large: MLFit) -> int | None:
@@ -127,33 +122,46 @@ def _ratio_tests(fits: Mapping[str, MLFit]) -> pd.DataFrame:
     return pd.DataFrame(records, columns=_TEST_COLUMNS)
 
 
-def _information_criteria(fits: Mapping[str, MLFit]) -> pd.DataFrame:
+def _information_criteria(fits: Mapping[str, MLFit], criterion: str) -> pd.DataFrame:
     records = [(len(fit.params), fit.llf, fit.aic, fit.bic) for fit in fits.values()]
     table = pd.DataFrame(records, list(fits), ["parameters", "llf", "aic", "bic"])
     table.insert(3, "delta_aic", table["aic"] - table["aic"].min())
+    if criterion == "aicc":
+        table.insert(4, "aicc", [fit.aicc for fit in fits.values()])
+        table.insert(5, "delta_aicc", table["aicc"] - table["aicc"].min())
     tests = _ratio_tests(fits).sort_values(["df", "p_value"], kind="stable")
     table = table.join(tests.drop_duplicates("null").set_index("null"))
-    return table.fillna({"against": "", "test": ""}).sort_values("aic", kind="stable")
+    table["weight"] = special.softmax(-table[criterion].to_numpy() / 2)
+    return table.fillna({"against": "", "test": ""}).sort_values(criterion, kind="stable")
 
 
-def _in_order_of(a: Design, b: Design, pointwise: np.ndarray) -> np.ndarray:
-    """LOO's values for b's clusters, with their copies, in the order of the same clusters in a."""
-    rows = _matching_rows(a, b)
-    partner = np.empty(len(a.weights), dtype=np.int64)
-    partner[a.cluster] = b.cluster if rows is None else b.cluster[rows]
-    firsts = starts_of(b.weights.astype(np.int64))[partner]
-    return np.repeat(pointwise[firsts], a.weights.astype(np.int64))
+def _aligned(fits: Mapping[str, Any], group: str | None) -> list[np.ndarray]:
+    """For each fit, where its values of LOO are for each of the first fit's units and copies."""
+    from ..analysis.bayesian.left_out import units_of
+
+    (first, a), *_ = designs = [(name, fit.model.design) for name, fit in fits.items()]
+    reference, places = units_of(a, group), []
+    for name, b in designs:
+        units, rows = units_of(b, group), _matching_rows(a, b)
+        codes = units.codes if rows is None else units.codes[rows]
+        if not np.array_equal(pd.factorize(codes)[0], pd.factorize(reference.codes)[0]):
+            raise DataError(
+                f"{first!r} and {name!r} have different clusters, so LOO would leave out different "
+                "things. Name the column whose levels both should leave out, with group=."
+            )
+        partner = np.empty(len(reference.counts), dtype=np.int64)
+        partner[reference.codes] = codes
+        places.append(np.repeat(starts_of(units.counts)[partner], reference.counts))
+    return places
 
 
-def _leave_one_out(fits: Mapping[str, Any]) -> pd.DataFrame:
-    from ..compat import loo_fields
+def _leave_one_out(fits: Mapping[str, Any], group: str | None, refit: bool) -> pd.DataFrame:
+    from ..compat import loo_fields, stacking_weights
 
-    results = [loo_fields(fit.loo()) for fit in fits.values()]
-    designs = [fit.model.design for fit in fits.values()]
-    pointwise = [
-        _in_order_of(designs[0], design, result.pointwise)
-        for design, result in zip(designs, results, strict=True)
-    ]
+    places = _aligned(fits, group)
+    found = [fit.loo(group, refit) for fit in fits.values()]
+    results = [loo_fields(each) for each in found]
+    pointwise = np.array([r.pointwise[own] for r, own in zip(results, places, strict=True)])
     best = pointwise[np.argmax([result.elpd for result in results])]
     records = []
     for r, own in zip(results, pointwise, strict=True):
@@ -162,10 +170,18 @@ def _leave_one_out(fits: Mapping[str, Any]) -> pd.DataFrame:
         records.append((r.elpd, r.se, r.p, gaps.sum(), np.sqrt(len(gaps) * gaps.var()), high))
     columns = ["elpd_loo", "se", "p_loo", "elpd_diff", "dse", "high_k"]
     table = pd.DataFrame(records, list(fits), columns)
+    table["weight"] = stacking_weights(found[0], pointwise)
     return table.sort_values("elpd_loo", ascending=False, kind="stable")
 
 
-def compare(fits: Any, *more: Any, pairs: bool = False) -> pd.DataFrame:
+def compare(
+    fits: Any,
+    *more: Any,
+    pairs: bool = False,
+    criterion: str | None = None,
+    group: str | None = None,
+    refit: bool = False,
+) -> pd.DataFrame:
     """Rank fits to the same outcomes, best first.
 
     Parameters
@@ -175,6 +191,10 @@ def compare(fits: Any, *more: Any, pairs: bool = False) -> pd.DataFrame:
         names they are `model 1`, `model 2` and so on.
     pairs : bool
         For ML fits, return instead the likelihood-ratio test of every nested pair.
+    criterion : {"aic", "aicc", "loo"}, optional
+        What ranks the fits: by default AIC for ML fits, and LOO for Bayesian ones.
+    group, refit : optional
+        For Bayesian fits, as in `BayesFit.loo`.
 
     Returns
     -------
@@ -182,11 +202,13 @@ def compare(fits: Any, *more: Any, pairs: bool = False) -> pd.DataFrame:
         For ML fits: `parameters`, `llf`, `aic`, `delta_aic` and `bic`. A fit that is nested in
         another is tested `against` the next larger one, with `lr`, `df`, `p_value` and `test`.
         Dropping one variance is tested by the 50:50 mixture that holds on the boundary, and
-        dropping several by the chi-square, which is then conservative.
+        dropping several by the chi-square, which is then conservative. The last column is the
+        Akaike `weight`. With `criterion="aicc"` it comes from `aicc`, which is added with
+        `delta_aicc`.
 
-        For Bayesian fits, leaving out one cluster at a time: `elpd_loo`, its `se`, `p_loo`,
-        `elpd_diff` (0 for the best, negative for the rest), its standard error `dse`, and
-        `high_k`, the number of clusters whose Pareto k is too high.
+        For Bayesian fits: `elpd_loo`, its `se`, `p_loo`, `elpd_diff` (0 for the best, negative for
+        the rest), its standard error `dse`, `high_k`, the number of left-out units whose Pareto k
+        is too high, and the stacking `weight`.
 
     Raises
     ------
@@ -199,8 +221,12 @@ def compare(fits: Any, *more: Any, pairs: bool = False) -> pd.DataFrame:
     if doubtful:
         warn(f"The comparison includes fits that did not converge: {quoted(doubtful)}.")
     if all(isinstance(fit, MLFit) for fit in fits.values()):
-        table = _ratio_tests(fits) if pairs else _information_criteria(fits)
+        check_choice("criterion", criterion or "aic", ("aic", "aicc"))
+        if group is not None or refit:
+            raise ValueError("group= and refit= are for cross-validation, which needs sample().")
+        table = _ratio_tests(fits) if pairs else _information_criteria(fits, criterion or "aic")
         return with_note(table, *reasons) if (reasons := _nearly_nested(fits)) else table
     if pairs:
         raise ValueError("pairs=True gives likelihood-ratio tests, which need ML fits.")
-    return _leave_one_out(fits)
+    check_choice("For Bayesian fits, criterion", criterion or "loo", ("loo",))
+    return _leave_one_out(fits, group, refit)

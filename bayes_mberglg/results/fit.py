@@ -19,6 +19,7 @@ from ..analysis.checks.replicates import Replicator
 from ..analysis.envelope import Envelope, envelope
 from ..analysis.means import contrasts
 from ..analysis.means.cumulative import averaging
+from ..analysis.means.population import Target
 from ..analysis.prediction import cluster_effects, predicted
 from ..analysis.survival import simulated_times, survival_tables
 from ..analysis.survival.survival_tables import Curves
@@ -109,6 +110,14 @@ class Fit(ABC, Generic[_Draws]):
             warn(f"This result rests on a doubtful fit ({causes}). See its summary().")
         return design, self._draws(robust)
 
+    def _refuse_prior(self, method: str) -> None:
+        """Stop a method that has no meaning for draws from the priors."""
+
+    def _learnt(self, method: str) -> tuple[Design, _Draws]:
+        """As `_inputs`, for such a method."""
+        self._refuse_prior(method)
+        return self._inputs()
+
     def odds_ratios(self, *, level: float = 0.95, robust: bool = False) -> pd.DataFrame:
         """exp(β) with its interval: under the logit link, the odds ratio within a cluster.
 
@@ -129,6 +138,10 @@ class Fit(ABC, Generic[_Draws]):
         *,
         values: Sequence[Any] | None = None,
         at: Mapping[str, Any] | None = None,
+        data: Any = None,
+        weights: str | None = None,
+        kind: str = "marginal",
+        over: Names = None,
         time: float | None = None,
         level: float = 0.95,
         robust: bool = False,
@@ -149,6 +162,8 @@ class Fit(ABC, Generic[_Draws]):
             `I(month > 9)` makes.
         at : dict, optional
             Values at which to hold other columns, such as `{"month": [0, 6, 12]}`.
+        data, weights, kind, over
+            Another population, as in `means`.
         time : float, optional
             For time-to-event data, whose risks are cumulative: by when. The default is the end of
             the last period that a tenth of the subjects came through, as the table's note says.
@@ -160,32 +175,49 @@ class Fit(ABC, Generic[_Draws]):
         DataFrame
             `variable`, `contrast`, the `at` columns, `measure`, `estimate`, `lower`, `upper`.
         """
-        averaged = averaging(*self._inputs(robust), "rows", time)
+        averaged = averaging(*self._inputs(robust), "rows", time, Target(data, weights, kind, over))
         return contrasts.effects(averaged, variable, values, at, level)
 
     def means(
         self,
-        variable: str | Sequence[str],
+        variable: str | Sequence[str] | None = None,
         by: str | Sequence[str] | None = None,
         at: Mapping[str, Any] | None = None,
         average: str = "rows",
         *,
+        data: Any = None,
+        weights: str | None = None,
+        kind: str = "marginal",
+        over: Names = None,
         time: float | None = None,
         level: float = 0.95,
         robust: bool = False,
     ) -> pd.DataFrame:
-        """Adjusted risks at each value of a covariate.
+        """Adjusted risks at each value of a covariate, or with none the overall risk.
 
         Parameters
         ----------
         variable, by : str or list of str
-            The columns to vary. Their default values are those of `effects`.
+            The columns to vary. A covariate's values are given to everyone in turn, and by
+            default are those of `effects`. With `data`, `kind` or `over`, any other column, such
+            as a grouping, splits the population into subgroups.
         at : dict, optional
             Values for those columns or for others. Each combination gets its own row.
         average : {"rows", "grid"}
             The population's risk, averaged over the fitted rows as in `effects`. Or, as in R's
             emmeans, the risk at random effects of 0, with other numbers at their means and other
             factors (and numbers with two values) weighted equally on the scale of the link.
+        data : DataFrame, optional
+            A target population to average over in place of the fitted rows, such as the cells of
+            a census. For time-to-event data it has a row for each subject.
+        weights : str, optional
+            The column of `data` that says how many people each row stands for. By default, one.
+        kind : {"marginal", "cluster"}
+            Whether the random effects are integrated out, or are those of each row's own groups.
+            A label that the fit never saw then gets new effects, whose spread widens the
+            interval. The effects of a grouping with no label are still integrated out.
+        over : str or list of str, optional
+            Columns whose values split the population into subgroups, even if they are covariates.
         time : float, optional
             As in `effects`.
         level, robust
@@ -196,7 +228,9 @@ class Fit(ABC, Generic[_Draws]):
         DataFrame
             A column for each variable, then `estimate`, `se`, `lower` and `upper`.
         """
-        averaged = averaging(*self._inputs(robust), average, time)
+        averaged = averaging(
+            *self._inputs(robust), average, time, Target(data, weights, kind, over)
+        )
         return contrasts.means(averaged, variable, by, at, level)
 
     def contrasts(
@@ -209,6 +243,10 @@ class Fit(ABC, Generic[_Draws]):
         measure: str = "risk difference",
         adjust: str = "tukey",
         *,
+        data: Any = None,
+        weights: str | None = None,
+        kind: str = "marginal",
+        over: Names = None,
         time: float | None = None,
         level: float = 0.95,
         robust: bool = False,
@@ -231,6 +269,8 @@ class Fit(ABC, Generic[_Draws]):
             Tukey's method gives way to Šidák's where the comparisons are not all the pairs.
             Holm's p-values come with Bonferroni's intervals. A posterior's intervals are
             widened to the same levels, so that they hold jointly.
+        data, weights, kind, over
+            Another population, as in `means`.
         time : float, optional
             As in `effects`.
         level : float
@@ -243,7 +283,9 @@ class Fit(ABC, Generic[_Draws]):
         DataFrame
             `contrast`, the `by` and `at` columns, `estimate`, `lower`, `upper` and, for ML, `p`.
         """
-        averaged = averaging(*self._inputs(robust), average, time)
+        averaged = averaging(
+            *self._inputs(robust), average, time, Target(data, weights, kind, over)
+        )
         return contrasts.contrasts(averaged, variable, by, at, method, measure, adjust, level)
 
     def correlation(
@@ -413,7 +455,9 @@ class Fit(ABC, Generic[_Draws]):
         Series
             On the data's index, or for `kind="cluster"` on the cluster labels.
         """
-        return residuals.residuals(*self._inputs(), kind, order, random_seed, progressbar)
+        return residuals.residuals(
+            *self._learnt("residuals"), kind, order, random_seed, progressbar
+        )
 
     def check(
         self,
@@ -493,7 +537,7 @@ class Fit(ABC, Generic[_Draws]):
         Envelope
             With the attributes `table`, `pvalue`, `replications` and `failed`.
         """
-        source = Replicator(*self._inputs(), order)
+        source = Replicator(*self._learnt("envelope"), order)
         rng = np.random.default_rng(random_seed)
         return envelope(source, kind, replications, level, rng, n_jobs, progressbar)
 
@@ -518,7 +562,7 @@ class Fit(ABC, Generic[_Draws]):
             its `one_step` approximation, `pareto_k` for a Bayesian fit, the `most_moved` parameter
             with its `shift` in standard errors, and the change in each estimate.
         """
-        return influence.influence(*self._inputs(), refits, group)
+        return influence.influence(*self._learnt("influence"), refits, group)
 
     def survival(
         self,
@@ -681,6 +725,7 @@ class Fit(ABC, Generic[_Draws]):
         """Write one self-contained HTML page with the estimates, effects, checks and plots."""
         from ..report import write
 
+        self._refuse_prior("report")
         write(self, path, random_seed)
 
 

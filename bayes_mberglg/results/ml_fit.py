@@ -75,6 +75,12 @@ class MLFit(Fit[NormalDraws]):
         return self.optimum.criterion(2.0)
 
     @property
+    def aicc(self) -> float:
+        """AIC with Hurvich and Tsai's correction for small samples, with `nobs` as the size."""
+        spare = self.nobs - len(self.params) - 1
+        return self.optimum.criterion(2 * self.nobs / spare) if spare > 0 else np.inf
+
+    @property
     def bic(self) -> float:
         """The Bayesian information criterion, with `nobs` as the sample size."""
         return self.optimum.criterion(np.log(self.nobs))

@@ -23,7 +23,7 @@ from ..core.layout import Layout
 from ..core.packed import starts_of
 from ..design.design import Design
 from ..design.resampling import draw_outcomes
-from ..errors import DataError, check_count, quoted
+from ..errors import DataError, check_count
 from ..likelihood.intercept.independent import Rows
 from ..likelihood.intercept.one_intercept import OneIntercept, evaluate
 from ..model import Model
@@ -169,21 +169,14 @@ def calibrate(
 
 
 def _check_can_simulate(design: Design, priors: Priors) -> None:
-    from ..inference.bayes.priors import quantiles
+    from ..inference.bayes.priors import check_proper
 
     if (design.weights != 1).any():
         raise DataError(
             "Weights count clusters with the same outcomes, which simulated clusters would not "
             "have. Repeat each cluster instead, under labels of its own."
         )
-    dists = [*priors.spread.values(), *(block.dist for block in priors.replaced)]
-    if any(quantiles(dist, [0.5]) is None for dist in dists):
-        raise DataError("Calibration draws the true values from the priors, so none may be flat.")
-    if names := [name for name in priors.spread if name in priors.partial_shapes]:
-        raise DataError(
-            f"Calibration cannot draw a correlation matrix from the prior for {quoted(names)}. "
-            "Give that term a pm.LKJCorr.dist prior."
-        )
+    check_proper(priors, "Calibration")
 
 
 def _simulator(

@@ -53,7 +53,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
 
 
 def load(
-    path: str | os.PathLike[str], *, functions: Mapping[str, Any] | None = None
+    path: str | os.PathLike[str], *, functions: Mapping[str, Any] | None = None, priors: Any = None
 ) -> MLFit | BayesFit:
     """Load a fit that `save` wrote. No code in the file is run.
 
@@ -62,6 +62,9 @@ def load(
     path : str or path
     functions : mapping, optional
         The user's own functions that the formula calls, as they were passed to `Model`.
+    priors : dict, optional
+        The user's own priors, as they were passed to `sample`. Only `log_evidence` and
+        `loo(refit=True)` need them.
 
     Returns
     -------
@@ -79,7 +82,7 @@ def load(
         model = Model._from_design(design, _read_family(manifest["family"]))
         if "ml" in manifest:
             return _read_ml(reader, manifest["ml"], model)
-        return _read_bayes(reader, manifest["bayes"], model)
+        return _read_bayes(reader, manifest["bayes"], model, priors)
 
 
 def _describe(family: Family) -> Spec:
@@ -148,7 +151,7 @@ def _write_bayes(writer: netcdf.Writer, fit: BayesFit) -> Spec:
     }
 
 
-def _read_bayes(reader: netcdf.Reader, spec: Spec, model: Model) -> BayesFit:
+def _read_bayes(reader: netcdf.Reader, spec: Spec, model: Model, given: Any) -> BayesFit:
     from .. import compat
     from ..results.bayes_fit import BayesFit
     from . import saved_draws
@@ -156,4 +159,4 @@ def _read_bayes(reader: netcdf.Reader, spec: Spec, model: Model) -> BayesFit:
     idata = compat.from_groups(saved_draws.read_groups(reader, spec["groups"]))
     priors = scalars.decode(spec["priors"])
     diagnoses = saved_design.read_diagnoses(spec["diagnoses"])
-    return BayesFit(model, idata, spec["latent"], priors, diagnoses)
+    return BayesFit(model, idata, spec["latent"], priors, diagnoses, given)

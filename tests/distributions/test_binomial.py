@@ -24,7 +24,7 @@ N = np.array([3, 1, 0, 40, 2, 5])
 Y = np.array([1, 0, 0, 11, 2, 5])
 GROUPS = np.array([7, 2, 7, 5, 2, 7])
 SIGMAS = np.array([0.4, 1.0, 2.5])
-# Each kernel: how the distribution is made from a scale, its link, and λ as a function of the scale.
+# Each kernel: the distribution that a scale gives, its link, and λ as a function of the scale.
 KINDS = {
     "normal": (lambda s: partial(mb.ClusteredBinomial.dist, sigma=s), "logit", lambda s: 0 * s),
     "glg": (

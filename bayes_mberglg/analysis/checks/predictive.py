@@ -79,15 +79,11 @@ def _store(
     """Keep each variable's observed values and any replicates, and the clusters' totals."""
     groups = compat.groups(idata)
     total = f"{observed_name(design)}_total"
-    # ArviZ's LOO-PIT pairs the three groups by name, and loo() wants a single log-likelihood.
-    likelihood = groups["log_likelihood"]
-    likelihood = likelihood.rename(dict.fromkeys(likelihood.data_vars, total))
-    if whole is not design:
-        copies = np.repeat(np.arange(len(design.weights)), design.weights.astype(np.int64))
-        likelihood = likelihood.isel(cluster=copies).assign_coords(cluster=np.arange(len(copies)))
-    shape = likelihood.sizes["chain"], likelihood.sizes["draw"], -1
-    observed = xr.Dataset(coords={"cluster": likelihood["cluster"]})
-    replicated = xr.Dataset(coords=likelihood.coords)
+    posterior = groups["posterior"]
+    clusters = np.asarray(design.cluster_labels if whole is design else range(len(whole.weights)))
+    shape = posterior.sizes["chain"], posterior.sizes["draw"], -1
+    observed = xr.Dataset(coords={"cluster": clusters})
+    replicated = observed.assign_coords(chain=posterior["chain"], draw=posterior["draw"])
     for name, (seen, drawn) in variables.items():
         places = {dimension: np.arange(len(seen))}
         observed = observed.assign_coords(places).assign({name: (dimension, seen)})
@@ -98,14 +94,21 @@ def _store(
         observed[total] = "cluster", np.bincount(whole.cluster, whole.y).astype(np.int64)
         replicated[total] = ("chain", "draw", "cluster"), totals.reshape(shape)
 
-    new = {
-        "log_likelihood": likelihood,
-        "observed_data": observed,
-        "posterior_predictive": replicated,
-    }
+    new = {"observed_data": observed, "posterior_predictive": replicated}
+    if "prior" in groups and "log_likelihood" not in groups:  # draws from the priors alone
+        new["prior_predictive"] = replicated
+    else:
+        # ArviZ's LOO-PIT pairs the three groups by name, and loo() wants a single log-likelihood.
+        likelihood = groups["log_likelihood"]
+        likelihood = likelihood.rename(dict.fromkeys(likelihood.data_vars, total))
+        if whole is not design:
+            copies = np.repeat(np.arange(len(design.weights)), design.weights.astype(np.int64))
+            likelihood = likelihood.isel(cluster=copies).assign_coords(cluster=clusters)
+        new["log_likelihood"] = likelihood
     if whole is not design:
-        posterior = groups["posterior"][parameter_variables(draws.layout)]
-        return compat.from_groups({"posterior": posterior, **new})
+        kept = {name: groups[name] for name in ("log_prior",) if name in groups}
+        parameters = posterior[parameter_variables(draws.layout)]
+        return compat.from_groups({"posterior": parameters, **kept, **new})
     for group, dataset in new.items():
         compat.set_group(idata, group, dataset)
     return idata

@@ -23,6 +23,7 @@ from .. import settings
 from ..uncertainty.draws import Draws
 from ..uncertainty.marginal import Marginal
 from .nested_factors import NestedFactors
+from .population import Population
 
 Setting = Mapping[str, Any]
 _Averagers = Callable[[Marginal], Callable[[np.ndarray], np.ndarray]]
@@ -51,6 +52,10 @@ class Mean:
     row: GridRow | None = None
 
 
+# The mean of a subgroup that has no rows.
+NOBODY = Mean(lambda at: np.full(len(at), 0.5), estimable=False)
+
+
 class Average(Protocol):
     """A way of making adjusted risks."""
 
@@ -61,6 +66,10 @@ class Average(Protocol):
     @property
     def draws(self) -> Draws:
         """The draws that carry the uncertainty."""
+
+    @property
+    def population(self) -> Population | None:
+        """The rows that are averaged over, if they are not simply the fitted ones."""
 
     def __call__(self, setting: Setting) -> Mean:
         """The risk when these columns take these values, each one number or one per `values`."""
@@ -73,13 +82,18 @@ class Average(Protocol):
         """What the risks are, as a sentence."""
 
 
-def _encode(design: Design, frame: pd.DataFrame, setting: Setting) -> EncodedRows:
+def with_setting(design: Design, frame: pd.DataFrame, setting: Setting) -> pd.DataFrame:
+    """A table in which these columns have these values."""
     frame = frame.copy(deep=False)
     for name, value in setting.items():
         if value is None:
             value = design.frame[name].array.take(np.full(len(frame), -1), allow_fill=True)
         frame[name] = value
-    rows = design.encode(frame)
+    return frame
+
+
+def _encode(design: Design, frame: pd.DataFrame, setting: Setting) -> EncodedRows:
+    rows = design.encode(with_setting(design, frame, setting))
     if not rows.kept.all():
         single = {name: value for name, value in setting.items() if np.ndim(value) == 0}
         raise DataError(f"The values {single} are missing or cannot be encoded.")
@@ -93,6 +107,7 @@ class OverRows:
     design: Design
     draws: Draws
     _shared: dict[bytes, _Averagers] = field(default_factory=dict)
+    population = None
 
     @property
     def note(self) -> str:
@@ -168,6 +183,7 @@ class OverGrid:
 
     design: Design
     draws: Draws
+    population = None
 
     @property
     def note(self) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from ...core.links import LINKS
 from ...errors import quoted, warn
 from ..uncertainty.marginal import Marginal
-from .averages import Average, Mean
+from .averages import NOBODY, Average, Mean
 
 # Each measure is a difference on a scale: that of the risk, of its logarithm, or of a link.
 _SCALES = {
@@ -79,6 +79,11 @@ class Comparisons:
             return values @ self.weights.T
         # An infinite value must not spoil the comparisons that give it no weight.
         return np.column_stack([values[:, row != 0] @ row[row != 0] for row in self.weights])
+
+    @property
+    def present(self) -> np.ndarray:
+        """Which comparisons are of subgroups that all have rows."""
+        return ~self.weights[:, [mean is NOBODY for mean in self.means]].any(axis=1)
 
     @cached_property
     def known(self) -> np.ndarray:

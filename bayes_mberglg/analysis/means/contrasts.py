@@ -1,6 +1,6 @@
 """The tables of adjusted means, of their contrasts, and of each covariate's effects."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial, reduce
 from itertools import combinations, pairwise, product
 from typing import Any
@@ -14,7 +14,7 @@ from ..settings import Values, label
 from ..table_notes import with_note
 from ..uncertainty.draws import COLUMNS
 from . import slopes
-from .averages import Average
+from .averages import NOBODY, Average
 from .comparisons import MEASURES, Comparisons, known_means, risks, warn_unknown
 from .multiplicity import ADJUSTMENTS, Adjustment
 
@@ -34,15 +34,42 @@ def _chosen(
     average: Average, variables: list[str], by: Names, at: Mapping[str, Any] | None
 ) -> tuple[Values, Values]:
     """The values of the variables, and those of the columns that split the table."""
-    design = average.design
     named = [*variables, *settings.names_of(by)]
-    settings.check_covariates(design, named)
+    _check_columns(average, named)
     for name in named:
         if named.count(name) > 1:
             raise DataError(f"{name!r} is named twice in variable and by. Keep it in one of them.")
-    given = settings.given_values(design, at)
-    values = {n: given.get(n) or settings.default_values(design, n) for n in (*named, *given)}
+    given = _given(average, at)
+    over = average.population.over if average.population else ()
+    values = {name: _values(average, name, given.get(name)) for name in (*named, *over, *given)}
     return {name: values.pop(name) for name in variables}, values
+
+
+def _picks(average: Average, name: str) -> bool:
+    return average.population is not None and average.population.picks(name)
+
+
+def _check_columns(average: Average, names: Sequence[str]) -> None:
+    settings.check_covariates(average.design, [n for n in names if not _picks(average, n)])
+
+
+def _given(average: Average, at: Mapping[str, Any] | None) -> Values:
+    return settings.given_values(average.design, at, partial(_picks, average))
+
+
+def _values(average: Average, name: str, given: list[Any] | None) -> list[Any]:
+    """The given values of a column, or its default ones."""
+    if average.population is not None and average.population.picks(name):
+        return average.population.subgroups(name, given)
+    return given or settings.default_values(average.design, name)
+
+
+def _scope(average: Average, names: Iterable[str]) -> str:
+    """What the risks are, and what these columns do if some of them might pick subgroups."""
+    population = average.population
+    return (
+        f"{average.note} {population.meaning(list(names))}".strip() if population else average.note
+    )
 
 
 def _headings(names: Sequence[str], own: Sequence[str]) -> list[str]:
@@ -71,18 +98,21 @@ def means(
     """The table behind `Fit.means`."""
     check_level(level)
     compared, splitting = _chosen(average, settings.names_of(variable), by, at)
-    cells = settings.combinations(compared | splitting)
-    found = [average(cell) for cell in cells]
+    every = [(cell, average(cell)) for cell in settings.combinations(compared | splitting)]
+    if not (present := [pair for pair in every if pair[1] is not NOBODY]):
+        raise DataError(f"Nobody in the population has {_where(every[0][0])}. Choose other values.")
+    cells, found = zip(*present, strict=True)
     quantity = partial(risks, found)
     known = known_means(average, found)
     numbers = average.draws.summarise(quantity, level, "probability")
     numbers = np.insert(numbers, 1, average.draws.errors(quantity), axis=1)
     numbers[~known] = np.nan
-    warn_unknown(average, [_where(cells[k]) for k in np.flatnonzero(~known)])
+    warn_unknown(average, [_where(cells[k]) or "the overall risk" for k in np.flatnonzero(~known)])
     own = ["estimate", "se", "lower", "upper"]
     records = [(*cell.values(), *row) for cell, row in zip(cells, numbers, strict=True)]
     table = pd.DataFrame(records, columns=[*_headings([*compared, *splitting], own), *own])
-    return with_note(table, average.note, _posterior_note(average, ["risk"]))
+    scope = _scope(average, compared | splitting)
+    return with_note(table, scope, _posterior_note(average, ["risk"]))
 
 
 def _pairs(compared: Values, method: str) -> tuple[list[str], np.ndarray]:
@@ -156,6 +186,8 @@ def contrasts(
     if not variables:
         raise ValueError("contrasts() needs the name of a covariate to compare.")
     sloped = variables.pop(0) if method == "slope" else None
+    if sloped is not None and _picks(average, sloped):
+        raise ValueError(f"A slope moves {sloped!r} for everyone, so it cannot pick subgroups too.")
     step = None if sloped is None else slopes.Step.of(average, sloped)
     compared, splitting = _chosen(average, variables, by, at)
     names, weights = _plan(compared, method, sloped)
@@ -166,18 +198,21 @@ def contrasts(
         cells = [held | cell for cell in settings.combinations(compared)]
         cells, slope_weights = (cells, weights) if step is None else step.across(cells, weights)
         found = Comparisons(average, [average(cell) for cell in cells], slope_weights, measure)
+        if not len(shown := np.flatnonzero(found.present)):
+            continue
         adjustment = _adjustment(adjust, method, weights[found.known])
         numbers = found.table(adjustment.level(level))
         if tests:
             numbers = np.column_stack([numbers, adjustment.p_values(found.z())])
-        records += [(n, *held.values(), *row) for n, row in zip(names, numbers, strict=True)]
-        unknown += [_at(names[k], held) for k in np.flatnonzero(~found.known)]
+        records += [(names[k], *held.values(), *numbers[k]) for k in shown]
+        unknown += [_at(names[k], held) for k in shown[~found.known[shown]]]
         largest = max(largest, adjustment, key=lambda one: one.size)
     warn_unknown(average, unknown)
     own = ["contrast", *COLUMNS, *["p"] * tests]
     table = pd.DataFrame(records, columns=[own[0], *_headings(list(splitting), own), *own[1:]])
     notes = _posterior_note(average, [measure]), largest.note(tests)
-    return with_note(table, _measure_note(measure, method, sloped, compared), average.note, *notes)
+    scope = _scope(average, compared | splitting)
+    return with_note(table, _measure_note(measure, method, sloped, compared), scope, *notes)
 
 
 def _measure_note(measure: str, method: str, sloped: str | None, compared: Values) -> str:
@@ -197,11 +232,15 @@ def effects(
     """The table behind `Fit.effects`."""
     check_level(level)
     design = average.design
-    grid = settings.given_values(average.design, at)
     variables = settings.names_of(variable)
+    given = _given(average, at)
+    over = [
+        n for n in (average.population.over if average.population else ()) if n not in variables
+    ]
+    grid = {name: _values(average, name, given.get(name)) for name in (*given, *over)}
     if variable is None:
         variables = [name for name in settings.steady_covariates(design) if name not in grid]
-    settings.check_covariates(design, variables)
+    _check_columns(average, variables)
     for name in grid.keys() & variables:
         raise DataError(f"{name!r} cannot be both compared and held fixed. Use values= for it.")
     if values is not None and (len(variables) != 1 or len(values) < 2):
@@ -211,7 +250,7 @@ def effects(
     unknown = []
     rounded = ""
     for name in variables:
-        compared = settings.default_values(design, name) if values is None else list(values)
+        compared = _values(average, name, None if values is None else list(values))
         if len(compared) < 2:
             continue
         names, weights = _pairs({name: compared}, "reference")
@@ -221,14 +260,17 @@ def effects(
             held = dict(zip(grid, fixed, strict=True))
             found = [average(held | {name: value}) for value in compared]
             measured = [Comparisons(average, found, weights, m) for m in _EFFECT_MEASURES]
+            if not len(shown := np.flatnonzero(measured[0].present)):
+                continue
             tables = {one.measure: one.table(level) for one in measured}
-            for k, contrast in enumerate(names):
-                records += [(name, contrast, *fixed, m, *table[k]) for m, table in tables.items()]
-            unknown += [_at(f"{name} {names[k]}", held) for k in np.flatnonzero(~measured[0].known)]
+            for k in shown:
+                records += [(name, names[k], *fixed, m, *table[k]) for m, table in tables.items()]
+            unknown += [_at(f"{name} {names[k]}", held) for k in shown[~measured[0].known[shown]]]
     warn_unknown(average, unknown)
-    if variable is None and not grid and design.follow_up is None:
+    if variable is None and not grid and design.follow_up is None and not average.population:
         for group, row in correlation.of_average_rows(design, average.draws, level).items():
             records.append((group, "two average rows", "correlation", *row))
     own = ["variable", "contrast", "measure", *COLUMNS]
     table = pd.DataFrame(records, columns=[*own[:2], *_headings(list(grid), own), *own[2:]])
-    return with_note(table, average.note, rounded, _posterior_note(average, _EFFECT_MEASURES))
+    scope = _scope(average, [*variables, *grid])
+    return with_note(table, scope, rounded, _posterior_note(average, _EFFECT_MEASURES))

@@ -14,9 +14,13 @@ from ...errors import DataError, check_choice, quoted
 from .. import settings
 from ..survival import curves
 from ..survival.curves import Curve
-from ..survival.paths import Paths, sample_paths
+from ..survival.paths import Paths, affordable, continued, sample_paths
 from ..uncertainty.draws import Draws
-from .averages import Average, Mean, OverGrid, OverRows, Setting
+from .averages import NOBODY, Average, Mean, OverGrid, OverRows, Setting, with_setting
+from .population import Population, Target, population_of
+from .poststratified import OverPopulation
+
+_FITTED = Target()
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +32,7 @@ class Cumulative:
     follow_up: FollowUp
     step: int
     on_grid: bool
+    population: Population | None = None  # with a row for each subject
     _asked: set[int] = field(default_factory=set)
     _held: set[frozenset[str]] = field(default_factory=set)
 
@@ -41,6 +46,8 @@ class Cumulative:
         """The draws that carry the uncertainty, thinned if the sample's paths are many."""
         if self.on_grid:
             return self.all_draws
+        if self.population is not None:
+            return self.all_draws.thinned(affordable(len(self.population.frame) * (self.step + 1)))
         paths = sample_paths(self.design, self.all_draws, self.follow_up, {}, self.step + 1)[0]
         return paths.affordable(self.all_draws)
 
@@ -54,6 +61,8 @@ class Cumulative:
         steps = self._asked or {self.step}
         when = self.line.when(min(steps)) if len(steps) == 1 else "the end of each period shown"
         scope = "They hold in the population, and are averaged over the fitted subjects."
+        if self.population is not None:
+            scope = f"They are averaged over {self.population.description}."
         if self.on_grid:
             scope = self._grid.note.replace("Risks", "They", 1)
         return f"Risks are cumulative: of an event by {when}. {scope}"
@@ -63,11 +72,17 @@ class Cumulative:
         curves.check_setting(self.line, [variable])
         if self.on_grid:
             return self._grid.values(variable)
+        if self.population is not None:
+            return self.population.values(variable)
         return OverRows(self.design, self.draws).values(variable)[self.follow_up.last]
 
     def __call__(self, setting: Setting) -> Mean:
         """The average risk with these columns set for everyone."""
-        setting = dict(setting)
+        setting, picked = (
+            self.population.split(setting) if self.population else (dict(setting), [0])
+        )
+        if not len(picked):
+            return NOBODY
         line, step = self.line, self.step
         if line.period in setting:
             step = _step_of(line, setting.pop(line.period))
@@ -82,10 +97,22 @@ class Cumulative:
             self._held.add(frozenset(setting))
         if self.on_grid:
             curve = Curve(self._grid_path(setting, step), np.ones(1), "zero", setting)
+        elif self.population is not None:
+            curve = Curve(*self._given_paths(setting, picked, step), "marginal", setting)
         else:
             paths = sample_paths(self.design, self.draws, self.follow_up, setting, step + 1)
             curve = Curve(*paths, "marginal", setting)
         return Mean(lambda at: 1 - curve(at)[:, -1], bool(curve.known[-1]))
+
+    def _given_paths(self, setting: Setting, picked: Any, step: int) -> tuple[Paths, np.ndarray]:
+        """The distinct paths of some of the population's subjects, and their shares."""
+        assert self.population is not None
+        design, line = self.design, self.line
+        subjects = with_setting(design, self.population.frame, setting).iloc[picked]
+        rows = continued(design, line, subjects, step + 1)
+        paths, kinds = Paths.of(design, self.draws, line, *rows).distinct()
+        weights = np.bincount(kinds, self.population.weights[picked])
+        return paths, weights / weights.sum()
 
     def _grid_path(self, setting: dict[str, Any], step: int) -> Paths:
         means = [
@@ -130,16 +157,37 @@ def last_step(design: Design, follow_up: FollowUp) -> int:
     return int(np.flatnonzero(enough & np.isfinite(follow_up.timeline.ends)).max(initial=0))
 
 
-def averaging(design: Design, draws: Draws, average: str, time: Any = None) -> Average:
-    """The `Average` that the arguments `average` and `time` name."""
+def averaging(
+    design: Design, draws: Draws, average: str, time: Any = None, target: Target = _FITTED
+) -> Average:
+    """The `Average` that the arguments of `Fit.means` name."""
     check_choice("average", average, ("rows", "grid"))
     if time is not None:
         design = as_times(design)
+    population = population_of(design, target)
+    if population is not None and average == "grid":
+        raise ValueError(
+            "average='grid' makes its own rows, with random effects of 0. With data=, kind= or "
+            "over=, keep average='rows'."
+        )
     if (follow_up := design.follow_up) is None:
         if time is not None:
             raise DataError(
                 "time= is for time-to-event data. To hold a covariate at a value, use at=."
             )
+        if population is not None:
+            return OverPopulation(design, draws, population, target.kind == "cluster")
         return (OverRows if average == "rows" else OverGrid)(design, draws)
-    step = last_step(design, follow_up) if time is None else _step_at(follow_up.timeline, time)
-    return Cumulative(design, draws, follow_up, step, average == "grid")
+    if target.kind == "cluster":
+        raise DataError(
+            "Cumulative risks have the random effects integrated out, so kind must be 'marginal'. "
+            "For a fitted group's risk in each period, use predict(kind='cluster')."
+        )
+    line = follow_up.timeline
+    if target.data is not None and population is not None and line.period in population.frame:
+        raise DataError(
+            f"Each row of data is one subject, who is followed through every period. Drop the "
+            f"column {line.period!r}, and keep a row for each subject."
+        )
+    step = last_step(design, follow_up) if time is None else _step_at(line, time)
+    return Cumulative(design, draws, follow_up, step, average == "grid", population)

@@ -113,6 +113,7 @@ def random_effects(
     check_level(level)
     if not draws.layout.groupings:
         raise DataError("This model has random_effect='none', so its clusters have no effects.")
+    design = draws.informing(design)
     grouping = design.groupings[0] if group is None else named_grouping(design, group)
     if (sampled := draws.intercepts) is not None:
         runs = draws.batches(sampled.shape[1])

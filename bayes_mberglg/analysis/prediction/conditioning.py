@@ -96,19 +96,21 @@ def intercepts(
     cuts = np.searchsorted(ends, np.arange(0, ends[-1], size), "right")
     with progress("Integrating", len(clusters), progressbar) as report:
         for first, last in pairwise(np.unique(np.append(cuts, len(clusters)))):
-            yield slice(first, last), _intercepts_of(given, probabilities, clusters[first:last])
+            yield slice(first, last), intercepts_of(given, probabilities, clusters[first:last])
             report(last)
 
 
-def _intercepts_of(
+def intercepts_of(
     given: EffectDraws, probabilities: np.ndarray, clusters: np.ndarray
 ) -> np.ndarray:
-    out = np.zeros((len(given), 2 + probabilities.shape[1], len(clusters)))
+    """What `intercepts` yields, for one run. A draw's probabilities may have a row per cluster."""
+    out = np.zeros((len(given), 2 + probabilities.shape[-1], len(clusters)))
     if not given.parameters.sigma.any():
         return out
     packed, parameters = given.data.packed, given.parameters
     link = given.data.layout.family.link.code
-    effects = from_panels.effects if len(given) == 1 else quantiles.effects
+    is_exact = len(given) == 1 and probabilities.ndim == 2
+    effects = from_panels.effects if is_exact else quantiles.effects
     part = subset(packed, clusters)
     part = replace(part, X=compact(part.X))
     rows = ranges(packed.starts[clusters], np.diff(part.starts))

@@ -10,6 +10,7 @@ import pandas as pd
 from ...design.design import Design
 from ...design.encoding.groups import group_labels
 from ...errors import DataError, quoted
+from ...formula import columns
 from ...likelihood.multilevel.arrangement import blocks_of
 from ...tables.frames import as_pandas
 from ..uncertainty.draws import Draws
@@ -112,12 +113,32 @@ def _with_parents(known: Design, codes: np.ndarray, unlabelled: np.ndarray) -> n
     return codes
 
 
+def _numbered(design: Design) -> Design:
+    numbered = (replace(each, labels=pd.RangeIndex(len(each.labels))) for each in design.groupings)
+    return replace(design, groupings=tuple(numbered))
+
+
+def fitted_codes(design: Design, data: pd.DataFrame) -> np.ndarray:
+    """Each row's place among the levels of each grouping, or −1."""
+    codes = design.group_codes(data)
+    if design.encoder is None or len(design.groupings) == 1:
+        return codes
+    return _with_parents(_numbered(design), codes, design.encoder.unlabelled(data))
+
+
+def is_labelled(data: pd.DataFrame, names: list[str]) -> np.ndarray:
+    """Which rows have a label in each of these columns."""
+    if not all(columns.is_present(data, name) for name in names):
+        return np.zeros(len(data), dtype=bool)
+    return ~np.any([columns.is_missing(columns.column(data, name)) for name in names], axis=0)
+
+
 def gather(design: Design, draws: Draws, data: pd.DataFrame | None, history: Any) -> Evidence:
     """The evidence on each row of `data`, or by default on each fitted row."""
     own = np.column_stack([grouping.codes for grouping in design.groupings])
     codes = own if data is None else design.group_codes(data)
-    numbered = (replace(each, labels=pd.RangeIndex(len(each.labels))) for each in design.groupings)
-    known: Design | None = replace(design, groupings=tuple(numbered))
+    design = draws.informing(design)
+    known: Design | None = _numbered(design)
     if history is not None:
         known, codes = _with_history(design, history, design.frame if data is None else data, codes)
         draws = replace(draws, effects=None)

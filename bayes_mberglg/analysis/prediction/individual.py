@@ -12,11 +12,12 @@ import numpy as np
 
 from ..._util.blas import one_blas_thread
 from ...core.packed import distinct_rows, ranges, starts_of
+from ...design.design import Design
 from ...likelihood.conditional import from_panels, quantiles
 from ...likelihood.conditional.effect_draws import EffectDraws
 from ...likelihood.intercept.independent import Rows
 from ...likelihood.jit.threads import map_threads
-from ..uncertainty.draws import summarise
+from ..uncertainty.draws import Draws, summarise
 from ..uncertainty.marginal import Marginal
 from ..watched import map_watched
 from . import conditioning
@@ -41,7 +42,7 @@ class NewRows(NamedTuple):
         return NewRows(*(array[rows] for array in self))
 
 
-def _predictor(given: EffectDraws, rows: NewRows) -> tuple[np.ndarray, np.ndarray | None]:
+def predictor(given: EffectDraws, rows: NewRows) -> tuple[np.ndarray, np.ndarray | None]:
     """η without b (draws, rows), and the variance of the normal effects that are unknown."""
     eta = given.parameters.predictor(rows.X, rows.offset)
     unknown = np.zeros(rows.Z.shape)
@@ -99,13 +100,13 @@ def _from_samples(
     starts = np.append(np.searchsorted(owner[order], clusters), len(order))
     with_new_b = Marginal(family, given.parameters)
     for run in _pieces(order[: starts[0]]):
-        reduce(run, with_new_b(*_predictor(given, rows.take(run)))[:, None])
+        reduce(run, with_new_b(*predictor(given, rows.take(run)))[:, None])
     if starts[0] == len(order):
         return
     without_b = with_new_b.without_b()
 
     def with_known_b(b: np.ndarray, first: int, run: np.ndarray) -> None:
-        eta, variance = _predictor(given, rows.take(run))
+        eta, variance = predictor(given, rows.take(run))
         own = np.searchsorted(clusters, owner[run]) - first
         if variance is None:
             reduce(run, quantiles.risks(family.link.code, eta, b, own))
@@ -142,7 +143,7 @@ def _by_ratio(given: EffectDraws, rows: NewRows) -> np.ndarray:
     Z = np.hstack([Z[past] for Z in data.Z])
     codes = np.column_stack([c[past] for c in data.codes])
     fitted = NewRows(packed.X[past], packed.offset[past], Z, codes)
-    eta = np.hstack([_predictor(given, part)[0] for part in (fitted, rows)])
+    eta = np.hstack([predictor(given, part)[0] for part in (fitted, rows)])
 
     def ratios(etas: np.ndarray) -> np.ndarray:
         logp = data.kernel(etas[:, layout], ones, zeros, sizes, b_params)[0]
@@ -158,7 +159,7 @@ def _one_by_one(given: EffectDraws, rows: NewRows) -> np.ndarray:
     owner = _owners(given, rows)
     out = np.empty(len(rows.X))
     past = given.eta(0, slice(None))
-    new = _predictor(given, rows)[0][0]
+    new = predictor(given, rows)[0][0]
     b_params = float(given.parameters.sigma[0]), float(given.parameters.lam[0])
     order = np.argsort(owner, kind="stable")
     for run in np.split(order, np.flatnonzero(np.diff(owner[order])) + 1) if len(order) else ():
@@ -170,7 +171,12 @@ def _one_by_one(given: EffectDraws, rows: NewRows) -> np.ndarray:
     return out
 
 
-def _estimates(given: EffectDraws, rows: NewRows, progressbar: bool) -> np.ndarray:
+def draws_at_estimate(design: Design, draws: Draws) -> EffectDraws | None:
+    """What `estimates` takes, or None for a posterior."""
+    return conditioning.at_estimate(design, draws, _CELLS)
+
+
+def estimates(given: EffectDraws, rows: NewRows, progressbar: bool) -> np.ndarray:
     """The mean probability over the draws of an ML estimate."""
     out = np.empty(len(rows.X))
     owner = _owners(given, rows)
@@ -215,6 +221,6 @@ def given_outcomes(
 
     if len(given):
         _from_samples(given, rows, describe, progressbar)
-    if (at_estimate := conditioning.at_estimate(design, draws, _CELLS)) is not None:
-        out[:, 0] = _estimates(at_estimate, rows, progressbar)
+    if (at_estimate := draws_at_estimate(design, draws)) is not None:
+        out[:, 0] = estimates(at_estimate, rows, progressbar)
     return out[kinds]

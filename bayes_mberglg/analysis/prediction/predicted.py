@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._util.limits import MAX_RISK_DRAWS
 from ...core.packed import distinct_rows
 from ...design.design import Design
 from ...design.encoding.encoder import EncodedRows
 from ...design.survival.from_surv import at_risk_rows
 from ...design.survival.undeclared import as_times
-from ...errors import check_choice, check_level, quoted, warn
+from ...errors import DataError, check_choice, check_level, quoted, warn
 from ...tables.frames import as_pandas
 from ..survival import hazards
 from ..uncertainty.draws import COLUMNS, Draws, on_index
@@ -19,29 +20,60 @@ from ..uncertainty.marginal import Marginal
 from ..watched import map_watched
 from . import evidence
 from .individual import NewRows, given_outcomes
+from .joint import JointRisks, levels_of
 
 KINDS = ("marginal", "cluster", "zero", "hazard")
+
+
+def _probability(kind: str, rows: NewRows, at: Marginal) -> np.ndarray:
+    """Predictions that use no group's outcomes."""
+    if kind == "zero":
+        return at.family.link.probability(at.predictor(rows.X, rows.offset))
+    return at.risk(rows.X, rows.offset, rows.Z)
 
 
 def _population(
     draws: Draws, rows: NewRows, kind: str, level: float, progressbar: bool
 ) -> np.ndarray:
-    """Predictions that use no group's outcomes."""
+    """Their estimates and limits."""
     examples, kinds = distinct_rows(np.hstack([rows.X, rows.Z]), rows.offset)
-
-    def probability(some: NewRows, at: Marginal) -> np.ndarray:
-        if kind == "zero":
-            return draws.family.link.probability(at.predictor(some.X, some.offset))
-        return at.risk(some.X, some.offset, some.Z)
-
     out = np.empty((len(examples), 3))
 
     def fill(batch: slice) -> None:
-        quantity = partial(probability, rows.take(examples[batch]))
+        quantity = partial(_probability, kind, rows.take(examples[batch]))
         out[batch] = draws.summarise(quantity, level, "probability")
 
     map_watched("Predicting", fill, draws.batches(len(examples)), progressbar)
     return out[kinds]
+
+
+def _checked(design: Design, data: Any, kind: str) -> tuple[Design, pd.DataFrame | None]:
+    check_choice("kind", kind, KINDS)
+    data = None if data is None else as_pandas(data)
+    if kind == "hazard":
+        design = as_times(design)
+    if data is not None:
+        hazards.need_period(design, data, kind)
+    return design, data
+
+
+def _rows(design: Design, data: pd.DataFrame | None) -> tuple[Design | EncodedRows, NewRows]:
+    source = design if data is None else design.encode(data)
+    return source, NewRows(source.X, source.offset, source.Z, np.full((len(source.X), 1), -1))
+
+
+def _on_index(
+    design: Design, data: pd.DataFrame | None, source: Design | EncodedRows, values: np.ndarray
+) -> pd.DataFrame:
+    """The complete rows' values on the input's index, and NaN where they are not estimable."""
+    if isinstance(source, EncodedRows) and not source.estimable.all():
+        values[~source.estimable] = np.nan
+        warn(
+            f"Rows {quoted(source.index[~source.estimable])} are not estimable, and are NaN: "
+            f"their prediction needs {quoted(design.aliased)}, which the fitted rows could not "
+            "tell from the other columns."
+        )
+    return on_index(values, source.kept, design.full_index if data is None else data.index)
 
 
 def predict(
@@ -54,22 +86,14 @@ def predict(
     progressbar: bool,
 ) -> pd.DataFrame:
     """The table behind `Fit.predict`."""
-    check_choice("kind", kind, KINDS)
+    design, data = _checked(design, data, kind)
     check_level(level)
     if history is not None and kind != "cluster":
         raise ValueError("A history is used only by kind='cluster'.")
-    data = None if data is None else as_pandas(data)
     if kind == "hazard":
-        design = as_times(design)
-    if data is not None:
-        hazards.need_period(design, data, kind)
-    if kind == "hazard":
-        return hazards.predict(design, draws, data, level)
+        return hazards.predict(design, draws, data, level).set_axis(COLUMNS, axis=1)
     history = None if history is None else at_risk_rows(design, history)
-    source, index = (
-        (design, design.full_index) if data is None else (design.encode(data), data.index)
-    )
-    rows = NewRows(source.X, source.offset, source.Z, np.full((len(source.X), 1), -1))
+    source, rows = _rows(design, data)
     values = np.empty((len(rows.X), 3))
     informed = np.zeros(len(rows.X), dtype=bool)
     if kind == "cluster" and draws.layout.groupings:
@@ -78,11 +102,30 @@ def predict(
         if (informed := (rows.codes >= 0).any(axis=1)).any():
             values[informed] = given_outcomes(found, rows.take(informed), level, progressbar)
     values[~informed] = _population(draws, rows.take(~informed), kind, level, progressbar)
-    if isinstance(source, EncodedRows) and not source.estimable.all():
-        values[~source.estimable] = np.nan
-        warn(
-            f"Rows {quoted(source.index[~source.estimable])} are not estimable, and are NaN: "
-            f"their prediction needs {quoted(design.aliased)}, which the fitted rows could not "
-            "tell from the other columns."
+    return _on_index(design, data, source, values).set_axis(COLUMNS, axis=1)
+
+
+def risk_draws(design: Design, draws: Draws, data: Any, kind: str) -> pd.DataFrame:
+    """The table behind `BayesFit.predict_draws`, with a column for each draw."""
+    design, data = _checked(design, data, kind)
+    count = len(design.kept if data is None else data)
+    if count * len(draws.thetas) > MAX_RISK_DRAWS:
+        raise DataError(
+            f"The draws for {count:,} rows would take {8e-9 * count * len(draws.thetas):.1f} GB. "
+            "Pass a part of the rows at a time, which gives the same draws. For averages over "
+            "them, use means(data=)."
         )
-    return on_index(values, source.kept, index).set_axis(COLUMNS, axis=1)
+    if kind == "hazard":
+        return hazards.predict(design, draws, data, None)
+    source, rows = _rows(design, data)
+    values = np.empty((len(rows.X), len(draws.thetas)))
+    if kind == "cluster" and draws.layout.groupings:
+        codes = levels_of(design, data).codes[slice(None) if data is None else source.kept]
+        integrated = np.zeros(codes.shape, np.uint64)
+        runs = JointRisks(design, draws).runs(rows._replace(codes=codes), integrated, codes[:, 0])
+        for run, risks in runs:
+            values[run] = risks.T
+    else:
+        for batch in draws.batches(len(values)):
+            values[batch] = _probability(kind, rows.take(batch), draws.sampled).T
+    return _on_index(design, data, source, values)

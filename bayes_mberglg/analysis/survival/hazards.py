@@ -7,7 +7,7 @@ import pandas as pd
 
 from ...design.design import Design
 from ...errors import DataError, quoted, warn
-from ..uncertainty.draws import COLUMNS, Draws, on_index
+from ..uncertainty.draws import Draws, on_index
 from ..uncertainty.marginal import Marginal
 from . import curves
 from .paths import Paths, continued
@@ -70,8 +70,10 @@ def need_period(design: Design, data: pd.DataFrame, kind: str) -> None:
         )
 
 
-def predict(design: Design, draws: Draws, data: pd.DataFrame | None, level: float) -> pd.DataFrame:
-    """The table behind `Fit.predict(kind="hazard")`."""
+def predict(
+    design: Design, draws: Draws, data: pd.DataFrame | None, level: float | None
+) -> pd.DataFrame:
+    """Each row's estimate and limits, or with no `level` its hazard in every draw."""
     if design.follow_up is None:
         raise DataError(
             "kind='hazard' needs time-to-event data. Write the response as Surv(time, event), or "
@@ -85,18 +87,23 @@ def predict(design: Design, draws: Draws, data: pd.DataFrame | None, level: floa
         kept = design.encode(line.at(data, np.zeros(len(data), dtype=np.int64))).kept
         kept = kept & data[line.period].notna().to_numpy()
         rows, index = data[kept], data.index
-    out = np.empty((len(rows), 3))
+    out = np.empty((len(rows), len(draws.thetas) if level is None else 3))
     if len(rows):
         paths, path, step = _located(design, draws, rows, data is None)
         paths, kinds = paths.distinct()
-        out = _summaries(paths, paths.affordable(draws), level)[kinds[path], step]
+        if level is None:
+            batches = paths.batches(len(draws.thetas))
+            found = np.hstack([hazards(paths.take(batch), draws.sampled) for batch in batches])
+            out = found[:, kinds[path], step].T
+        else:
+            out = _summaries(paths, paths.affordable(draws), level)[kinds[path], step]
         if not (known := paths.known[kinds[path], step]).all():
             out[~known] = np.nan
             warn(
                 f"Rows {quoted(rows.index[~known])} are not estimable, and are NaN: their hazard "
                 f"needs {quoted(design.aliased)}, which the fitted rows could not determine."
             )
-    return on_index(out, kept, index).set_axis(COLUMNS, axis=1)
+    return on_index(out, kept, index)
 
 
 def _summaries(paths: Paths, draws: Draws, level: float) -> np.ndarray:

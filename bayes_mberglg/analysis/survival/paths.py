@@ -22,6 +22,11 @@ _BATCH_CELLS = 2_000_000
 _WORK, _FEWEST_DRAWS, _NODES = 100_000_000, 400, 40
 
 
+def affordable(cells: int, closed: bool = False) -> int:
+    """The most draws for so many subjects times periods. A `closed` form needs no quadrature."""
+    return max(_WORK // cells // (1 if closed else _NODES), _FEWEST_DRAWS)
+
+
 @dataclass(frozen=True, eq=False)
 class Paths:
     """C subjects over K periods."""
@@ -85,9 +90,7 @@ class Paths:
     def affordable(self, draws: Draws) -> Draws:
         """The draws, thinned if survival on these paths would take more than a few seconds."""
         closed = not draws.layout.groupings or self._adds_up(draws.family)
-        return draws.thinned(
-            max(_WORK // self.offset.size // (1 if closed else _NODES), _FEWEST_DRAWS)
-        )
+        return draws.thinned(affordable(self.offset.size, closed))
 
     def _adds_up(self, family: Family) -> bool:
         """Whether the periods' rates add up, with the same random effects in each of them."""

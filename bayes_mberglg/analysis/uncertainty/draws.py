@@ -102,6 +102,10 @@ class Draws(ABC):
         """Which values the data determine in spite of any separation."""
         return np.True_
 
+    def informing(self, design: Design) -> Design:
+        """The design with the outcomes that these draws have learnt from."""
+        return design
+
     def if_means(self, sentence: str) -> str:
         """A note that is needed only where estimates are means or medians over the draws."""
         return sentence if self.estimates_are_means else ""

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ...core.layout import Layout
 from ...design.design import Design
 from ...inference.ml.maximum import maximise
 from ...inference.ml.optimum import Optimum
@@ -18,8 +19,25 @@ class PosteriorDraws(Draws):
     """The draws of the posterior in `idata`, chain after chain."""
 
     idata: Any
+    is_prior: bool = False  # if so they are the prior's, and know nothing of the outcomes
     has_tests = False
     estimates_are_means = True
+
+    @classmethod
+    def of(cls, layout: Layout, idata: Any) -> "PosteriorDraws":
+        """The draws in ArviZ's container."""
+        from ... import compat
+        from ...inference.bayes import posterior
+
+        draws = compat.groups(idata)["posterior"]
+        return cls(
+            layout,
+            posterior.read_thetas(layout, draws),
+            posterior.read_effects(layout, draws),
+            posterior.read_intercepts(layout, draws),
+            idata=idata,
+            is_prior=bool(draws.attrs.get(posterior.PRIOR_ONLY)),
+        )
 
     @property
     def groups(self) -> dict[str, Any]:
@@ -60,6 +78,12 @@ class PosteriorDraws(Draws):
     def coefficients(self, level: float) -> np.ndarray:
         beta = self.thetas[:, : len(self.layout.terms)]
         return summarise(beta, np.median(beta, axis=0), level)
+
+    def informing(self, design: Design) -> Design:
+        return design.without_outcomes(np.True_) if self.is_prior else design
+
+    def if_means(self, sentence: str) -> str:
+        return sentence.replace("posterior", "prior") if self.is_prior else sentence
 
     def maximum(self, design: Design) -> Optimum:
         return maximise(design, self.family)

@@ -1,5 +1,6 @@
 """The arguments of `pm.sample` in one spelling, with the defaults that both samplers share."""
 
+from collections.abc import Mapping
 from inspect import signature
 from typing import Any
 
@@ -58,6 +59,18 @@ def checked(arguments: dict[str, Any], latent: bool = False) -> dict[str, Any]:
     if not 0 < arguments["target_accept"] < 1:
         raise ValueError(f"target_accept must lie in (0, 1), not {arguments['target_accept']!r}.")
     return {**arguments, "nuts": nuts} if nuts else arguments
+
+
+def idata_options(arguments: dict[str, Any]) -> dict[str, bool]:
+    """Take out of `idata_kwargs`, in place, what any sampler leaves to us. Return our options."""
+    given = arguments.pop("idata_kwargs", {})
+    if not isinstance(given, Mapping):
+        raise TypeError(f"idata_kwargs takes a dict, not {given!r}.")
+    # The log prior is always kept.
+    if rest := {k: v for k, v in given.items() if k not in ("log_likelihood", "log_prior")}:
+        arguments["idata_kwargs"] = rest
+    defaults = {"log_likelihood": True, "include_transformed": False}
+    return {name: bool(given.get(name, default)) for name, default in defaults.items()}
 
 
 def greatest_depth(arguments: dict[str, Any]) -> int:

@@ -1,6 +1,7 @@
 """NUTS on a design and a family, with labelled output and named problems."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -12,12 +13,20 @@ from ..._util.caches import despite_the_cache
 from ...core.family import Family
 from ...core.layout import Layout
 from ...design.design import Design
-from ...errors import Diagnosis, quoted
+from ...errors import Diagnosis, check_flag, quoted
 from . import pointwise
-from .arguments import MAX_TREEDEPTH, check_latent, checked, greatest_depth
+from .arguments import (
+    MAX_TREEDEPTH,
+    TARGET_ACCEPT,
+    check_latent,
+    checked,
+    greatest_depth,
+    idata_options,
+)
 from .interruption import interruptible
-from .posterior import effect_variables, observed_name, parameter_variables
-from .priors import Priors, PriorsArgument, resolve
+from .posterior import PRIOR_ONLY, effect_variables, observed_name, parameter_variables
+from .prior_values import draw_prior, log_prior
+from .priors import Priors, PriorsArgument, check_proper, resolve
 from .pymc_models import regression
 from .pymc_models.free_variables import use_pymc_names
 from .sampler import nutpie_run
@@ -25,6 +34,7 @@ from .sampler.chains import CompiledSampler
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
+_TARGET_ACCEPT = "target_accept"  # an attribute of the group `posterior`
 
 # From a data set and checked arguments to the groups of a run.
 Sampler = Callable[[Design, dict[str, Any]], dict[str, xr.Dataset]]
@@ -36,36 +46,85 @@ def sample(
     *,
     latent: bool = False,
     priors: PriorsArgument = None,
+    prior_only: bool = False,
     **arguments: Any,
 ) -> tuple[Any, tuple[Diagnosis, ...], dict[str, str]]:
     """Return ArviZ's container, the problems found, and the priors in words."""
     layout = Layout.of(design, family)
     check_latent(latent, family)
+    check_flag("prior_only", prior_only)
     arguments = checked(arguments, latent)
     arguments.pop("compute_convergence_checks", None)  # the caller decides whether to warn
-    extras = dict(arguments.pop("idata_kwargs", {}))
-    lazy = not extras.pop("log_likelihood", True)
-    arguments |= {"idata_kwargs": extras} if extras else {}
+    extras = idata_options(arguments)
     resolved = resolve(design, family, priors)
+    observed = {observed_name(design): ("row", design.y.astype("int64"))}
+    groups = {"observed_data": xr.Dataset(observed, {"row": np.arange(len(design.y))})}
+    if prior_only:
+        check_proper(resolved, "prior_only=True")
+        lead = arguments["chains"], arguments["draws"]
+        rng = np.random.default_rng(arguments.get("random_seed"))
+        prior = _labelled(draw_prior(layout, resolved, bool(latent), lead, rng), design, layout)
+        groups |= {"posterior": prior.assign_attrs({PRIOR_ONLY: 1}), "prior": prior}
+        return compat.from_groups(groups), (), resolved.descriptions
 
-    def run() -> dict[str, xr.Dataset]:
-        sampler = choose_sampler(layout, resolved, bool(latent), arguments)
-        return sampler(design, arguments)
+    groups = run(design, layout, resolved, bool(latent), arguments) | groups
+    with keeping(groups):
+        groups.pop("constant_data", None)
+        for name in {"posterior", "warmup_posterior"} & groups.keys():
+            groups[name] = _labelled(groups[name], design, layout, extras["include_transformed"])
+        posterior = groups["posterior"]
+        groups["log_prior"] = log_prior(layout, resolved, posterior)
+        groups["log_likelihood"] = pointwise.log_likelihood(
+            design, family, posterior, observed_name(design), lazy=not extras["log_likelihood"]
+        )
+        idata = compat.from_groups(groups)
+        return idata, diagnose(idata, layout, greatest_depth(arguments)), resolved.descriptions
+
+
+def run(
+    design: Design, layout: Layout, priors: Priors, latent: bool, arguments: dict[str, Any]
+) -> dict[str, xr.Dataset]:
+    """The sampler's groups for these checked arguments."""
+
+    def attempt() -> dict[str, xr.Dataset]:
+        return choose_sampler(layout, priors, latent, arguments)(design, arguments)
 
     with interruptible():
-        groups = whole(despite_the_cache(run), arguments)
-    groups.pop("constant_data", None)
-    for name in {"posterior", "warmup_posterior"} & groups.keys():
-        groups[name] = _labelled(groups[name], design, layout, extras)
-    name = observed_name(design)
-    groups["log_likelihood"] = pointwise.log_likelihood(
-        design, family, groups["posterior"], name, lazy=lazy
+        groups = whole(despite_the_cache(attempt), arguments)
+    groups["posterior"].attrs[_TARGET_ACCEPT] = arguments["target_accept"]
+    return groups
+
+
+def run_again(
+    layout: Layout, priors: Priors, like: xr.Dataset, rng: np.random.Generator, design: Design
+) -> tuple[Any, tuple[Diagnosis, ...]]:
+    """A run on other outcomes, with the settings of an earlier posterior, and its problems."""
+    arguments = checked(
+        {
+            "chains": like.sizes["chain"],
+            "draws": like.sizes["draw"],
+            "tune": like.attrs.get("tuning_steps"),
+            "target_accept": like.attrs.get(_TARGET_ACCEPT, TARGET_ACCEPT),
+            "random_seed": rng,
+            "progressbar": False,
+        }
     )
-    groups["observed_data"] = xr.Dataset(
-        {name: ("row", design.y.astype("int64"))}, {"row": np.arange(len(design.y))}
-    )
-    idata = compat.from_groups(groups)
-    return idata, diagnose(idata, layout, greatest_depth(arguments)), resolved.descriptions
+    idata = compat.from_groups(run(design, layout, priors, False, arguments))
+    return idata, diagnose(idata, layout)
+
+
+@contextmanager
+def keeping(groups: Mapping[str, xr.Dataset]) -> Iterator[None]:
+    """Hand the finished draws to any exception, an interrupt or a warning that is raised too."""
+    try:
+        yield
+    except BaseException as error:
+        error.idata = compat.from_groups(groups)  # type: ignore[attr-defined]
+        error.add_note(
+            "Sampling had finished, and the draws are in this exception's attribute `idata`. In "
+            "a notebook that is `sys.last_value.idata`."
+        )
+        raise
 
 
 def choose_sampler(
@@ -82,8 +141,8 @@ def _through_pymc(
 ) -> dict[str, xr.Dataset]:
     arguments = compat.sample_arguments(arguments)
     model = regression.build(design, family, latent, priors)
-    if not arguments.get("idata_kwargs", {}).get("log_prior"):
-        use_pymc_names(model)
+    use_pymc_names(model)
+    compat.try_conversion(model, arguments.get("idata_kwargs", {}))
     starts = arguments.get("initvals", ())
     free = [rv.name for rv in model.free_RVs]
     known = {*free, *(value.name for value in model.value_vars)}
@@ -101,7 +160,9 @@ def whole(groups: dict[str, xr.Dataset], arguments: dict[str, Any]) -> dict[str,
     return groups
 
 
-def _labelled(draws: xr.Dataset, design: Design, layout: Layout, extras: dict) -> xr.Dataset:
+def _labelled(
+    draws: xr.Dataset, design: Design, layout: Layout, transformed: bool = False
+) -> xr.Dataset:
     """The documented variables, with the levels under their own labels."""
     effects = effect_variables(layout)
     names = [*parameter_variables(layout), *(variable.name for variable in effects)]
@@ -109,7 +170,7 @@ def _labelled(draws: xr.Dataset, design: Design, layout: Layout, extras: dict) -
     if "b" in draws:
         names = [*names, "b"]
         coords = {**coords, "cluster": design.cluster_labels}
-    if extras.get("include_transformed"):
+    if transformed:
         names += [str(name) for name in draws if str(name).endswith("__")]
     return draws[names].assign_coords({dim: np.asarray(labels) for dim, labels in coords.items()})
 

@@ -4,6 +4,7 @@ A small one-intercept fit holds it as a plain array. Any other holds an array th
 like a variable in a file: a selection computes only its own part, and `load()` keeps the whole.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -27,14 +28,18 @@ _NESTED = "nested_groupings"
 _DIMS = ("chain", "draw", "cluster")
 
 
+# The entries of some draws (rows), for sorted and distinct clusters (columns).
+_Compute = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
 class _Pointwise(BackendArray):
-    """Each cluster's log-likelihood [chain, draw, cluster], with its own effects integrated out."""
+    """A log-likelihood [chain, draw, cluster] that is computed as far as it is read."""
 
     dtype = np.dtype(float)
 
-    def __init__(self, design: Design, family: Family, posterior: xr.Dataset) -> None:
-        self.design, self.family, self.posterior = design, family, posterior
-        self.shape = posterior.sizes["chain"], posterior.sizes["draw"], len(design.weights)
+    def __init__(self, posterior: xr.Dataset, compute: _Compute, clusters: int) -> None:
+        self._compute = compute
+        self.shape = posterior.sizes["chain"], posterior.sizes["draw"], clusters
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         support = indexing.IndexingSupport.OUTER
@@ -59,13 +64,19 @@ class _Pointwise(BackendArray):
         """Every entry, with a row for each draw."""
         return self._compute(np.arange(self.shape[0] * self.shape[1]), np.arange(self.shape[2]))
 
+
+class _OfClusters:
+    """Each cluster's log-likelihood, with its own effects integrated out."""
+
+    def __init__(self, design: Design, family: Family, posterior: xr.Dataset) -> None:
+        self.design, self.family, self.posterior = design, family, posterior
+
     @cached_property
     def _draws(self) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
         layout = Layout.of(self.design, self.family)
         return read_thetas(layout, self.posterior), read_effects(layout, self.posterior)
 
-    def _compute(self, draws: np.ndarray, clusters: np.ndarray) -> np.ndarray:
-        """The entries of some draws, for sorted and distinct clusters."""
+    def __call__(self, draws: np.ndarray, clusters: np.ndarray) -> np.ndarray:
         thetas, effects = self._draws
         design = self.design
         rows = np.isin(design.cluster, clusters)
@@ -77,17 +88,19 @@ class _Pointwise(BackendArray):
         return cluster_loglik(part, self.family, thetas[draws], effects, own)
 
 
+def lazily(posterior: xr.Dataset, compute: _Compute, clusters: int) -> Any:
+    """The data of a variable by chain, draw and cluster."""
+    array: Any = indexing.LazilyIndexedArray(_Pointwise(posterior, compute, clusters))
+    return indexing.CopyOnWriteArray(array)
+
+
 def log_likelihood(
     design: Design, family: Family, posterior: xr.Dataset, name: str, *, lazy: bool = False
 ) -> xr.Dataset:
     """The group, with its one variable under this name."""
-    array = _Pointwise(design, family, posterior)
-    values: Any
-    if lazy or np.prod(array.shape) > MOST_CELLS or Layout.of(design, family).is_multilevel:
-        values = indexing.LazilyIndexedArray(array)
-        values = indexing.CopyOnWriteArray(values)
-    else:
-        values = array.whole.reshape(array.shape)
+    values = lazily(posterior, _OfClusters(design, family, posterior), len(design.weights))
+    if not (lazy or np.prod(values.shape) > MOST_CELLS or Layout.of(design, family).is_multilevel):
+        values = np.asarray(values)
     coords = {"chain": posterior["chain"], "draw": posterior["draw"]}
     nested = _nested(design, family)
     variable = xr.Variable(_DIMS, values, {_NESTED: nested} if nested else {})

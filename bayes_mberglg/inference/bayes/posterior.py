@@ -1,6 +1,8 @@
 """How a posterior's variables are named, and how θ and the effects are read from them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ import xarray as xr
 from ...core.layout import Layout
 from ...design.design import Design
 
+PRIOR_ONLY = "prior_only"  # an attribute of the group `posterior`
 _RESERVED = ("beta", "lambda", "sigma", "b", "term", "cluster", "row", "chain", "draw", "repeats")
 
 
@@ -54,6 +57,30 @@ def effect_variables(layout: Layout) -> list[Effects]:
         if len(grouping.columns) > first:
             variables.append(Effects(index, f"u_{name}", first, coords))
     return variables
+
+
+def as_posterior(
+    layout: Layout, thetas: np.ndarray, effects: Sequence[np.ndarray], b: np.ndarray | None
+) -> xr.Dataset:
+    """The documented variables, from arrays by chain and draw.
+
+    Those are θ, each grouping's effects [levels, columns] and any sampled b. Levels beyond the
+    layout's, which are copies of weighted clusters, are left out.
+    """
+    lead, p = ("chain", "draw"), len(layout.terms)
+    coords: dict[str, Any] = dict(zip(lead, map(np.arange, thetas.shape), strict=False))
+    coords["term"] = list(layout.terms)
+    variables: dict[str, Any] = {"beta": ((*lead, "term"), thetas[..., :p])}
+    for position, name in enumerate(parameter_variables(layout)[1:], p):
+        variables[name] = lead, thetas[..., position]
+    for variable in effect_variables(layout) if effects else ():
+        shape = [len(labels) for labels in variable.coords.values()]
+        values = effects[variable.grouping][..., : shape[0], variable.first :]
+        values = values if len(shape) == 2 else values[..., 0]
+        variables[variable.name] = (*lead, *variable.coords), values
+    if b is not None:
+        variables["b"] = (*lead, "cluster"), b[..., : len(layout.groupings[0].labels)]
+    return xr.Dataset(variables, coords)
 
 
 def read_thetas(layout: Layout, posterior: xr.Dataset) -> np.ndarray:

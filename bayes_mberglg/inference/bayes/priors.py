@@ -258,15 +258,35 @@ def support(dist: Tensor) -> np.ndarray:
         return np.sort(pt.stack(ends, axis=-1).eval(mode="FAST_COMPILE"))
 
 
+def draws_from(dist: Tensor, count: int, seed: Any) -> np.ndarray:
+    """Draws from a prior, along a new first axis."""
+    many = change_dist_size(dist, (count,), expand=True)
+    return pm.draw(many, random_seed=seed, mode="FAST_COMPILE")
+
+
 def quantiles(dist: Tensor, levels: list[float]) -> np.ndarray | None:
     """Rough quantiles of a prior, the same on every call, or None if it is improper."""
-    many = change_dist_size(dist, (500,), expand=True)
     if isinstance(dist.owner.op, pm.Flat | pm.HalfFlat):
         return None
     try:
-        return np.quantile(pm.draw(many, random_seed=0, mode="FAST_COMPILE"), levels, axis=0)
+        return np.quantile(draws_from(dist, 500, 0), levels, axis=0)
     except NotImplementedError:
         return None
+
+
+def check_proper(priors: Priors, use: str) -> None:
+    """Refuse priors that have no draws, or whose density is known only up to a constant."""
+    own = [dist for name, dist in priors.spread.items() if name not in priors.default_sd]
+    if any(quantiles(dist, [0.5]) is None for dist in own + [b.dist for b in priors.replaced]):
+        raise DataError(
+            f"{use} needs proper priors, so none may be flat. Keep the defaults, or choose a "
+            "distribution such as pm.Normal.dist(0, 2.5)."
+        )
+    if names := [name for name in priors.spread if name in priors.partial_shapes]:
+        raise DataError(
+            f"{use} cannot draw a correlation matrix from the prior for {quoted(names)}. "
+            "Give that term a pm.LKJCorr.dist prior."
+        )
 
 
 def default_transform(dist: Tensor) -> Any:

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from ...core.packed import ranges, starts_of
 from ..intercept import lattice
 from ..intercept.independent import Rows
 from ..intercept.lattice import LOG, SLOPE, WEIGHT, WEIGHT_Z, Window, Work
@@ -115,10 +114,11 @@ def _on_lattice(
             continue
         out[c, 0], out[c, 1] = _moments(work, window)
         total = _accumulate(work, window)
-        for first in range(0, len(probabilities), LANES):
-            size = min(LANES, len(probabilities) - first)
+        own = probabilities[min(c, len(probabilities) - 1)]
+        for first in range(0, len(own), LANES):
+            size = min(LANES, len(own) - first)
             for lane in range(np.uint64(size)):
-                _locate(work, window, total * probabilities[first + np.int64(lane)], block, lane)
+                _locate(work, window, total * own[first + np.int64(lane)], block, lane)
             store(block, _NODE, 0, _solve(block) * window.step)
             for k in range(size):
                 out[c, 2 + first + k] = block[_NODE, k]
@@ -127,19 +127,22 @@ def _on_lattice(
 def effects(
     link: int, rows: Rows, starts: np.ndarray, sigma: float, lam: float, probabilities: np.ndarray
 ) -> np.ndarray:
-    """Return a row for each cluster: its effect's mean, variance and the given quantiles."""
-    out = np.zeros((len(starts) - 1, 2 + len(probabilities)))
+    """Return a row for each cluster: its effect's mean, variance and the given quantiles.
+
+    The probabilities are the same for all clusters, or have a row for each.
+    """
+    probabilities = np.atleast_2d(probabilities)
+    out = np.zeros((len(starts) - 1, 2 + probabilities.shape[1]))
     if abs(sigma) < lattice.LEAST_SCALE:
         return out
     b_params = abs(float(sigma)), float(lam if sigma > 0 else -lam)
     work = lattice.workspace(link, lattice.tables_of(link), starts)
     block = np.ones((_BLOCK_ROWS, LANES))
     _on_lattice(work, rows, starts, b_params, probabilities, block, out)
-    if len(failed := np.flatnonzero(np.isnan(out[:, 0]))):
-        sizes = starts[failed + 1] - starts[failed]
-        at = ranges(starts[failed], sizes)
-        left = Rows(*(field[at] for field in rows))
-        out[failed] = from_panels.effects(link, left, starts_of(sizes), *b_params, probabilities)
+    for c in np.flatnonzero(np.isnan(out[:, 0])).tolist():
+        own = Rows(*(field[starts[c] : starts[c + 1]] for field in rows))
+        wanted = probabilities[min(c, len(probabilities) - 1)]
+        out[c] = from_panels.effects(link, own, starts[c : c + 2] - starts[c], *b_params, wanted)
     return out
 
 

@@ -48,7 +48,7 @@ class Centre:
 def unclip(values: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """The inverse of `transform.soft_clip`."""
     low, high, width = limits.T
-    room = np.maximum([values - low, high - values] / width, 1e-9)
+    room = np.maximum(np.array([values - low, high - values]) / width, 1e-9)
     below, above = np.log(-np.expm1(-room))
     return values + width * (below - above)
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from ....core.layout import Layout
 from ....design.design import Design
-from ..posterior import effect_variables, parameter_variables
+from ..posterior import as_posterior
 from ..priors import Priors, in_default_form
 from . import nutpie_run, transform
 from .density import Density, compile_replaced
@@ -59,20 +59,7 @@ class CompiledSampler:
 
     def _labelled(self, density: Density, raw: xr.Dataset) -> xr.Dataset:
         """The variables of the PyMC model. A weighted cluster shows its first copy's effects."""
-        layout = self._layout
-        lead = ("chain", "draw")
-        p = density.p
         thetas, effects = density.read(raw["derived"].values, raw["state"].values)
-        variables: dict[str, Any] = {"beta": ((*lead, "term"), thetas[..., :p])}
-        for position, name in enumerate(parameter_variables(layout)[1:], p):
-            variables[name] = lead, thetas[..., position]
-        for variable in effect_variables(layout):
-            shape = [len(labels) for labels in variable.coords.values()]
-            values = effects[variable.grouping][..., : shape[0], variable.first :]
-            values = values if len(shape) == 2 else values[..., 0]
-            variables[variable.name] = (*lead, *variable.coords), values
-        if self._latent:
-            clusters = len(layout.groupings[0].labels)
-            variables["b"] = (*lead, "cluster"), raw["b"].values[..., :clusters]
-        coords = {"chain": raw["chain"], "draw": raw["draw"], "term": list(layout.terms)}
-        return xr.Dataset(variables, coords, raw.attrs)
+        b = raw["b"].values if self._latent else None
+        draws = as_posterior(self._layout, thetas, effects, b).assign_attrs(raw.attrs)
+        return draws.assign_coords(chain=raw["chain"], draw=raw["draw"])

@@ -457,6 +457,18 @@ def gradient(
 
 
 @compiled
+def derive_each(spreads: np.ndarray, tables: Handle) -> np.ndarray:
+    """The `derived` of a point with each row's spread."""
+    model = tables.contents[0]
+    out = np.empty((len(spreads), spreads.shape[1] + 3 + len(model.slots)))
+    for row in range(len(out)):
+        both = derive(spreads[row], -1, model)
+        for i in range(len(both)):
+            out[row, i] = both[i].real
+    return out
+
+
+@compiled
 def parameters(x: np.ndarray, tables: Handle) -> np.ndarray:
     """θ at a position, as the priors see it."""
     point = locate(x, tables)

@@ -1,0 +1,1 @@
+"""What only a posterior can give: cross-validation, and the probabilities of statements."""
