@@ -96,6 +96,8 @@ def _outcome(fit: Fit, words: Words) -> str:
 
 
 def _model(fit: Fit) -> str:
+    if getattr(fit, "prior_only", False):
+        return f"{model_name(fit.model.design, fit.family)}, with draws from the priors alone"
     method = "maximum likelihood" if isinstance(fit, MLFit) else "NUTS"
     laplace = " with Laplace's approximation" * (fit.family.integration == "laplace")
     return f"{model_name(fit.model.design, fit.family)}, fitted by {method}{laplace}"

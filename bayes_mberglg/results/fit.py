@@ -19,7 +19,7 @@ from ..analysis.checks.replicates import Replicator
 from ..analysis.envelope import Envelope, envelope
 from ..analysis.means import contrasts
 from ..analysis.means.cumulative import averaging
-from ..analysis.means.population import Target
+from ..analysis.means.population import PopulationArguments
 from ..analysis.prediction import cluster_effects, predicted
 from ..analysis.survival import simulated_times, survival_tables
 from ..analysis.survival.survival_tables import Curves
@@ -175,7 +175,9 @@ class Fit(ABC, Generic[_Draws]):
         DataFrame
             `variable`, `contrast`, the `at` columns, `measure`, `estimate`, `lower`, `upper`.
         """
-        averaged = averaging(*self._inputs(robust), "rows", time, Target(data, weights, kind, over))
+        averaged = averaging(
+            *self._inputs(robust), "rows", time, PopulationArguments(data, weights, kind, over)
+        )
         return contrasts.effects(averaged, variable, values, at, level)
 
     def means(
@@ -229,7 +231,7 @@ class Fit(ABC, Generic[_Draws]):
             A column for each variable, then `estimate`, `se`, `lower` and `upper`.
         """
         averaged = averaging(
-            *self._inputs(robust), average, time, Target(data, weights, kind, over)
+            *self._inputs(robust), average, time, PopulationArguments(data, weights, kind, over)
         )
         return contrasts.means(averaged, variable, by, at, level)
 
@@ -284,7 +286,7 @@ class Fit(ABC, Generic[_Draws]):
             `contrast`, the `by` and `at` columns, `estimate`, `lower`, `upper` and, for ML, `p`.
         """
         averaged = averaging(
-            *self._inputs(robust), average, time, Target(data, weights, kind, over)
+            *self._inputs(robust), average, time, PopulationArguments(data, weights, kind, over)
         )
         return contrasts.contrasts(averaged, variable, by, at, method, measure, adjust, level)
 

@@ -156,3 +156,21 @@ def test_equal_correlation_is_nested_in_slopes_of_a_factor():
     skewed = mb.compare([mb.Model(formula, data).fit() for formula in formulas])
     assert "only with normal effects" in skewed.attrs["note"]
     assert skewed["p_value"].isna().all()
+
+
+def test_akaike_weights_and_the_correction_for_small_samples(toenail):
+    few = toenail[toenail["patient"] <= 12]
+    terms = {"month": "month", "both": "month + visit"}
+    fits = {k: mb.Model(f"severe ~ {v}", few, random_effect="none").fit() for k, v in terms.items()}
+    n, k = len(few), np.array([2, 3])
+    aic = np.array([fit.aic for fit in fits.values()])
+    for criterion, values in ("aic", aic), ("aicc", aic + 2 * k * (k + 1) / (n - k - 1)):
+        table = mb.compare(fits, criterion=criterion)
+        assert table[criterion].is_monotonic_increasing
+        np.testing.assert_allclose(table.loc[list(fits), criterion], values)
+        expected = np.exp(-values / 2) / np.exp(-values / 2).sum()
+        np.testing.assert_allclose(table.loc[list(fits), "weight"], expected)
+    with pytest.raises(ValueError, match="criterion must be one of 'aic', 'aicc'"):
+        mb.compare(fits, criterion="loo")
+    with pytest.raises(ValueError, match="for cross-validation"):
+        mb.compare(fits, group="patient")

@@ -278,6 +278,28 @@ def posterior_predictive(fit, _):
     return found
 
 
+def predict_draws(fit, _):
+    found, table = fit.predict_draws(rows(fit), "cluster"), fit.predict(rows(fit), "cluster")
+    values = found.values.reshape(-1, 3)
+    assert (abs(values.mean(axis=0) - table["estimate"]) < 4 * stats.sem(values)).all()
+    return values
+
+
+def hypothesis(fit, _):
+    found, theta = fit.hypothesis("arm > t"), thetas(fit)
+    assert found["probability"].item() == (theta["arm"] > theta["t"]).mean()
+    return found
+
+
+def log_evidence(fit, _):
+    """Laplace's approximation, with the posterior's covariance and its mean log prior."""
+    found, terms = fit.log_evidence(), groups(fit.idata)["log_prior"].mean(("chain", "draw"))
+    expected = fit.model.fit().llf + sum(float(term.sum()) for term in terms.values())
+    expected += np.linalg.slogdet(2 * np.pi * thetas(fit).cov())[1] / 2
+    assert found["estimate"] == pytest.approx(expected, abs=1)
+    return found
+
+
 SHARED = [check, conf_int, contrasts, correlation, effects, envelope, heterogeneity, influence]
 SHARED += [
     means,
@@ -292,7 +314,7 @@ SHARED += [
     summary,
 ]
 ML = [anova, cov_params, profile, wald_test]
-BAYES = [loo, posterior_predictive]
+BAYES = [hypothesis, log_evidence, loo, posterior_predictive, predict_draws]
 # The first four have other names here, and the rest need time-to-event data.
 ELSEWHERE = {"report", "save", "hazard_ratios", "odds_ratios", "survival", "survival_differences"}
 ELSEWHERE |= {"median_survival", "restricted_mean", "simulate_events"}

@@ -132,6 +132,7 @@ WITH_EFFECTS = {
     "random_effects": lambda fit, form: form.by_cluster(fit.random_effects()),
 }
 REPEATED = {
+    "poststratified": lambda fit, form: fit.means(data=form.new(fit), weights="dose"),
     "correlation": lambda fit, form: fit.correlation(form.new(fit)[:3]),
     "simulate": lambda fit, form: fit.simulate(3, data=form.new(fit)[:3], random_seed=1),
 }
@@ -157,6 +158,9 @@ ML = {
 BAYES = {
     "loo": lambda fit, form: np.sort(loo_fields(fit.loo()).pointwise),
     "influence": lambda fit, form: form.by_cluster(fit.influence()),
+    "hypothesis": lambda fit, form: fit.hypothesis("x > 0.2"),
+    "log_evidence": lambda fit, form: fit.log_evidence()[["estimate"]],
+    "predict_draws": lambda fit, form: fit.predict_draws(form.new(fit), "cluster").values[0],
 }
 # A seed deals its numbers to the rows in their order, so these agree only in distribution.
 RANDOM = {"check", "envelope", "posterior_predictive", "report", "residuals"}

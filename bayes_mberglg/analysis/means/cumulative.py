@@ -17,10 +17,10 @@ from ..survival.curves import Curve
 from ..survival.paths import Paths, affordable, continued, sample_paths
 from ..uncertainty.draws import Draws
 from .averages import NOBODY, Average, Mean, OverGrid, OverRows, Setting, with_setting
-from .population import Population, Target, population_of
+from .population import Population, PopulationArguments, population_of
 from .poststratified import OverPopulation
 
-_FITTED = Target()
+_FITTED = PopulationArguments()
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,7 +158,11 @@ def last_step(design: Design, follow_up: FollowUp) -> int:
 
 
 def averaging(
-    design: Design, draws: Draws, average: str, time: Any = None, target: Target = _FITTED
+    design: Design,
+    draws: Draws,
+    average: str,
+    time: Any = None,
+    target: PopulationArguments = _FITTED,
 ) -> Average:
     """The `Average` that the arguments of `Fit.means` name."""
     check_choice("average", average, ("rows", "grid"))

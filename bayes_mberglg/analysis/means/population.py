@@ -14,7 +14,7 @@ from ...tables.frames import as_pandas
 from .. import settings
 
 
-class Target(NamedTuple):
+class PopulationArguments(NamedTuple):
     """The arguments of `Fit.means` that say whose risks are averaged."""
 
     data: Any = None
@@ -100,7 +100,7 @@ def _weights(frame: pd.DataFrame, name: Any) -> np.ndarray:
     return weights
 
 
-def population_of(design: Design, target: Target) -> Population | None:
+def population_of(design: Design, target: PopulationArguments) -> Population | None:
     """The population that these arguments ask for, or None for the usual one."""
     check_choice("kind", target.kind, ("marginal", "cluster"))
     over = tuple(settings.names_of(target.over))

@@ -11,7 +11,7 @@ from ...design.design import Design
 from ...errors import DataError, quoted
 from ...formula import columns
 from ..prediction.individual import NewRows
-from ..prediction.joint import JointRisks, Levels, levels_of
+from ..prediction.joint import JointRisks, RowGroups, levels_of
 from ..uncertainty.draws import Draws, Quantity, summarise
 from ..uncertainty.marginal import Marginal
 from ..uncertainty.normal_draws import NormalDraws
@@ -53,7 +53,7 @@ class _Encoded(NamedTuple):
 
     rows: NewRows
     estimable: np.ndarray
-    levels: Levels | None
+    levels: RowGroups | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,8 @@ class OverPopulation:
     population: Population
     in_groups: bool
     _kept: dict[str, _Encoded] = field(default_factory=dict)
-    _new_groups: set[tuple[int, int]] = field(default_factory=set)
+    # For each grouping and new label, the number of its random numbers.
+    _new_groups: dict[tuple[int, int], int] = field(default_factory=dict)
 
     @cached_property
     def _joint(self) -> JointRisks | None:
@@ -121,8 +122,25 @@ class OverPopulation:
             levels = None if self._joint is None else levels_of(design, frame)
             codes = np.full((len(frame), 1), -1) if levels is None else levels.codes
             rows = NewRows(found.X, found.offset, found.Z, codes)
+            levels = levels and levels._replace(new=self._numbered(rows, levels.new))
             self._kept[key] = _Encoded(rows, found.estimable, levels)
         return self._kept[key]
+
+    def _numbered(self, rows: NewRows, labels: np.ndarray) -> np.ndarray:
+        """Number new groups by their weight and risk, so that their labels change no result."""
+        draws, weights = self.fit_draws, self.population.weights
+        eta = rows.X @ draws.centre[:, : rows.X.shape[1]].mean(axis=0) + rows.offset
+        numbers = np.zeros(labels.shape, np.int64)
+        for index, column in enumerate(labels.T):
+            new = column > 0
+            distinct, codes = np.unique(column[new], return_inverse=True)
+            sizes = np.bincount(codes, weights[new])
+            means = np.bincount(codes, (weights * eta)[new]) / sizes
+            for label in distinct[np.lexsort([sizes.round(12), means.round(4)])].tolist():
+                self._new_groups.setdefault((index, label), len(self._new_groups) + 1)
+            known = [self._new_groups[index, label] for label in distinct.tolist()]
+            numbers[new, index] = np.array(known, np.int64)[codes]
+        return numbers
 
     def __call__(self, setting: Setting) -> Mean:
         """The average risk in the subgroup that a setting picks, with its other columns set."""
@@ -145,7 +163,6 @@ class OverPopulation:
             return Mean(marginal, estimable)
 
         rows, new = whole.rows.take(picked), whole.levels.new[picked]
-        self._new_groups.update((k, n) for k, own in enumerate(new.T) for n in set(own) if n)
         drawn = np.zeros(len(joint.model))
         for run, risks in joint.runs(rows, new, whole.levels.codes[:, 0]):
             drawn = np.minimum(drawn + risks @ shares[run], 1.0)

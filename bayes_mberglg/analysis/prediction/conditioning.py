@@ -53,10 +53,13 @@ def at_estimate(design: Design, draws: Draws, cells: int, least: int = 0) -> Eff
     return found
 
 
-def over_draws(design: Design, draws: Draws, progressbar: bool = False) -> EffectDraws:
+def over_draws(
+    design: Design, draws: Draws, progressbar: bool = False, *, joint: bool = False
+) -> EffectDraws:
     """Equally likely draws that carry the parameters' uncertainty too.
 
-    Any `draws.effects` must be those of this design's levels.
+    Any `draws.effects` must be those of this design's levels. Like clusters share their draws,
+    unless those are to be `joint`.
     """
     layout = _layout(design, draws)
     few = int(np.clip(2e6 / len(design.y), _fewest(design, 3.2e7), _MOST_THETAS))
@@ -68,7 +71,7 @@ def over_draws(design: Design, draws: Draws, progressbar: bool = False) -> Effec
         thetas = draws.balanced(pairs) if is_dear else None
         each = 4 if thetas is None else 2 * round(affordable / pairs)
         thetas = draws.thinned(affordable).thetas if thetas is None else thetas
-        return effect_draws.over_draws(design, layout, thetas, each, progressbar)
+        return effect_draws.over_draws(design, layout, thetas, each, progressbar, joint=joint)
     thin = draws.thinned(8 * affordable)
     assert thin.effects is not None
     return effect_draws.as_sampled(design, layout, thin.thetas, thin.effects)

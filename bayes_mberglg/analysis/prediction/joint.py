@@ -1,8 +1,8 @@
 """Risks in particular groups, drawn jointly, so that sums and differences of rows are right.
 
 `individual` describes one row at a time, and gives all clusters the same quantiles of their b. Here
-every level has random numbers of its own. They depend on the level alone, so it has the same
-draws in every table of a fit.
+every level has random numbers of its own. A fitted level has the same ones in every table,
+and they are dealt out in an order that does not depend on the labels.
 """
 
 from collections.abc import Iterator
@@ -13,12 +13,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..._util.seeds import generator
 from ...core import glg
 from ...design.design import Design
 from ...design.encoding.groups import group_labels
 from ...formula.values import as_text
 from ...likelihood.conditional import effect_draws
 from ...likelihood.conditional.effect_draws import EffectDraws
+from ...likelihood.multilevel.canonical import level_ranks
 from ..uncertainty.draws import Draws
 from ..uncertainty.marginal import Marginal
 from . import conditioning, evidence, individual
@@ -27,18 +29,18 @@ from .individual import NewRows
 _CHUNK_CELLS, _CHUNKS_KEPT = 3_000_000, 4  # draws times clusters whose b is drawn at once
 
 
-class Levels(NamedTuple):
+class RowGroups(NamedTuple):
     """The groups of some rows, each of shape (rows, groupings)."""
 
     codes: np.ndarray  # the place among the fitted levels, or −1
     new: np.ndarray  # a number that stands for a label which the fit never saw, or 0
 
 
-def levels_of(design: Design, data: pd.DataFrame | None) -> Levels:
+def levels_of(design: Design, data: pd.DataFrame | None) -> RowGroups:
     """The groups of the rows of a table, or of the fitted rows."""
     if data is None or design.encoder is None:
         codes = np.column_stack([grouping.codes for grouping in design.groupings])
-        return Levels(codes, np.zeros(codes.shape, np.uint64))
+        return RowGroups(codes, np.zeros(codes.shape, np.uint64))
     codes = evidence.fitted_codes(design, data)
     new = np.zeros(codes.shape, np.uint64)
     for index, grouper in enumerate(design.encoder.groupers):
@@ -48,15 +50,19 @@ def levels_of(design: Design, data: pd.DataFrame | None) -> Levels:
             digests = (blake2b(as_text(label).encode(), digest_size=8) for label in labels)
             numbers = [int.from_bytes(digest.digest()) | 1 for digest in digests]
             new[rows, index] = np.array(numbers, np.uint64)[places]
-    return Levels(codes, new)
+    return RowGroups(codes, new)
 
 
 def own_intercepts(given: EffectDraws, clusters: np.ndarray) -> np.ndarray:
     """One b for each draw (rows) and each of these clusters, given the cluster's outcomes."""
-    uniforms = [np.random.default_rng([0, cluster]).random(len(given)) for cluster in clusters]
+    data = given.data
+    kinds = data.packed.inverse
+    distinct = np.repeat(np.arange(len(data.packed.weights)), np.diff(data.packed.starts))
+    ranks = level_ranks(data.packed, [distinct, *data.codes[1:]])[0][kinds]
+    streams = np.argsort(np.argsort(ranks, kind="stable"))[clusters]
+    uniforms = [generator(0, 0, stream).random(len(given)) for stream in streams]
     probabilities = np.ascontiguousarray(np.transpose(uniforms))[..., None]
-    packed = given.data.packed.inverse[clusters]
-    return conditioning.intercepts_of(given, probabilities, packed)[:, 2].copy()
+    return conditioning.intercepts_of(given, probabilities, kinds[clusters])[:, 2].copy()
 
 
 class JointRisks:
@@ -66,7 +72,7 @@ class JointRisks:
         self._design, self._draws = draws.informing(design), draws
         layout = draws.layout
         if draws.effects is None and layout.is_multilevel:
-            self._given = conditioning.over_draws(self._design, draws, progressbar)
+            self._given = conditioning.over_draws(self._design, draws, progressbar, joint=True)
         else:
             effects = draws.effects or ()
             self._given = effect_draws.as_sampled(self._design, layout, draws.thetas, effects)
@@ -88,7 +94,7 @@ class JointRisks:
             columns = slice(start, start + factor.shape[-1])
             for number in np.unique(new[new[:, index] > 0, index]):
                 own = new[:, index] == number
-                rng = np.random.default_rng([1 + index, int(number)])
+                rng = generator(0, 1 + index, int(number))
                 effects = factor @ rng.standard_normal((count, factor.shape[-1], 1))
                 total[:, own] += effects[..., 0] @ Z[own, columns].T
                 if index == 0:

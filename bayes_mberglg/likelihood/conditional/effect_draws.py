@@ -99,10 +99,16 @@ def _for_all_levels(data: Arrangement, effects: Sequence[np.ndarray]) -> tuple[n
 
 
 def over_draws(
-    design: Design, layout: Layout, thetas: np.ndarray, each: int, progressbar: bool = False
+    design: Design,
+    layout: Layout,
+    thetas: np.ndarray,
+    each: int,
+    progressbar: bool = False,
+    *,
+    joint: bool = False,
 ) -> EffectDraws:
     """Equally likely draws, `each` for every θ, chosen by weight from a few proposals."""
-    data = _arrange(design, layout)
+    data = _arrange(design, layout, merge=not joint)
     parameters = layout.unpack(thetas)
     if not layout.is_multilevel or not len(thetas):
         return EffectDraws(data, parameters)

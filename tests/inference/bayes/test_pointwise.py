@@ -49,13 +49,13 @@ def test_a_large_array_is_neither_held_nor_saved_but_can_be_read(tmp_path):
 def test_loo_computes_each_entry_of_a_large_array_once(monkeypatch):
     monkeypatch.setattr(pointwise, "MOST_CELLS", 0)
     monkeypatch.setattr(compat, "_LOO_CELLS", 1_000)
-    compute, computed = pointwise._Pointwise._compute, []
+    compute, computed = pointwise._OfClusters.__call__, []
 
     def counting(array, draws, clusters):
         computed.append(len(draws) * len(clusters))
         return compute(array, draws, clusters)
 
-    monkeypatch.setattr(pointwise._Pointwise, "_compute", counting)
+    monkeypatch.setattr(pointwise._OfClusters, "__call__", counting)
     fit = with_posterior(mb.Model(FORMULA, simulated(1, clusters=30)), made_up(2, 60))
     compat.loo(fit.idata)
     assert sum(computed) == 2 * 60 * 30

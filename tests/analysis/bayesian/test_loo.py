@@ -20,7 +20,7 @@ SITES = "cbind(k, n - k) ~ temp + rain + (1 | site) + (1 | year) + (1 | obs)"
 
 @pytest.fixture(scope="module")
 def sites():
-    data = pd.read_csv(Path(__file__).parents[1] / "faults" / "site-year.csv")
+    data = pd.read_csv(Path(__file__).parents[2] / "faults" / "site-year.csv")
     model = mb.Model(SITES, data, link="logit", random_effect="normal", cluster="site")
     options = {"random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
     return model.sample(chains=1, draws=150, tune=150, **options)
