@@ -18,6 +18,9 @@ USUAL = {
     "maximal": fits.maximal,
     "crossed-huge": fits.crossed_huge,
     "million": fits.million,
+    "nuts-intercept": sampling.one_intercept,
+    "nuts-own-model": sampling.own_model,
+    "nuts-maximal": sampling.maximal,
     "nuts-nested": sampling.nested,
     "nuts-crossed": sampling.crossed,
     "slow-cases": slow_cases.rows,
@@ -28,7 +31,7 @@ USUAL = {
 EXTRA = {
     "likelihood": likelihood.rows,
     "glmer": fits.beside_glmer,
-    "nuts-intercept": sampling.one_intercept,
+    "nuts-paper": sampling.paper_model,
     "startup": startup.command_line,
     "analyses": analyses.rows,
 }

@@ -67,10 +67,27 @@ def maximal() -> list[Case]:
         path = Path(__file__).parents[1] / "tests" / "faults" / f"maximal-{subjects}x32.csv"
         data = pd.read_csv(path, dtype={"subj": str, "item": str}).eval("ab = a * b")
         found.append(Case(f"Maximal, {subjects} × 32", formula, data))
-    if (path := Path(os.environ.get("MBERGLG_DATA", "."), "pronouns.csv")).exists():
-        formula = "M_Acc ~ Pronoun + (1 + Pronoun | SubjID) + (1 + Pronoun | Name)"
-        found.append(Case("Maximal, pronouns", formula, pd.read_csv(path)))
-    return found
+    return [*found, *filter(None, [pronouns()])]
+
+
+def pronouns() -> Case | None:
+    if not (path := Path(os.environ.get("MBERGLG_DATA", "."), "pronouns.csv")).exists():
+        return None
+    formula = "M_Acc ~ Pronoun + (1 + Pronoun | SubjID) + (1 + Pronoun | Name)"
+    return Case("Maximal, pronouns", formula, pd.read_csv(path))
+
+
+def unequal_clusters() -> Case:
+    """60 clusters of 2 to 120 rows, with three continuous covariates and three binary ones."""
+    rng = np.random.default_rng(1)
+    cluster = np.repeat(np.arange(60), np.rint(np.geomspace(2, 120, 60)).astype(int))
+    X = rng.normal(size=(len(cluster), 6))
+    X[:, 3:] = X[:, 3:] > 0
+    eta = -0.5 + X @ np.linspace(-0.5, 0.5, 6) + rng.normal(0, 0.5, 60)[cluster]
+    data = pd.DataFrame(X, columns=COVARIATES[:6])
+    formula = f"y ~ {' + '.join(data)} + (1 | id)"
+    data = data.assign(id=cluster, y=rng.binomial(1, special.expit(eta)))
+    return Case("60 clusters of 2 to 120 rows", formula, data)
 
 
 def logistic(rows: int, structure: str) -> Case:

@@ -1,11 +1,12 @@
-"""The least bulk ESS per second among the coefficients and scales, from 4 × 1,000 draws."""
+"""The least bulk ESS per second among the parameters, from 4 × 1,000 draws."""
 
 import logging
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -57,7 +58,7 @@ def latent_model(design: Any) -> Any:
     return model
 
 
-def one_intercept() -> Iterator[Row]:
+def paper_model() -> Iterator[Row]:
     """Toenail, as the median over three seeds."""
     logging.getLogger("pymc").setLevel(logging.CRITICAL)
     data, names = mb.datasets.load("toenail"), ["beta", "lambda"]
@@ -98,45 +99,111 @@ def one_intercept() -> Iterator[Row]:
     yield Row(work, f"{ours:,.0f}/s", f"Bambi, logit, {peer:.0f}/s", *at_least(ours / peer, 5))
 
 
-def _whole_call(run: Callable[..., Any], names: list[str]) -> tuple[float, str, np.ndarray]:
-    """ESS per second, its cell and the posterior means, after a few draws to warm the caches."""
+class Run(NamedTuple):
+    """The least ESS of one call, its seconds, and the posterior means and sds of what it kept."""
+
+    ess: float
+    seconds: float
+    means: np.ndarray
+    sds: np.ndarray
+
+    @property
+    def rate(self) -> float:
+        return self.ess / self.seconds
+
+    def __str__(self) -> str:
+        return f"{float(f'{self.rate:.3g}'):,g}/s, in {duration(self.seconds)}"
+
+
+def _whole_calls(samplers: list[Callable[..., Any]], rounds: int) -> list[Run]:
+    """Each sampler's run with the median rate. They take turns, after a few draws to warm up.
+
+    A sampler returns the draws of its parameters, with the coefficients first.
+    """
+    for library in "pymc", "bambi":
+        logging.getLogger(library).setLevel(logging.CRITICAL)
+    runs: list[list[Run]] = [[] for _ in samplers]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the mixing is what is measured
-        run(draws=10, tune=10)
-        start, idata = time.perf_counter(), run()
-    seconds, posterior = time.perf_counter() - start, groups(idata)["posterior"][names]
-    ess, means = az.ess(posterior), posterior.mean(("chain", "draw"))
-    least = min(float(ess[name].min()) for name in names)
-    cell = f"{least / seconds:.3g}/s ({least:,.0f} in {duration(seconds)})"
-    return least / seconds, cell, np.hstack([means[name].values for name in names])
+        for sampler in samplers:
+            sampler(draws=10, tune=10, **_OPTIONS)
+        for seed, k in np.ndindex(rounds, len(samplers)):
+            start, draws = time.perf_counter(), samplers[k](random_seed=seed + 1, **_OPTIONS)
+            seconds, lead = time.perf_counter() - start, ("chain", "draw")
+            parts = az.ess(draws), draws.mean(lead), draws.std(lead)
+            ess, means, sds = (np.hstack([np.ravel(part[n]) for n in draws]) for part in parts)
+            runs[k].append(Run(ess.min(), seconds, means, sds))
+    return [sorted(own, key=lambda run: run.rate)[rounds // 2] for own in runs]
 
 
-def _beside_bambi(case: Case, target: float) -> Iterator[Row]:
-    """One run of each, for a case whose random terms are intercepts."""
+def _beside_bambi(
+    case: Case, target: float, rounds: int = 1, latent: bool = False
+) -> Iterator[Row]:
+    """With `latent`, a second row sets the default beside `latent=True`."""
     work = f"{case.name}, ESS per second of the whole call"
     if find_spec("bambi") is None:
         yield skipped(work, "Bambi")
         return
     import bambi
 
-    for library in "pymc", "bambi":
-        logging.getLogger(library).setLevel(logging.CRITICAL)
+    terms = case.model().design.terms
 
-    def run_ours(**options: Any) -> Any:
-        return case.model().sample(random_seed=1, **_OPTIONS, **options).idata
+    def run_ours(latent: bool = False, **options: Any) -> Any:
+        draws = groups(case.model().sample(latent, **options).idata)["posterior"]
+        return draws[[name for name in draws if name != "b" and not name.startswith("u_")]]
 
     def run_bambi(**options: Any) -> Any:
         rival = bambi.Model(case.formula, case.data, family="bernoulli")
-        return rival.fit(inference_method="nutpie", random_seed=1, **_OPTIONS, **options)
+        draws = groups(rival.fit(inference_method="nutpie", **options))["posterior"]
+        fixed = dict.fromkeys(term.partition("[")[0] for term in terms)
+        return draws[[*fixed, *(name for name in draws if name.endswith("_sigma"))]]
 
-    fit = case.fit()
-    design = fit.model.design
-    scales = [f"1|{grouping.name}_sigma" for grouping in design.groupings]
-    fixed = dict.fromkeys(term.partition("[")[0] for term in design.terms)
-    ours, our_cell, mine = _whole_call(run_ours, ["beta", *fit.params.index[len(design.terms) :]])
-    peer, peer_cell, theirs = _whole_call(run_bambi, [*fixed, *scales])
-    np.testing.assert_array_less(abs(mine - theirs), fit.bse)  # the priors differ
-    yield Row(work, our_cell, f"Bambi with nutpie, {peer_cell}", *at_least(ours / peer, target))
+    ours, peer = _whole_calls([run_ours, run_bambi], rounds)
+    # The priors differ, and Bambi's slopes are not correlated with their intercepts.
+    shared = len(terms) if len(ours.means) != len(peer.means) else len(ours.means)
+    np.testing.assert_array_less(abs(ours.means[:shared] - peer.means[:shared]), ours.sds[:shared])
+    yield Row(
+        work, str(ours), f"Bambi with nutpie, {peer}", *at_least(ours.rate / peer.rate, target)
+    )
+    if latent:
+        (other,) = _whole_calls([partial(run_ours, True)], 1)
+        beside = f"our `latent=True`, {other}"
+        yield Row("The same", str(ours), beside, *at_least(ours.rate / other.rate, 1))
+
+
+def one_intercept() -> Iterator[Row]:
+    for case in cases.unequal_clusters(), cases.toenail(), cases.verbagg("(1 | person)"):
+        yield from _beside_bambi(case, 10, rounds=3, latent=True)
+
+
+def own_model() -> Iterator[Row]:
+    """Toenail written by hand, with and without a variable for each patient."""
+    design = cases.toenail().model().design
+    X, y, patient = design.X, design.y.astype(int), design.cluster
+
+    def run(integrated: bool, **options: Any) -> Any:
+        with pm.Model():
+            beta, sigma = pm.Normal("beta", 0, 2.5, shape=4), pm.HalfNormal("sigma", 2.5)
+            if integrated:
+                mb.ClusteredBinomial("y", eta=X @ beta, sigma=sigma, groups=patient, observed=y)
+            else:
+                z = pm.Normal("z", shape=design.n_clusters)
+                pm.Bernoulli("y", logit_p=X @ beta + sigma * z[patient], observed=y)
+            idata = pm.sample(nuts_sampler="nutpie", **options)
+        return groups(idata)["posterior"][["beta", "sigma"]]
+
+    ours, peer = _whole_calls([partial(run, True), partial(run, False)], 5)
+    np.testing.assert_array_less(abs(ours.means - peer.means), 5 * ours.sds / np.sqrt(peer.ess / 2))
+    work = "Toenail by hand with `ClusteredBinomial`, ESS per second of the whole call"
+    beside = f"the latent model in plain PyMC, {peer}"
+    yield Row(work, str(ours), beside, *at_least(ours.rate / peer.rate, 10))
+
+
+def maximal() -> Iterator[Row]:
+    if (case := cases.pronouns()) is None:
+        yield Row("Maximal, pronouns", "", "MBERGLG_DATA has no pronouns.csv")
+    else:
+        yield from _beside_bambi(case, 2, latent=True)
 
 
 def nested() -> Iterator[Row]:

@@ -1,4 +1,4 @@
-"""Example data: seven bundled studies, and the paper's arthritis trial on request."""
+"""Example data: eight bundled studies, and the paper's arthritis trial on request."""
 
 from importlib.resources import files
 
@@ -9,7 +9,7 @@ from .arthritis import load_arthritis
 
 __all__ = ["load", "names"]
 
-_BUNDLED = ("cbpp", "diabetic", "immunisation", "ohio", "toenail", "verbagg", "veteran")
+_BUNDLED = ("cbpp", "diabetic", "immunisation", "nhanes", "ohio", "toenail", "verbagg", "veteran")
 
 
 def names() -> list[str]:
@@ -46,6 +46,11 @@ def load(name: str, *, download: bool = False) -> pd.DataFrame:
         `"diabetic"`
             Both eyes of 197 patients: `id`, `laser`, `age`, `eye`, `trt` (1 is treated), `risk`,
             `time` (in months) and `status` (1 is loss of vision).
+        `"nhanes"`
+            8,591 people in a survey of the United States in 2009 and 2010: `HI_CHOL` (1 is total
+            cholesterol over 240 mg/dl), `race` (1 is Hispanic, 2 white, 3 black and 4 other),
+            `agecat`, `RIAGENDR` (1 is male and 2 female), the stratum `SDMVSTRA`, the primary
+            sampling unit `SDMVPSU` and the sampling weight `WTMEC2YR`.
     download : bool
         Allow fetching the arthritis file, which is not bundled, into the user's cache. It is
         first looked for in the folder named by the environment variable `MBERGLG_DATA`, then in

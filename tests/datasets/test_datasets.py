@@ -24,6 +24,7 @@ STAND_IN = pd.DataFrame({"Ind": [1, 1], "y": [0, 1]})
         ("veteran", 137, "patient", 137),
         ("immunisation", 2159, "mom", 1595),
         ("diabetic", 394, "id", 197),
+        ("nhanes", 8591, "SDMVSTRA", 15),
     ],
 )
 def test_bundled_data_are_whole_credited_and_read_alike_by_read_table(

@@ -2,11 +2,13 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import bayes_mberglg as mb
 from bayes_mberglg import compat
+from tests.oracles import dense_posterior
 
 pytestmark = pytest.mark.stack
 FOLDER = Path(__file__).parents[2] / "models"
@@ -129,3 +131,54 @@ def test_the_crossed_script_gives_each_item_its_effect():
     expected = mb.logpmf(data["response"] == "Y", eta=eta, lam=1, groups=data["person"]).sum()
     point = {"beta": [0, 0.3], "effect": effect, "lambda_log__": 0.0}
     assert observed_logp(model, point) == pytest.approx(expected)
+
+
+def cluster_total(data, group, y, eta, sigmas):
+    """The log-likelihood of a logit model with normal intercepts, on a fine grid."""
+    frame = pd.DataFrame({"y": np.asarray(y, float), "eta": np.asarray(eta, float)})
+    clusters = [rows for _, rows in frame.groupby(data[group].to_numpy())]
+    return sum(
+        dense_posterior("logit", rows["eta"], rows["y"], 1 - rows["y"], sigma, 0, 801)[2]
+        for rows, sigma in zip(clusters, np.broadcast_to(sigmas, len(clusters)), strict=True)
+    )
+
+
+def test_the_smooth_script_reports_the_curves_that_it_fits(toenail):
+    """These patients are seen exactly in the months that are reported."""
+    data = toenail[toenail["month"].isin([0, 3, 6, 9, 12]) & (toenail["patient"] < 60)]
+    model = script("toenail_smooth")["build"](data.assign(actual_month=data["month"]))
+    point = model.initial_point(0) | {"weights": np.random.default_rng(0).normal(size=(12, 2))}
+    (curves,) = model.replace_rvs_by_values([model["log_odds"]])
+    options = {"inputs": model.value_vars, "mode": "FAST_COMPILE", "on_unused_input": "ignore"}
+    curves = model.compile_fn(curves, **options)(point)
+    assert np.abs(np.diff(curves, 2, axis=0)).max() > 0.1
+    eta = curves[(data["month"] // 3).astype(int), data["treatment"]]
+    expected = cluster_total(data, "patient", data["severe"], eta, 2.5)
+    assert observed_logp(model, point) == pytest.approx(expected)
+
+
+def test_the_horseshoe_script_caps_a_large_coefficient_and_shrinks_the_rest():
+    data = mb.datasets.load("immunisation")
+    model = script("immunisation_horseshoe")["build"](data)
+    local = np.where(np.array(model.coords["term"]) == "rural_Y", 60.0, -60.0)
+    point = {"local_log__": local, "z": np.full(15, -0.4), "intercept": 0.1, "sigma_log__": 0.0}
+    rural = data["rural"] == "Y"
+    eta = 0.1 - 0.4 * (rural - rural.mean()) / rural.std()
+    expected = cluster_total(data, "comm", data["immun"] == "Y", eta, 1.0)
+    assert observed_logp(model, point) == pytest.approx(expected)
+
+
+def test_the_spread_script_gives_each_person_a_sigma():
+    data = mb.datasets.load("verbagg").query("person <= 40").sample(frac=1, random_state=0)
+    persons = data.groupby("person").first()
+    sigmas = np.exp(0.2 + 0.03 * (persons["anger"] - 20) - 0.5 * (persons["gender"] == "M"))
+    expected = cluster_total(data, "person", data["response"] == "Y", 0 * data["anger"], sigmas)
+    model = script("verbagg_spread")["build"](data)
+    assert observed_logp(model, {"gamma": [0.2, 0.3, -0.5]}) == pytest.approx(expected)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["toenail_smooth", "immunisation_horseshoe", "verbagg_spread"])
+def test_a_script_samples_without_divergences(name):
+    assert run(name, ["gamma" if name == "verbagg_spread" else "sigma"])[2]["ess_bulk"].min() > 1000
