@@ -1,7 +1,7 @@
-"""How well the default sampler does with several random terms.
+"""How well the default sampler does under the default priors.
 
 python -m benchmarks.posteriors convergence   # four public data sets, under two families each
-python -m benchmarks.posteriors calibration   # a nested and a slope model
+python -m benchmarks.posteriors calibration   # one normal intercept, and a nested and a slope model
 """
 
 import os
@@ -13,6 +13,8 @@ import pandas as pd
 
 import bayes_mberglg as mb
 from bayes_mberglg.compat import groups
+
+from . import cases
 
 LOGIT = {"link": "logit", "random_effect": "normal"}
 MODELS = {
@@ -44,13 +46,18 @@ def convergence() -> None:
             )
 
 
-def calibration(replications: int = 120) -> None:
-    """Print simulation-based calibration under the default priors, for 30 patients in 6 sites."""
+def calibration() -> None:
+    """Print simulation-based calibration. The last two models have 30 patients in 6 sites."""
     patient, visit = np.divmod(np.arange(150), 5)
     columns = {"patient": patient, "visit": visit, "site": patient // 5, "arm": patient % 2}
     data = pd.DataFrame({**columns, "y": visit % 2})
-    for terms, family in ("(1 | site/patient)", {}), ("(1 + visit | patient)", LOGIT):
-        model = mb.Model(f"y ~ arm + visit + {terms}", data, **family)
+    models = [
+        (cases.toenail().model(), 1000),
+        (cases.unequal_clusters().model(), 1000),
+        (mb.Model("y ~ arm + visit + (1 | site/patient)", data), 120),
+        (mb.Model("y ~ arm + visit + (1 + visit | patient)", data, **LOGIT), 120),
+    ]
+    for model, replications in models:
         options = {"replications": replications, "random_seed": 1, "progressbar": False}
         print(model.formula, mb.simulation.calibrate(model, **options), sep="\n", flush=True)
 

@@ -1,5 +1,6 @@
 """The least bulk ESS per second among the parameters, from 4 × 1,000 draws."""
 
+import gc
 import logging
 import time
 import warnings
@@ -128,6 +129,7 @@ def _whole_calls(samplers: list[Callable[..., Any]], rounds: int) -> list[Run]:
         for sampler in samplers:
             sampler(draws=10, tune=10, **_OPTIONS)
         for seed, k in np.ndindex(rounds, len(samplers)):
+            gc.collect()  # so that no sampler pays for another's garbage
             start, draws = time.perf_counter(), samplers[k](random_seed=seed + 1, **_OPTIONS)
             seconds, lead = time.perf_counter() - start, ("chain", "draw")
             parts = az.ess(draws), draws.mean(lead), draws.std(lead)
@@ -146,7 +148,8 @@ def _beside_bambi(
         return
     import bambi
 
-    terms = case.model().design.terms
+    design = case.model().design
+    terms, names = design.terms, [grouping.name for grouping in design.groupings]
 
     def run_ours(latent: bool = False, **options: Any) -> Any:
         draws = groups(case.model().sample(latent, **options).idata)["posterior"]
@@ -156,7 +159,8 @@ def _beside_bambi(
         rival = bambi.Model(case.formula, case.data, family="bernoulli")
         draws = groups(rival.fit(inference_method="nutpie", **options))["posterior"]
         fixed = dict.fromkeys(term.partition("[")[0] for term in terms)
-        return draws[[*fixed, *(name for name in draws if name.endswith("_sigma"))]]
+        scales = [scale for name in names for scale in draws if scale.endswith(f"|{name}_sigma")]
+        return draws[[*fixed, *scales]]
 
     ours, peer = _whole_calls([run_ours, run_bambi], rounds)
     # The priors differ, and Bambi's slopes are not correlated with their intercepts.
@@ -178,25 +182,29 @@ def one_intercept() -> Iterator[Row]:
 
 def own_model() -> Iterator[Row]:
     """Toenail written by hand, with and without a variable for each patient."""
-    design = cases.toenail().model().design
-    X, y, patient = design.X, design.y.astype(int), design.cluster
+    data = mb.datasets.load("toenail")
+    y, patient = data["severe"].to_numpy(), data["patient"].factorize()[0]
 
-    def run(integrated: bool, **options: Any) -> Any:
+    def run(X: np.ndarray, integrated: bool, **options: Any) -> Any:
         with pm.Model():
             beta, sigma = pm.Normal("beta", 0, 2.5, shape=4), pm.HalfNormal("sigma", 2.5)
             if integrated:
                 mb.ClusteredBinomial("y", eta=X @ beta, sigma=sigma, groups=patient, observed=y)
             else:
-                z = pm.Normal("z", shape=design.n_clusters)
+                z = pm.Normal("z", shape=patient.max() + 1)
                 pm.Bernoulli("y", logit_p=X @ beta + sigma * z[patient], observed=y)
             idata = pm.sample(nuts_sampler="nutpie", **options)
         return groups(idata)["posterior"][["beta", "sigma"]]
 
-    ours, peer = _whole_calls([partial(run, True), partial(run, False)], 5)
-    np.testing.assert_array_less(abs(ours.means - peer.means), 5 * ours.sds / np.sqrt(peer.ess / 2))
-    work = "Toenail by hand with `ClusteredBinomial`, ESS per second of the whole call"
-    beside = f"the latent model in plain PyMC, {peer}"
-    yield Row(work, str(ours), beside, *at_least(ours.rate / peer.rate, 10))
+    given = data[["treatment", "month"]].to_numpy(float)
+    works = "Toenail by hand with `ClusteredBinomial`", "The same, with centred covariates"
+    for work, columns in zip(works, (given, given - given.mean(axis=0)), strict=True):
+        X = np.c_[np.ones(len(y)), columns, columns.prod(axis=1)]
+        ours, peer = _whole_calls([partial(run, X, True), partial(run, X, False)], 9)
+        errors = ours.sds * np.sqrt(1 / ours.ess + 1 / peer.ess)
+        np.testing.assert_array_less(abs(ours.means - peer.means), 5 * errors)
+        beside = f"the latent model in plain PyMC, {peer}"
+        yield Row(work, str(ours), beside, *at_least(ours.rate / peer.rate, 10))
 
 
 def maximal() -> Iterator[Row]:

@@ -72,6 +72,6 @@ def load(name: str, *, download: bool = False) -> pd.DataFrame:
     if name == "arthritis":
         return load_arthritis(download)
     if name not in _BUNDLED:
-        raise DataError(f"There is no data set {name!r}. Choose from {quoted(names())}.")
+        raise DataError(f"There is no data set {name!r}. Choose from {quoted(names(), 20)}.")
     with files(__name__).joinpath(f"{name}.csv").open("rb") as file:
         return pd.read_csv(file, dtype={"ord": str})

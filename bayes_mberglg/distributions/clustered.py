@@ -151,8 +151,11 @@ def _clustered_logp(op: ClusteredRV, values: Any, *inputs: Any, **_: Any) -> Ten
     if form.weighted:
         logp *= inputs[-1]
 
-    valid = [b_params[0] >= 0, *(pt.abs(x) < np.inf for x in b_params), ~pt.isnan(eta)]
-    message = "lam >= 0, phi > 0, mu >= 0" if form.family.is_mberglg else "sigma >= 0"
+    valid = [b_params[0] >= 0, *(pt.abs(x) < np.inf for x in b_params)]
+    message = "sigma >= 0"
+    if form.family.is_mberglg:
+        valid.append(~pt.isnan(eta))
+        message = "lam >= 0, phi > 0, mu >= 0"
     if form.counts:
         valid.append((trials >= 0) & pt.eq(trials, pt.floor(trials)))
         message += ", trials = 0, 1, 2, ..."

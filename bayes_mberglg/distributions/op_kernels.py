@@ -17,32 +17,58 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 class _Distinct(NamedTuple):
-    """The distinct clusters, with their σ and λ, and the place of each given cluster and row."""
+    """The distinct clusters with their σ and λ, and what leads back to the given ones."""
 
     rows: Rows
     starts: np.ndarray
     sigmas: np.ndarray
     lams: np.ndarray
-    of_cluster: np.ndarray
-    of_row: np.ndarray
+    of_cluster: np.ndarray  # the distinct cluster of each given one
+    order: np.ndarray  # what sorts the given rows by cluster. It is empty if they were sorted.
+    bounds: np.ndarray  # of the given clusters in that order
 
 
 @internal
 def _by_cluster(codes: np.ndarray, clusters: int) -> tuple[np.ndarray, np.ndarray]:
-    """The order that sorts the rows by cluster, and the bounds of the clusters in it."""
-    starts = np.zeros(clusters + 2, np.int64)
+    """The `order` and the `bounds`."""
+    bounds = np.zeros(clusters + 2, np.int64)
+    inside, in_order = True, True
+    for j in range(len(codes)):
+        inside &= np.uint64(codes[j]) < np.uint64(clusters)
+    for j in range(len(codes) - 1):
+        in_order &= codes[j] <= codes[j + 1]
+    if not inside:
+        raise ValueError("sigma and lam must have one entry per cluster.")
+    if in_order:
+        for j in range(len(codes)):
+            bounds[np.uint64(codes[j] + 1)] = j + 1
+        for c in range(clusters):
+            bounds[c + 1] = max(bounds[c], bounds[c + 1])
+        return np.empty(0, np.uint64), bounds
+
     for code in codes:
-        if not 0 <= code < clusters:
-            raise ValueError("sigma and lam must have one entry per cluster.")
-        starts[np.uint64(code + 2)] += 1
+        bounds[np.uint64(code + 2)] += 1
     for c in range(clusters):
-        starts[c + 2] += starts[c + 1]
+        bounds[c + 2] += bounds[c + 1]
     order = np.empty(len(codes), np.uint64)
     for j in range(np.uint64(len(codes))):
         next_free = np.uint64(codes[j] + 1)
-        order[np.uint64(starts[next_free])] = j
-        starts[next_free] += 1
-    return order, starts
+        order[np.uint64(bounds[next_free])] = j
+        bounds[next_free] += 1
+    return order, bounds
+
+
+@internal
+def _take(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    out = np.empty(len(places))
+    for i in range(len(places)):
+        out[i] = values[places[i]]
+    return out
+
+
+@internal
+def _sorted(values: np.ndarray, order: np.ndarray) -> np.ndarray:
+    return _take(values, order) if len(order) else np.ascontiguousarray(values)
 
 
 @internal
@@ -51,53 +77,62 @@ def _distinct(given: Rows, codes: np.ndarray, sigmas: np.ndarray, lams: np.ndarr
     n, clusters = len(codes), len(sigmas)
     if not len(given.eta) == len(given.ones) == len(given.zeros) == n or len(lams) != clusters:
         raise ValueError(_MISMATCH)
-    order, bounds = _by_cluster(codes, clusters)
-    eta, ones, zeros = np.empty(n), np.empty(n), np.empty(n)
-    starts, own_sigmas, own_lams = np.zeros(clusters + 1, np.int64), sigmas.copy(), lams.copy()
-    of_cluster, of_row = np.empty(clusters, np.uint64), np.empty(n, np.uint64)
+    order, bounds = _by_cluster(np.ascontiguousarray(codes), clusters)
+    eta, ones, zeros = (
+        _sorted(given.eta, order),
+        _sorted(given.ones, order),
+        _sorted(given.zeros, order),
+    )
+    kept = Rows(np.empty(n), np.empty(n), np.empty(n))
+    starts = np.zeros(clusters + 1, np.int64)
+    own_sigmas, own_lams = np.empty(clusters), np.empty(clusters)
+    of_cluster = np.empty(clusters, np.uint64)
     bits = 2
     while 1 << bits < 8 * clusters:
         bits += 1
-    seen = np.full(1 << bits, -1)
+    seen = np.zeros(1 << bits, np.uint32)  # one more than a distinct cluster with each hash
     count = 0
-    for c in range(clusters):
+    for c in range(np.uint64(clusters)):
         first, size = np.uint64(bounds[c]), np.uint64(bounds[c + 1] - bounds[c])
-        at = np.uint64(starts[count])
-        key = 0.0
-        for i in range(size):
-            j = order[first + i]
-            eta[at + i], ones[at + i], zeros[at + i] = given.eta[j], given.ones[j], given.zeros[j]
-            key = 0.875 * key + (given.eta[j] + 0.618 * given.ones[j])
+        key = 1.0 + sigmas[c]
+        for j in range(first, first + size):
+            key = 0.875 * key + (eta[j] + 0.618 * ones[j])
         slot = (np.float64(key).view(np.uint64) * _MIXER) >> np.uint64(64 - bits)
-        twin = seen[slot]
+        twin = np.int64(seen[slot]) - 1
         alike = twin >= 0 and starts[twin + 1] - starts[twin] == size
         alike = alike and own_sigmas[twin] == sigmas[c] and own_lams[twin] == lams[c]
-        if alike:
-            there = np.uint64(starts[twin])
-            for i in range(size):
-                a, b = at + i, there + i
-                alike &= (eta[a] == eta[b]) & (ones[a] == ones[b]) & (zeros[a] == zeros[b])
+        there = np.uint64(starts[twin if alike else count])
+        i = np.uint64(0)
+        while alike and i < size:
+            a, b = first + i, there + i
+            alike = eta[a] == kept.eta[b] and ones[a] == kept.ones[b] and zeros[a] == kept.zeros[b]
+            i += np.uint64(1)
         if not alike:
-            twin = seen[slot] = count
-            own_sigmas[count], own_lams[count] = sigmas[c], lams[c]
+            twin, there = count, np.uint64(starts[count])
+            for i in range(size):
+                a, b = first + i, there + i
+                kept.eta[b], kept.ones[b], kept.zeros[b] = eta[a], ones[a], zeros[a]
+            own_sigmas[twin], own_lams[twin] = sigmas[c], lams[c]
             count += 1
-            starts[count] = at + size
+            seen[slot], starts[count] = count, there + size
         of_cluster[c] = twin
-        there = np.uint64(starts[twin])
-        for i in range(size):
-            of_row[order[first + i]] = there + i
     used = starts[count]
-    rows = Rows(eta[:used], ones[:used], zeros[:used])
+    rows = Rows(kept.eta[:used], kept.ones[:used], kept.zeros[:used])
     return _Distinct(
-        rows, starts[: count + 1], own_sigmas[:count], own_lams[:count], of_cluster, of_row
+        rows, starts[: count + 1], own_sigmas[:count], own_lams[:count], of_cluster, order, bounds
     )
 
 
 @internal
-def _take(values: np.ndarray, places: np.ndarray) -> np.ndarray:
-    out = np.empty(len(places))
-    for i in range(len(places)):
-        out[i] = values[places[i]]
+def _for_each_row(values: np.ndarray, found: _Distinct) -> np.ndarray:
+    """From the distinct clusters' rows back to the given ones."""
+    bounds, order = found.bounds, found.order
+    out = np.empty(bounds[len(found.of_cluster)])
+    for c in range(np.uint64(len(found.of_cluster))):
+        j, there = np.uint64(bounds[c]), np.uint64(found.starts[found.of_cluster[c]])
+        while j < np.uint64(bounds[c + 1]):
+            out[order[j] if len(order) else j] = values[there]
+            j, there = j + np.uint64(1), there + np.uint64(1)
     return out
 
 
@@ -126,7 +161,11 @@ def mberglg(
     found = _distinct(Rows(eta, ones, zeros), codes, lams, lams)
     rows = found.rows
     logp, d_eta, d_lam = frailty.loglik(rows.eta, rows.ones, rows.zeros, found.starts, found.lams)
-    return _take(logp, found.of_cluster), _take(d_eta, found.of_row), _take(d_lam, found.of_cluster)
+    return (
+        _take(logp, found.of_cluster),
+        _for_each_row(d_eta, found),
+        _take(d_lam, found.of_cluster),
+    )
 
 
 @compiled
@@ -152,7 +191,7 @@ def normal(
         _put(run[2], d_sigma, first)
         first = last
     each = found.of_cluster
-    return _take(logp, each), _take(d_eta, found.of_row), _take(d_sigma, each)
+    return _take(logp, each), _for_each_row(d_eta, found), _take(d_sigma, each)
 
 
 @compiled
@@ -179,7 +218,7 @@ def glg(
         _put(run[3], d_lam, first)
         first = last
     each = found.of_cluster
-    return _take(logp, each), _take(d_eta, found.of_row), _take(d_sigma, each), _take(d_lam, each)
+    return _take(logp, each), _for_each_row(d_eta, found), _take(d_sigma, each), _take(d_lam, each)
 
 
 @compiled
