@@ -38,6 +38,7 @@ nav:
       - random-terms.md
       - time-to-event.md
       - priors.md
+      - workflow.md
       - files.md
       - migrating.md
   - Choose:

@@ -38,7 +38,7 @@ def run_source(source, folder):
 
 
 def test_the_notebooks_are_numbered_in_order():
-    assert [path.name.split("-")[0] for path in NOTEBOOKS] == list("12345678")
+    assert [path.name.split("-")[0] for path in NOTEBOOKS] == list("123456789")
 
 
 @each_notebook

@@ -109,6 +109,11 @@ def population_of(design: Design, target: PopulationArguments) -> Population | N
             raise ValueError("weights= names a column of data=. Pass that table too.")
         if not over and target.kind == "marginal":
             return None
+        if target.kind == "cluster" and design.groupings and (design.weights != 1).any():
+            raise DataError(
+                "Each copy of a weighted cluster has an effect of its own, which kind='cluster' "
+                "cannot tell apart. Repeat the clusters under new labels, or use kind='marginal'."
+            )
         if (follow_up := design.follow_up) is None:
             return Population(design, design.frame, design.shares, over, "the fitted rows")
         weights = design.weights[design.cluster[follow_up.last]]

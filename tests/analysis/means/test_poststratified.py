@@ -12,6 +12,7 @@ from scipy import special, stats
 import bayes_mberglg as mb
 from bayes_mberglg import compat
 from tests.posteriors import normal_posterior
+from tests.samples import FORMULA, matched_pairs
 from tests.structures import STRUCTURES, structured_fit, structured_posterior
 
 LOGIT = {"link": "logit", "random_effect": "normal"}
@@ -148,7 +149,7 @@ def test_intervals_cover_the_true_rates_of_known_and_new_groups(replications, ki
         )
         covered.append((totals["sum"] / totals["n"]).between(table["lower"], table["upper"]))
     for share in np.mean(np.array(covered)[:, :38], axis=1), np.mean(np.array(covered)[:, 38:], 1):
-        print(kind, share.mean(), stats.sem(share))
+        print(f"{kind}: {share.mean():.1%} covered, with an error of {stats.sem(share):.1%}")
         assert abs(share.mean() - 0.9) < 4 * max(stats.sem(share), 0.002)
 
 
@@ -244,3 +245,8 @@ def test_the_draws_of_a_hazard(eyes):
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         fitted("ml").means(**{"data": CELLS, "weights": "n"} | arguments)
+
+
+def test_the_copies_of_a_weighted_cluster_are_not_taken_for_one():
+    with pytest.raises(mb.DataError, match="Each copy of a weighted cluster"):
+        mb.Model(FORMULA, matched_pairs(), weights="n").fit().means(kind="cluster")

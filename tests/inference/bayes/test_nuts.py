@@ -15,6 +15,7 @@ from bayes_mberglg.inference.bayes import nuts
 from bayes_mberglg.inference.bayes.arguments import checked
 from bayes_mberglg.inference.bayes.priors import resolve
 from bayes_mberglg.inference.bayes.sampler.chains import CompiledSampler
+from bayes_mberglg.inference.bayes.sampler.density import Density
 
 pytestmark = pytest.mark.compiles
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -244,3 +245,16 @@ def test_the_log_prior_is_kept_with_the_draws(toenail_model, interpreted):
     expected = stats.halfnorm.logpdf(groups["posterior"]["lambda"], 0, 2.5)
     np.testing.assert_allclose(groups["log_prior"]["lambda"], expected)
     assert "tree_depth" in [d.name for d in fit.diagnoses]
+
+
+@pytest.mark.compiles
+def test_nutpie_gives_the_same_draws_through_python(toenail_model, monkeypatch):
+    """That is the way in for a release of nutpie whose compiled models are not as expected."""
+    options = {"chains": 2, "draws": 20, "tune": 50, "compute_convergence_checks": False, **QUIET}
+    calls, marginal = [], Density.marginal
+    monkeypatch.setattr(Density, "marginal", lambda *a, **k: calls.append(1) or marginal(*a, **k))
+    direct, in_tuning = toenail_model.sample(**options), len(calls)
+    monkeypatch.setitem(sys.modules, "nutpie.compile_pymc", None)
+    through_python = toenail_model.sample(**options)
+    assert len(calls) > 2 * in_tuning + 140
+    assert direct.params.equals(through_python.params)
