@@ -34,7 +34,7 @@ def _by_cluster(codes: np.ndarray, clusters: int) -> tuple[np.ndarray, np.ndarra
     bounds = np.zeros(clusters + 2, np.int64)
     inside, in_order = True, True
     for j in range(len(codes)):
-        inside &= np.uint64(codes[j]) < np.uint64(clusters)
+        inside &= (codes[j] >= 0) & (codes[j] < clusters)
     for j in range(len(codes) - 1):
         in_order &= codes[j] <= codes[j + 1]
     if not inside:
@@ -108,9 +108,9 @@ def _distinct(given: Rows, codes: np.ndarray, sigmas: np.ndarray, lams: np.ndarr
             alike = eta[a] == kept.eta[b] and ones[a] == kept.ones[b] and zeros[a] == kept.zeros[b]
             i += np.uint64(1)
         if not alike:
-            twin, there = count, np.uint64(starts[count])
-            for i in range(size):
-                a, b = first + i, there + i
+            twin, there = np.int64(count), np.uint64(starts[count])
+            for k in range(size):
+                a, b = first + k, there + k
                 kept.eta[b], kept.ones[b], kept.zeros[b] = eta[a], ones[a], zeros[a]
             own_sigmas[twin], own_lams[twin] = sigmas[c], lams[c]
             count += 1

@@ -60,11 +60,11 @@ def test_arviz_plots_and_loo_pit(fit):
 
 
 def test_loo_save_and_a_second_call_still_work(fit, toenail_bayes, tmp_path):
-    before = compat.loo_fields(fresh(toenail_bayes)._loo).elpd
+    before = compat.loo_fields(fresh(toenail_bayes).loo()).elpd
     fit.save(tmp_path / "fit.nc")
     again = mb.load(tmp_path / "fit.nc")
     first = compat.groups(again.idata)["posterior_predictive"]
-    assert compat.loo_fields(again._loo).elpd == pytest.approx(before)
+    assert compat.loo_fields(again.loo()).elpd == pytest.approx(before)
     assert compat.loo_fields(compat.loo(again.idata)).elpd == pytest.approx(before)
     again.posterior_predictive(random_seed=0)
     assert compat.groups(again.idata)["posterior_predictive"].equals(first)

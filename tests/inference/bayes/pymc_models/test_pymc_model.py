@@ -246,3 +246,16 @@ def test_jax_gives_the_same_density(name):
     plain = plain_model(name)
     found = [plain.compile_logp(mode=mode)(somewhere(plain)) for mode in ("JAX", QUICK)]
     assert found[0] == pytest.approx(found[1], rel=1e-8)
+
+
+def test_do_on_the_reported_parameters_and_effects_reaches_the_outcomes(interpreted):
+    """The sd and the correlation at x = 0 are functions of the variables that are sampled."""
+    u_h, slopes = np.array([0.4, -0.7]), np.array([[0.5], [-0.2], [0.0], [0.1]])
+    values = {"beta": [0.3, 0.2], "sigma": 1.3, "cor(Intercept, x | g)": 0.0}
+    fixed = pm.do(plain_model("several"), values | {"u_h": u_h, "u_g": slopes})
+    data = COUNTS.assign(o=COUNTS["o"] + u_h[[0, 0, 1, 1, 0, 1, 0, 1]])
+    clusters = zip(slopes[:, 0], data.groupby("g"), strict=True)
+    each = [integrated(rows, "logit", [0.3, 0.2 + u], 1.3, 0) for u, (_, rows) in clusters]
+    assert evaluate(fixed, somewhere(fixed), fixed.datalogp)[0] == pytest.approx(np.log(each).sum())
+    without = pm.do(plain_model("several"), {"sd(x | g)": 0.0})
+    assert np.isfinite(evaluate(without, somewhere(without), without.datalogp)[0])
