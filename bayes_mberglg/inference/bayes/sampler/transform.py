@@ -13,6 +13,7 @@ from ....core.glg import VARIANCE_SERIES
 from ....likelihood.jit.compiling import compiled, inlined, internal
 from ....likelihood.jit.handle import Handle
 from ....likelihood.jit.lanes import LANES, add_up, load, zero
+from .one_level import D_MODE, D_SUM, SCORE, Z, condition, condition_gradient
 
 NORMAL, LOGGAMMA, FREE_SHAPE = range(3)
 _IMAGINARY_STEP = 1e-30
@@ -168,101 +169,6 @@ def derive(spread: np.ndarray, moved: int, model: Structure) -> np.ndarray:
     return out
 
 
-# The rows of a level's work array: its score, the whitened score, that plus the position, and the
-# standard normal effects z. Then the gradients in z, in the position and in the unwhitened score.
-_SCORE, _MODE, _SUM, _Z, _D_Z, _D_SUM, _D_MODE = range(7)
-
-
-@internal
-def _condition(
-    L: np.ndarray, H: np.ndarray, w: np.ndarray, first: int, work: np.ndarray, matrices: np.ndarray
-) -> float:
-    """Equation (4): z = R⁻ᵀ(R⁻¹ L' score + w), where RR' = I + L'HL.
-
-    It returns log det R⁻¹ - z'z / 2. Only the columns of L from `first` on count.
-    `matrices` gets HL, R and R⁻¹.
-    """
-    q = len(L)
-    HL, R, inverse = 0, 1, 2
-    for i in range(q):
-        for j in range(first, q):
-            total = 0.0
-            for c in range(j + 1):
-                total += H[i * q + c] * L[c, j]
-            matrices[HL, i, j] = total
-    determinant, square = 1.0, 0.0
-    for i in range(first, q):
-        for j in range(first, i + 1):
-            total = 1.0 if i == j else 0.0
-            for c in range(i + 1):
-                total += L[c, i] * matrices[HL, c, j]
-            for c in range(first, j):
-                total -= matrices[R, i, c] * matrices[R, j, c]
-            matrices[R, i, j] = math.sqrt(total) if i == j else total * matrices[inverse, j, j]
-        pivot = 1.0 / matrices[R, i, i]
-        matrices[inverse, i, i] = pivot
-        determinant *= pivot
-        for j in range(first, i):
-            total = 0.0
-            for c in range(j, i):
-                total -= matrices[R, i, c] * matrices[inverse, c, j]
-            matrices[inverse, i, j] = total * pivot
-        total = 0.0
-        for c in range(i + 1):
-            total += L[c, i] * work[_SCORE, c]
-        for c in range(first, i):
-            total -= matrices[R, i, c] * work[_MODE, c]
-        work[_MODE, i] = total * pivot
-        work[_SUM, i] = work[_MODE, i] + w[i - first]
-    for i in range(first, q):
-        total = 0.0
-        for c in range(i, q):
-            total += matrices[inverse, c, i] * work[_SUM, c]
-        work[_Z, i] = total
-        square += total * total
-    return math.log(determinant) - square / 2
-
-
-@internal
-def _condition_gradient(
-    L: np.ndarray,
-    d_u: np.ndarray,
-    first: int,
-    work: np.ndarray,
-    matrices: np.ndarray,
-    d_L: np.ndarray,
-) -> None:
-    """After `_condition`, carry the gradient in u = Lz back to the work array and to `d_L`."""
-    q = len(L)
-    HL, inverse = 0, 2
-    for j in range(first, q):
-        work[_D_Z, j] = -work[_Z, j]
-        total = 0.0
-        for c in range(j + 1):
-            work[_D_Z, j] += L[c, j] * d_u[c]
-        for c in range(first, j + 1):
-            total += matrices[inverse, j, c] * work[_D_Z, c]
-        work[_D_SUM, j] = total
-    for j in range(first, q):
-        total = 0.0
-        for c in range(j, q):
-            total += matrices[inverse, c, j] * work[_D_SUM, c]
-        work[_D_MODE, j] = total
-    for a in range(first, q):
-        for i in range(q):
-            d_L[i, a] += d_u[i] * work[_Z, a] + work[_SCORE, i] * work[_D_MODE, a]
-        for b in range(first, q):
-            # Twice the gradient in RR', by the usual rule for a Cholesky factor.
-            total = 0.0
-            for c in range(a, q):
-                for d in range(b, q):
-                    i, j = max(c, d), min(c, d)
-                    inner = work[_SUM, i] * work[_D_SUM, j] + work[_D_SUM, i] * work[_MODE, j]
-                    total -= matrices[inverse, c, a] * (inner + (c == d)) * matrices[inverse, d, b]
-            for i in range(q):
-                d_L[i, b] += matrices[HL, i, a] * total
-
-
 @internal
 def _factor(derived: np.ndarray, start: int, q: int) -> np.ndarray:
     return derived[start : start + q * q].reshape(q, q)
@@ -286,11 +192,11 @@ def _fill_effects(
         work, matrices = np.empty((7, q)), np.empty((3, q, q))
         for _ in range(levels):
             for i in range(q):
-                work[_SCORE, i] = _row(reparam.score, at_u + i, state)
-            total += _condition(L, reparam.information[at_H:], w[at_w:], first, work, matrices)
+                work[SCORE, i] = _row(reparam.score, at_u + i, state)
+            total += condition(L, reparam.information[at_H:], w[at_w:], first, work, matrices)
             for i in range(q):
                 for j in range(max(i, first), q):
-                    state[p + at_u + i] += L[i, j] * work[_Z, j]
+                    state[p + at_u + i] += L[i, j] * work[Z, j]
             at_u += q
             at_w = at_w + q - first
             at_H += q * q
@@ -322,16 +228,16 @@ def _effects_gradient(
             at_w = at_w - q + first
             at_H -= q * q
             for i in range(q):
-                work[_SCORE, i] = _row(reparam.score, at_u + i, point.state)
-            _condition(L, reparam.information[at_H:], point.w[at_w:], first, work, matrices)
-            _condition_gradient(L, d_state[p + at_u :], first, work, matrices, d_L)
+                work[SCORE, i] = _row(reparam.score, at_u + i, point.state)
+            condition(L, reparam.information[at_H:], point.w[at_w:], first, work, matrices)
+            condition_gradient(L, d_state[p + at_u :], first, work, matrices, d_L)
             for i in range(q):
                 d_score = 0.0
                 for j in range(max(i, first), q):
-                    d_score += L[i, j] * work[_D_MODE, j]
+                    d_score += L[i, j] * work[D_MODE, j]
                 _row_gradient(reparam.score, at_u + i, d_score, d_state)
                 if i >= first:
-                    d_w[at_w + i - first] = work[_D_SUM, i]
+                    d_w[at_w + i - first] = work[D_SUM, i]
 
 
 @internal
