@@ -59,11 +59,10 @@ def with_aliases(
         if name in aliased:
             raise DataError(f"{name!r} was dropped as aliased, so it has no estimate to test.")
         if name is None:
+            hint = "" if functions else " anova() tests all the coefficients of a term together."
             raise DataError(
                 f"The hypothesis names {match.group()!r}, which is no parameter. Use "
-                f"{quoted(names, 20)}."
-                + " anova() tests all the coefficients of a term together."
-                * (not functions)
+                f"{quoted(names, 20)}.{hint}"
             )
         return f"_{names.index(name)}"
 

@@ -172,12 +172,12 @@ def test_the_few_draws_of_very_large_data_agree_with_many(crossed, monkeypatch):
 def test_a_prediction_integrates_only_its_own_clusters(crossed, monkeypatch):
     data, fit = crossed
     every = fit.predict(kind="cluster")
-    sizes, integrate = [], conditioning._intercepts_of
+    sizes, integrate = [], conditioning.intercepts_of
 
     def counted(given, probabilities, clusters):
         sizes.append(len(clusters))
         return integrate(given, probabilities, clusters)
 
-    monkeypatch.setattr(conditioning, "_intercepts_of", counted)
+    monkeypatch.setattr(conditioning, "intercepts_of", counted)
     pd.testing.assert_frame_equal(fit.predict(data[::700], "cluster"), every[::700])
     assert max(sizes) <= 3
