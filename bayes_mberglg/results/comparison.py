@@ -38,16 +38,16 @@ def _pair(first: Fit, second: Fit) -> tuple[Design, Design]:
     return a, b if rows is None else b.take(rows)
 
 
-def _same_clusters(a: Design, b: Design) -> bool:
-    """Whether the rows fall into the same clusters, under any labels."""
-    return np.array_equal(pd.factorize(a.cluster)[0], pd.factorize(b.cluster)[0])
+def _same_groups(a: np.ndarray, b: np.ndarray) -> bool:
+    """Whether two sets of codes put the rows into the same groups."""
+    return np.array_equal(pd.factorize(a)[0], pd.factorize(b)[0])
 
 
 def _same_rows(a: Design, b: Design) -> bool:
     if not np.array_equal(a.weights[a.cluster], b.weights[b.cluster]):
         return False
     if a.index.equals(b.index):
-        return a.cluster_name != b.cluster_name or _same_clusters(a, b)
+        return a.cluster_name != b.cluster_name or _same_groups(a.cluster, b.cluster)
     shared = a.frame.columns.intersection(b.frame.columns)
     return a.frame[shared].reset_index(drop=True).equals(b.frame[shared].reset_index(drop=True))
 
@@ -144,7 +144,7 @@ def _aligned(fits: Mapping[str, Any], group: str | None) -> list[np.ndarray]:
     for name, b in designs:
         units, rows = units_of(b, group), _matching_rows(a, b)
         codes = units.codes if rows is None else units.codes[rows]
-        if not np.array_equal(pd.factorize(codes)[0], pd.factorize(reference.codes)[0]):
+        if not _same_groups(codes, reference.codes):
             raise DataError(
                 f"{first!r} and {name!r} have different clusters, so LOO would leave out different "
                 "things. Name the column whose levels both should leave out, with group=."
