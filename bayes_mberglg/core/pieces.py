@@ -81,8 +81,25 @@ def triangular(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return upper, turn
 
 
+def aligned(layout: Layout, free: np.ndarray, model: np.ndarray) -> np.ndarray:
+    """Free vectors with their factors' columns signed as in `model`, which changes no θ."""
+    out = free.copy()
+    for piece in pieces_of(layout):
+        matrix = piece.read(free)
+        signs = np.copysign(1.0, np.sum((piece.root @ matrix) * (piece.root @ piece.read(model)), -2))
+        out[..., piece.positions] = (matrix * signs[..., None, :])[..., piece.upper]
+    for k in np.flatnonzero(np.equal(layout.kinds, "shape")):  # it follows its scale's sign
+        out[..., k] *= np.where(out[..., k - 1] == free[..., k - 1], 1.0, -1.0)
+    return out
+
+
 def theta_after(layout: Layout, free: np.ndarray, moves: np.ndarray) -> np.ndarray:
-    """θ after each move (row) of a free vector, less the part of it that only rotates a piece.
+    """θ after each move (row) of a free vector, as in `free_after`."""
+    return layout.pack(layout.from_free(free_after(layout, free, moves)))
+
+
+def free_after(layout: Layout, free: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """A free vector after each move (row), less the part of the move that only rotates a piece.
 
     Where a triangular factor's diagonal is small, a slight change of the covariance needs a large
     rotation. Taken along a straight line, that would inflate the covariance.
@@ -102,4 +119,4 @@ def theta_after(layout: Layout, free: np.ndarray, moves: np.ndarray) -> np.ndarr
         whole = (piece.read(moved) - rotation)[:, ::-1, ::-1]
         upper = np.linalg.qr(whole.swapaxes(1, 2), mode="r").swapaxes(1, 2)[:, ::-1, ::-1]
         moved[:, piece.positions] = upper[:, piece.upper]
-    return layout.pack(layout.from_free(moved))
+    return moved

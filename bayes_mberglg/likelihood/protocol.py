@@ -64,6 +64,10 @@ class Likelihood(ABC):
         """
         return None
 
+    def uncorrected(self) -> "Likelihood":
+        """Without any correction that holds only near where the likelihood was prepared."""
+        return self
+
     def verdict(self, free: np.ndarray) -> Verdict:
         """Evaluate as accurately as is affordable. An error of NaN is unknown."""
         return Verdict(*self.value_and_grad(free), 0.0 if self.is_exact else np.nan)

@@ -118,7 +118,8 @@ def study(
     """
     check_level(level)
     named = {"scenario": scenarios} if isinstance(scenarios, Scenario) else scenarios
-    if not isinstance(named, Mapping) or {type(s) for s in named.values()} != {Scenario}:
+    given = named.values() if isinstance(named, Mapping) else ()
+    if not given or not all(isinstance(each, Scenario) for each in given):
         raise DataError("study() needs a Scenario, or a dict of them by name.")
     if not all(isinstance(name, str) for name in named):
         raise DataError(f"The scenarios' names must be text, not {list(named)}.")

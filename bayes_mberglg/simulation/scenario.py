@@ -87,8 +87,8 @@ class Scenario:
         clusters evenly among that many levels, and `{"family": {"size": 3}}` puts that many in
         each. `"visit"` makes each visit a level that all clusters share, like the items of an
         experiment. `"row"` gives each row its own. A function returns each row's label.
-    trials : int
-        The number of trials in each row.
+    trials : int or function
+        The number of trials in each row, or a function as for a covariate.
     fit_without : list of str
         Standard deviations and correlations in `params` that the fitted model leaves out.
 
@@ -108,7 +108,7 @@ class Scenario:
     fit_link: str | None = None
     fit_random_effect: str | None = None
     groups: Mapping[str, int | str | Mapping[str, int] | Sampler] = field(default_factory=dict)
-    trials: int = 1
+    trials: int | Sampler = 1
     fit_without: Sequence[str] = ()
 
     def __post_init__(self) -> None:
@@ -126,7 +126,7 @@ class Scenario:
             },
             visits=sizes if len(sizes) > 1 else sizes[0],
             groups=groups,
-            trials=check_count("trials", self.trials),
+            trials=self.trials if callable(self.trials) else check_count("trials", self.trials),
             fit_without=(omitted,) if isinstance(omitted, str) else tuple(omitted),
         )
         self._check_params()
@@ -174,7 +174,7 @@ class Scenario:
                 )
 
     def _check_columns(self) -> None:
-        taken = [*_RESERVED, *["trials"] * (self.trials > 1)]
+        taken = [*_RESERVED, *["trials"] * (self.trials != 1)]
         for what, names in ("covariate", self.covariates), ("grouping", self.groups):
             if clash := [name for name in names if name in taken]:
                 raise DataError(f"A {what} cannot be called {clash[0]!r}. Choose another name.")
@@ -254,7 +254,7 @@ class Scenario:
         """One data set: `cluster`, any other groupings, the covariates, any `trials`, and `y`."""
         rng = np.random.default_rng(random_seed)
         design, columns = self._generate(check_count("clusters", clusters), rng)
-        trials = {"trials": self.trials} if self.trials > 1 else {}
+        trials = {"trials": design.trials.astype(int)} if self.trials != 1 else {}
         return pd.DataFrame({**columns, **trials, "y": design.y.astype(int)})
 
     def model(self, clusters: int, *, random_seed: Seed = None) -> Model:
@@ -264,7 +264,7 @@ class Scenario:
             self.simulate(clusters, random_seed=random_seed),
             link=self._fitted.link_name,
             random_effect=self._fitted.random_effect,
-            trials="trials" if self.trials > 1 else None,
+            trials="trials" if self.trials != 1 else None,
             cluster=CLUSTER,
         )
 
@@ -296,10 +296,20 @@ class Scenario:
             for which in (False, True)
         )
         X = np.column_stack(list(map(column, terms)))
-        trials = np.full(len(cluster), self.trials)
+        trials = self._trials(rng, columns, visit)
         design = Design.from_arrays(X, 0 * trials, None, terms, trials=trials, groupings=true)
         y = draw_outcomes(rng, design, self._family, self._theta)
         return replace(design, y=y, groupings=fitted), columns
+
+    def _trials(
+        self, rng: np.random.Generator, columns: dict[str, np.ndarray], visit: np.ndarray
+    ) -> np.ndarray:
+        if not callable(self.trials):
+            return np.full(len(visit), self.trials)
+        trials = covariates.values("trials", self.trials, rng, columns, visit)
+        if (wrong := (trials < 1) | (trials % 1 > 0)).any():
+            raise DataError(f"trials must give whole numbers from 1 up, not {trials[wrong][0]:g}.")
+        return trials
 
     @cached_property
     def _theta(self) -> np.ndarray:

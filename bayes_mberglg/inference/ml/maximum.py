@@ -22,9 +22,12 @@ from ..identification import HOPELESS, diagnose_data
 from . import reused_labels
 from .objective import Objective, inverse_root
 from .optimum import Optimum, conclude
+from .penalised import Penalised
+from .restricted import Restricted, follow_ridge
 from .search import SearchEnd, descend, first_guess, minimise, polish
-from .staged.staged_search import climb, off_the_boundary, rough_maximum
+from .staged.staged_search import climb, climb_from, off_the_boundary, rough_maximum
 
+METHODS = {"ml": Objective, "reml": Restricted, "penalised": Penalised, "penalized": Penalised}
 _NEAR_BOUNDARY = 0.05
 _KERNEL_ERROR = 1e-10  # for each cluster, as tested against high-precision arithmetic
 _DOUBTFUL_ERROR, _MANY_LEVELS = 0.1, 1_000
@@ -61,10 +64,18 @@ def _search(objective: Objective) -> SearchEnd:
     return min(ends, key=lambda end: end.value - 1e-6 * end.converged)
 
 
+def _independent(objective: Objective) -> SearchEnd:
+    """The maximum for a model with no random effect, where a restriction only adds a constant."""
+    if not isinstance(objective, Restricted):
+        return minimise(objective, first_guess(objective))
+    point = minimise(objective.plain, first_guess(objective))
+    return replace(point, value=point.value - objective.adjustment(point.u).value)
+
+
 def _on_boundary(whole: Objective, best: float) -> Optimum | None:
     """The fit with no random effect, if it is as good as the best log-likelihood found."""
     objective = whole.with_effect("none")
-    point = minimise(objective, first_guess(objective))
+    point = _independent(objective)
     if -point.value < best - 1e-7:
         return None
     plain = conclude(objective, point)
@@ -104,6 +115,10 @@ def _fit_exactly(objective: Objective, estimate: np.ndarray | None) -> Optimum:
     else:
         point = polish(objective, objective.from_free(estimate))
         point = point if point.converged else minimise(objective, point.u)
+    return _conclude_exactly(objective, point)
+
+
+def _conclude_exactly(objective: Objective, point: SearchEnd) -> Optimum:
     if objective.layout.has_intercept:
         is_near = abs(point.u[objective.terms]) < _NEAR_BOUNDARY or not point.converged
         may_be_zero = is_near and not objective.is_never_singular
@@ -134,6 +149,20 @@ def _fit_in_stages(
     best_llf = partial(_intercepts_llf, design, objective.family)
     reused = reused_labels.diagnose(design, optimum.llf, best_llf)
     return replace(optimum, diagnoses=(*reused, *optimum.diagnoses))
+
+
+def _restrict(objective: Restricted, known: tuple[Diagnosis, ...], plain: Optimum) -> Optimum:
+    """Go on from the ML fit. Where that has no maximum, the restricted likelihood has none."""
+    if not plain.converged:
+        return plain
+    if not objective.layout.groupings:
+        return conclude(objective, _independent(objective))
+    u = objective.from_free(plain.estimate)
+    if objective.layout.is_multilevel:
+        optimum = conclude(objective, climb_from(objective, u), known)
+        reused = [d for d in plain.diagnoses if d.name == reused_labels.REUSED_LABELS]
+        return replace(optimum, diagnoses=(*reused, *optimum.diagnoses))
+    return _conclude_exactly(objective, follow_ridge(objective, off_the_boundary(objective, u)))
 
 
 @contextmanager
@@ -199,12 +228,15 @@ def maximise(
     function = objective(design, family)
     is_dear = not function.likelihood.is_exact
     with _long_search(function, progressbar) if is_dear else nullcontext():
+        first = function.plain if isinstance(function, Restricted) else function
         if known and known[0].name in HOPELESS:
-            optimum = _hopeless(function)
+            optimum = _hopeless(first)
         elif is_dear:
-            optimum = _fit_in_stages(function, known, start)
+            optimum = _fit_in_stages(first, known, start)
         else:
-            optimum = _fit_exactly(function, estimate)
+            optimum = _fit_exactly(first, estimate)
+        if isinstance(function, Restricted):
+            optimum = _restrict(function, known, optimum)
     diagnoses = (*known, *optimum.diagnoses, *_inexact(design, optimum))
     return replace(optimum, diagnoses=diagnoses, objective=objective)
 

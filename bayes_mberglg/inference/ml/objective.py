@@ -4,7 +4,6 @@ The optimiser then behaves alike however the covariates are scaled or centred. `
 plain log-likelihood. Any other objective is a subclass of it, or of `AdjustedObjective`.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
 from functools import cached_property
@@ -36,6 +35,8 @@ class Objective:
     The likelihood's own argument is `inner @ u`, which differs if X is badly conditioned.
     """
 
+    name = "ml"  # what users pass as `method=`
+    title = "maximum likelihood"
     is_always_finite = False  # if so, separation is not looked for
     is_never_singular = False  # if so, a scale of 0 is not tried
 
@@ -58,6 +59,11 @@ class Objective:
     def with_effect(self, random_effect: str) -> Self:
         """The same kind of objective, with another distribution of the intercept."""
         return type(self)(self.design, self.family.with_effect(random_effect))
+
+    @property
+    def plain(self) -> "Objective":
+        """The likelihood without any adjustment, as a function of the same u."""
+        return self
 
     @property
     def packed(self) -> Packed:
@@ -148,6 +154,10 @@ class Objective:
         quick = approximation_of(self.likelihood, self.design, self.layout, self._X)
         return self if quick is self.likelihood else self._with(quick)
 
+    def uncorrected(self) -> Self:
+        """This function without any local correction, so that `prepare` makes it no other."""
+        return self._with(self.likelihood.uncorrected())
+
     def rough_information(self, u: np.ndarray) -> np.ndarray:
         """The quickest stand-in for the Hessian that is good enough to start a search."""
         if (own := self.likelihood.rough_information(self.inner @ u)) is not None:
@@ -177,51 +187,13 @@ class Objective:
         matrix = np.reshape(columns, moves.shape) / 2e-4
         return (matrix + matrix.T) / 2
 
+    def covariance(
+        self, u: np.ndarray, inverse: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The covariance of u, from the inverse Hessian, and any `Optimum.cov_slopes`."""
+        return inverse, None
+
     def outer_product(self, u: np.ndarray) -> np.ndarray:
         """A cheap stand-in for the Hessian that is always positive definite."""
         weights = self.weights
         return gram(self.scores(u), weights) + 1e-3 * weights.sum() * np.eye(len(u))
-
-
-class AdjustedObjective(Objective, ABC):
-    """The log-likelihood plus another term, such as a penalty or that of a restricted likelihood.
-
-    A subclass gives `adjustment`, and is fitted by `maximise(design, family, objective=...)`.
-    """
-
-    @abstractmethod
-    def adjustment(self, u: np.ndarray) -> float:
-        """What is added to the log-likelihood, from `self.theta(u)` and `self.plain`.
-
-        It must be smooth, and stay the same when a scale in u changes its sign.
-        """
-
-    @cached_property
-    def plain(self) -> Objective:
-        """The likelihood without the adjustment, as a function of the same u."""
-        return Objective(self.design, self.family)
-
-    def prepare(self, u: np.ndarray, *, rough: bool = False) -> None:
-        super().prepare(u, rough=rough)
-        if "plain" in vars(self):
-            self.plain.prepare(u, rough=rough)
-
-    def adjustment_gradient(self, u: np.ndarray) -> np.ndarray:
-        """By central differences, unless a subclass knows better."""
-        moves = 1e-3 * np.eye(self.size)  # long, since an adjustment may hold differences itself
-        return np.array([self.adjustment(u + m) - self.adjustment(u - m) for m in moves]) / 2e-3
-
-    def __call__(self, u: np.ndarray) -> tuple[float, np.ndarray]:
-        """The value and gradient."""
-        value, gradient = super().__call__(u)
-        return value - self.adjustment(u), gradient - self.adjustment_gradient(u)
-
-    def verdict(self, u: np.ndarray) -> Verdict:
-        """As for the likelihood, whose error it shares."""
-        value, gradient, error = super().verdict(u)
-        return Verdict(value - self.adjustment(u), gradient - self.adjustment_gradient(u), error)
-
-    @property
-    def has_hessian(self) -> bool:
-        """The kernel's second derivatives lack those of the adjustment."""
-        return False

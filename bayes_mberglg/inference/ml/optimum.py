@@ -10,7 +10,7 @@ from . import boundaries
 from .information import invert
 from .objective import LARGE_SCALE, Objective
 from .search import SearchEnd
-from .separation import find_separation, find_unreached, stratifying_factor
+from .separation import stratifying_factor, unbounded_directions
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +21,11 @@ class Optimum:
     error in an exact `llf`. `free` is the estimate as the layout's free vector. Its covariance
     `free_cov` leaves out the directions in the rows of `unbounded`, along which separation lets
     the coefficients run. These three are None in a fit of format 1. `objective` is the kind of
-    function that was maximised, which refits and profiles maximise too.
+    function that was maximised, which refits and profiles maximise too. `llf` is its maximum, of
+    which `adjustment` is not the log-likelihood's.
+
+    `cov_slopes` gives a restricted fit its degrees of freedom. It holds the change in the
+    coefficients' covariance for each independent move of the other parameters by a standard error.
     """
 
     theta: np.ndarray
@@ -35,6 +39,8 @@ class Optimum:
     free_cov: np.ndarray | None = None
     unbounded: np.ndarray | None = None
     objective: type[Objective] = Objective
+    adjustment: float = 0.0
+    cov_slopes: np.ndarray | None = None
 
     @property
     def estimate(self) -> np.ndarray:
@@ -111,9 +117,7 @@ def _is_peak(objective: Objective, u: np.ndarray, inverse: np.ndarray) -> bool:
 def conclude(objective: Objective, point: SearchEnd, known: tuple[Diagnosis, ...] = ()) -> Optimum:
     """Turn the end of a search into an estimate, naming what is wrong with it."""
     layout, p, u = objective.layout, objective.terms, point.u
-    unbounded = find_separation(objective, u)
-    if objective.baseline and not unbounded.shape[1]:
-        unbounded = find_unreached(objective)
+    unbounded = unbounded_directions(objective, u)
     inverse, flat = invert(objective, point, unbounded)
     theta, jacobian = objective.theta(u), objective.jacobian(u)
     # A flat direction is harmless only if it stays among factors of moderate size.
@@ -143,6 +147,7 @@ def conclude(objective: Objective, point: SearchEnd, known: tuple[Diagnosis, ...
         invalid = named | {name for diagnosis in diagnoses for name in diagnosis.parameters}
     else:
         invalid = {name for diagnosis in diagnoses for name in diagnosis.parameters}
+    inverse, cov_slopes = objective.covariance(u, inverse)
     cov = jacobian @ inverse @ jacobian.T
     flagged = [name in invalid for name in layout.names]
     cov[flagged], cov[:, flagged] = np.nan, np.nan
@@ -161,4 +166,6 @@ def conclude(objective: Objective, point: SearchEnd, known: tuple[Diagnosis, ...
         free,
         outward @ inverse @ outward.T,
         (objective.to_free[:, :p] @ unbounded).T,
+        adjustment=0.0 if objective.plain is objective else objective.plain(u)[0] - point.value,
+        cov_slopes=cov_slopes,
     )

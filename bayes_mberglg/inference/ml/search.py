@@ -122,7 +122,14 @@ def _quasi_newton(objective: Objective, u: np.ndarray) -> SearchEnd:
     u = descend(objective, u, np.diag(information**-0.5), 1.0, 8).u
     # The line search cannot see a gain below the rounding of the value.
     tolerance = 1e-4 + 1e-6 * np.sqrt(sum(counts))
-    u = descend(objective, u, inverse_root(objective.outer_product(u)), tolerance).u
+    return resume(objective, u, inverse_root(objective.outer_product(u)), tolerance)
+
+
+def resume(
+    objective: Objective, u: np.ndarray, directions: np.ndarray, tolerance: float
+) -> SearchEnd:
+    """Finish by BFGS, from where `directions` are known to be about one standard error."""
+    u = descend(objective, u, directions, tolerance).u
     for _ in range(_ROUNDS):
         point = polish(objective, u)
         if point.converged or not np.isfinite(point.hessian).all():

@@ -21,7 +21,7 @@ def _null_space(objective: Objective, rows: np.ndarray) -> np.ndarray:
     return vectors[:, values < 1e-9]
 
 
-def find_unreached(objective: Objective) -> np.ndarray:
+def _unreached(objective: Objective) -> np.ndarray:
     """The directions that move no row, as when nobody in a replicate reaches the last period."""
     return _null_space(objective, objective.packed.ones + objective.packed.zeros > 0)
 
@@ -57,6 +57,12 @@ def find_separation(objective: Objective, u: np.ndarray) -> np.ndarray:
         return free[:, :0]
     suspect[suspect] = separated
     return _null_space(objective, ~suspect & ~empty)
+
+
+def unbounded_directions(objective: Objective, u: np.ndarray) -> np.ndarray:
+    """Those of separation or, in times to an event, of periods that nobody reached."""
+    found = find_separation(objective, u)
+    return _unreached(objective) if objective.baseline and not found.shape[1] else found
 
 
 def stratifying_factor(design: Design, names: Collection[str], directions: int) -> str:

@@ -4,6 +4,7 @@ The approximation is smooth, quick and close, so it does the searching. The corr
 nearly linear in the coefficients and covariances, so it is found at one point and held as a plane.
 """
 
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -133,6 +134,12 @@ class Corrected(Multilevel):
                 self._correct(at, self.approximate(at), *_SEARCH, None)
             except np.linalg.LinAlgError:
                 return  # every evaluation here fails too
+
+    def uncorrected(self) -> "Corrected":
+        other = copy(self)
+        other._propagate = Propagation(self.model.tails, self._propagate.sites)
+        other._tolerance, other._plane, other._total = _FINE, None, None
+        return other
 
     def verdict(self, free: np.ndarray) -> Verdict:
         """Find the correction anew, as well as is affordable, and keep it."""

@@ -5,6 +5,7 @@ small. A full one treats all directions alike, and a singular covariance is an o
 Rotating its columns changes nothing, which does not trouble a quasi-Newton search.
 """
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,12 @@ class SquareChart:
         self.others = np.setdiff1d(np.arange(objective.size), taken)
         ends = np.cumsum([len(self.others), *(piece.upper.size for piece in self.pieces)])
         self.spans, self.size = list(map(slice, ends[:-1], ends[1:])), int(ends[-1])
+
+    def of(self, objective: Objective) -> "SquareChart":
+        """The same coordinates for another function of the same u."""
+        other = copy(self)
+        other.objective = objective
+        return other
 
     def matrices(self, w: np.ndarray) -> list[np.ndarray]:
         """Views of the pieces' matrices. Any further axes of w come last."""

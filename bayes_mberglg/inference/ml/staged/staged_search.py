@@ -16,12 +16,13 @@ from .tangent_hessian import Curvature
 from .walk import ChartWalk
 
 _ROUNDS, _VERDICTS = 8, 4
+_LEAST_START = 0.15
 
 
 def off_the_boundary(objective: Objective, u: np.ndarray) -> np.ndarray:
     """A start near u whose diagonal entries are not 0, which a search could never leave."""
     scales = np.array(objective.layout.kinds) == "scale"
-    return np.where(scales & (np.abs(u) < 0.15), 0.15, u)
+    return np.where(scales & (np.abs(u) < _LEAST_START), _LEAST_START, u)
 
 
 def _first_directions(chart: SquareChart, u: np.ndarray) -> np.ndarray:
@@ -71,6 +72,8 @@ def _refine(walk: ChartWalk) -> tuple[Curvature, bool] | None:
     chart, objective = walk.chart, walk.chart.objective
     exact, noise = objective.likelihood.follows_parameters, _noise(objective)
     tolerance, gain, reach, loss = (1e-3, 1e-5, 0.05, 1e-6) if exact else (0.01, 3e-3, 0.1, 1e-4)
+    if objective.plain is not objective:  # dearer, and the last Newton step does as well
+        tolerance, gain = max(tolerance, 5e-3), max(gain, 1e-4)
     before = np.inf
     for attempt in range(_ROUNDS):
         walk.descend(tolerance / 2**attempt, 40 + 4 * chart.size)
@@ -109,6 +112,22 @@ def climb(objective: Objective, *starts: np.ndarray) -> SearchEnd:
     rivals = [walk for value, walk in walks if 0.05 < value - best < 3]
     ends = [_finish(walk) for walk in (first, *rivals)]
     return min(ends, key=lambda end: end.value - 1e-6 * end.converged)
+
+
+def climb_from(objective: Objective, u: np.ndarray) -> SearchEnd:
+    """Search from the maximum of the plain likelihood, for which that is still prepared."""
+    chart = SquareChart(objective)
+    w = chart.on_axes(chart.lift(u))
+    for matrix in chart.matrices(w):  # a search could never leave an axis of length 0
+        axes, lengths, _ = np.linalg.svd(matrix, full_matrices=False)
+        if lengths.min() < _LEAST_START:
+            signs = np.copysign(1.0, np.sum(axes * matrix, axis=0))
+            matrix[:] = axes * signs * np.maximum(lengths, _LEAST_START)
+    whole = Curvature.at(chart.of(objective.plain), w, None).whole
+    walk = ChartWalk(chart, w, inverse_root(np.nan_to_num(whole) + np.eye(chart.size)))
+    if not objective.likelihood.follows_parameters:  # so that the correction is found only once
+        walk.descend(0.1, 100)
+    return _finish(walk)
 
 
 def _finish(walk: ChartWalk) -> SearchEnd:

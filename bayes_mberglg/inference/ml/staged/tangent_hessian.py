@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
+from ..adjusted import AdjustedObjective
 from ..objective import Objective, inverse_root
 from ..search import SearchEnd
 from .square_chart import SquareChart, Tangent
@@ -17,14 +18,19 @@ _FLAT_RIDGE = 0.2  # a curvature that a drift may add to, however flat the likel
 _SHARES, _SKEWED_SHARES = (-0.3, 0.5), (-0.98, 10.0)
 
 
+def _steps(longest: float, moves: np.ndarray, directions: np.ndarray | None) -> np.ndarray:
+    """How far to go along each move: no more than a tenth of a standard error, if that is known."""
+    if directions is None:
+        return np.full(moves.shape[1], longest)
+    return np.clip(0.1 * np.linalg.norm(moves.T @ directions, axis=1), 1e-2 * longest, longest)
+
+
 def _differences(
     chart: SquareChart, w: np.ndarray, moves: np.ndarray, directions: np.ndarray | None
 ) -> np.ndarray:
     """The gradient's change along each move. `directions` are moves of about a standard error."""
     likelihood = chart.objective.likelihood
-    steps = np.full(moves.shape[1], likelihood.difference)
-    if directions is not None:
-        steps = np.clip(0.1 * np.linalg.norm(moves.T @ directions, axis=1), 1e-2 * steps, steps)
+    steps = _steps(likelihood.difference, moves, directions)
     for _ in range(1 if likelihood.follows_parameters else 2):  # an iteration settles further
         chart.objective.forget()
         here = chart(w)[1]
@@ -33,6 +39,20 @@ def _differences(
         # The first evaluation moved the nodes to w. Errors cancel only on like nodes.
         here = chart(w)[1]
     return (nearby - here[:, None]) / steps
+
+
+def _adjustment_differences(
+    chart: SquareChart, w: np.ndarray, moves: np.ndarray, directions: np.ndarray | None
+) -> np.ndarray:
+    """The same for the gradient of what is added to the log-likelihood."""
+    objective = chart.objective
+    assert isinstance(objective, AdjustedObjective)
+    steps = _steps(objective.step, moves, directions)
+    here, *nearby = (
+        chart.gradient(at, objective.adjustment(chart.lower(at)).gradient)
+        for at in (w, *(w + (moves * steps).T))
+    )
+    return (np.array(nearby) - here).T / steps
 
 
 def _bounded(matrix: np.ndarray, unit: np.ndarray, least: float, most: float) -> np.ndarray:
@@ -57,11 +77,14 @@ class Curvature:
         """The likelihood's own, or else by differences."""
         tangent = chart.tangent(w)
         moves = np.hstack([tangent.within, *tangent.outward.values()])
-        if chart.objective.has_hessian and chart.size == chart.objective.size:
+        plain = chart.objective.plain
+        if plain.has_hessian and chart.size == plain.size:
             in_u = np.column_stack([chart.lower(move) for move in moves.T])
-            matrix = in_u.T @ chart.objective.hessian(chart.lower(w)) @ in_u
+            matrix = in_u.T @ plain.hessian(chart.lower(w)) @ in_u
         else:
-            matrix = moves.T @ _differences(chart, w, moves, directions)
+            matrix = moves.T @ _differences(chart.of(plain), w, moves, directions)
+        if plain is not chart.objective:
+            matrix -= moves.T @ _adjustment_differences(chart, w, moves, directions)
         matrix = (matrix + matrix.T) / 2
         at = tangent.within.shape[1]
         within, outward = matrix[:at, :at], {}
