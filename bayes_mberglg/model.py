@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from ._util.printing import printable
 from .core.family import Family
+from .core.layout import Layout
 from .design.design import Design
 from .design.followup import EMPTY_PERIODS
 from .design.from_table import design_from_table
 from .errors import DataError, advising, check_choice, warn
+from .inference.few_groups import few_groups_warning
 from .inference.identification import diagnose_data
-from .inference.ml.maximum import maximise
+from .inference.ml.maximum import METHODS, maximise
 from .results import r_arguments
 from .results.ml_fit import MLFit
 from .results.summary import data_facts, model_name
@@ -150,8 +152,8 @@ class Model:
         return printable("\n".join([f"Model: {model_name(self.design, self.family)}", *facts]))
 
     @advising(r_arguments.FIT)
-    def fit(self, engine: str = "native", integration: str = "exact") -> MLFit:
-        """Fit by maximum likelihood.
+    def fit(self, engine: str = "native", integration: str = "exact", method: str = "ml") -> MLFit:
+        """Fit by maximum likelihood, which may be restricted or penalised.
 
         Parameters
         ----------
@@ -159,22 +161,34 @@ class Model:
             `"pymc"` finds the same estimate through `pm.find_MAP` with flat priors.
         integration : {"exact", "laplace"}
             `"laplace"` reproduces lme4's default approximation, for `random_effect="normal"`.
+        method : {"ml", "reml", "penalised"}
+            `"reml"` is for few groups: the restricted likelihood, with t tests on Satterthwaite's
+            degrees of freedom. `"penalised"` or `"penalized"` keeps the estimates finite under
+            separation, and every covariance off its boundary.
 
         Warns
         -----
         FitWarning
-            On separation, a scale at 0, or data that cannot determine the parameters.
+            On separation, a scale at 0, data that cannot determine the parameters, or too few
+            groups for a z test.
         """
         check_choice("engine", engine, ("native", "pymc"))
+        check_choice("method", method, METHODS)
         family = replace(self.family, integration=integration)
         estimate = None
         if engine == "pymc":
             if integration != "exact":
                 raise ValueError("engine='pymc' integrates exactly. Use the native engine.")
+            if method != "ml":
+                raise ValueError(f"engine='pymc' has no method={method!r}. Use the native engine.")
             from .inference.bayes.pymc_models.find_map import find_estimate
 
             estimate = find_estimate(self.design, family)
-        optimum = maximise(self.design, family, estimate, progressbar=True)
+        objective = METHODS[method]
+        optimum = maximise(self.design, family, estimate, objective=objective, progressbar=True)
+        if optimum.converged and optimum.cov_slopes is None:
+            few = few_groups_warning(self.design, Layout.of(self.design, family))
+            optimum = replace(optimum, diagnoses=(*optimum.diagnoses, *few))
         for diagnosis in optimum.diagnoses:
             if diagnosis.name != EMPTY_PERIODS:
                 warn(diagnosis.message)

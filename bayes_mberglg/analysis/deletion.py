@@ -13,12 +13,12 @@ from ..core.pieces import theta_after
 from ..design.design import Design
 from ..design.resampling import stacked
 from ..inference.intervals.sandwich import dfbetas
+from ..inference.ml.information import covariance_root
 from ..inference.ml.optimum import Optimum
 from ..likelihood.by_cluster import cluster_loglik, level_loglik_function, within_cluster
 from ..likelihood.choice import likelihood_of
 from ..likelihood.multilevel.arrangement import blocks_of
 from .uncertainty.draws import Draws
-from .uncertainty.normal_draws import covariance_root
 
 _STACKED_ROWS = 10_000
 _MOST_REPEATED_ROWS = 1_000_000  # over all levels, the rows that may be integrated again

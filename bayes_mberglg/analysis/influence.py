@@ -11,7 +11,7 @@ from ..core.family import Family
 from ..core.layout import Layout
 from ..design.design import Design
 from ..design.followup import EMPTY_PERIODS
-from ..design.resampling import named_grouping
+from ..design.resampling import named_grouping, without
 from ..errors import DataError, check_count
 from ..inference.ml.maximum import refit
 from ..inference.ml.optimum import Optimum
@@ -77,14 +77,6 @@ def _distance(changes: np.ndarray, cov: np.ndarray) -> np.ndarray:
     return np.sum(scaled @ inverse * scaled, axis=1) / rank
 
 
-def _without(design: Design, levels: Levels, level: int) -> Design:
-    """The data without that level, or with a cluster's weight lowered by one."""
-    own = np.isin(np.arange(len(design.weights)), design.cluster[levels.codes == level])
-    if (levels.are_clusters or not design.groupings) and design.weights[own].min() > 1:
-        return replace(design, weights=design.weights - own)
-    return design.take(levels.codes != level)
-
-
 def _empty_periods(optimum: Optimum) -> set[str]:
     return {name for d in optimum.diagnoses if d.name == EMPTY_PERIODS for name in d.parameters}
 
@@ -119,8 +111,10 @@ def _by_refits(draws: NormalDraws, design: Design, levels: Levels, refits: int) 
     method = np.full(len(examples), "one-step", object)
     ranked = np.argsort(-_distance(one_step, optimum.cov), kind="stable")
     others = len(levels.labels) > 1 or (levels.are_clusters and design.n_clusters > 1)
+    are_weighted = levels.are_clusters or not design.groupings
     for kind in ranked[: refits if others else 0]:
-        again = refit(_without(design, levels, examples[kind]), family, optimum)
+        rest = without(design, levels.codes == examples[kind], are_weighted)
+        again = refit(rest, family, optimum)
         if not again.converged:
             method[kind] = f"refit failed: {again.diagnoses[-1].name}"
         elif _empty_periods(again) - _empty_periods(optimum):  # a coefficient is then infinite

@@ -29,7 +29,7 @@ def ratio_table(design: Design, draws: Draws, needed: Link, level: float) -> pd.
         scope = "within a cluster, between rows that have the same random effects"
     notes = baseline_note(design, link), draws.if_means("Estimates are posterior medians.")
     table = table.drop(index="Intercept", errors="ignore")
-    return with_note(table, f"These {name}s hold {scope}.", *notes)
+    return with_note(table, f"These {name}s hold {scope}.", *notes, draws.tests_note)
 
 
 def baseline_note(design: Design, link: Link) -> str:

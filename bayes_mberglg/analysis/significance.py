@@ -12,6 +12,8 @@ from ..core.family import Family
 from ..core.grouping import INTERCEPT
 from ..design.design import Design
 from ..errors import DataError, check_choice, quoted, warn
+from ..inference.few_groups import FEW_GROUPS
+from ..inference.intervals.degrees import joint_p
 from ..inference.ml.maximum import maximise
 from ..inference.ml.optimum import Optimum
 from . import hypotheses
@@ -47,6 +49,18 @@ def _wald(gaps: np.ndarray, moves: np.ndarray) -> float:
     return float(np.square(vectors @ (gaps / errors) / values).sum())
 
 
+def _record(draws: NormalDraws, statistic: float, df: int, rows: np.ndarray) -> dict[str, float]:
+    """A chi-square test or, with t's degrees of freedom, the F test of these combinations."""
+    degrees = draws.covariance.degrees
+    if not degrees.use_t:
+        return {"df": df, "statistic": statistic, "p": special.chdtrc(df, statistic)}
+    if np.isnan(statistic):
+        return {"df": df, "df_denom": np.nan, "statistic": np.nan, "p": np.nan}
+    below = degrees.joint(rows)
+    p = joint_p(statistic, df, below)
+    return {"df": df, "df_denom": below, "statistic": statistic / df, "p": p}
+
+
 def _sizes(design: Design) -> np.ndarray:
     """The size of each column, so that ranks do not depend on the covariates' units."""
     return np.sqrt(design.shares @ np.square(design.X))
@@ -80,8 +94,7 @@ def wald_test(design: Design, draws: NormalDraws, text: str | Sequence[str]) -> 
         statistic = _wald(gaps[kept], draws.root @ L[kept].T)
     if np.isnan(statistic):
         warn(f"{text!r} has no Wald test, since the fit gives it no valid standard error.")
-    record = {"df": len(kept), "statistic": statistic, "p": special.chdtrc(len(kept), statistic)}
-    return pd.Series(record, name="Wald test")
+    return pd.Series(_record(draws, statistic, len(kept), L[kept, :p]), name="Wald test")
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +135,8 @@ class _Terms:
         return tuple(columns[k] for k in _independent(self.spans[:, columns]))
 
 
-_Statistic = Callable[[tuple[int, ...], tuple[int, ...]], float]
+# From two submodels to a statistic, and the combinations of coefficients that a Wald test tests.
+_Statistic = Callable[[tuple[int, ...], tuple[int, ...]], tuple[float, np.ndarray]]
 
 
 def _wald_statistic(terms: _Terms, draws: NormalDraws) -> _Statistic:
@@ -138,11 +152,14 @@ def _wald_statistic(terms: _Terms, draws: NormalDraws) -> _Statistic:
         spans = terms.spans[:, columns] / np.linalg.norm(terms.spans[:, columns], axis=0)
         return linalg.null_space(np.vstack([spans.T, unbounded, np.zeros(p)]), 1e-6)
 
-    def statistic(smaller: tuple[int, ...], larger: tuple[int, ...]) -> float:
+    def statistic(smaller: tuple[int, ...], larger: tuple[int, ...]) -> tuple[float, np.ndarray]:
         null, other = restrictions(smaller), restrictions(larger)
         if null.shape[1] - other.shape[1] < len(larger) - len(smaller):
-            return np.nan
-        return _wald(beta @ null, root @ null) - _wald(beta @ other, root @ other)
+            return np.nan, null.T
+        value = _wald(beta @ null, root @ null) - _wald(beta @ other, root @ other)
+        if other.shape[1] and np.isfinite(value):  # what is independent of the terms left untested
+            null = null @ np.linalg.svd((root @ other).T @ root @ null)[2][other.shape[1] :].T
+        return value, null.T * sizes
 
     return statistic
 
@@ -164,14 +181,15 @@ def _ratio_statistic(terms: _Terms, family: Family, optimum: Optimum) -> _Statis
         names = tuple(design.full_columns[k].name for k in columns)
         smaller = replace(design, X=X, terms=names, encoder=None)
         start = None
-        if optimum.converged and not optimum.diagnoses and family.random_effect != "glg":
+        is_regular = all(diagnosis.name == FEW_GROUPS for diagnosis in optimum.diagnoses)
+        if optimum.converged and is_regular and family.random_effect != "glg":
             beta = np.linalg.lstsq(X, design.X @ optimum.theta[:p])[0]
             start = np.append(beta, optimum.estimate[p:])
-        return trusted(maximise(smaller, family, start=start, objective=optimum.objective))
+        return trusted(maximise(smaller, family, start=start))
 
-    def statistic(smaller: tuple[int, ...], larger: tuple[int, ...]) -> float:
+    def statistic(smaller: tuple[int, ...], larger: tuple[int, ...]) -> tuple[float, np.ndarray]:
         gain = llf(larger) - llf(smaller)
-        return 2 * gain if gain > -_LLF_SLACK else np.nan
+        return 2 * gain if gain > -_LLF_SLACK else np.nan, np.empty((0, p))
 
     return statistic
 
@@ -190,10 +208,18 @@ def ratio_test(larger: float, smaller: float, df: int, *, boundary: bool) -> tup
     return statistic, float(p)
 
 
-def anova(design: Design, draws: NormalDraws, test: str, robust: bool) -> pd.DataFrame:
+def anova(design: Design, draws: NormalDraws, test: str | None) -> pd.DataFrame:
     """The table behind `MLFit.anova`."""
+    covariance, objective = draws.covariance, draws.optimum.objective
+    if test is None:
+        test = "lr" if draws.optimum.is_ml and not covariance.kind else "wald"
     check_choice("test", test, ("lr", "wald"))
-    if robust and test == "lr":
+    if not draws.optimum.is_ml and test == "lr":
+        raise DataError(
+            f"Fits by {objective.title} that have different fixed terms have no likelihood-ratio "
+            "test. Use test='wald', or fit with method='ml'."
+        )
+    if covariance.kind and test == "lr":
         raise ValueError("A likelihood-ratio test has no robust form. Use test='wald'.")
     terms = _Terms.of(design)
     records = {}
@@ -203,10 +229,12 @@ def anova(design: Design, draws: NormalDraws, test: str, robust: bool) -> pd.Dat
         statistic = _ratio_statistic(terms, draws.family, draws.optimum)
     for term, (smaller, larger) in terms.submodels().items():
         df = len(larger) - len(smaller)
-        value = np.maximum(statistic(smaller, larger), 0.0) if df else np.nan
-        records[term] = df, value, special.chdtrc(df, value)
+        value, rows = statistic(smaller, larger) if df else (np.nan, design.X[:0])
+        records[term] = _record(draws, np.maximum(value, 0.0), df, rows)
     index = pd.Index(list(records), dtype=object, name="term")
-    table = pd.DataFrame(list(records.values()), index, ["df", "statistic", "p"])
+    table = pd.DataFrame(
+        list(records.values()), index, list(_record(draws, np.nan, 0, design.X[:0]))
+    )
     if len(empty := index[table["df"] == 0]):
         warn(f"{quoted(empty)} cannot be tested: other terms account for all of it (df = 0).")
     if len(failed := index[(table["df"] > 0) & table["statistic"].isna()]):
@@ -214,9 +242,10 @@ def anova(design: Design, draws: NormalDraws, test: str, robust: bool) -> pd.Dat
         if test == "lr":
             cause = "a model with or without it has no maximum that could be found"
         warn(f"{quoted(failed)} cannot be tested: {cause}.")
-    name = "Wald" if test == "wald" else "likelihood-ratio"
+    name = "Wald" + " F" * covariance.degrees.use_t if test == "wald" else "likelihood-ratio"
     note = f"Type II {name} tests: each term after all that do not contain it."
-    return with_note(table, note, _no_intercept_note(design), "They are cluster-robust." * robust)
+    source = covariance.note or f"They are {covariance.kind}." * bool(covariance.kind)
+    return with_note(table, note, _no_intercept_note(design), source)
 
 
 def _no_intercept_note(design: Design) -> str:

@@ -33,7 +33,7 @@ _MODEL = (
     "subject",
     "period",
 )
-_ML = ("engine", "integration")
+_ML = ("engine", "integration", "method")
 _BAYES = ("latent", "draws", "tune", "chains", "cores", "target_accept", "random_seed")
 
 
@@ -54,9 +54,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--anova",
         nargs="?",
-        const="lr",
+        const=True,
         choices=("lr", "wald"),
-        help="also test each term, by likelihood ratio (default) or by Wald's test",
+        help="also test each term, by likelihood ratio (default for ML) or by Wald's test",
     )
 
     add = parser.add_argument_group("model").add_argument
@@ -82,6 +82,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--period", metavar="COLUMN", help="the column of periods (default: period)")
 
     add = parser.add_argument_group("maximum likelihood").add_argument
+    add(
+        "--method",
+        choices=("ml", "reml", "penalised", "penalized"),
+        help="reml for few groups, penalised for separation (default: ml)",
+    )
     add("--engine", choices=("native", "pymc"), help="pymc goes through find_MAP")
     add("--integration", choices=("exact", "laplace"), help="laplace is lme4's approximation")
 
@@ -132,7 +137,7 @@ def run(args: argparse.Namespace) -> None:
         _write(fit, args)
         if args.anova:
             with working("Testing the terms"):
-                tests = fit.anova(args.anova)
+                tests = fit.anova(None if args.anova is True else args.anova)
     finally:
         print(_as_json(fit, tests, args.bayes) if args.json else _as_text(fit, tests))
 
@@ -143,6 +148,8 @@ def _check(args: argparse.Namespace) -> None:
         raise DataError(f"{next(iter(unused))}= is for maximum likelihood, not for --bayes.")
     if not args.bayes and (unused := _given(args, _BAYES)):
         raise DataError(f"{next(iter(unused))}= is for sampling. Add --bayes.")
+    if args.anova == "lr" and args.method not in (None, "ml"):
+        raise DataError(f"--method {args.method} has no likelihood-ratio tests. Use --anova wald.")
     taken = [args.file]
     for path in filter(None, (args.save, args.report, args.table)):
         check_output(path, taken)
@@ -191,7 +198,7 @@ def _as_text(fit: Any, tests: "pd.DataFrame | None") -> str:
 
     if tests is None:
         return str(fit.summary())
-    formats = {"statistic": "{:.2f}".format, "p": p_value}
+    formats = {"df_denom": "{:.1f}".format, "statistic": "{:.2f}".format, "p": p_value}
     rows = tests.rename_axis(None).to_string(formatters=formats, na_rep="-", col_space=9)
     return f"{fit.summary()}\n\n{textwrap.fill(tests.attrs['note'], 100)}\n{rows}"
 
@@ -213,9 +220,10 @@ def _as_json(fit: Any, tests: "pd.DataFrame | None", bayes: bool) -> str:
         "link": fit.family.link_name,
         "random_effect": fit.family.random_effect,
         "integration": fit.family.integration,
-        "method": "nuts" if bayes else "ml",
+        "method": "nuts" if bayes else fit.method,
         "params": {name: number(value) for name, value in fit.params.items()},
         "bse": {name: number(value) for name, value in fit.bse.items()},
+        "df": None if bayes else {name: number(value) for name, value in fit.df.items()},
         **{name: None if bayes else number(getattr(fit, name)) for name in ("llf", "aic", "bic")},
         "nobs": fit.nobs,
         "n_clusters": fit.n_clusters,
@@ -228,7 +236,7 @@ def _as_json(fit: Any, tests: "pd.DataFrame | None", bayes: bool) -> str:
     }
     if tests is not None:
         result["anova"] = {
-            term: {"df": int(row.df), "statistic": number(row.statistic), "p": number(row.p)}
+            term: {name: number(value) for name, value in row.items()} | {"df": int(row.df)}
             for term, row in tests.iterrows()
         }
     return json.dumps(result, indent=2, allow_nan=False)

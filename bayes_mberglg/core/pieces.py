@@ -86,7 +86,9 @@ def aligned(layout: Layout, free: np.ndarray, model: np.ndarray) -> np.ndarray:
     out = free.copy()
     for piece in pieces_of(layout):
         matrix = piece.read(free)
-        signs = np.copysign(1.0, np.sum((piece.root @ matrix) * (piece.root @ piece.read(model)), -2))
+        signs = np.copysign(
+            1.0, np.sum((piece.root @ matrix) * (piece.root @ piece.read(model)), -2)
+        )
         out[..., piece.positions] = (matrix * signs[..., None, :])[..., piece.upper]
     for k in np.flatnonzero(np.equal(layout.kinds, "shape")):  # it follows its scale's sign
         out[..., k] *= np.where(out[..., k - 1] == free[..., k - 1], 1.0, -1.0)

@@ -96,6 +96,14 @@ def stacked(design: Design, rows: np.ndarray, copy: np.ndarray, inner: Sequence[
     return Design.from_arrays(*arrays, **extras, groupings=groupings)
 
 
+def without(design: Design, rows: np.ndarray, are_weighted: bool) -> Design:
+    """The data without the rows of a mask. If those are whole weighted clusters, one copy goes."""
+    own = np.isin(np.arange(len(design.weights)), design.cluster[rows])
+    if are_weighted and design.weights[own].min() > 1:
+        return replace(design, weights=design.weights - own)
+    return design.take(~rows)
+
+
 def unweighted(design: Design) -> Design:
     """The design with each cluster written out as often as its weight says.
 

@@ -1,6 +1,6 @@
 """How many degrees of freedom the groups leave each coefficient, by counting.
 
-This is the between-within rule. It needs no fit, so it tells an ML fit when its z tests are doubtful.
+This is the between-within rule. It needs no fit, and tells when z tests are doubtful.
 """
 
 from typing import NamedTuple

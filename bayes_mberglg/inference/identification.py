@@ -14,7 +14,9 @@ from ..errors import Diagnosis
 HOPELESS = ("constant_outcome", "constant_within_clusters")
 
 
-def diagnose_data(design: Design, family: Family) -> tuple[Diagnosis, ...]:
+def diagnose_data(
+    design: Design, family: Family, is_penalised: bool = False
+) -> tuple[Diagnosis, ...]:
     """Name what is wrong with the outcomes or the groupings as a whole."""
     layout = Layout.of(design, family)
     events = design.n_events
@@ -25,7 +27,16 @@ def diagnose_data(design: Design, family: Family) -> tuple[Diagnosis, ...]:
         )
         return (Diagnosis("constant_outcome", message, layout.names),)
     found = [d for index in range(len(layout.groupings)) for d in _grouping(design, layout, index)]
+    if is_penalised:
+        found = [_held(layout, d) if d.name in HOPELESS else d for d in found]
     return tuple(sorted([*found, *_same_partitions(layout)], key=lambda d: d.name not in HOPELESS))
+
+
+def _held(layout: Layout, hopeless: Diagnosis) -> Diagnosis:
+    """What remains to be said where a penalty gives a maximum that the likelihood lacks."""
+    finding = hopeless.message.partition(", so ")[0]
+    message = f"{finding}, so the penalty alone decides how much the groups are taken to differ."
+    return Diagnosis("penalty_decides", message, layout.names[len(layout.terms) :])
 
 
 def _names(layout: Layout, index: int, column: int | None = None) -> tuple[str, ...]:
@@ -59,7 +70,7 @@ def _grouping(design: Design, layout: Layout, index: int) -> Iterator[Diagnosis]
         message = (
             f"Constant within clusters: {design.response_name!r} never varies within a {name!r}, "
             f"so the likelihood keeps rising as {names[0]} grows. Keep one row per {name!r} and "
-            f"{remedy}."
+            f"{remedy}, or use fit(method='penalised')."
         )
         yield Diagnosis("constant_within_clusters", message, layout.names)
     else:

@@ -95,7 +95,7 @@ def profile(
     layout = Layout.of(fit.model.design, fit.family)
     name = (layout.intercept_names or layout.names)[-1] if parameter is None else parameter
     draws_of(fit)  # warns of a doubtful fit
-    curve = fit.profile(name) - fit.llf
+    curve = fit.profile(name) - fit.optimum.llf
     ax = style.axes(ax, name, "Log-likelihood, less its maximum")
     entries = [(ax.plot(curve.index, curve, color=BLUE)[0], "profile")]
     cut = -(special.ndtri((1 + level) / 2) ** 2) / 2

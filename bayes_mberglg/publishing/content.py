@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from .._util.text import fixed, p_value, visible, with_interval
 from ..core.grouping import INTERCEPT
@@ -13,7 +12,7 @@ from ..core.layout import Layout
 from ..design.followup import EMPTY_PERIODS
 from ..errors import Diagnosis, check_choice, check_count, check_level
 from ..results.fit import Fit
-from ..results.ml_fit import MLFit
+from ..results.ml_fit import WALD_METHODS, MLFit
 from ..results.naming import Words, column_label
 from ..results.side_by_side import Fits, all_rows, by_name, estimates
 from ..results.summary import level_counts
@@ -57,7 +56,7 @@ def table(
         or a row's whole label.
     level : float
         The intervals' probability.
-    method : {"wald", "robust", "profile"}
+    method : {"wald", "robust", "jackknife", "profile"}
         How an ML fit's intervals are found, as in `conf_int`.
     decimals : int
         The number of decimals. More are shown where an estimate and its limits would look alike.
@@ -74,7 +73,7 @@ def table(
         Print it, leave it as a notebook cell's last line, or call its `save`.
     """
     check_level(level)
-    check_choice("method", method, ("wald", "robust", "profile"))
+    check_choice("method", method, (*WALD_METHODS, "profile"))
     check_count("decimals", decimals, 0)
     named = by_name([cast("Fit", fits), *more] if more else fits)
     words = Words.of(labels)
@@ -85,12 +84,12 @@ def table(
     header = [("", "")]
     columns = []
     for (name, fit), own in zip(named.items(), found, strict=True):
-        header.append(_titles(name, fit, ratios, level))
+        header.append(_titles(name, fit, ratios, level, method))
         cells = _parameters(fit, own, ratios, decimals) | _aliased(fit, words) | _sizes(fit, words)
         columns.append(cells | (_criteria(fit) if criteria else {}))
         if p_values and isinstance(fit, MLFit):
             header.append(("", "p"))
-            columns.append(_tests(fit, own, method == "robust"))
+            columns.append(_tests(fit, own, method))
     rows = _rows(columns, all_rows(found)["label"], words)
     under = notes(named, words, ratios, method, p_values, criteria, intercept)
     words.check_all_used({name for fit in named.values() for name in fit.model.design.frame})
@@ -102,11 +101,11 @@ def table(
     )
 
 
-def _titles(name: str, fit: Fit, ratios: bool, level: float) -> tuple[str, str]:
+def _titles(name: str, fit: Fit, ratios: bool, level: float, method: str) -> tuple[str, str]:
     """The two lines above a fit's estimates. The first that has text marks a doubtful fit."""
     scale = fit.family.link.ratio.capitalize() if ratios else fit.family.link.coefficient
     title = f"{scale} ({100 * level:g}% {'CI' if isinstance(fit, MLFit) else 'CrI'})"
-    mark = MARK * bool(doubts(fit))
+    mark = MARK * bool(doubts(fit, method))
     return (name + mark, title) if name else ("", title + mark)
 
 
@@ -135,10 +134,10 @@ def _aliased(fit: Fit, words: Words) -> _Cells:
     return {("Fixed effects", column_label(design, c, words)): "aliased" for c in dropped}
 
 
-def _tests(fit: MLFit, own: pd.DataFrame, robust: bool) -> _Cells:
-    z = fit.params / (fit.robust_bse if robust else fit.bse)
+def _tests(fit: MLFit, own: pd.DataFrame, method: str) -> _Cells:
+    p = pd.Series(fit._covariance(WALD_METHODS.get(method, False)).p_values, fit.params.index)
     names = own.loc[own["kind"] == "coefficient", "name"]
-    return {("Fixed effects", k): p_value(2 * special.ndtr(-abs(z[n]))) for k, n in names.items()}
+    return {("Fixed effects", k): p_value(p[n]) for k, n in names.items()}
 
 
 def _sizes(fit: Fit, words: Words) -> _Cells:
@@ -157,7 +156,9 @@ def _sizes(fit: Fit, words: Words) -> _Cells:
 def _criteria(fit: Fit) -> _Cells:
     if isinstance(fit, MLFit):
         values = {"Log-likelihood": fit.llf, "AIC": fit.aic, "BIC": fit.bic}
-        return {("Fit", key): f"{value:.1f}" for key, value in values.items()}
+        return {
+            ("Fit", key): f"{value:.1f}" for key, value in values.items() if not np.isnan(value)
+        }
     from ..compat import loo_fields
 
     if (posterior := cast("BayesFit", fit)).prior_only:

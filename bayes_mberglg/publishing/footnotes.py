@@ -9,20 +9,27 @@ import numpy as np
 from ..core.layout import Layout
 from ..design.sampling_weights import SAMPLING_WEIGHTS
 from ..errors import Diagnosis, quoted
+from ..inference.few_groups import FEW_GROUPS
 from ..inference.ml.reused_labels import REUSED_LABELS
 from ..results.fit import Fit
-from ..results.ml_fit import MLFit
+from ..results.ml_fit import WALD_METHODS, MLFit
 from ..results.naming import Words, column_label, event_statement
 from ..results.summary import model_name, ratio_scope
 
 MARK = "†"
-_INTERVALS = {"wald": "Wald", "robust": "cluster-robust", "profile": "profile-likelihood"}
+_INTERVALS = {
+    "wald": "Wald",
+    "robust": "cluster-robust",
+    "jackknife": "jackknife",
+    "profile": "profile-likelihood",
+}
 
 
-def doubts(fit: Fit) -> list[Diagnosis]:
+def doubts(fit: Fit, method: str = "wald") -> list[Diagnosis]:
     """The diagnoses of the fit itself, as against remarks and hints on its data."""
     remarks = [note for note in fit.model.design.notes if note.name != SAMPLING_WEIGHTS]
-    return [d for d in fit.diagnoses if d not in remarks and d.name != REUSED_LABELS]
+    harmless = (REUSED_LABELS, FEW_GROUPS) if method == "jackknife" else (REUSED_LABELS,)
+    return [d for d in fit.diagnoses if d not in remarks and d.name not in harmless]
 
 
 def notes(
@@ -44,20 +51,26 @@ def notes(
             f"The intercept is no ratio, but the {' or '.join(kinds)} with any covariates and "
             "random effects at 0."
         )
-    reading += _dropped(fits)
+    reading += _by_owner({name: _dropped(fit) for name, fit in fits.items()}, len(fits))
     if ml:
         reading.append(f"CI: {_INTERVALS[method]} confidence interval.")
     if ml and p_values:
-        reading.append(f"p: {'cluster-robust ' * (method == 'robust')}Wald test.")
+        reading.append(f"p: {f'{_INTERVALS[method]} ' * bool(WALD_METHODS.get(method))}Wald test.")
+    degrees = {
+        name: fit._covariance(WALD_METHODS.get(method, False)).note
+        for name, fit in fits.items()
+        if isinstance(fit, MLFit)
+    }
+    reading += _by_owner(degrees, len(fits))
     if len(ml) < len(fits):
         centre = "medians for ratios, and otherwise means" if ratios else "means"
         reading.append(f"CrI: equal-tailed credible interval, beside posterior {centre}.")
     if criteria and (reason := _why_incomparable(list(fits.values()))):
         reading.append(f"The measures of fit cannot be compared, since {reason}.")
     return [" ".join(reading)] + [
-        f"{MARK} {name + ': ' * bool(name)}{' '.join(map(_first_sentence, doubts(fit)))}"
+        f"{MARK} {name + ': ' * bool(name)}{' '.join(map(_first_sentence, doubts(fit, method)))}"
         for name, fit in fits.items()
-        if doubts(fit)
+        if doubts(fit, method)
     ]
 
 
@@ -73,17 +86,22 @@ def _sentences(fits: Mapping[str, Fit], topics: Sequence[Callable[[Fit], str]]) 
     return [f"{text[0].upper()}{text[1:]}." for text in shared] + named
 
 
-def _dropped(fits: Mapping[str, Fit]) -> list[str]:
-    """Which rows were left out, said once for fits that left out the same."""
+def _by_owner(texts: Mapping[str, str], fits: int) -> list[str]:
+    """Each text once, after the names of the fits that it is about unless those are all."""
     owners: dict[str, list[str]] = {}
-    for name, fit in fits.items():
-        found = [note for note in fit.model.design.notes if note.name in ("missing", "empty_rows")]
-        if found:
-            owners.setdefault(" ".join(map(_first_sentence, found)), []).append(name)
+    for name, text in texts.items():
+        owners.setdefault(text, []).append(name)
     return [
-        text if len(names) == len(fits) else f"{', '.join(names)}: {text}"
+        text if len(names) == fits else f"{', '.join(names)}: {text}"
         for text, names in owners.items()
+        if text
     ]
+
+
+def _dropped(fit: Fit) -> str:
+    """Which rows were left out."""
+    found = [note for note in fit.model.design.notes if note.name in ("missing", "empty_rows")]
+    return " ".join(map(_first_sentence, found))
 
 
 def _outcome(fit: Fit, words: Words) -> str:
@@ -98,7 +116,7 @@ def _outcome(fit: Fit, words: Words) -> str:
 def _model(fit: Fit) -> str:
     if getattr(fit, "prior_only", False):
         return f"{model_name(fit.model.design, fit.family)}, with draws from the priors alone"
-    method = "maximum likelihood" if isinstance(fit, MLFit) else "NUTS"
+    method = fit.optimum.objective.title if isinstance(fit, MLFit) else "NUTS"
     laplace = " with Laplace's approximation" * (fit.family.integration == "laplace")
     return f"{model_name(fit.model.design, fit.family)}, fitted by {method}{laplace}"
 
@@ -120,6 +138,8 @@ def _why_incomparable(fits: list[Fit]) -> str:
         same_rows = len(design.y) == len(first.y) and design.index.isin(first.index).all()
         if not (same_rows and np.array_equal(np.sort(design.y), np.sort(first.y))):
             return "the fits are to different rows or outcomes"
+    if any(isinstance(fit, MLFit) and fit.method != "ml" for fit in fits) and others:
+        return "not all are by maximum likelihood"
     if len({fit.family.integration for fit in fits}) > 1:
         return "some use Laplace's approximation"
     if len({fit.model.design.cluster_name for fit in fits if not isinstance(fit, MLFit)}) > 1:

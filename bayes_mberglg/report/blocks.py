@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from .._util.text import fixed, p_value
 from ..core.layout import Layout
 from ..errors import DataError
+from ..inference.ml.maximum import UNRESTRICTED
 from ..plots.style import blank
 from ..results.fit import Fit
 from ..results.ml_fit import MLFit
@@ -48,7 +49,11 @@ Blocks = Iterator[str | TextTable | Picture]
 def need_estimate(fit: Fit, what: str, *, despite_separation: bool = False) -> None:
     """End a section if the fit failed. Separation spoils only the terms that it names."""
     names = {d.name for d in fit.diagnoses if d not in fit.model.design.notes}
-    excused = despite_separation and "separation" in names and names <= {"separation", "boundary"}
+    excused = (
+        despite_separation
+        and "separation" in names
+        and names <= {"separation", "boundary", UNRESTRICTED}
+    )
     if isinstance(fit, MLFit) and not fit.converged and not excused:
         raise DataError(f"The fit found no maximum, so {what} would rest on arbitrary values.")
 
@@ -66,6 +71,8 @@ def _cells(column: pd.Series) -> list[str]:
     values = column.to_numpy(float, na_value=np.nan)
     if column.name in ("p", "p adjusted"):
         return [p_value(value) for value in values]
+    if column.name == "df_denom":
+        return [f"{value:,.1f}" if np.isinf(value) else fixed(value, 1) for value in values]
     if (values == values.round()).all():
         return [f"{value:,.0f}" for value in values]
     return [fixed(value, 3) for value in values]

@@ -81,8 +81,8 @@ def tests(fit: Fit, seed: int) -> Blocks:
     if not isinstance(fit, MLFit) or not any(column.parts for column in fit.model.design.columns):
         return
     need_estimate(fit, "tests", despite_separation=True)
-    quick = quick_to_refit(fit)
-    found = fit.anova("lr" if quick else "wald")
+    quick = quick_to_refit(fit) or fit.method != "ml"
+    found = fit.anova(None if quick else "wald")
     caption = f"{found.attrs['note']} A small p says that the term is needed."
     caption += " anova() gives likelihood-ratio tests, which take longer." * (not quick)
     yield table(caption, found.rename_axis("term").reset_index())
@@ -199,6 +199,7 @@ def parameters(fit: Fit, seed: int) -> Blocks:
     if isinstance(fit, MLFit) and names and quick_to_refit(fit):
         yield picture(
             f"The profile likelihood of {names[0]}. If it follows the dashed parabola down to the "
-            "dotted line, the Wald interval is good. If not, use conf_int('profile').",
+            "dotted line, the Wald interval is good. If not, use "
+            f"{fit.optimum.objective.profile_call}.",
             partial(plots.profile, fit, names[0]),
         )

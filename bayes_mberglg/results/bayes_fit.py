@@ -23,7 +23,7 @@ from ..inference.bayes import evidence_bridge, nuts, pointwise, prior_values
 from ..inference.bayes.posterior import parameter_variables
 from ..inference.bayes.priors import Priors, PriorsArgument
 from .bayes_summary import bayes_summary
-from .fit import Fit
+from .fit import Fit, Robust
 from .summary import Summary
 
 if TYPE_CHECKING:
@@ -67,9 +67,9 @@ class BayesFit(Fit[PosteriorDraws]):
         self._loos: dict[str | None, Any] = {}
         pointwise.restore(idata, model.design, model.family)
 
-    def _draws(self, robust: bool = False) -> PosteriorDraws:
+    def _draws(self, robust: Robust = False) -> PosteriorDraws:
         if robust:
-            raise ValueError("robust=True needs an ML fit. A posterior has no sandwich covariance.")
+            raise ValueError(f"robust={robust!r} needs an ML fit, and this is a posterior.")
         if self._read is None or self._read.idata is not self.idata:
             self._read = PosteriorDraws.of(self._layout, self.idata)
         return self._read

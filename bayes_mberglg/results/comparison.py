@@ -14,6 +14,7 @@ from ..core.layout import Layout
 from ..core.packed import starts_of
 from ..design.design import Design
 from ..errors import DataError, check_choice, quoted, warn
+from ..inference.ml.optimum import information_criterion
 from .fit import Fit
 from .ml_fit import MLFit
 from .special_cases import needs_normal_effects, spans, zero_variances
@@ -73,6 +74,8 @@ def _check(fits: Mapping[str, Any]) -> None:
         pair = f"{first!r} and {name!r}"
         if isinstance(fit, MLFit) != isinstance(reference, MLFit):
             raise DataError(f"{pair} mix an ML fit with a Bayesian one. Compare each kind apart.")
+        if isinstance(fit, MLFit):
+            _check_methods(pair, reference, fit)
         if fit.family.integration != reference.family.integration:
             raise DataError(
                 f"{pair} mix a Laplace approximation with an exact likelihood, and its error can "
@@ -87,6 +90,26 @@ def _check(fits: Mapping[str, Any]) -> None:
             raise DataError(
                 f"{pair} have different responses ({a.response_name!r} = {a.event} and "
                 f"{b.response_name!r} = {b.event}). Only fits to the same outcomes can be compared."
+            )
+
+
+def _check_methods(pair: str, first: MLFit, second: MLFit) -> None:
+    """Restricted likelihoods compare only random terms, and penalised ones nothing."""
+    methods, remedy = {first.method, second.method}, "Fit both with method='ml' to compare them."
+    if len(methods) > 1:
+        raise DataError(f"{pair} mix the methods {quoted(sorted(methods))}. {remedy}")
+    if methods == {"penalised"}:
+        raise DataError(
+            f"{pair} are penalised, each by a penalty of its own. {remedy} anova() tests the terms "
+            "of one penalised fit."
+        )
+    a, b = _pair(first, second)
+    if methods == {"reml"} and len(a.y) == len(b.y):
+        same = spans(a.X, b.X) and spans(b.X, np.column_stack([a.X, a.offset - b.offset]))
+        if not same or first.family.link is not second.family.link:
+            raise DataError(
+                f"{pair} differ in their fixed terms or link, which restricted likelihoods cannot "
+                f"compare. {remedy} anova() tests the terms of one restricted fit."
             )
 
 
@@ -116,18 +139,24 @@ def _ratio_tests(fits: Mapping[str, MLFit]) -> pd.DataFrame:
     for (null, small), (against, large) in permutations(fits.items(), 2):
         if (dropped := _dropped_variances(small, large)) is not None:
             df = len(large.params) - len(small.params)
-            statistic, p = ratio_test(large.llf, small.llf, df, boundary=dropped == 1)
+            statistic, p = ratio_test(
+                large.optimum.llf, small.optimum.llf, df, boundary=dropped == 1
+            )
             test = {0: "chi-square", 1: "50:50 mixture"}.get(dropped, "chi-square, conservative")
             records.append((null, against, statistic, df, p, test))
     return pd.DataFrame(records, columns=_TEST_COLUMNS)
 
 
 def _information_criteria(fits: Mapping[str, MLFit], criterion: str) -> pd.DataFrame:
-    records = [(len(fit.params), fit.llf, fit.aic, fit.bic) for fit in fits.values()]
-    table = pd.DataFrame(records, list(fits), ["parameters", "llf", "aic", "bic"])
+    """They come from what each fit maximised, which may be the restricted likelihood."""
+    records = [(len(fit.params), fit.optimum.llf) for fit in fits.values()]
+    table = pd.DataFrame(records, list(fits), ["parameters", "llf"])
+    nobs = next(iter(fits.values())).nobs
+    for name in "aic", "bic":
+        table[name] = [information_criterion(name, llf, size, nobs) for size, llf in records]
     table.insert(3, "delta_aic", table["aic"] - table["aic"].min())
     if criterion == "aicc":
-        table.insert(4, "aicc", [fit.aicc for fit in fits.values()])
+        table.insert(4, "aicc", [information_criterion("aicc", v, k, nobs) for k, v in records])
         table.insert(5, "delta_aicc", table["aicc"] - table["aicc"].min())
     tests = _ratio_tests(fits).sort_values(["df", "p_value"], kind="stable")
     table = table.join(tests.drop_duplicates("null").set_index("null"))
@@ -213,7 +242,8 @@ def compare(
     Raises
     ------
     DataError
-        If the fits have different rows or responses, or mix Laplace and exact likelihoods.
+        If the fits have different rows or responses, or mix methods, or Laplace and exact
+        likelihoods. Restricted fits must have the same fixed terms, and penalised ones are refused.
     """
     fits = _by_name(fits, more)
     _check(fits)
@@ -225,7 +255,10 @@ def compare(
         if group is not None or refit:
             raise ValueError("group= and refit= are for cross-validation, which needs sample().")
         table = _ratio_tests(fits) if pairs else _information_criteria(fits, criterion or "aic")
-        return with_note(table, *reasons) if (reasons := _nearly_nested(fits)) else table
+        notes = _nearly_nested(fits)
+        if any(fit.method == "reml" for fit in fits.values()):
+            notes.append("The values come from the restricted likelihoods.")
+        return with_note(table, *notes) if notes else table
     if pairs:
         raise ValueError("pairs=True gives likelihood-ratio tests, which need ML fits.")
     check_choice("For Bayesian fits, criterion", criterion or "loo", ("loo",))

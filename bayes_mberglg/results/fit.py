@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from ..model import Model
 
 Names = str | Sequence[str] | None
+Robust = bool | Literal["jackknife"]
 _Draws = TypeVar("_Draws", bound=Draws)
 
 
@@ -100,9 +101,9 @@ class Fit(ABC, Generic[_Draws]):
         return list(self._layout.names)
 
     @abstractmethod
-    def _draws(self, robust: bool = False) -> _Draws: ...
+    def _draws(self, robust: Robust = False) -> _Draws: ...
 
-    def _inputs(self, robust: bool = False) -> tuple[Design, _Draws]:
+    def _inputs(self, robust: Robust = False) -> tuple[Design, _Draws]:
         """What every analysis starts from, with a reminder if the fit is doubtful."""
         design = self.model.design
         if not self.converged:
@@ -118,14 +119,14 @@ class Fit(ABC, Generic[_Draws]):
         self._refuse_prior(method)
         return self._inputs()
 
-    def odds_ratios(self, *, level: float = 0.95, robust: bool = False) -> pd.DataFrame:
+    def odds_ratios(self, *, level: float = 0.95, robust: Robust = False) -> pd.DataFrame:
         """exp(β) with its interval: under the logit link, the odds ratio within a cluster.
 
         A posterior's estimate is its median. `level` and `robust` are as in `predict`.
         """
         return ratios.ratio_table(*self._inputs(robust), LINKS["logit"], level)
 
-    def hazard_ratios(self, *, level: float = 0.95, robust: bool = False) -> pd.DataFrame:
+    def hazard_ratios(self, *, level: float = 0.95, robust: Robust = False) -> pd.DataFrame:
         """exp(β) with its interval: under the cloglog link, the hazard ratio within a cluster.
 
         A posterior's estimate is its median. `level` and `robust` are as in `predict`.
@@ -144,7 +145,7 @@ class Fit(ABC, Generic[_Draws]):
         over: Names = None,
         time: float | None = None,
         level: float = 0.95,
-        robust: bool = False,
+        robust: Robust = False,
     ) -> pd.DataFrame:
         """Population-average risk differences, risk ratios and odds ratios.
 
@@ -193,7 +194,7 @@ class Fit(ABC, Generic[_Draws]):
         over: Names = None,
         time: float | None = None,
         level: float = 0.95,
-        robust: bool = False,
+        robust: Robust = False,
     ) -> pd.DataFrame:
         """Adjusted risks at each value of a covariate, or with none the overall risk.
 
@@ -251,7 +252,7 @@ class Fit(ABC, Generic[_Draws]):
         over: Names = None,
         time: float | None = None,
         level: float = 0.95,
-        robust: bool = False,
+        robust: Robust = False,
     ) -> pd.DataFrame:
         """Comparisons of the risks that `means` gives. "a vs b" is a minus b, or a over b.
 
@@ -277,13 +278,14 @@ class Fit(ABC, Generic[_Draws]):
             As in `effects`.
         level : float
             The probability that all the intervals of a family hold, or each if `adjust="none"`.
-        robust : bool
-            For an ML fit, use the cluster-robust covariance.
+        robust : bool or "jackknife"
+            As in `predict`.
 
         Returns
         -------
         DataFrame
             `contrast`, the `by` and `at` columns, `estimate`, `lower`, `upper` and, for ML, `p`.
+            Where that is from a t test, its `df` come before it.
         """
         averaged = averaging(
             *self._inputs(robust), average, time, PopulationArguments(data, weights, kind, over)
@@ -296,7 +298,7 @@ class Fit(ABC, Generic[_Draws]):
         *,
         shared: str | Sequence[str] | None = None,
         level: float = 0.95,
-        robust: bool = False,
+        robust: Robust = False,
     ) -> pd.DataFrame:
         """The correlation of the outcomes in each pair of these rows, were they one cluster's.
 
@@ -313,7 +315,7 @@ class Fit(ABC, Generic[_Draws]):
         return correlation.correlation(*self._inputs(robust), data, shared, level)
 
     def heterogeneity(
-        self, *, combined: bool = False, level: float = 0.95, robust: bool = False
+        self, *, combined: bool = False, level: float = 0.95, robust: Robust = False
     ) -> pd.DataFrame:
         """How much the levels of each grouping differ.
 
@@ -351,7 +353,7 @@ class Fit(ABC, Generic[_Draws]):
         *,
         history: Any = None,
         level: float = 0.95,
-        robust: bool = False,
+        robust: Robust = False,
         progressbar: bool = True,
     ) -> pd.DataFrame:
         """The probability of an event in each row.
@@ -370,8 +372,8 @@ class Fit(ABC, Generic[_Draws]):
             a cluster that was in the fit, they take the place of its fitted outcomes.
         level : float
             The interval's probability.
-        robust : bool
-            For an ML fit, base the intervals on the cluster-robust covariance.
+        robust : bool or "jackknife"
+            For an ML fit, base the intervals on the cluster-robust covariance, or the jackknife's.
         progressbar : bool
             Show the progress of work that lasts.
 
@@ -578,7 +580,7 @@ class Fit(ABC, Generic[_Draws]):
         periods: Sequence[Any] | None = None,
         kind: str = "marginal",
         level: float = 0.95,
-        robust: bool = False,
+        robust: Robust = False,
     ) -> pd.DataFrame:
         """The probability of no event so far, at the end of each period or at chosen times.
 
@@ -606,8 +608,8 @@ class Fit(ABC, Generic[_Draws]):
             The population average, or the curve at random effects of 0.
         level : float
             The probability of the pointwise intervals.
-        robust : bool
-            For an ML fit, base the intervals on the cluster-robust covariance.
+        robust : bool or "jackknife"
+            As in `predict`.
 
         Returns
         -------
@@ -628,7 +630,7 @@ class Fit(ABC, Generic[_Draws]):
         interpolate: bool = False,
         kind: str = "marginal",
         level: float = 0.95,
-        robust: bool = False,
+        robust: Robust = False,
     ) -> pd.DataFrame:
         """The time at which each curve of `survival` falls to a half, or inf if it never does.
 
@@ -647,7 +649,7 @@ class Fit(ABC, Generic[_Draws]):
         interpolate: bool = False,
         kind: str = "marginal",
         level: float = 0.95,
-        robust: bool = False,
+        robust: Robust = False,
     ) -> pd.DataFrame:
         """The expected time without an event up to `time`: the area under each curve.
 
@@ -665,7 +667,7 @@ class Fit(ABC, Generic[_Draws]):
         at: Mapping[str, Any] | None = None,
         interpolate: bool = False,
         level: float = 0.95,
-        robust: bool = False,
+        robust: Robust = False,
     ) -> pd.DataFrame:
         """Differences between the averaged curves of a covariate's values and that of its first.
 

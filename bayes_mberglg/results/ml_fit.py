@@ -8,25 +8,31 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from .._util.seeds import Seed
 from ..analysis import significance
+from ..analysis.permutation import permutation_test
 from ..analysis.uncertainty.normal_draws import NormalDraws, draws_around
 from ..core.family import Family
 from ..design.design import Design
 from ..errors import DataError, check_choice, check_level
+from ..inference.intervals.degrees import Degrees
+from ..inference.intervals.jackknife import jackknife
 from ..inference.intervals.profile import profile_limits, profile_series
 from ..inference.intervals.sandwich import count_blocks, robust_covariances
-from ..inference.intervals.wald import wald_limits
+from ..inference.intervals.wald import Covariance, wald_limits
 from ..inference.ml.maximum import laplace_error
 from ..inference.ml.optimum import Optimum
-from .fit import Fit
+from .fit import Fit, Robust
 from .ml_summary import independence_test, ml_summary
 from .summary import Summary
 
 if TYPE_CHECKING:
     from ..model import Model
+
+
+# The choices of `conf_int` that are Wald intervals, and the `robust` of each.
+WALD_METHODS: dict[str, Robust] = {"wald": False, "robust": True, "jackknife": "jackknife"}
 
 
 class MLFit(Fit[NormalDraws]):
@@ -38,6 +44,7 @@ class MLFit(Fit[NormalDraws]):
         self.model, self.optimum, self.engine = model, optimum, engine
         self.family = family or model.family
         self.diagnoses = (*model.design.notes, *optimum.diagnoses)
+        self._jackknife: Covariance | None = None
 
     @property
     def params(self) -> pd.Series:
@@ -45,45 +52,60 @@ class MLFit(Fit[NormalDraws]):
         return pd.Series(self.optimum.theta, self._names, copy=True)
 
     @property
+    def method(self) -> str:
+        """How the fit was found: `"ml"`, `"reml"` or `"penalised"`."""
+        return self.optimum.objective.name
+
+    @property
     def bse(self) -> pd.Series:
         """Standard errors from the observed information, NaN where none is valid."""
-        return pd.Series(self._errors(False), self._names)
+        return pd.Series(self._usual.errors, self._names)
 
     @property
     def robust_bse(self) -> pd.Series:
         """Cluster-robust (sandwich) standard errors."""
-        return pd.Series(self._errors(True), self._names)
+        return pd.Series(self._covariance(True).errors, self._names)
+
+    @property
+    def df(self) -> pd.Series:
+        """Each parameter's degrees of freedom, which are infinite for a z test.
+
+        A restricted fit has Satterthwaite's for its coefficients.
+        """
+        return pd.Series(self._usual.degrees.by_parameter, self._names, copy=True)
 
     @property
     def tvalues(self) -> pd.Series:
-        """Wald z statistics."""
+        """Wald statistics, which follow t with `df` degrees of freedom."""
         return self.params / self.bse
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided Wald p-values. For a scale, trust the likelihood-ratio test in `summary()`."""
-        return 2 * special.ndtr(-self.tvalues.abs())
+        return pd.Series(self._usual.p_values, self._names)
 
     @property
     def llf(self) -> float:
-        """The log-likelihood of the yes/no outcomes, without binomial coefficients."""
-        return float(self.optimum.llf)
+        """The log-likelihood of the yes/no outcomes, without binomial coefficients.
+
+        It is that at the estimate, with no restriction or penalty added.
+        """
+        return float(self.optimum.llf - self.optimum.adjustment)
 
     @property
     def aic(self) -> float:
-        """Akaike's information criterion."""
-        return self.optimum.criterion(2.0)
+        """Akaike's information criterion. Like `aicc` and `bic`, it is NaN for other methods."""
+        return self.optimum.criterion("aic", self.nobs)
 
     @property
     def aicc(self) -> float:
         """AIC with Hurvich and Tsai's correction for small samples, with `nobs` as the size."""
-        spare = self.nobs - len(self.params) - 1
-        return self.optimum.criterion(2 * self.nobs / spare) if spare > 0 else np.inf
+        return self.optimum.criterion("aicc", self.nobs)
 
     @property
     def bic(self) -> float:
         """The Bayesian information criterion, with `nobs` as the sample size."""
-        return self.optimum.criterion(np.log(self.nobs))
+        return self.optimum.criterion("bic", self.nobs)
 
     @property
     def converged(self) -> bool:
@@ -111,25 +133,36 @@ class MLFit(Fit[NormalDraws]):
     def _sandwiches(self) -> tuple[np.ndarray, np.ndarray]:
         return robust_covariances(*self._fitted)
 
-    def _covariances(self, robust: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Those of θ and of the free vector, with a warning if robust ones are doubtful."""
+    @cached_property
+    def _usual(self) -> Covariance:
+        degrees = Degrees(self.optimum, len(self.model.design.terms))
+        return Covariance(self.optimum.cov, self.optimum.estimate_cov, degrees)
+
+    def _covariance(
+        self, robust: Robust, n_jobs: int | None = None, progressbar: bool = True
+    ) -> Covariance:
+        """The one that `robust` chooses, with a warning if the sandwich is doubtful."""
+        if isinstance(robust, str):
+            check_choice("robust", robust, (False, True, "jackknife"))
+            self._jackknife = self._jackknife or jackknife(*self._fitted, n_jobs, progressbar)
+            return self._jackknife
         if not robust:
-            return self.optimum.cov, self.optimum.estimate_cov
-        if count_blocks(self.model.design, self._layout.size):
-            return self._sandwiches
+            return self._usual
         unknown = np.full(self.optimum.cov.shape, np.nan)
-        return unknown, unknown
+        exists = count_blocks(self.model.design, self._layout.size)
+        theta, free = self._sandwiches if exists else (unknown, unknown)
+        return Covariance(theta, free, self._usual.degrees, "cluster-robust")
 
-    def _errors(self, robust: bool) -> np.ndarray:
-        return np.sqrt(np.diag(self._covariances(robust)[0]))
-
-    def cov_params(self, *, robust: bool = False) -> pd.DataFrame:
-        """The inverse observed information, or the cluster-robust covariance."""
-        cov, _ = self._covariances(robust)
-        return pd.DataFrame(cov, self._names, self._names, copy=True)
+    def cov_params(self, *, robust: Robust = False) -> pd.DataFrame:
+        """The inverse observed information, or the cluster-robust or jackknife covariance."""
+        return pd.DataFrame(self._covariance(robust).theta, self._names, self._names, copy=True)
 
     def profile(self, parameter: str, values: Sequence[float] | None = None) -> pd.Series:
-        """The profile log-likelihood at `values`, by default across the 99.5% interval."""
+        """The profile log-likelihood at `values`, by default across the 99.5% interval.
+
+        It is that of the restricted or penalised likelihood, if that was maximised. The former
+        has none in a coefficient.
+        """
         return profile_series(*self._fitted, parameter, values)
 
     def conf_int(
@@ -147,17 +180,18 @@ class MLFit(Fit[NormalDraws]):
 
         Parameters
         ----------
-        method : {"wald", "robust", "profile", "bootstrap"}
-            The estimate ± z standard errors, ordinary or cluster-robust, with a scale's cut at 0
-            and a correlation's taken on Fisher's z scale;
+        method : {"wald", "robust", "jackknife", "profile", "bootstrap"}
+            The estimate ± z or t standard errors, which are the ordinary, the cluster-robust or
+            the jackknife's, with a scale's cut at 0 and a correlation's taken on Fisher's z scale;
             the profile likelihood, which also serves on a boundary and under separation; or
             percentiles of the parametric bootstrap.
         level, alpha : float
             The confidence level or, as in statsmodels, 1 minus it.
         replications, random_seed, n_jobs, progressbar
-            The bootstrap's size, seed, number of workers and display.
+            The bootstrap's size, seed, number of workers and display. The last two serve the
+            jackknife too, whose refits are then kept for every `robust="jackknife"`.
         """
-        check_choice("method", method, ("wald", "robust", "profile", "bootstrap"))
+        check_choice("method", method, (*WALD_METHODS, "profile", "bootstrap"))
         level = level if alpha is None else 1 - alpha
         check_level(level)
         if method == "profile":
@@ -169,46 +203,98 @@ class MLFit(Fit[NormalDraws]):
                 *self._fitted, level, replications, random_seed, n_jobs, progressbar
             )
         else:
-            errors = self._errors(method == "robust")
-            limits = wald_limits(self._layout, self.optimum.theta, errors, level)
+            covariance = self._covariance(WALD_METHODS[method], n_jobs, progressbar)
+            limits = wald_limits(self._layout, covariance, level)
         return pd.DataFrame(limits, self._names, ["lower", "upper"])
 
-    def anova(self, test: str = "lr", *, robust: bool = False) -> pd.DataFrame:
+    def anova(self, test: str | None = None, *, robust: Robust = False) -> pd.DataFrame:
         """Type II tests: each term is tested after all the terms that do not contain it.
 
         Parameters
         ----------
-        test : {"lr", "wald"}
+        test : {"lr", "wald"}, optional
             Likelihood-ratio tests, which refit the model with all its random terms, or Wald
-            tests, which need no refit.
-        robust : bool
-            Base Wald tests on the cluster-robust covariance.
+            tests, which need no refit. The former are the default, and need `method="ml"`. With
+            another method, or with `robust`, the latter are.
+        robust : bool or "jackknife"
+            Base Wald tests on the cluster-robust covariance, or the jackknife's.
 
         Returns
         -------
         DataFrame
-            `df`, the chi-square `statistic` and `p`, indexed by term.
+            `df`, the chi-square `statistic` and `p`, indexed by term. Under `method="reml"` or the
+            jackknife the statistic is F, with the denominator's `df_denom`.
         """
         if isinstance(test, Fit):
             raise TypeError("anova() tests one fit's terms. To test two fits, use compare(a, b).")
-        return significance.anova(*self._inputs(robust), test, robust)
+        return significance.anova(*self._inputs(robust), test)
 
-    def wald_test(self, hypotheses: str | Sequence[str], *, robust: bool = False) -> pd.Series:
+    def wald_test(self, hypotheses: str | Sequence[str], *, robust: Robust = False) -> pd.Series:
         """A joint Wald test of linear hypotheses about the parameters.
 
         Parameters
         ----------
         hypotheses : str or list of str
             Equations in the names of `params`, such as `"a = b, c = 0"` or `"a + 6 * b = 0"`.
-        robust : bool
-            Use the cluster-robust covariance.
+        robust : bool or "jackknife"
+            Use the cluster-robust covariance, or the jackknife's.
 
         Returns
         -------
         Series
-            `df`, the chi-square `statistic` and `p`.
+            `df`, the chi-square `statistic` and `p`, or an F test as in `anova`.
         """
         return significance.wald_test(*self._inputs(robust), hypotheses)
+
+    def permutation_test(
+        self,
+        variable: str,
+        period: str | None = None,
+        strata: str | None = None,
+        permutations: int = 999,
+        random_seed: Seed = None,
+        *,
+        group: str | None = None,
+        n_jobs: int | None = None,
+        progressbar: bool = True,
+    ) -> pd.Series:
+        """Test a randomised variable by swapping it between clusters, and refitting each time.
+
+        Parameters
+        ----------
+        variable : str
+            A column of the data that has one coefficient, such as the arm of a trial.
+        period : str, optional
+            The column of the periods, if the variable changes with time. The clusters then swap
+            whole schedules, as in a stepped wedge or a crossover.
+        strata : str, optional
+            The column within whose values the clusters were randomised.
+        permutations : int
+            The number of random allocations. If no more than that exist, each is used once.
+        random_seed : int or Generator, optional
+            Fixes the allocations.
+        group : str, optional
+            The grouping that was randomised. By default it is the one with fewest levels among
+            those that have one value at a time. The result's name says which that was.
+        n_jobs, progressbar
+            The number of workers, which does not change the result, and the display.
+
+        Returns
+        -------
+        Series
+            The coefficient's `estimate`, the two-sided `p` and the number of `permutations`.
+        """
+        return permutation_test(
+            self._fitted,
+            variable,
+            period,
+            strata,
+            group,
+            permutations,
+            random_seed,
+            n_jobs,
+            progressbar,
+        )
 
     def posterior_predictive(self, *, rows: bool | None = None, random_seed: Seed = None) -> Any:
         """Only a Bayesian fit has this. Use `check` or `simulate`."""
@@ -216,24 +302,23 @@ class MLFit(Fit[NormalDraws]):
 
     @cached_property
     def _usual_draws(self) -> NormalDraws:
-        return draws_around(*self._fitted, *self._covariances(False))
+        return draws_around(*self._fitted, self._usual)
 
-    def _draws(self, robust: bool = False) -> NormalDraws:
+    def _draws(self, robust: Robust = False) -> NormalDraws:
         if robust:
-            return draws_around(*self._fitted, *self._covariances(True))
+            return draws_around(*self._fitted, self._covariance(robust))
         return self._usual_draws
 
     @cached_property
     def _independence_test(self) -> str:
         return independence_test(*self._fitted)
 
-    def summary(self, *, level: float = 0.95, robust: bool = False) -> Summary:
+    def summary(self, *, level: float = 0.95, robust: Robust = False) -> Summary:
         """The estimates with Wald tests and intervals, the measures of fit, and any warnings."""
         return ml_summary(
             *self._fitted,
-            errors=self._errors(robust),
+            covariance=self._covariance(robust),
             level=level,
-            robust=robust,
             engine=self.engine,
             integration_error=self.integration_error,
             test=self._independence_test,

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ..analysis.significance import ratio_test
 from ..core.family import Family
 from ..core.layout import Layout
 from ..design.design import Design
 from ..design.followup import EMPTY_PERIODS
-from ..inference.intervals.wald import wald_limits
+from ..inference.few_groups import FEW_GROUPS, few_groups_note
+from ..inference.intervals.wald import Covariance, wald_limits
 from ..inference.ml.maximum import maximise
 from ..inference.ml.optimum import Optimum
+from ..inference.ml.penalised import Penalised
+from ..inference.ml.restricted import inherited_variance
 from .summary import (
     Summary,
     add_ratios,
@@ -25,6 +27,7 @@ from .summary import (
 )
 
 _VISIBLE_ERROR = 0.001  # the log-likelihood is printed to three decimals
+_VISIBLE_GROWTH = 0.1  # of a standard error
 
 
 def independence_test(design: Design, family: Family, optimum: Optimum) -> str:
@@ -32,10 +35,13 @@ def independence_test(design: Design, family: Family, optimum: Optimum) -> str:
     names = Layout.of(design, family).names[len(design.terms) :]
     if len(names) != 1 or names != family.intercept_names or not optimum.converged:
         return ""
+    if optimum.objective is Penalised:
+        return ""
     plain = maximise(design, family.with_effect("none"), objective=optimum.objective)
     statistic, p = ratio_test(optimum.llf, plain.llf, 1, boundary=True)
     shown = "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
-    return f"Likelihood-ratio test of {names[0]} = 0: {statistic:.2f}, {shown} (50:50 mixture)."
+    name = "Likelihood-ratio" if optimum.is_ml else "Restricted likelihood-ratio"
+    return f"{name} test of {names[0]} = 0: {statistic:.2f}, {shown} (50:50 mixture)."
 
 
 def ml_summary(
@@ -43,24 +49,31 @@ def ml_summary(
     family: Family,
     optimum: Optimum,
     *,
-    errors: np.ndarray,
+    covariance: Covariance,
     level: float,
-    robust: bool,
     engine: str,
     integration_error: float,
     test: str,
 ) -> Summary:
     """The result of `MLFit.summary`. `test` is that of `independence_test`."""
+    layout = Layout.of(design, family)
     diagnoses = (*design.notes, *optimum.diagnoses)
-    table = _estimates(Layout.of(design, family), optimum.theta, errors, level)
+    if covariance.degrees.use_t:
+        diagnoses = tuple(d for d in diagnoses if d.name != FEW_GROUPS)
+    table = _estimates(layout, optimum.theta, covariance, level)
     with np.errstate(over="ignore"):
         ratios = np.exp(table["estimate"].where(table["std. error"].notna()))
     notes = [add_ratios(table, design, family, ratios), intercept_note(family, design), test]
     if family.random_effect == "loggamma":
-        table = _with_phi(table, len(design.terms))
-    if robust:
-        notes.append("Standard errors, tests and intervals are cluster-robust.")
-    method = "maximum likelihood" + " (pm.find_MAP)" * (engine == "pymc")
+        table = _with_phi(table, len(design.terms), limit_names(level))
+    if covariance.degrees.use_t:
+        notes.append(covariance.note)
+    elif covariance.kind:
+        notes.append(f"Standard errors, tests and intervals are {covariance.kind}.")
+    if not covariance.degrees.use_t and all(d.name != FEW_GROUPS for d in diagnoses):
+        notes.append(few_groups_note(design, layout))
+    notes.append(_method_note(design, optimum))
+    method = optimum.objective.title + " (pm.find_MAP)" * (engine == "pymc")
     if family.integration == "laplace":
         method += ", Laplace approximation"
         notes.append(
@@ -77,30 +90,62 @@ def ml_summary(
     )
 
 
-def _estimates(layout: Layout, theta: np.ndarray, errors: np.ndarray, level: float) -> pd.DataFrame:
+def _method_note(design: Design, optimum: Optimum) -> str:
+    """What the reader of a penalised or restricted fit should know of its standard errors."""
+    if optimum.objective is Penalised:
+        return (
+            "A soft penalty keeps the estimates finite and off the boundary. Where it had to, "
+            "conf_int(method='profile') gives better intervals than these."
+        )
+    p = len(design.terms)
+    if optimum.cov_slopes is None or not len(optimum.cov_slopes):
+        return ""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shares = inherited_variance(optimum.estimate_cov, p) / np.diag(optimum.cov)[:p]
+    growth = np.sqrt(1 + np.nan_to_num(shares)) - 1
+    if growth.max(initial=0.0) < _VISIBLE_GROWTH:
+        return ""
+    return (
+        f"These standard errors take the variances as known, which suits a test against 0. The "
+        f"size of {design.terms[growth.argmax()]!r} depends on them, and allowing for that, as "
+        f"method='ml' and sample() do, would add {growth.max():.0%} to its error."
+    )
+
+
+def _estimates(
+    layout: Layout, theta: np.ndarray, covariance: Covariance, level: float
+) -> pd.DataFrame:
     """Wald tests and intervals. Those tests are not valid for scales and correlations."""
-    untested = np.isin(layout.kinds, ("scale", "correlation"))
-    table = pd.DataFrame({"estimate": theta, "std. error": errors}, list(layout.names))
-    table["z"] = (table["estimate"] / table["std. error"]).mask(untested)
-    table["p"] = 2 * special.ndtr(-table["z"].abs())
-    table[limit_names(level)] = wald_limits(layout, theta, errors, level)
+    table = pd.DataFrame({"estimate": theta, "std. error": covariance.errors}, list(layout.names))
+    statistic = table["estimate"] / table["std. error"]
+    tests = {"z": statistic}
+    if covariance.degrees.use_t:
+        tests = {"t": statistic, "df": covariance.degrees.by_parameter}
+    tested = statistic.notna() & ~np.isin(layout.kinds, ("scale", "correlation"))
+    for name, values in (tests | {"p": covariance.p_values}).items():
+        table[name] = np.where(tested, values, np.nan)
+    table[limit_names(level)] = wald_limits(layout, covariance, level)
     return table
 
 
-def _with_phi(table: pd.DataFrame, position: int) -> pd.DataFrame:
+def _with_phi(table: pd.DataFrame, position: int, limits: list[str]) -> pd.DataFrame:
     """Add the paper's φ = 1/λ² under λ, which is at `position`."""
-    lam, error, _, _, lower, upper = table.iloc[position].to_numpy(float)[:6]
+    columns = ["estimate", "std. error", *limits]
+    lam, error, lower, upper = table[columns].iloc[position].to_numpy(float)
     name = "phi = 1/lambda^2" if "phi" in table.index else "phi"
     with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-        values = [lam**-2, 2 * error / lam**3, np.nan, np.nan, upper**-2, lower**-2]
-    row = pd.DataFrame([values], [name], table.columns[:6])
+        values = [lam**-2, 2 * error / lam**3, upper**-2, lower**-2]
+    row = pd.DataFrame([values], [name], columns)
     return pd.concat([table[: position + 1], row, table[position + 1 :]])
 
 
 def _fit_facts(optimum: Optimum, nobs: int, error: float) -> dict[str, str]:
-    verdict = "converged" if optimum.converged else "NOT converged"
-    criteria = f"AIC {optimum.criterion(2.0):.2f}, BIC {optimum.criterion(np.log(nobs)):.2f}"
-    facts = {"Fit": f"log-likelihood {optimum.llf:.3f}, {criteria}, {verdict}"}
+    measures = [f"log-likelihood {optimum.llf - optimum.adjustment:.3f}"]
+    if optimum.is_ml:
+        measures += [
+            f"{name.upper()} {optimum.criterion(name, nobs):.2f}" for name in ("aic", "bic")
+        ]
+    facts = {"Fit": ", ".join([*measures, "converged" if optimum.converged else "NOT converged"])}
     parts = [optimum.method]
     if error > _VISIBLE_ERROR:
         parts.append(f"error in the log-likelihood about {error:.2g}")

@@ -3,7 +3,8 @@
 FIT = {
     "nAGQ": "The integration sets itself. fit(integration='laplace') matches glmer's default.",
     "control": "The search sets itself, and needs no optimiser or tolerance.",
-    "REML": "The fit is by maximum likelihood, as that of glmer is.",
+    "REML": "Use fit(method='reml'), which also gives t tests with Satterthwaite's df.",
+    "reml": "Use fit(method='reml').",
 }
 MODEL = FIT | {
     "family": "The outcome is always yes/no, or a count out of n. For the logistic model of "

@@ -45,8 +45,10 @@ def _number(value: float, column: str, decimals: int | None = None) -> str:
         return p_value(value)
     if column.startswith("ess"):
         return f"{value:.0f}"
-    if column in ("z", "r_hat"):
-        return f"{value:z.{2 if column == 'z' else 3}f}"
+    if column == "df":
+        return f"{value:.{int(value < 100)}f}"
+    if column in ("z", "t", "r_hat"):
+        return f"{value:z.{3 if column == 'r_hat' else 2}f}"
     if abs(value) >= 1e5 or (decimals is None and 0 < abs(value) < _SMALL):
         return f"{value:.2e}"
     return f"{value:z.{decimals or 3}f}"

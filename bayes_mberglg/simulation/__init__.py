@@ -6,4 +6,13 @@ from .planning import Power, power
 from .protocols import cluster_trial
 from .scenario import Scenario
 
-__all__ = ["Calibration", "Power", "Scenario", "Study", "calibrate", "cluster_trial", "power", "study"]
+__all__ = [
+    "Calibration",
+    "Power",
+    "Scenario",
+    "Study",
+    "calibrate",
+    "cluster_trial",
+    "power",
+    "study",
+]

@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from .._util.seeds import Seed
 from ..errors import DataError, check_choice, check_count, check_level
-from .runner import Cell, Record, run, stream, tally, warn_of_losses
+from .runner import Cell, Record, check_method, run, stream, tally, warn_of_losses
 from .scenario import Scenario, counts
 
 if TYPE_CHECKING:
@@ -81,6 +80,7 @@ def study(
     replications: int = 1000,
     level: float = 0.95,
     profile: bool = False,
+    method: str = "ml",
     random_seed: Seed = None,
     folder: str | os.PathLike[str] | None = None,
     n_jobs: int | None = None,
@@ -100,6 +100,8 @@ def study(
         The level of the intervals.
     profile : bool
         Also measure the coverage of profile-likelihood intervals.
+    method : {"ml", "reml", "penalised"}
+        How each data set is fitted, as in `Model.fit`. Intervals use its degrees of freedom.
     random_seed : int or Generator, optional
         Fixes the results, whatever the workers or back end.
     folder : path, optional
@@ -117,6 +119,7 @@ def study(
         If over 5% of the fits behind a row failed or were separated.
     """
     check_level(level)
+    check_method(method, "profile=True" if profile else "")
     named = {"scenario": scenarios} if isinstance(scenarios, Scenario) else scenarios
     given = named.values() if isinstance(named, Mapping) else ()
     if not given or not all(isinstance(each, Scenario) for each in given):
@@ -130,7 +133,8 @@ def study(
         truth = s._truth(fitted=True)
         truths[name] = truth
         tested = dict(enumerate(truth.tolist())) if profile else {}
-        cells += [Cell(name, n, s._draw, (s._family, s._truth()), s._fitted, tested) for n in sizes]
+        true = s._family, s._truth()
+        cells += [Cell(name, n, s._draw, true, s._fitted, tested, method) for n in sizes]
     records, seed = run(cells, replications, random_seed, folder, n_jobs, progressbar)
     warn_of_losses(cells, records, "Bias, RMSE and coverage describe only the others.")
 
@@ -158,7 +162,7 @@ def _measures(cell: Cell, records: list[Record], truth: pd.Series, level: float)
     finite = [record.status in ("regular", "boundary") for record in records]
     values = np.array([(r.estimate, r.error, r.statistic) for r in records])[finite]
     deviation = values[:, 0] - truth.to_numpy()
-    z = special.ndtri((1 + level) / 2)
+    reach = np.array([record.critical(level) for record in records])[finite]
     distance = np.abs(deviation)
     own = truth.index.str.startswith("cor(")  # their intervals are on Fisher's scale
     r, rho = (np.clip(v, -1 + 1e-12, 1 - 1e-12) for v in (values[:, 0, own], truth.to_numpy()[own]))
@@ -169,10 +173,10 @@ def _measures(cell: Cell, records: list[Record], truth: pd.Series, level: float)
         "bias": _mean(deviation),
         "rmse": (rmse, square_se / np.where(rmse > 0, 2 * rmse, 1.0)),
         # A scale on the boundary has no standard error, so its interval is the point 0.
-        "coverage": _mean(distance <= z * np.nan_to_num(values[:, 1])),
+        "coverage": _mean(distance <= reach * np.nan_to_num(values[:, 1])),
     }
     if cell.tested:
-        measures["profile_coverage"] = _mean(values[:, 2] <= z**2)
+        measures["profile_coverage"] = _mean(values[:, 2] <= reach**2)
     table = pd.DataFrame(
         {"scenario": cell.name, "clusters": cell.clusters, "parameter": truth.index}
     )

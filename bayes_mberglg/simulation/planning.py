@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from html import escape
 from math import isfinite
 from numbers import Real
+from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,10 +16,13 @@ import pandas as pd
 from scipy import optimize, special
 
 from .._util.seeds import Seed, generator
+from ..core.layout import Layout
 from ..errors import DataError, check_choice, quoted, warn
-from ..inference.ml.maximum import maximise
+from ..inference.few_groups import VERY_FEW, strata
+from ..inference.ml.maximum import METHODS, maximise
 from ..results.fit import Fit
-from .runner import Cell, Record, run, tally, warn_of_losses
+from ..results.ml_fit import MLFit
+from .runner import Cell, Record, check_method, run, tally, warn_of_losses
 from .scenario import Scenario, counts
 from .template import check_fit, template
 
@@ -42,8 +46,8 @@ class Power:
         A row per number of `visits` and of `clusters`: the `power`, its 95% Monte Carlo (Wilson)
         interval `lower` and `upper`, and the counts `replications`, `boundary`, `separated` and
         `failed`. A fit that gives no test counts as not significant.
-    term, effect, alpha, test
-        What was tested, its true value, the two-sided level and the kind of test.
+    term, effect, alpha, test, method
+        What was tested, its true value, the two-sided level, and the kinds of test and of fit.
     random_seed : int
         The seed that repeats this analysis.
     """
@@ -54,18 +58,34 @@ class Power:
     alpha: float
     test: str
     random_seed: int
+    method: str = "ml"
+    # The most clusters at which a z test has very few degrees of freedom, for each `visits`.
+    _too_few: Mapping[Any, int] = field(default_factory=dict)
+
+    @property
+    def _doubt(self) -> str:
+        if not self._too_few:
+            return ""
+        return (
+            f"With up to {max(self._too_few.values())} clusters this test rejects a true null too "
+            "often, so its power is overstated. method='reml' gives that of a valid test."
+        )
 
     @property
     def _title(self) -> str:
         test = "Wald" if self.test == "wald" else "likelihood-ratio"
+        test = {"reml": "REML t", "penalised": f"penalised {test}"}.get(self.method, test)
         return f"Power for {self.term} = {self.effect:.3g} ({test} test at {self.alpha:g})"
 
     def __repr__(self) -> str:
-        return f"{self._title}\n{self.table.to_string(index=False, float_format='{:.3f}'.format)}"
+        table = self.table.to_string(index=False, float_format="{:.3f}".format)
+        return f"{self._title}\n{table}\n{fill(self._doubt, 96)}".rstrip()
 
     def _repr_html_(self) -> str:
         table = self.table.to_html(index=False, float_format="{:.3f}".format)
-        return f"<p>{escape(self._title)}</p>{table}"
+        return f"<p>{escape(self._title)}</p>{table}" + f"<p>{escape(self._doubt)}</p>" * bool(
+            self._doubt
+        )
 
     def sample_size(self, target: float = 0.8) -> pd.DataFrame:
         """The fewest `clusters` that reach the target power, for each number of visits.
@@ -82,6 +102,8 @@ class Power:
         found = {}
         for visits, rows in self.table.groupby("visits", sort=False):
             found[visits] = [_crossing(rows, column, target) for column in columns.values()]
+            if found[visits][0] <= self._too_few.get(visits, 0):
+                warn(self._doubt)
             if np.isnan(found[visits][0]):
                 low, high = rows["power"].iloc[[0, -1]]
                 warn(
@@ -111,6 +133,7 @@ def power(
     group: str | None = None,
     alpha: float = 0.05,
     test: str = "wald",
+    method: str | None = None,
     replications: int = 1000,
     random_seed: Seed = None,
     folder: str | os.PathLike[str] | None = None,
@@ -141,7 +164,10 @@ def power(
     alpha : float
         The two-sided level of the test.
     test : {"wald", "lr"}
-        The z test that `summary()` shows, or the likelihood-ratio test.
+        The z or t test that `summary()` shows, or the likelihood-ratio test.
+    method : {"ml", "reml", "penalised"}, optional
+        How each data set is fitted, as in `Model.fit`. By default it is that of the fit in
+        `design`, or else `"ml"`. With under 30 clusters or so, use `"reml"`.
     replications, random_seed, folder, n_jobs, progressbar
         As in `study`.
 
@@ -157,6 +183,10 @@ def power(
         raise DataError(
             f"power() needs a Scenario or a fit such as model.fit(), not {type(design).__name__}."
         )
+    if method is None:
+        method = design.method if isinstance(design, MLFit) else "ml"
+    check_method(method, "test='lr'" if test == "lr" else "")
+    method = METHODS[method].name
     terms = _terms(design)
     if term not in terms:
         raise DataError(f"{term!r} is no coefficient. Use one of {quoted(terms, 20)}.")
@@ -173,20 +203,23 @@ def power(
 
     j = terms.index(term)
     z = -float(special.ndtri(alpha / 2))
-    labels, cells = [], []
+    tested = {j: 0.0} if test == "lr" else {}
+    labels, cells, too_few = [], [], {}
     for size in [None] if visits is None else sorted(set(counts("visits", visits))):
         label, cell = _cell(design, j, float(effect), size, group)
         grid = _grid(cell, j, z) if clusters is None else counts("clusters", clusters, 2)
         for n in sorted(set(grid)):
             labels.append(label)
-            cells.append(replace(cell, clusters=n, tested={j: 0.0} if test == "lr" else {}))
+            cells.append(replace(cell, clusters=n, tested=tested, method=method))
+            if method != "reml" and _has_few_degrees(cells[-1], j):
+                too_few[label] = n
     records, seed = run(cells, replications, random_seed, folder, n_jobs, progressbar)
     warn_of_losses(cells, records, "Those that give no test count as not significant.")
     rows = [
-        {"visits": label, "clusters": cell.clusters, **_rate(found, j, z, test), **tally(found)}
+        {"visits": label, "clusters": cell.clusters, **_rate(found, j, alpha, test), **tally(found)}
         for label, cell, found in zip(labels, cells, records, strict=True)
     ]
-    return Power(pd.DataFrame(rows), term, float(effect), alpha, test, seed)
+    return Power(pd.DataFrame(rows), term, float(effect), alpha, test, seed, method, too_few)
 
 
 def _terms(design: Scenario | Fit) -> tuple[str, ...]:
@@ -216,6 +249,13 @@ def _cell(
     several = len(theta) > len(family.intercept_names) + len(_terms(design))
     probe = _SLOW_PROBE_CLUSTERS if several else _PROBE_CLUSTERS
     return label, Cell(f"{label} visits", probe, draw, (family, theta), fitted, {})
+
+
+def _has_few_degrees(cell: Cell, j: int) -> bool:
+    """Whether a fit to the cell's data would warn of too few groups for this coefficient."""
+    design = cell.draw(cell.clusters, generator(0))
+    found = strata(design, Layout.of(design, cell.fitted), VERY_FEW)
+    return any(stratum.coefficients[j] for stratum in found)
 
 
 def _unit_variance(cell: Cell, j: int) -> float:
@@ -248,12 +288,15 @@ def _grid(cell: Cell, j: int, z: float) -> list[int]:
     return [int(float(f"{size:.2g}")) for size in sizes]
 
 
-def _rate(records: list[Record], j: int, z: float, test: str) -> dict[str, float]:
+def _rate(records: list[Record], j: int, alpha: float, test: str) -> dict[str, float]:
     """The share of significant tests, with Wilson's interval."""
-    if test == "wald":
-        hits = sum(abs(record.estimate[j]) > z * record.error[j] for record in records)
-    else:
-        hits = sum(record.statistic[j] > z**2 for record in records)
+    hits = 0
+    for record in records:
+        reach = record.critical(1 - alpha)[j]
+        if test == "wald":
+            hits += int(abs(record.estimate[j]) > reach * record.error[j])
+        else:
+            hits += int(record.statistic[j] > reach**2)
     n = len(records)
     centre = (hits + _Z**2 / 2) / (n + _Z**2)
     margin = _Z * np.sqrt(hits * (n - hits) / n + _Z**2 / 4) / (n + _Z**2)

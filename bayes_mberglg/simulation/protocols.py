@@ -43,7 +43,7 @@ class ClusterTrial(Scenario):
 
 @dataclass(frozen=True)
 class _Population:
-    """The risks in the periods of many clusters. `lasting` is the cluster's share of the variance."""
+    """The risks in many clusters' periods. `lasting` is the cluster's share of the variance."""
 
     family: Family
     lasting: float

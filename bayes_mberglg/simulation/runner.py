@@ -16,10 +16,11 @@ from .._util.seeds import Seed, generator, root_seed
 from ..core.family import Family
 from ..core.layout import Layout
 from ..design.design import Design
-from ..errors import check_count, warn
+from ..errors import check_choice, check_count, warn
 from ..inference.intervals.bootstrap import status
+from ..inference.intervals.degrees import Degrees, critical
 from ..inference.intervals.profile import profile_of
-from ..inference.ml.maximum import maximise
+from ..inference.ml.maximum import METHODS, maximise
 from .journal import Journal
 
 _TOLERATED = 0.05  # the share of a cell's fits that may lack an estimate without a warning
@@ -29,8 +30,8 @@ _TOLERATED = 0.05  # the share of a cell's fits that may lack an estimate withou
 class Cell:
     """One setting of a study.
 
-    `draw(clusters, rng)` makes data from `truth`, and `fitted` is fitted to them. `tested` maps
-    a parameter's position to the value that its likelihood-ratio statistic tests.
+    `draw(clusters, rng)` makes data from `truth`, and `fitted` is fitted to them by `method`.
+    `tested` maps a parameter's position to the value that its likelihood-ratio statistic tests.
     """
 
     name: str
@@ -39,6 +40,7 @@ class Cell:
     truth: tuple[Family, pd.Series]
     fitted: Family
     tested: dict[int, float]
+    method: str = "ml"
 
     def describe(self) -> dict[str, Any]:
         """The settings as plain data. A digest of one data set stands for the covariates."""
@@ -57,6 +59,7 @@ class Cell:
             "fitted model": self.fitted.label,
             "data": digest.hexdigest()[:16],
             **({"fitted parameters": layout.names} if layout.is_multilevel else {}),
+            **({} if self.method == "ml" else {"method": METHODS[self.method].name}),
         }
 
 
@@ -68,6 +71,21 @@ class Record(NamedTuple):
     estimate: list[float]
     error: list[float]
     statistic: list[float]
+    df: list[float] | None = None  # None for z tests
+
+    def critical(self, level: float) -> np.ndarray:
+        """How many standard errors each parameter's Wald interval reaches."""
+        return critical(level, self.df or np.full(len(self.error), np.inf))
+
+
+def check_method(method: str, profile: str) -> None:
+    """Refuse an unknown method. `profile` is the argument that asks for a profile, if any does."""
+    check_choice("method", method, METHODS)
+    if profile and method == "reml":
+        raise ValueError(
+            f"{profile} needs the profile in a coefficient, which a restricted likelihood lacks. "
+            "Leave it out, or use method='ml'."
+        )
 
 
 def stream(seed: int, clusters: int, replication: int) -> np.random.Generator:
@@ -81,7 +99,7 @@ def _fit(seed: int, job: tuple[Cell, int]) -> Record:
     blank = [np.nan] * Layout.of(design, cell.fitted).size
     statistic = blank.copy()
     try:
-        optimum = maximise(design, cell.fitted)
+        optimum = maximise(design, cell.fitted, objective=METHODS[cell.method])
         ending = status(optimum)
         for j, value in cell.tested.items() if ending != "failed" else ():
             statistic[j] = 2 * float(
@@ -91,7 +109,9 @@ def _fit(seed: int, job: tuple[Cell, int]) -> Record:
         return Record("failed", repr(error), blank, blank, blank)
     cause = ", ".join(diagnosis.name for diagnosis in optimum.diagnoses)
     errors = np.sqrt(np.diag(optimum.cov))
-    return Record(ending, cause, optimum.theta.tolist(), errors.tolist(), statistic)
+    degrees = Degrees(optimum, len(design.terms))
+    df = degrees.by_parameter.tolist() if degrees.use_t else None
+    return Record(ending, cause, optimum.theta.tolist(), errors.tolist(), statistic, df)
 
 
 def run(

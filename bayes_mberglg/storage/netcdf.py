@@ -21,7 +21,7 @@ from ..errors import DataError
 from .scalars import plain_dtype
 
 FORMAT = "bayes-mberglg fit"
-VERSION = 2
+VERSION = 3
 _HOME = "/mberglg"
 _MAGIC = b"\x89HDF\r\n\x1a\n"
 _FILTERS = {h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32}

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, cast
 from ..core.family import Family
 from ..core.layout import Layout
 from ..errors import DataError
+from ..inference.ml.maximum import METHODS
 from ..inference.ml.optimum import Optimum
 from ..model import Model
 from ..results.fit import Fit
@@ -105,9 +106,11 @@ def _write_ml(writer: netcdf.Writer, fit: MLFit) -> Spec:
         "diagnoses": saved_design.write_diagnoses(fit.optimum.diagnoses),
         "integration_error": scalars.encode(float(fit.optimum.integration_error)),
         "method": fit.optimum.method,
+        "objective": fit.method,
+        "adjustment": scalars.encode(float(fit.optimum.adjustment)),
         **{
             name: writer.array(values)
-            for name in _FREE_ARRAYS
+            for name in (*_FREE_ARRAYS, "cov_slopes")
             if (values := getattr(fit.optimum, name)) is not None
         },
     }
@@ -126,6 +129,7 @@ def _read_ml(reader: netcdf.Reader, spec: Spec, model: Model) -> MLFit:
         converged=spec["converged"],
         diagnoses=saved_design.read_diagnoses(spec["diagnoses"]),
         **(_read_format_2(reader, spec, size) if reader.version >= 2 else {}),
+        **(_read_format_3(reader, spec, len(model.design.terms)) if reader.version >= 3 else {}),
     )
     return MLFit(model, optimum, spec["engine"], family)
 
@@ -137,6 +141,18 @@ def _read_format_2(reader: netcdf.Reader, spec: Spec, size: int) -> dict[str, An
         raise ValueError("its estimates do not fit its model")
     error = scalars.decode(spec["integration_error"])
     return {"integration_error": error, "method": spec["method"], **arrays}
+
+
+def _read_format_3(reader: netcdf.Reader, spec: Spec, terms: int) -> dict[str, Any]:
+    """The method, and what a restricted fit's degrees of freedom come from."""
+    slopes = reader.array(spec["cov_slopes"]) if "cov_slopes" in spec else None
+    if slopes is not None and slopes.shape[1:] != (terms, terms):
+        raise ValueError("its degrees of freedom do not fit its model")
+    return {
+        "objective": METHODS[spec["objective"]],
+        "adjustment": scalars.decode(spec["adjustment"]),
+        "cov_slopes": slopes,
+    }
 
 
 def _write_bayes(writer: netcdf.Writer, fit: BayesFit) -> Spec:

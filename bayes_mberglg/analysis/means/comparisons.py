@@ -8,6 +8,7 @@ import numpy as np
 
 from ...core.links import LINKS
 from ...errors import quoted, warn
+from ..uncertainty.draws import Level
 from ..uncertainty.marginal import Marginal
 from .averages import NOBODY, Average, Mean
 
@@ -98,7 +99,7 @@ class Comparisons:
         estimable = self.average.design.is_estimable(np.where(abs(sums) > 1e-13 * sizes, sums, 0))
         return estimable & self.average.draws.determined(self._differences, "difference")
 
-    def table(self, level: float) -> np.ndarray:
+    def table(self, level: Level) -> np.ndarray:
         """Rows of estimate, lower and upper. A posterior's ratio is its median."""
         is_ratio = self.measure.endswith("ratio")
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
@@ -107,7 +108,12 @@ class Comparisons:
             )
             return np.where(self.known[:, None], np.exp(table) if is_ratio else table, np.nan)
 
-    def z(self) -> np.ndarray:
+    @cached_property
+    def df(self) -> np.ndarray:
+        """Each comparison's degrees of freedom."""
+        return np.broadcast_to(self.average.draws.df(self._differences), len(self.weights))
+
+    def statistics(self) -> np.ndarray:
         """An ML fit's Wald statistics, on the scale on which the measure is a difference."""
         draws = self.average.draws
         with np.errstate(divide="ignore", invalid="ignore"):

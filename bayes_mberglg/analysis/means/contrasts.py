@@ -84,12 +84,12 @@ def _at(name: str, held: Mapping[str, Any]) -> str:
     return f"{name} at {_where(held)}" if held else name
 
 
-def _posterior_note(average: Average, measures: Sequence[str]) -> str:
+def _estimates_note(average: Average, measures: Sequence[str]) -> str:
     ratios = {measure.endswith("ratio") for measure in measures}
     note = f"Estimates are posterior {'medians' if True in ratios else 'means'}."
     if len(ratios) == 2:
         note = "Ratios are posterior medians, and other estimates are posterior means."
-    return average.draws.if_means(note)
+    return average.draws.if_means(note) or average.draws.tests_note
 
 
 def means(
@@ -112,7 +112,7 @@ def means(
     records = [(*cell.values(), *row) for cell, row in zip(cells, numbers, strict=True)]
     table = pd.DataFrame(records, columns=[*_headings([*compared, *splitting], own), *own])
     scope = _scope(average, compared | splitting)
-    return with_note(table, scope, _posterior_note(average, ["risk"]))
+    return with_note(table, scope, _estimates_note(average, ["risk"]))
 
 
 def _pairs(compared: Values, method: str) -> tuple[list[str], np.ndarray]:
@@ -182,7 +182,7 @@ def contrasts(
     check_choice("adjust", adjust, ADJUSTMENTS)
     check_level(level)
     variables = settings.names_of(variable)
-    tests = average.draws.has_tests
+    tests, has_df = average.draws.has_tests, bool(average.draws.tests_note)
     if not variables:
         raise ValueError("contrasts() needs the name of a covariate to compare.")
     sloped = variables.pop(0) if method == "slope" else None
@@ -201,16 +201,17 @@ def contrasts(
         if not len(shown := np.flatnonzero(found.present)):
             continue
         adjustment = _adjustment(adjust, method, weights[found.known])
-        numbers = found.table(adjustment.level(level))
+        numbers = found.table(adjustment.level(level, found.df))
         if tests:
-            numbers = np.column_stack([numbers, adjustment.p_values(found.z())])
+            p = adjustment.p_values(found.statistics(), found.df)
+            numbers = np.column_stack([numbers, *[found.df] * has_df, p])
         records += [(names[k], *held.values(), *numbers[k]) for k in shown]
         unknown += [_at(names[k], held) for k in shown[~found.known[shown]]]
         largest = max(largest, adjustment, key=lambda one: one.size)
     warn_unknown(average, unknown)
-    own = ["contrast", *COLUMNS, *["p"] * tests]
+    own = ["contrast", *COLUMNS, *["df"] * has_df, *["p"] * tests]
     table = pd.DataFrame(records, columns=[own[0], *_headings(list(splitting), own), *own[1:]])
-    notes = _posterior_note(average, [measure]), largest.note(tests)
+    notes = _estimates_note(average, [measure]), largest.note(tests)
     scope = _scope(average, compared | splitting)
     return with_note(table, _measure_note(measure, method, sloped, compared), scope, *notes)
 
@@ -273,4 +274,4 @@ def effects(
     own = ["variable", "contrast", "measure", *COLUMNS]
     table = pd.DataFrame(records, columns=[*own[:2], *_headings(list(grid), own), *own[2:]])
     scope = _scope(average, [*variables, *grid])
-    return with_note(table, scope, rounded, _posterior_note(average, _EFFECT_MEASURES))
+    return with_note(table, scope, rounded, _estimates_note(average, _EFFECT_MEASURES))

@@ -6,9 +6,13 @@ from functools import cache
 import numpy as np
 from scipy import special
 
+from ...inference.intervals.degrees import two_sided
+from ..uncertainty.draws import Level
+
 ADJUSTMENTS = ("tukey", "sidak", "holm", "bonferroni", "none")
 # Below this p-value Bonferroni's bound is tight, and the range's integral has lost its digits.
 _FAR_TAIL = 1e-9
+_MOST_QUANTILES = 8
 
 
 def holm(p: np.ndarray) -> np.ndarray:
@@ -20,10 +24,21 @@ def holm(p: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _tukey_level(level: float, means: int) -> float:
+def _tukey_level(level: float, means: int, df: float) -> float:
     from scipy.stats import studentized_range
 
-    return float(special.erf(studentized_range.ppf(level, means, np.inf) / 2))
+    return float(1 - two_sided(studentized_range.ppf(level, means, df) / np.sqrt(2), df))
+
+
+def _tukey_levels(level: float, means: int, df: np.ndarray) -> np.ndarray:
+    """Each quantile is slow, so many degrees of freedom share an interpolation in 1 / df."""
+    from scipy.interpolate import CubicSpline
+
+    nodes, kinds = np.unique(1 / df, return_inverse=True)
+    if is_long := len(nodes) > _MOST_QUANTILES:
+        nodes = np.linspace(nodes[0], nodes[-1] + 1e-4, _MOST_QUANTILES)
+    levels = np.array([_tukey_level(level, means, 1 / x if x else np.inf) for x in nodes])
+    return CubicSpline(nodes, levels)(1 / df) if is_long else levels[kinds]
 
 
 @dataclass(frozen=True)
@@ -44,17 +59,17 @@ class Adjustment:
             return "none"
         return "sidak" if self.name == "tukey" and self.means is None else self.name
 
-    def level(self, joint: float) -> float:
+    def level(self, joint: float, df: np.ndarray) -> Level:
         """The level that each interval needs, if all are to hold with probability `joint`."""
-        if self.method == "tukey":
-            return _tukey_level(joint, self.means)
+        if self.method == "tukey" and self.means:
+            return _tukey_levels(joint, self.means, df)
         if self.method == "sidak":
             return float(joint ** (1 / self.size))
         return joint if self.method == "none" else 1 - (1 - joint) / self.size
 
-    def p_values(self, z: np.ndarray) -> np.ndarray:
-        """Adjusted two-sided p-values of normal statistics. NaN stays NaN."""
-        p = 2 * special.ndtr(-np.abs(z))
+    def p_values(self, t: np.ndarray, df: np.ndarray) -> np.ndarray:
+        """Adjusted two-sided p-values of t statistics. NaN stays NaN."""
+        p = two_sided(t, df)
         if self.method == "sidak":
             return -special.expm1(special.xlog1py(self.size, -p))
         if self.method == "holm":
@@ -66,7 +81,7 @@ class Adjustment:
 
             p *= self.size
             near = p > _FAR_TAIL
-            p[near] = studentized_range.sf(np.sqrt(2) * np.abs(z[near]), self.means, np.inf)
+            p[near] = studentized_range.sf(np.sqrt(2) * np.abs(t[near]), self.means, df[near])
         return p
 
     def note(self, tests: bool) -> str:

@@ -12,7 +12,7 @@ from ...errors import DataError, quoted
 from ...formula import columns
 from ..prediction.individual import NewRows
 from ..prediction.joint import JointRisks, RowGroups, levels_of
-from ..uncertainty.draws import Draws, Quantity, summarise
+from ..uncertainty.draws import Draws, Level, Quantity, summarise
 from ..uncertainty.marginal import Marginal
 from ..uncertainty.normal_draws import NormalDraws
 from .averages import NOBODY, Mean, Setting, with_setting
@@ -33,13 +33,16 @@ class DrawsWithEffects(NormalDraws):
     def errors(self, quantity: Quantity, scale: str = "difference") -> np.ndarray:
         return self._scale(scale)[0](quantity(self.joint)).std(axis=0, ddof=1)
 
+    def df(self, quantity: Quantity, scale: str = "difference") -> np.ndarray | float:
+        return np.inf  # the draws have t's spread already
+
     def determined(self, quantity: Quantity, scale: str) -> np.ndarray | np.bool_:
         return np.True_  # each `Mean` says so itself
 
     def summarise(
         self,
         quantity: Quantity,
-        level: float,
+        level: Level,
         scale: str,
         *,
         median: bool = False,

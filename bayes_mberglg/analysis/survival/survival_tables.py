@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ...design.design import Design
 from ...design.followup import Timeline
 from ...design.survival.undeclared import as_times
 from ...errors import DataError, check_choice, check_level, quoted, warn
+from ...inference.intervals.degrees import two_sided
 from ...tables.frames import as_pandas
 from .. import settings
 from ..table_notes import with_note
@@ -295,7 +295,7 @@ def differences(
             "Where a median may lie beyond the follow-up, the difference can only be bounded. "
             "Compare restricted means instead."
         )
-    return with_note(table, what, found.scope, found.between, late)
+    return with_note(table, what, found.scope, found.between, late, found.draws.tests_note)
 
 
 def _pairs(found: Sequence[Curve], variable: str) -> list[tuple[str, dict[str, Any], list[Curve]]]:
@@ -328,7 +328,7 @@ def _mean_difference(
     table = pd.DataFrame(draws.summarise(quantity, level, "difference"), columns=COLUMNS)
     if draws.has_tests:
         z = table["estimate"] / np.where((errors := draws.errors(quantity)) > 0, errors, np.nan)
-        table["p"] = (2 * special.ndtr(-z.abs())).where(table["lower"].notna())
+        table["p"] = np.where(table["lower"].notna(), two_sided(z, draws.df(quantity)), np.nan)
     table[~(found.known(one, weights) & found.known(other, weights))] = np.nan
     return table
 

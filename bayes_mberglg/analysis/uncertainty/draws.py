@@ -25,6 +25,7 @@ COLUMNS = ["estimate", "lower", "upper"]
 _BATCH_CELLS = 1_000_000
 
 Quantity = Callable[[Marginal], np.ndarray]
+Level = float | np.ndarray  # one for all quantities, or one for each
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +69,7 @@ class Draws(ABC):
     def summarise(
         self,
         quantity: Quantity,
-        level: float,
+        level: Level,
         scale: str,
         *,
         median: bool = False,
@@ -84,6 +85,15 @@ class Draws(ABC):
     @abstractmethod
     def errors(self, quantity: Quantity, scale: str = "difference") -> np.ndarray:
         """Standard errors, or posterior standard deviations, on `scale`."""
+
+    def df(self, quantity: Quantity, scale: str = "difference") -> np.ndarray | float:
+        """The degrees of freedom of `errors`."""
+        return np.inf
+
+    @property
+    def tests_note(self) -> str:
+        """What a table says of its intervals, unless they are a model's usual ones."""
+        return ""
 
     @abstractmethod
     def coefficients(self, level: float) -> np.ndarray:
@@ -152,17 +162,19 @@ class Draws(ABC):
         return np.asarray, np.asarray
 
 
-def summarise(values: np.ndarray, estimate: np.ndarray | None, level: float) -> np.ndarray:
+def summarise(values: np.ndarray, estimate: np.ndarray | None, level: Level) -> np.ndarray:
     """Rows of estimate (by default the mean) and equal-tailed limits, from (draws, quantities)."""
-    check_level(level)
+    for each in np.unique(level):
+        check_level(float(each))
     out = np.full((values.shape[1], 3), np.nan)
     if len(values):
         ordered = np.array(values.T, order="C")
         out[:, 0] = ordered.mean(axis=1)
         ordered.sort(axis=1)  # vectorised, and so faster than the partition in np.quantile
+        rows = np.arange(len(ordered))
         for column, p in (1, (1 - level) / 2), (2, (1 + level) / 2):
             place = p * (len(values) - 1)
-            low, high = ordered[:, int(place)], ordered[:, int(np.ceil(place))]
+            low, high = (ordered[rows, np.int64(at(place))] for at in (np.floor, np.ceil))
             with np.errstate(invalid="ignore"):  # a ratio may be infinite
                 out[:, column] = np.where(low == high, low, low + (place % 1) * (high - low))
     if estimate is not None:

@@ -12,10 +12,12 @@ from ...core.layout import Layout
 from ...core.pieces import theta_after
 from ...design.design import Design
 from ...design.followup import EMPTY_PERIODS
+from ...inference.intervals.degrees import critical
 from ...inference.intervals.profile import profile_of
-from ...inference.intervals.wald import wald_limits
+from ...inference.intervals.wald import Covariance, wald_limits
+from ...inference.ml.information import covariance_root
 from ...inference.ml.optimum import Optimum
-from .draws import Draws, Quantity, summarise
+from .draws import Draws, Level, Quantity, summarise
 from .marginal import Marginal
 
 _DRAWS = 2_000
@@ -25,10 +27,10 @@ _DRIFT = 0.02  # what separation may move a determined value by, in standard err
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NormalDraws(Draws):
-    """Fixed draws with exactly the estimate's mean and covariance."""
+    """Fixed draws with exactly the estimate's mean and covariance, or else with t's wider tails."""
 
     optimum: Optimum
-    standard_errors: np.ndarray  # those of θ, which may be robust ones
+    covariance: Covariance  # which may be a robust one
     point: np.ndarray  # the estimate
     # For the delta method: small independent moves from `point`, then their opposites.
     probes: np.ndarray
@@ -46,9 +48,21 @@ class NormalDraws(Draws):
     def _models(self) -> tuple[Marginal, Marginal, Marginal]:
         return self.at(self.centre), self.at(self.probes), self.at(self.separated)
 
+    @cached_property
+    def _coefficient_probes(self) -> Marginal:
+        """As `probes`, for the moves along which Satterthwaite's degrees of freedom are known."""
+        degrees = self.covariance.degrees
+        root = degrees.root if degrees.are_estimated and len(self.probes) else np.empty((0, 0))
+        moves = _PROBE * np.pad(root, ((0, 0), (0, self.layout.size - len(root))))
+        return self.at(self.point + np.concatenate([moves, -moves]))
+
     @property
     def models(self) -> list[Marginal]:
-        return [model for model in self._models if len(model)]
+        return [model for model in (*self._models, self._coefficient_probes) if len(model)]
+
+    @property
+    def tests_note(self) -> str:
+        return self.covariance.note
 
     @property
     def root(self) -> np.ndarray:
@@ -66,6 +80,7 @@ class NormalDraws(Draws):
         if not len(self.thetas):
             return None
         moves = _standard_normals(pairs, self.layout.size) @ self.free_root
+        moves = self.covariance.degrees.widened(moves)
         return theta_after(self.layout, self.optimum.estimate, np.concatenate([moves, -moves]))
 
     def errors(self, quantity: Quantity, scale: str = "difference") -> np.ndarray:
@@ -75,6 +90,15 @@ class NormalDraws(Draws):
             if not len(probes):
                 return np.full(quantity(centre).shape[1], np.nan)
             return np.linalg.norm(_moves(forward(quantity(probes))), axis=0) / _PROBE
+
+    def df(self, quantity: Quantity, scale: str = "difference") -> np.ndarray | float:
+        """Those of the combination of coefficients that the quantity is closest to."""
+        if not len(self._coefficient_probes):
+            return self.covariance.degrees.most
+        forward, _ = self._scale(scale)
+        with np.errstate(all="ignore"):
+            changes = _moves(forward(quantity(self._coefficient_probes)))
+        return self.covariance.degrees.along(changes)
 
     def determined(self, quantity: Quantity, scale: str) -> np.ndarray | np.bool_:
         """Which values stay put, beside their standard errors, as separated coefficients run on."""
@@ -89,7 +113,7 @@ class NormalDraws(Draws):
     def summarise(
         self,
         quantity: Quantity,
-        level: float,
+        level: Level,
         scale: str,
         *,
         median: bool = False,
@@ -108,7 +132,7 @@ class NormalDraws(Draws):
         with np.errstate(all="ignore"):
             up, down = np.split(forward(quantity(probes)), 2)
             move = np.linalg.norm(up - down, axis=0) / 2
-            margin = special.ndtri((1 + level) / 2) * move / _PROBE
+            margin = critical(level, self.df(quantity, scale)) * move / _PROBE
             out[:, 1:] = back(forward(estimate)[:, None] + np.outer(margin, [-1, 1]))
             # At a standard deviation of 0, opposite moves change a quantity in the same direction.
             folded = np.ptp(up + down, axis=0) > move
@@ -117,7 +141,8 @@ class NormalDraws(Draws):
         stuck |= (scale == "probability") & (estimate > 1 - 1e-9)
         stuck &= known
         if stuck.any():
-            drawn = summarise(quantity(self.sampled)[:, stuck], estimate[stuck], level)
+            levels = np.broadcast_to(level, estimate.shape)[stuck]
+            drawn = summarise(quantity(self.sampled)[:, stuck], estimate[stuck], levels)
             out[stuck, 1] = drawn[:, :2].min(axis=1)
             out[stuck, 2] = drawn[:, ::2].max(axis=1)
         out[~known, 1:] = np.nan
@@ -126,7 +151,7 @@ class NormalDraws(Draws):
     def coefficients(self, level: float) -> np.ndarray:
         """Wald intervals. A coefficient with no finite estimate is NaN."""
         theta, terms = self.optimum.theta, self.layout.terms
-        limits = wald_limits(self.layout, theta, self.standard_errors, level)
+        limits = wald_limits(self.layout, self.covariance, level)
         table = np.column_stack([theta, limits])[: len(terms)]
         for diagnosis in self.optimum.diagnoses:
             if diagnosis.name in ("separation", EMPTY_PERIODS):
@@ -144,11 +169,11 @@ def _moves(values: np.ndarray) -> np.ndarray:
 
 
 def draws_around(
-    design: Design, family: Family, optimum: Optimum, cov: np.ndarray, free_cov: np.ndarray
+    design: Design, family: Family, optimum: Optimum, covariance: Covariance
 ) -> NormalDraws:
-    """The draws for these covariances of θ and of the free vector."""
+    """The draws for this covariance."""
     layout = Layout.of(design, family)
-    free = optimum.estimate
+    free, free_cov = optimum.estimate, covariance.free
     p = len(design.terms)
     on_boundary = np.isfinite(free_cov[:p, :p]).all() and not np.isfinite(free_cov).all()
     if on_boundary and not layout.is_multilevel:
@@ -165,11 +190,12 @@ def draws_around(
         unbounded = unbounded if optimum.unbounded is None else optimum.unbounded
         root = covariance_root(free_cov, unbounded)
         z = _standard_normals(max(_DRAWS // 2, len(free)), len(free)) @ root
+        z = covariance.degrees.widened(z)
     return NormalDraws(
         layout,
         at(z),
         optimum=optimum,
-        standard_errors=np.sqrt(np.diag(cov)),
+        covariance=covariance,
         point=layout.pack(layout.from_free(free)),
         probes=at(_PROBE * root),
         separated=at(unbounded),
@@ -181,13 +207,3 @@ def _standard_normals(count: int, size: int) -> np.ndarray:
     """Fixed rows whose mean square is exactly the identity."""
     z = np.random.default_rng(0).standard_normal((count, size))
     return np.linalg.solve(np.linalg.cholesky(z.T @ z / len(z)), z.T).T
-
-
-def covariance_root(cov: np.ndarray, unbounded: np.ndarray | None = None) -> np.ndarray:
-    """R with R'R = cov, which copes with parameters of any scale."""
-    # A coefficient that only runs off has a variance of 0, with rounding errors of either sign.
-    noise = 0.0 if unbounded is None else 1e-12 * np.sum(unbounded**2, axis=0)
-    errors = np.sqrt(np.where(np.diag(cov) > noise, np.diag(cov), 0.0))
-    divisor = np.where(errors > 0, errors, np.inf)
-    values, vectors = np.linalg.eigh(cov / divisor / divisor[:, None])
-    return (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T * errors

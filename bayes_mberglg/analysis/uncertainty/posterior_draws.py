@@ -10,7 +10,7 @@ from ...core.layout import Layout
 from ...design.design import Design
 from ...inference.ml.maximum import maximise
 from ...inference.ml.optimum import Optimum
-from .draws import Draws, Quantity, summarise
+from .draws import Draws, Level, Quantity, summarise
 from .marginal import Marginal
 
 
@@ -61,7 +61,7 @@ class PosteriorDraws(Draws):
     def summarise(
         self,
         quantity: Quantity,
-        level: float,
+        level: Level,
         scale: str,
         *,
         median: bool = False,

@@ -13,6 +13,7 @@ from ...design.design import Design
 from ...errors import DataError, quoted, warn
 from ..ml.objective import inverse_root
 from ..ml.optimum import Optimum
+from ..ml.restricted import Restricted
 from ..ml.search import descend
 from ..ml.staged.staged_search import off_the_boundary
 
@@ -148,6 +149,14 @@ def profile_of(design: Design, family: Family, optimum: Optimum, index: int) -> 
     return kind(design, family, optimum, index)
 
 
+def _refuse_restricted(optimum: Optimum, what: str) -> None:
+    if optimum.objective is Restricted:
+        raise DataError(
+            f"A restricted likelihood has no profile in {what}. conf_int() gives t intervals, and "
+            "profile() serves the random terms. For the ML profile, fit with method='ml'."
+        )
+
+
 def profile_series(
     design: Design, family: Family, optimum: Optimum, name: str, values: Sequence[float] | None
 ) -> pd.Series:
@@ -155,6 +164,8 @@ def profile_series(
     names = Layout.of(design, family).names
     if name not in names:
         raise DataError(f"{name!r} is no parameter. Use {quoted(names, 20)}.")
+    if name in design.terms:
+        _refuse_restricted(optimum, f"the coefficient {name!r}")
     profile = profile_of(design, family, optimum, names.index(name))
     if values is None:
         far = 12 * profile.step
@@ -169,6 +180,7 @@ def profile_series(
 
 def profile_limits(design: Design, family: Family, optimum: Optimum, level: float) -> np.ndarray:
     """Each parameter's lower and upper limit."""
+    _refuse_restricted(optimum, "the coefficients")
     limits = np.full((len(optimum.theta), 2), np.nan)
     if not optimum.converged and all(d.name != "separation" for d in optimum.diagnoses):
         warn("The fit found no maximum, so it has no profile intervals. See its summary().")

@@ -91,8 +91,9 @@ def _remedy(design: Design) -> str:
     if fewest >= _ENOUGH:
         return "Leave out robust=, or use conf_int(method='bootstrap')."
     return (
-        "With so few groups, Wald and bootstrap intervals are too short as well. Use sample(), "
-        "whose intervals allow for the uncertainty in the variance between groups."
+        "With so few groups, Wald and bootstrap intervals are too short as well. Use "
+        "fit(method='reml') or sample(), which allow for the uncertainty in the variance between "
+        "groups, or robust='jackknife'."
     )
 
 

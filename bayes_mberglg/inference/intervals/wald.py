@@ -1,18 +1,56 @@
 """Wald intervals."""
 
+from typing import NamedTuple
+
 import numpy as np
-from scipy import special
 
 from ...core.layout import Layout
 from ...errors import check_level
+from .degrees import Degrees, critical, two_sided
 
 
-def wald_limits(layout: Layout, theta: np.ndarray, errors: np.ndarray, level: float) -> np.ndarray:
-    """θ ± z standard errors, with a scale's cut at 0 and a correlation's on Fisher's z scale."""
+class Covariance(NamedTuple):
+    """An estimate of the covariance of θ and of the free vector, with its degrees of freedom.
+
+    `kind` is the word that summaries put before "tests", and is empty for the model's own.
+    """
+
+    theta: np.ndarray
+    free: np.ndarray
+    degrees: Degrees
+    kind: str = ""
+
+    @property
+    def errors(self) -> np.ndarray:
+        """The standard errors of θ."""
+        return np.sqrt(np.diag(self.theta))
+
+    @property
+    def note(self) -> str:
+        """A sentence on where t and F get their degrees of freedom, or nothing for z."""
+        degrees = self.degrees
+        if not degrees.use_t:
+            return ""
+        most = f"{degrees.most:,.0f}"
+        count = "Satterthwaite's" if degrees.are_estimated else most
+        cap = f", up to {most}" if degrees.are_estimated and degrees.most < np.inf else ""
+        errors = f"{self.kind} errors and " if self.kind else ""
+        return f"Tests and intervals use {errors}{count} degrees of freedom{cap}."
+
+    @property
+    def p_values(self) -> np.ndarray:
+        """Those of the two-sided tests that each element of θ is 0."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return two_sided(self.degrees.optimum.theta / self.errors, self.degrees.by_parameter)
+
+
+def wald_limits(layout: Layout, covariance: Covariance, level: float) -> np.ndarray:
+    """θ ± t standard errors, with a scale's cut at 0 and a correlation's on Fisher's z scale."""
     check_level(level)
-    theta = theta[:, None]
+    theta = covariance.degrees.optimum.theta[:, None]
     bounds = layout.bounds
-    margins = np.outer(errors * special.ndtri((1 + level) / 2), [-1, 1])
+    reach = critical(level, covariance.degrees.by_parameter)
+    margins = np.outer(covariance.errors * reach, [-1, 1])
     limits = np.clip(theta + margins, bounds[:, :1], bounds[:, 1:])
     own = np.array([kind == "correlation" for kind in layout.kinds]) & (abs(theta[:, 0]) < 1)
     limits[own] = np.tanh(np.arctanh(theta[own]) + margins[own] / (1 - theta[own] ** 2))

@@ -10,6 +10,7 @@ from ...design.design import Design
 from ...errors import Diagnosis, quoted
 from ...formula import rewriting
 from ...formula.rewriting import ModelTerm
+from .objective import Objective
 
 
 class _Singular(NamedTuple):
@@ -30,9 +31,10 @@ def _singular_terms(layout: Layout, u: np.ndarray) -> list[_Singular]:
 
 
 def singular_fit(
-    design: Design, layout: Layout, u: np.ndarray, theta: np.ndarray, *, converged: bool
+    objective: Objective, u: np.ndarray, theta: np.ndarray, *, converged: bool
 ) -> list[Diagnosis]:
     """The diagnosis of a fit with any singular covariance. It names what has no valid error."""
+    design, layout = objective.design, objective.layout
     if not (found := _singular_terms(layout, u)):
         return []
     sds = [np.sqrt(np.diag(matrix)) for matrix in layout.unpack(theta).covariances()]
@@ -51,7 +53,8 @@ def singular_fit(
     verdict = "The fit has converged, and its standard errors hold within that rank. " * converged
     message = (
         f"Boundary fit (singular): {'; '.join(findings)}. {verdict}{advice} "
-        "conf_int(method='profile') gives limits for the parameters on the boundary."
+        f"{objective.profile_call} gives limits for the parameters on the boundary, and "
+        "fit(method='penalised') keeps them off it."
     )
     return [Diagnosis("boundary", message, tuple(name for own in names for name in own))]
 

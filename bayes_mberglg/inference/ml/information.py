@@ -40,3 +40,13 @@ def invert(objective: Objective, point: SearchEnd, unbounded: np.ndarray) -> Inv
     curved, vectors = values > _FLAT, bounded @ vectors
     kept = point.basis @ vectors[:, curved]
     return Inverse(kept / values[curved] @ kept.T, vectors[:, ~curved])
+
+
+def covariance_root(cov: np.ndarray, unbounded: np.ndarray | None = None) -> np.ndarray:
+    """R with R'R = cov, which copes with parameters of any scale."""
+    # A coefficient that only runs off has a variance of 0, with rounding errors of either sign.
+    noise = 0.0 if unbounded is None else 1e-12 * np.sum(unbounded**2, axis=0)
+    errors = np.sqrt(np.where(np.diag(cov) > noise, np.diag(cov), 0.0))
+    divisor = np.where(errors > 0, errors, np.inf)
+    values, vectors = np.linalg.eigh(cov / divisor / divisor[:, None])
+    return (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T * errors

@@ -28,6 +28,7 @@ from .search import SearchEnd, descend, first_guess, minimise, polish
 from .staged.staged_search import climb, climb_from, off_the_boundary, rough_maximum
 
 METHODS = {"ml": Objective, "reml": Restricted, "penalised": Penalised, "penalized": Penalised}
+UNRESTRICTED = "unrestricted"
 _NEAR_BOUNDARY = 0.05
 _KERNEL_ERROR = 1e-10  # for each cluster, as tested against high-precision arithmetic
 _DOUBTFUL_ERROR, _MANY_LEVELS = 0.1, 1_000
@@ -83,7 +84,8 @@ def _on_boundary(whole: Objective, best: float) -> Optimum | None:
     message = (
         f"Boundary fit: {names[0]} is estimated at 0, so the clusters differ no more than chance "
         "explains. The coefficients and their standard errors are those of independent rows. "
-        f"conf_int(method='profile') gives an upper limit for {names[0]}."
+        f"{whole.profile_call} gives an upper limit for {names[0]}, and fit(method='penalised') "
+        "keeps it above 0."
     )
     assert plain.free_cov is not None and plain.unbounded is not None
     more = (0, len(names))
@@ -122,7 +124,12 @@ def _conclude_exactly(objective: Objective, point: SearchEnd) -> Optimum:
     if objective.layout.has_intercept:
         is_near = abs(point.u[objective.terms]) < _NEAR_BOUNDARY or not point.converged
         may_be_zero = is_near and not objective.is_never_singular
-        if may_be_zero and (optimum := _on_boundary(objective, -point.value)):
+        scale, bend = point.u[objective.terms], point.hessian[objective.terms, objective.terms]
+        # A restricted likelihood's values are too rough to show that so little is lost.
+        is_zero = isinstance(objective, Restricted) and point.converged and scale**2 * bend < 1e-6
+        if may_be_zero and (
+            optimum := _on_boundary(objective, -np.inf if is_zero else -point.value)
+        ):
             return optimum
         point = replace(point, error=_KERNEL_ERROR * objective.design.n_clusters)
     return conclude(objective, point)
@@ -154,7 +161,8 @@ def _fit_in_stages(
 def _restrict(objective: Restricted, known: tuple[Diagnosis, ...], plain: Optimum) -> Optimum:
     """Go on from the ML fit. Where that has no maximum, the restricted likelihood has none."""
     if not plain.converged:
-        return plain
+        message = "Not restricted: the values are those at which maximum likelihood stopped."
+        return replace(plain, diagnoses=(*plain.diagnoses, Diagnosis(UNRESTRICTED, message)))
     if not objective.layout.groupings:
         return conclude(objective, _independent(objective))
     u = objective.from_free(plain.estimate)
@@ -197,7 +205,7 @@ def laplace_error(design: Design, family: Family, optimum: Optimum) -> float:
     with one_blas_thread():
         exact.prepare(u)
         verdict = exact.verdict(u)
-    return abs(verdict.value + optimum.llf) + verdict.error
+    return abs(verdict.value + optimum.llf - optimum.adjustment) + verdict.error
 
 
 def _intercepts_llf(
@@ -224,7 +232,7 @@ def maximise(
     Given another optimiser's `estimate`, this only refines and judges it. `start` is a free vector
     near the answer, which shortens a search whose evaluations are dear.
     """
-    known = diagnose_data(design, family)
+    known = diagnose_data(design, family, objective.is_always_finite)
     function = objective(design, family)
     is_dear = not function.likelihood.is_exact
     with _long_search(function, progressbar) if is_dear else nullcontext():

@@ -37,6 +37,7 @@ class Objective:
 
     name = "ml"  # what users pass as `method=`
     title = "maximum likelihood"
+    profile_call = "conf_int(method='profile')"  # what bounds a parameter on its boundary
     is_always_finite = False  # if so, separation is not looked for
     is_never_singular = False  # if so, a scale of 0 is not tried
 

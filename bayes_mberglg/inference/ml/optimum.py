@@ -13,6 +13,13 @@ from .search import SearchEnd
 from .separation import stratifying_factor, unbounded_directions
 
 
+def information_criterion(name: str, llf: float, size: int, nobs: int) -> float:
+    """AIC, AICc or BIC, by its name in lower case, for so many parameters and outcomes."""
+    spare = nobs - size - 1
+    penalties = {"aic": 2.0, "aicc": 2 * nobs / spare if spare > 0 else np.inf, "bic": np.log(nobs)}
+    return float(penalties[name] * size - 2 * llf)
+
+
 @dataclass(frozen=True, eq=False)
 class Optimum:
     """An estimate θ, its covariance (NaN where none is valid) and the log-likelihood there.
@@ -47,9 +54,16 @@ class Optimum:
         """The free vector, which is θ in a fit of format 1."""
         return self.theta if self.free is None else self.free
 
-    def criterion(self, penalty: float) -> float:
-        """The information criterion with this penalty for each parameter."""
-        return float(penalty * len(self.theta) - 2 * self.llf)
+    @property
+    def is_ml(self) -> bool:
+        """Whether the plain likelihood was maximised."""
+        return self.objective is Objective
+
+    def criterion(self, name: str, nobs: int) -> float:
+        """The information criterion of this name, which only an ML fit has."""
+        return (
+            information_criterion(name, self.llf, len(self.theta), nobs) if self.is_ml else np.nan
+        )
 
     @property
     def estimate_cov(self) -> np.ndarray:
@@ -64,7 +78,8 @@ def _separated(objective: Objective, unbounded: np.ndarray) -> Diagnosis:
     message = (
         f"Separation: {quoted(names)} can predict some outcomes perfectly, so no finite "
         "estimate exists. The value shown is where the search stopped, and it has no Wald "
-        "output. Drop or merge the term, or use sample(), whose priors keep it finite."
+        "output. fit(method='penalised') keeps it finite, and so do the priors of sample(). Or "
+        "drop or merge the term."
     )
     if "Intercept" in names and any("[T." in name for name in names):
         message += " The cause may be a factor's reference level, with only one outcome."
@@ -79,7 +94,7 @@ def _unfinished(objective: Objective, u: np.ndarray) -> Diagnosis:
         message = (
             f"Unbounded: the likelihood is flat or still rising at {names[at]} = "
             f"{abs(objective.theta(u)[at]):.3g} in size, so no finite estimate was found. Use a "
-            "simpler distribution or fewer random terms, or sample()."
+            "simpler distribution or fewer random terms, or fit(method='penalised'), or sample()."
         )
         return Diagnosis("unbounded", message, names)
     message = (
@@ -102,7 +117,8 @@ def _empty_strata(separated: Diagnosis, factor: str) -> Diagnosis:
     message = (
         f"Separation: some levels of {factor} have only one outcome, so no finite estimate exists "
         f"for {quoted(separated.parameters)}. Those levels say nothing about the other terms, "
-        "whose estimates and intervals stand. sample() keeps every coefficient finite."
+        "whose estimates and intervals stand. fit(method='penalised') and sample() keep every "
+        "coefficient finite."
     )
     return replace(separated, message=message)
 
@@ -137,9 +153,7 @@ def conclude(objective: Objective, point: SearchEnd, known: tuple[Diagnosis, ...
         diagnoses = [_unfinished(objective, u)]
         inverse = np.full(inverse.shape, np.nan)
     if point.basis is not None and np.isfinite(inverse).all():
-        diagnoses += boundaries.singular_fit(
-            objective.design, layout, u, theta, converged=converged
-        )
+        diagnoses += boundaries.singular_fit(objective, u, theta, converged=converged)
         along = jacobian @ point.basis
         moves = along @ flat / np.maximum(np.linalg.norm(along, axis=1), 1e-300)[:, None]
         named = {name for diagnosis in (*known, *diagnoses) for name in diagnosis.parameters}

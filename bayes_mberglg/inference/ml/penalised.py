@@ -1,7 +1,7 @@
 """The softly penalised likelihood of Sterzinger and Kosmidis (2023).
 
-It adds c [½ log det X'WX − Σ h(x)], with c = 2 √(p / n) and Huber's loss h. Jeffreys' term keeps the
-coefficients finite. The loss keeps each covariance finite and away from singular.
+It adds c [½ log det X'WX − Σ h(x)], with c = 2 √(p / n) and Huber's loss h. Jeffreys' term keeps
+the coefficients finite. The loss keeps each covariance finite and away from singular.
 """
 
 from functools import cached_property

@@ -22,7 +22,8 @@ from .separation import unbounded_directions
 
 # Moves in standard errors: for first differences of the gradient, for second ones, and of θ.
 _SHORT, _LONG, _ACROSS = 0.05, 0.4, 0.05
-_MOST_CORRELATED = 0.99
+_SHARE, _MOST_CORRELATED = 0.5, 0.99  # see `Restricted.covariance`
+_LOST = 60.0  # a scale from which the search has run away
 
 
 class _Ridge(NamedTuple):
@@ -53,6 +54,7 @@ class Restricted(AdjustedObjective):
 
     name = "reml"
     title = "restricted maximum likelihood"
+    profile_call = "profile()"
 
     def __init__(self, design: Design, family: Family) -> None:
         super().__init__(design, family)
@@ -205,8 +207,10 @@ class Restricted(AdjustedObjective):
         moves = inverse[:, p:] @ (vectors[:, kept] / np.sqrt(values[kept]))
         cov = inverse.copy()
         cov[:p, :p] -= moves[:p] @ moves[:p].T
-        inherited = np.linalg.norm(inverse_root(cov[:p, :p]).T @ moves[:p], 2) if p * kept.sum() else 0
-        share = min(0.5, _MOST_CORRELATED / max(inherited, 1.0))
+        inherited = (
+            np.linalg.norm(inverse_root(cov[:p, :p]).T @ moves[:p], 2) if p * kept.sum() else 0
+        )
+        share = min(_SHARE, _MOST_CORRELATED / max(inherited, 1.0))
         cov[:p, p:] *= share
         cov[p:, :p] *= share
         return cov, self._covariance_slopes(u, moves.T)
@@ -228,6 +232,12 @@ class Restricted(AdjustedObjective):
         return out
 
 
+def inherited_variance(cov: np.ndarray, terms: int) -> np.ndarray:
+    """What each coefficient's variance in `Restricted.covariance` lacks along the ridge."""
+    shared = cov[:terms, terms:] / _SHARE
+    return np.sum(shared @ np.linalg.pinv(cov[terms:, terms:], hermitian=True) * shared, axis=1)
+
+
 def follow_ridge(objective: Restricted, u: np.ndarray) -> SearchEnd:
     """Search over the one or two parameters of an intercept, from near the ML estimate.
 
@@ -239,7 +249,7 @@ def follow_ridge(objective: Restricted, u: np.ndarray) -> SearchEnd:
     value, slopes = objective.along_ridge(u)
     for _ in range(40):
         step = -inverse @ slopes
-        if not -step @ slopes > 1e-7:
+        if not -step @ slopes > 1e-7 or abs(u[p]) > _LOST:
             break
         step /= max(1.0, np.linalg.norm(step) / max(0.7 * abs(u[p]), 0.3))
         moved = np.append(u[:p], u[p:] + step)
@@ -254,6 +264,8 @@ def follow_ridge(objective: Restricted, u: np.ndarray) -> SearchEnd:
             inverse *= 4
         u, value, slopes = moved, new_value, new_slopes
     u = objective.on_ridge(u)
+    if abs(u[p]) > _LOST:
+        return SearchEnd(u, value, np.full((len(u),) * 2, np.nan), False)
     hessian = objective.hessian(u)
     if np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] > 1e-5:
         value, gradient = objective(u)

@@ -10,6 +10,8 @@ from bayes_mberglg.analysis import correlation, heterogeneity
 from bayes_mberglg.analysis.uncertainty.normal_draws import draws_around
 from bayes_mberglg.core import glg, links
 from bayes_mberglg.core.layout import Layout
+from bayes_mberglg.inference.intervals.degrees import Degrees
+from bayes_mberglg.inference.intervals.wald import Covariance
 from bayes_mberglg.inference.ml.optimum import Optimum
 from tests.oracles import LINKS, dense_posterior
 from tests.samples import FORMULA, simulated
@@ -30,7 +32,8 @@ def known(link, distribution, formula=EVERYTHING, rest=(SLOPE, RHO, CENTRE, ITEM
     )
     unknown = np.full((len(theta),) * 2, np.nan)
     optimum = Optimum(theta, unknown, 0.0, True, (), free=layout.to_free(layout.unpack(theta)))
-    return model.design, draws_around(model.design, model.family, optimum, unknown, unknown)
+    covariance = Covariance(unknown, unknown, Degrees(optimum, len(model.design.terms)))
+    return model.design, draws_around(model.design, model.family, optimum, covariance)
 
 
 def shape_of(distribution):
