@@ -186,7 +186,7 @@ class Model:
             estimate = find_estimate(self.design, family)
         objective = METHODS[method]
         optimum = maximise(self.design, family, estimate, objective=objective, progressbar=True)
-        if optimum.converged and optimum.cov_slopes is None:
+        if optimum.converged and optimum.dependence is None:
             few = few_groups_warning(self.design, Layout.of(self.design, family))
             optimum = replace(optimum, diagnoses=(*optimum.diagnoses, *few))
         for diagnosis in optimum.diagnoses:

@@ -57,7 +57,7 @@ def _coefficient(design: Design, variable: str) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class _Units:
+class _Randomised:
     """What was randomised. `codes` gives each row's unit, which has a label."""
 
     name: str
@@ -65,7 +65,9 @@ class _Units:
     labels: pd.Index
 
     @classmethod
-    def of(cls, design: Design, variable: str, period: np.ndarray, group: str | None) -> "_Units":
+    def of(
+        cls, design: Design, variable: str, period: np.ndarray, group: str | None
+    ) -> "_Randomised":
         """The grouping that is named, or the coarsest whose levels have one value at a time."""
         named = design.groupings if group is None else [named_grouping(design, group)]
         found = [cls(own.name, own.codes, own.labels) for own in named]
@@ -76,6 +78,8 @@ class _Units:
         values = _codes(design, "variable", variable)
         for units in sorted(found, key=lambda units: len(units.labels)):
             if not len(rows := _varying(values, units.codes * (period.max() + 1) + period)):
+                if group is None and not period.any():
+                    units.refuse_periods(design, variable)
                 return units
         remedy = "If it changes with time, as in a stepped wedge, name the time with period=."
         if period.any():
@@ -84,6 +88,20 @@ class _Units:
             f"{variable!r} varies within {units.shown(rows[0])}, so it was not randomised to the "
             f"levels of {units.name!r}. {remedy}"
         )
+
+    def refuse_periods(self, design: Design, variable: str) -> None:
+        """Refuse to assume that units were randomised if they look like a cluster's periods."""
+        times = [name for name in design.covariates if name != variable]
+        for outer, name in product(design.groupings, times):
+            when = pd.factorize(design.frame[name], use_na_sentinel=False)[0]
+            cells = outer.codes * (when.max() + 1) + when
+            is_same = not len(_varying(cells, self.codes)) and not len(_varying(self.codes, cells))
+            if is_same and max(len(outer.labels), when.max() + 1) <= len(self.labels) / 2:
+                raise DataError(
+                    f"{variable!r} changes with {name!r} within the levels of {outer.name!r}. If "
+                    f"their schedules were randomised, pass period={name!r}. If each level of "
+                    f"{self.name!r} was, pass group={self.name!r}."
+                )
 
     def shown(self, row: int) -> str:
         """The unit of a row, for a message."""
@@ -142,7 +160,7 @@ def _arrangements(values: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _schedules(
-    design: Design, variable: str, period: str | None, periods: np.ndarray, units: _Units
+    design: Design, variable: str, period: str | None, periods: np.ndarray, units: _Randomised
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each distinct schedule a row that has its value in each period, and each unit's one."""
     rows = np.full((len(units.labels), periods.max() + 1), -1)
@@ -159,7 +177,7 @@ def _schedules(
     return rows[examples], observed.ravel()
 
 
-def _strata(design: Design, strata: str | None, units: _Units) -> list[np.ndarray]:
+def _strata(design: Design, strata: str | None, units: _Randomised) -> list[np.ndarray]:
     order = units.order(design)
     if strata is None:
         return [order]
@@ -234,7 +252,7 @@ def permutation_test(
         raise DataError("The fit did not converge, so it has no estimate to test. See summary().")
     design = unweighted(design)
     periods = np.zeros(len(design.y), int) if period is None else _codes(design, "period", period)
-    units = _Units.of(design, variable, periods, group)
+    units = _Randomised.of(design, variable, periods, group)
     schedules, observed = _schedules(design, variable, period, periods, units)
     randomisation = _Randomisation(observed, _strata(design, strata, units))
     if (count := randomisation.count) == 1:

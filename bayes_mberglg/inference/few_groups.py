@@ -15,7 +15,7 @@ from ..errors import Diagnosis, quoted
 from .ml.coordinates import gram
 
 FEW_GROUPS = "few_groups"
-FEW, VERY_FEW = 30, 15  # degrees of freedom, for a note and for a warning
+FEW, VERY_FEW = 30, 14  # degrees of freedom, under which there is a note, and a warning
 _BETWEEN = 0.9  # the share of a covariate's variation from which it counts as the groups' own
 
 
@@ -69,8 +69,8 @@ def _statement(design: Design, found: list[Stratum], shown: np.ndarray) -> str:
     return (
         f"Few groups: with {worst.levels} levels of {worst.grouping.name!r}, {quoted(names, 4)} "
         f"rest{'s' * (len(names) == 1)} on about {worst.df} degree{'s' * (worst.df != 1)} of "
-        "freedom, so z tests reject too often and intervals are too short. fit(method='reml') "
-        "gives t tests that keep their level."
+        "freedom, so z tests reject too often and intervals are too short. Use "
+        "fit(method='reml'), whose t tests keep their level."
     )
 
 

@@ -15,7 +15,6 @@ from ..inference.intervals.wald import Covariance, wald_limits
 from ..inference.ml.maximum import maximise
 from ..inference.ml.optimum import Optimum
 from ..inference.ml.penalised import Penalised
-from ..inference.ml.restricted import inherited_variance
 from .summary import (
     Summary,
     add_ratios,
@@ -98,17 +97,17 @@ def _method_note(design: Design, optimum: Optimum) -> str:
             "conf_int(method='profile') gives better intervals than these."
         )
     p = len(design.terms)
-    if optimum.cov_slopes is None or not len(optimum.cov_slopes):
+    if optimum.dependence is None:
         return ""
     with np.errstate(divide="ignore", invalid="ignore"):
-        shares = inherited_variance(optimum.estimate_cov, p) / np.diag(optimum.cov)[:p]
+        shares = np.square(optimum.dependence.moves[:, :p]).sum(axis=0) / np.diag(optimum.cov)[:p]
     growth = np.sqrt(1 + np.nan_to_num(shares)) - 1
     if growth.max(initial=0.0) < _VISIBLE_GROWTH:
         return ""
     return (
-        f"These standard errors take the variances as known, which suits a test against 0. The "
-        f"size of {design.terms[growth.argmax()]!r} depends on them, and allowing for that, as "
-        f"method='ml' and sample() do, would add {growth.max():.0%} to its error."
+        "These standard errors take the variances as known. The estimate of "
+        f"{design.terms[growth.argmax()]!r} depends on them, and allowing for that would add "
+        f"{growth.max():.0%} to its error. Compare robust='jackknife' or sample()."
     )
 
 

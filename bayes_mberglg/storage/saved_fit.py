@@ -10,6 +10,7 @@ from ..core.family import Family
 from ..core.layout import Layout
 from ..errors import DataError
 from ..inference.ml.maximum import METHODS
+from ..inference.ml.objective import Dependence
 from ..inference.ml.optimum import Optimum
 from ..model import Model
 from ..results.fit import Fit
@@ -96,6 +97,7 @@ def _read_family(spec: Spec) -> Family:
 
 
 def _write_ml(writer: netcdf.Writer, fit: MLFit) -> Spec:
+    dependence = fit.optimum.dependence._asdict() if fit.optimum.dependence else {}
     return {
         "family": _describe(fit.family),
         "engine": fit.engine,
@@ -110,16 +112,17 @@ def _write_ml(writer: netcdf.Writer, fit: MLFit) -> Spec:
         "adjustment": scalars.encode(float(fit.optimum.adjustment)),
         **{
             name: writer.array(values)
-            for name in (*_FREE_ARRAYS, "cov_slopes")
+            for name in _FREE_ARRAYS
             if (values := getattr(fit.optimum, name)) is not None
         },
+        **{name: writer.array(values) for name, values in dependence.items()},
     }
 
 
 def _read_ml(reader: netcdf.Reader, spec: Spec, model: Model) -> MLFit:
     family = _read_family(spec["family"])
     theta, cov = reader.array(spec["theta"]), reader.array(spec["cov"])
-    size = Layout.of(model.design, family).size
+    size, terms = Layout.of(model.design, family).size, len(model.design.terms)
     if theta.shape != (size,) or cov.shape != (size, size):
         raise ValueError("its estimates do not fit its model")
     optimum = Optimum(
@@ -129,7 +132,7 @@ def _read_ml(reader: netcdf.Reader, spec: Spec, model: Model) -> MLFit:
         converged=spec["converged"],
         diagnoses=saved_design.read_diagnoses(spec["diagnoses"]),
         **(_read_format_2(reader, spec, size) if reader.version >= 2 else {}),
-        **(_read_format_3(reader, spec, len(model.design.terms)) if reader.version >= 3 else {}),
+        **(_read_format_3(reader, spec, size, terms) if reader.version >= 3 else {}),
     )
     return MLFit(model, optimum, spec["engine"], family)
 
@@ -143,15 +146,19 @@ def _read_format_2(reader: netcdf.Reader, spec: Spec, size: int) -> dict[str, An
     return {"integration_error": error, "method": spec["method"], **arrays}
 
 
-def _read_format_3(reader: netcdf.Reader, spec: Spec, terms: int) -> dict[str, Any]:
+def _read_format_3(reader: netcdf.Reader, spec: Spec, size: int, terms: int) -> dict[str, Any]:
     """The method, and what a restricted fit's degrees of freedom come from."""
-    slopes = reader.array(spec["cov_slopes"]) if "cov_slopes" in spec else None
-    if slopes is not None and slopes.shape[1:] != (terms, terms):
-        raise ValueError("its degrees of freedom do not fit its model")
+    dependence = None
+    if "slopes" in spec:
+        moves, slopes = dependence = Dependence(
+            *(reader.array(spec[n]) for n in Dependence._fields)
+        )
+        if moves.shape[1:] != (size,) or slopes.shape != (len(moves), terms, terms):
+            raise ValueError("its degrees of freedom do not fit its model")
     return {
         "objective": METHODS[spec["objective"]],
         "adjustment": scalars.decode(spec["adjustment"]),
-        "cov_slopes": slopes,
+        "dependence": dependence,
     }
 
 

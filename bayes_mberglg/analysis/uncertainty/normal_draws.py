@@ -37,6 +37,9 @@ class NormalDraws(Draws):
     # Under separation: moves from `point` that the data cannot tell from it, then the opposites.
     separated: np.ndarray
     free_root: np.ndarray  # independent moves of one standard error in the free vector
+    # For a restricted fit: the moves in which the coefficients follow the other parameters too, as
+    # combinations of the probes' moves.
+    following: np.ndarray | None = None
     has_tests = True
     estimates_are_means = False
 
@@ -83,13 +86,25 @@ class NormalDraws(Draws):
         moves = self.covariance.degrees.widened(moves)
         return theta_after(self.layout, self.optimum.estimate, np.concatenate([moves, -moves]))
 
+    def _length(self, changes: np.ndarray) -> np.ndarray:
+        """The total of quantities' changes along the probes.
+
+        A restricted fit's covariance takes the variances as known, which defines the errors of the
+        coefficients. For a risk in the population that would overstate the error, since the
+        coefficients offset a change of the variances. So each quantity gets the smaller one.
+        """
+        length = np.linalg.norm(changes, axis=0)
+        if self.following is None:
+            return length
+        return np.minimum(length, np.linalg.norm(self.following @ changes, axis=0))
+
     def errors(self, quantity: Quantity, scale: str = "difference") -> np.ndarray:
         centre, probes, _ = self._models
         forward, _ = self._scale(scale)
         with np.errstate(all="ignore"):
             if not len(probes):
                 return np.full(quantity(centre).shape[1], np.nan)
-            return np.linalg.norm(_moves(forward(quantity(probes))), axis=0) / _PROBE
+            return self._length(_moves(forward(quantity(probes)))) / _PROBE
 
     def df(self, quantity: Quantity, scale: str = "difference") -> np.ndarray | float:
         """Those of the combination of coefficients that the quantity is closest to."""
@@ -131,7 +146,7 @@ class NormalDraws(Draws):
         forward, back = self._scale(scale)
         with np.errstate(all="ignore"):
             up, down = np.split(forward(quantity(probes)), 2)
-            move = np.linalg.norm(up - down, axis=0) / 2
+            move = self._length(up - down) / 2
             margin = critical(level, self.df(quantity, scale)) * move / _PROBE
             out[:, 1:] = back(forward(estimate)[:, None] + np.outer(margin, [-1, 1]))
             # At a standard deviation of 0, opposite moves change a quantity in the same direction.
@@ -186,10 +201,16 @@ def draws_around(
         return theta_after(layout, free, np.concatenate([moves, -moves]))
 
     root, z, unbounded = np.empty((3, 0, len(free)))
+    whole, following = root, None
     if np.isfinite(free_cov).all():
         unbounded = unbounded if optimum.unbounded is None else optimum.unbounded
-        root = covariance_root(free_cov, unbounded)
-        z = _standard_normals(max(_DRAWS // 2, len(free)), len(free)) @ root
+        whole = root = covariance_root(free_cov, unbounded)
+        if optimum.dependence and len(moves := optimum.dependence.moves) and not covariance.kind:
+            given = np.pad(free_cov[:p, :p], (0, layout.size - p))
+            whole = covariance_root(given + moves.T @ moves, unbounded)
+            sizes = np.linalg.norm(root, axis=0).clip(1e-300)
+            following = (whole / sizes) @ np.linalg.pinv(root / sizes, 1e-7)
+        z = _standard_normals(max(_DRAWS // 2, len(free)), len(free)) @ whole
         z = covariance.degrees.widened(z)
     return NormalDraws(
         layout,
@@ -199,7 +220,8 @@ def draws_around(
         point=layout.pack(layout.from_free(free)),
         probes=at(_PROBE * root),
         separated=at(unbounded),
-        free_root=root,
+        free_root=whole,
+        following=following,
     )
 
 

@@ -49,7 +49,7 @@ class Degrees:
     @property
     def are_estimated(self) -> bool:
         """Whether they are Satterthwaite's, and so differ from one combination to another."""
-        return self.optimum.cov_slopes is not None
+        return self.optimum.dependence is not None
 
     @property
     def use_t(self) -> bool:
@@ -72,11 +72,10 @@ class Degrees:
 
     @cached_property
     def _slopes(self) -> np.ndarray:
-        """`Optimum.cov_slopes` where the covariance is the identity."""
-        slopes = self.optimum.cov_slopes
-        if slopes is None:
+        """`Dependence.slopes` where the covariance is the identity."""
+        if (dependence := self.optimum.dependence) is None:
             return np.zeros((0, self.terms, self.terms))
-        return self._whitening.T @ slopes @ self._whitening
+        return self._whitening.T @ dependence.slopes @ self._whitening
 
     def _bounded(self, variance: np.ndarray) -> np.ndarray:
         """From the variance of a variance of 1."""

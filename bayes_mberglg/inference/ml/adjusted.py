@@ -69,7 +69,8 @@ class AdjustedObjective(Objective, ABC):
 
     def hessian(self, u: np.ndarray) -> np.ndarray:
         """The likelihood's, and differences of the adjustment's gradient."""
-        here = self.adjustment(u).gradient
-        nearby = [self.adjustment(u + move).gradient for move in self.step * np.eye(len(u))]
-        matrix = (np.reshape(nearby, (len(u), len(u))) - here) / self.step
-        return self.plain.hessian(u) - (matrix + matrix.T) / 2
+        plain, here = self.plain.hessian(u), self.adjustment(u).gradient
+        steps = np.fmin(self.step, 0.01 / np.sqrt(1 + np.abs(np.diag(plain))))
+        nearby = [self.adjustment(u + move).gradient for move in np.diag(steps)]
+        matrix = (np.reshape(nearby, plain.shape) - here) / steps[:, None]
+        return plain - (matrix + matrix.T) / 2

@@ -98,6 +98,7 @@ def _on_boundary(whole: Objective, best: float) -> Optimum | None:
         free=theta,
         free_cov=np.pad(plain.free_cov, more, constant_values=np.nan),
         unbounded=np.pad(plain.unbounded, ((0, 0), more)),
+        dependence=plain.dependence and plain.dependence._replace(moves=np.zeros((0, len(theta)))),
     )
 
 

@@ -7,7 +7,7 @@ plain log-likelihood. Any other objective is a subclass of it, or of `AdjustedOb
 from collections.abc import Callable
 from copy import copy
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -27,6 +27,17 @@ def inverse_root(matrix: np.ndarray) -> np.ndarray:
     """R with R R' the inverse of a symmetric matrix, its eigenvalues made safely positive."""
     values, vectors = np.linalg.eigh(matrix)
     return vectors / np.sqrt(np.maximum(np.abs(values), 1e-8 * np.abs(values).max(initial=1.0)))
+
+
+class Dependence(NamedTuple):
+    """How the coefficients of a restricted fit depend on the parameters of its random terms.
+
+    `moves` has a row for each independent move of those by a standard error, in which the
+    coefficients follow. `slopes` holds the change of the coefficients' covariance along each.
+    """
+
+    moves: np.ndarray
+    slopes: np.ndarray
 
 
 class Objective:
@@ -190,8 +201,8 @@ class Objective:
 
     def covariance(
         self, u: np.ndarray, inverse: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """The covariance of u, from the inverse Hessian, and any `Optimum.cov_slopes`."""
+    ) -> tuple[np.ndarray, Dependence | None]:
+        """The covariance of u from the inverse Hessian, and what it takes as known, if anything."""
         return inverse, None
 
     def outer_product(self, u: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from ...design.followup import EMPTY_PERIODS
 from ...errors import Diagnosis, quoted
 from . import boundaries
 from .information import invert
-from .objective import LARGE_SCALE, Objective
+from .objective import LARGE_SCALE, Dependence, Objective
 from .search import SearchEnd
 from .separation import stratifying_factor, unbounded_directions
 
@@ -29,10 +29,8 @@ class Optimum:
     `free_cov` leaves out the directions in the rows of `unbounded`, along which separation lets
     the coefficients run. These three are None in a fit of format 1. `objective` is the kind of
     function that was maximised, which refits and profiles maximise too. `llf` is its maximum, of
-    which `adjustment` is not the log-likelihood's.
-
-    `cov_slopes` gives a restricted fit its degrees of freedom. It holds the change in the
-    coefficients' covariance for each independent move of the other parameters by a standard error.
+    which `adjustment` is not the log-likelihood's. A restricted fit's degrees of freedom come
+    from `dependence`, whose moves are those of the free vector.
     """
 
     theta: np.ndarray
@@ -47,7 +45,7 @@ class Optimum:
     unbounded: np.ndarray | None = None
     objective: type[Objective] = Objective
     adjustment: float = 0.0
-    cov_slopes: np.ndarray | None = None
+    dependence: Dependence | None = None
 
     @property
     def estimate(self) -> np.ndarray:
@@ -161,7 +159,7 @@ def conclude(objective: Objective, point: SearchEnd, known: tuple[Diagnosis, ...
         invalid = named | {name for diagnosis in diagnoses for name in diagnosis.parameters}
     else:
         invalid = {name for diagnosis in diagnoses for name in diagnosis.parameters}
-    inverse, cov_slopes = objective.covariance(u, inverse)
+    inverse, dependence = objective.covariance(u, inverse)
     cov = jacobian @ inverse @ jacobian.T
     flagged = [name in invalid for name in layout.names]
     cov[flagged], cov[:, flagged] = np.nan, np.nan
@@ -181,5 +179,5 @@ def conclude(objective: Objective, point: SearchEnd, known: tuple[Diagnosis, ...
         outward @ inverse @ outward.T,
         (objective.to_free[:, :p] @ unbounded).T,
         adjustment=0.0 if objective.plain is objective else objective.plain(u)[0] - point.value,
-        cov_slopes=cov_slopes,
+        dependence=dependence and dependence._replace(moves=dependence.moves @ outward.T),
     )

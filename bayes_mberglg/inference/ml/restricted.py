@@ -16,13 +16,13 @@ from ...core.pieces import aligned, free_after
 from ...design.design import Design
 from .adjusted import AdjustedObjective, Term
 from .coordinates import gram
-from .objective import Objective, inverse_root
+from .objective import Dependence, Objective, inverse_root
 from .search import SearchEnd, resume
 from .separation import unbounded_directions
 
 # Moves in standard errors: for first differences of the gradient, for second ones, and of θ.
 _SHORT, _LONG, _ACROSS = 0.05, 0.4, 0.05
-_SHARE, _MOST_CORRELATED = 0.5, 0.99  # see `Restricted.covariance`
+_HUGE = 5_000  # outcomes
 _LOST = 60.0  # a scale from which the search has run away
 
 
@@ -71,12 +71,26 @@ class Restricted(AdjustedObjective):
 
     @property
     def step(self) -> float:
-        likelihood = self._source.likelihood
-        return 2e-4 if likelihood.is_exact else 2e-3 if likelihood.follows_parameters else 0.03
+        if self._is_precise:
+            return 2e-4
+        return 2e-3 if self._source.likelihood.follows_parameters else 0.03
+
+    @cached_property
+    def _is_huge(self) -> bool:
+        """Whether a group is so large that second derivatives lose digits to cancellation."""
+        sizes = (
+            np.bincount(each.codes, self.design.trials).max() for each in self.layout.groupings
+        )
+        return bool(max(sizes, default=0) > _HUGE)
+
+    @property
+    def _is_precise(self) -> bool:
+        return self.likelihood.is_exact and not self._is_huge
 
     @cached_property
     def _is_analytic(self) -> bool:
-        return self._source.has_hessian and not self._source.likelihood.hessian_is_dear
+        likelihood = self._source.likelihood
+        return likelihood.has_hessian and not likelihood.hessian_is_dear and not self._is_huge
 
     def adjustment(self, u: np.ndarray) -> Term:
         if (key := (u[self.terms :].round(11) + 0.0).tobytes()) not in self._known:
@@ -105,7 +119,7 @@ class Restricted(AdjustedObjective):
             self.on_evaluation()
             _, gradient, hessian = source.expansion(u)
             return gradient, hessian[:, :p] @ root
-        step = _SHORT / 250 if self.likelihood.is_exact else _SHORT
+        step = _SHORT / 250 if self._is_precise else _SHORT
         gradient = source(u)[1]
         return gradient, (self._nearby(u, step * root) - gradient[:, None]) / step
 
@@ -173,7 +187,7 @@ class Restricted(AdjustedObjective):
 
     def _by_hessians(self, at: _Ridge) -> np.ndarray:
         """Differences of log det I, which is 0 along `at.root`."""
-        step = 1e-5 if self.likelihood.is_exact else 2e-4
+        step = 1e-5 if self._is_precise else 2e-4
         moves = step * np.vstack([at.slope, np.eye(at.slope.shape[1])]).T
         return np.array([-_log_det(self._information(at.u + m, at.root)) for m in moves]) / step / 2
 
@@ -184,7 +198,7 @@ class Restricted(AdjustedObjective):
         Returns a better ridge, the change in the term on the way there, and the derivatives.
         """
         p = self.terms
-        step = _LONG / 20 if self.likelihood.is_exact else _LONG
+        step = _LONG / 20 if self._is_precise else _LONG
         u = at.best
         here = self._source(u)[1]
         up, down = self._nearby(u, step * at.root), self._nearby(u, -step * at.root)
@@ -192,28 +206,20 @@ class Restricted(AdjustedObjective):
         better = self._ridge_near(u, at.root, here, (up - down) / (2 * step))
         return better, slopes @ (better.best - u), slopes[p:] + slopes[:p] @ better.slope
 
-    def covariance(self, u: np.ndarray, inverse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def covariance(self, u: np.ndarray, inverse: np.ndarray) -> tuple[np.ndarray, Dependence]:
         """The coefficients' covariance is I⁻¹, and that of θ the restricted likelihood's.
 
-        I⁻¹ lacks the variance that β inherits from θ along the ridge. A risk in the population
-        hardly changes along the ridge, and half of the usual covariance between β and θ is what
-        then gives it the right variance.
+        The inverse Hessian also holds the variance that β inherits from θ along the ridge.
         """
-        p = self.terms
-        if not np.isfinite(inverse).all():
-            return inverse, np.zeros((0, p, p))
-        values, vectors = np.linalg.eigh(inverse[p:, p:])
-        kept = values > 1e-10 * values.max(initial=0.0)
-        moves = inverse[:, p:] @ (vectors[:, kept] / np.sqrt(values[kept]))
-        cov = inverse.copy()
-        cov[:p, :p] -= moves[:p] @ moves[:p].T
-        inherited = (
-            np.linalg.norm(inverse_root(cov[:p, :p]).T @ moves[:p], 2) if p * kept.sum() else 0
-        )
-        share = min(_SHARE, _MOST_CORRELATED / max(inherited, 1.0))
-        cov[:p, p:] *= share
-        cov[p:, :p] *= share
-        return cov, self._covariance_slopes(u, moves.T)
+        p, cov = self.terms, inverse.copy()
+        moves = np.zeros((0, len(u)))
+        if np.isfinite(inverse).all():
+            values, vectors = np.linalg.eigh(inverse[p:, p:])
+            kept = values > 1e-10 * values.max(initial=0.0)
+            moves = (vectors[:, kept] / np.sqrt(values[kept])).T @ inverse[p:]
+            cov[:p, :p] -= moves[:, :p].T @ moves[:, :p]
+            cov[:p, p:], cov[p:, :p] = 0.0, 0.0
+        return cov, Dependence(moves, self._covariance_slopes(u, moves))
 
     def _covariance_slopes(self, u: np.ndarray, moves: np.ndarray) -> np.ndarray:
         """The change of I⁻¹, for β itself, along each move of one standard error on the ridge."""
@@ -230,12 +236,6 @@ class Restricted(AdjustedObjective):
             outward = self.to_free[:p, :p] @ root
             out[k] = outward @ (up - down) @ outward.T / (2 * step)
         return out
-
-
-def inherited_variance(cov: np.ndarray, terms: int) -> np.ndarray:
-    """What each coefficient's variance in `Restricted.covariance` lacks along the ridge."""
-    shared = cov[:terms, terms:] / _SHARE
-    return np.sum(shared @ np.linalg.pinv(cov[terms:, terms:], hermitian=True) * shared, axis=1)
 
 
 def follow_ridge(objective: Restricted, u: np.ndarray) -> SearchEnd:
