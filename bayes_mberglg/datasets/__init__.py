@@ -1,4 +1,4 @@
-"""Example data: eight bundled studies, and the paper's arthritis trial on request."""
+"""Example data: nine bundled studies, and the paper's arthritis trial on request."""
 
 from importlib.resources import files
 
@@ -9,7 +9,17 @@ from .arthritis import load_arthritis
 
 __all__ = ["load", "names"]
 
-_BUNDLED = ("cbpp", "diabetic", "immunisation", "nhanes", "ohio", "toenail", "verbagg", "veteran")
+_BUNDLED = (
+    "cbpp",
+    "culcita",
+    "diabetic",
+    "immunisation",
+    "nhanes",
+    "ohio",
+    "toenail",
+    "verbagg",
+    "veteran",
+)
 
 
 def names() -> list[str]:
@@ -36,6 +46,9 @@ def load(name: str, *, download: bool = False) -> pd.DataFrame:
             `response` (Y or N).
         `"cbpp"`
             Counts in 15 herds: `herd`, `period`, and `incidence` out of `size` animals.
+        `"culcita"`
+            80 corals in 10 blocks: `block`, the guard animals `ttt` (none, crabs, shrimp or both)
+            and `predation` by sea stars.
         `"veteran"`
             Survival of 137 patients: `patient`, `days`, `died`, `age`, `karno` and `celltype`.
         `"immunisation"`

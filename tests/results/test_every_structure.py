@@ -246,6 +246,14 @@ def cov_params(fit, _):
     return found
 
 
+def permutation_test(fit, _):
+    found = fit.permutation_test("arm", permutations=3, random_seed=0)
+    assert found["estimate"] == fit.params["arm"]
+    assert found["p"] in (0.25, 0.5, 0.75, 1.0)
+    assert found.name.endswith("over id")
+    return found
+
+
 def profile(fit, _):
     """Near the maximum, the profile falls as the standard error says."""
     found = fit.profile("t", fit.params["t"] + fit.bse["t"] * np.array([-1, 1]))
@@ -313,7 +321,7 @@ SHARED += [
     simulate,
     summary,
 ]
-ML = [anova, cov_params, profile, wald_test]
+ML = [anova, cov_params, permutation_test, profile, wald_test]
 BAYES = [hypothesis, log_evidence, loo, posterior_predictive, predict_draws]
 # The first four have other names here, and the rest need time-to-event data.
 ELSEWHERE = {"report", "save", "hazard_ratios", "odds_ratios", "survival", "survival_differences"}

@@ -150,6 +150,8 @@ ML = {
     "cov_params": lambda fit, form: fit.cov_params(),
     "llf": lambda fit, form: [fit.llf, fit.aic, fit.bic, *fit.tvalues, *fit.pvalues],
     "influence": lambda fit, form: form.by_cluster(fit.influence(refits=0)),
+    "reml": lambda fit, form: fit.model.fit(method="reml").anova(),
+    "penalised": lambda fit, form: fit.model.fit(method="penalised").params,
     "profile": lambda fit, form: fit.profile("x", [fit.params["x"] + 0.1]),
     "robust_bse": lambda fit, form: fit.robust_bse,
     "table": lambda fit, form: digits(str(mb.table(fit, decimals=5, criteria=False))),
@@ -163,7 +165,8 @@ BAYES = {
     "predict_draws": lambda fit, form: fit.predict_draws(form.new(fit), "cluster").values[0],
 }
 # A seed deals its numbers to the rows in their order, so these agree only in distribution.
-RANDOM = {"check", "envelope", "posterior_predictive", "report", "residuals"}
+# The permutation test needs a variable with one coefficient, and its own tests try other labels.
+RANDOM = {"permutation_test", "check", "envelope", "posterior_predictive", "report", "residuals"}
 
 
 def calls_for(name):

@@ -21,7 +21,7 @@ def run(folder, **changes):
 @pytest.fixture
 def fitted(monkeypatch):
     calls, real = [], runner.maximise
-    monkeypatch.setattr(runner, "maximise", lambda *args: calls.append(args) or real(*args))
+    monkeypatch.setattr(runner, "maximise", lambda *a, **k: calls.append(a) or real(*a, **k))
     return calls
 
 

@@ -148,7 +148,7 @@ def test_a_pilots_arms_keep_their_shares(treated, clusters, monkeypatch):
     data["y"] = rng.binomial(40, special.expit(rng.normal(0, 0.7, 20)))
     pilot = mb.Model("y ~ size + arm + (1 | site)", data, trials=40).fit()
     fit, seen = runner.maximise, []
-    monkeypatch.setattr(runner, "maximise", lambda d, f: seen.append(d.X) or fit(d, f))
+    monkeypatch.setattr(runner, "maximise", lambda d, f, **k: seen.append(d.X) or fit(d, f, **k))
     power(pilot, "arm", clusters=clusters, replications=20, **QUIET)
     share = clusters * treated / 20
     assert {X[:, 2].sum() for X in seen} == {np.floor(share), np.ceil(share)}

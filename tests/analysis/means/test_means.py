@@ -239,15 +239,16 @@ def test_adjustments_that_have_a_formula(toenail_ml, adjust, rule):
     assert f"by {adjust.title()}'s method" in found.attrs["note"]
     z = np.array([0.1, 2.0])
     expected = np.minimum(rule(2 * stats.norm.sf(z)), 1)
-    np.testing.assert_allclose(Adjustment(adjust, 3, 3).p_values(z), expected)
+    np.testing.assert_allclose(Adjustment(adjust, 3, 3).p_values(z, np.full(2, np.inf)), expected)
 
 
 @pytest.mark.parametrize(
     "adjustment", [Adjustment("tukey", 10, 5), Adjustment("tukey", 4), Adjustment("bonferroni", 4)]
 )
 def test_an_adjusted_p_value_crosses_the_level_where_the_interval_does(adjustment):
-    z = stats.norm.isf((1 - adjustment.level(0.9)) / 2)
-    assert adjustment.p_values(np.array([z])).item() == pytest.approx(0.1)
+    df = np.array([np.inf, 4.5])
+    t = stats.t.isf((1 - adjustment.level(0.9, df)) / 2, df)
+    np.testing.assert_allclose(adjustment.p_values(t, df), 0.1, rtol=1e-6)
 
 
 def joint_coverage(clusters, runs, seed):

@@ -68,5 +68,5 @@ def test_wald_output(toenail_ml):
 
 def test_with_few_clusters_the_advice_is_not_another_short_interval():
     fit = mb.Model("incidence ~ period + (1 | herd)", mb.datasets.load("cbpp"), trials="size").fit()
-    with pytest.warns(mb.FitWarning, match=r"only 15 clusters.*too short as well. Use sample\(\)"):
+    with pytest.warns(mb.FitWarning, match=r"only 15 clusters.*too short as well.*'reml'.*sample"):
         fit.conf_int("robust")

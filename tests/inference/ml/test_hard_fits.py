@@ -119,6 +119,7 @@ def test_outcomes_ordered_within_every_cluster_send_the_scale_to_infinity(link):
     assert fit.bse.isna().all()
 
 
+@pytest.mark.filterwarnings("ignore:Few groups")
 @pytest.mark.parametrize("empty", [0, 3])
 @pytest.mark.parametrize("random", ["", " + (0 + trt | study)"])
 def test_a_study_without_events_leaves_the_treatment_standing(empty, random):

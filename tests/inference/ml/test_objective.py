@@ -2,13 +2,12 @@
 
 import numpy as np
 import pytest
-from scipy import special
 
 import bayes_mberglg as mb
 from bayes_mberglg.core.layout import Layout
 from bayes_mberglg.inference.intervals.profile import profile_of
+from bayes_mberglg.inference.ml.adjusted import AdjustedObjective, Term
 from bayes_mberglg.inference.ml.maximum import maximise, refit
-from bayes_mberglg.inference.ml.objective import AdjustedObjective
 from bayes_mberglg.likelihood.choice import likelihood_of
 from tests.structures import structured_model
 
@@ -20,28 +19,8 @@ class Ridge(AdjustedObjective):
 
     def adjustment(self, u):
         beta = self.theta(u)[: self.terms]
-        return -STIFFNESS * beta @ beta / 2
-
-
-class Restricted(AdjustedObjective):
-    """Cox and Reid's adjustment, at the coefficients that are best for the other parameters."""
-
-    def adjustment(self, u):
-        p, u = self.terms, u.copy()
-        for _ in range(6):
-            information = self.plain.hessian(u)[:p, :p]
-            u[:p] -= np.linalg.solve(information, self.plain(u)[1][:p])
-        return -np.linalg.slogdet(information)[1] / 2
-
-
-def test_a_restricted_likelihood_is_an_adjustment():
-    """Large clusters of one size are nearly normal means, whose variance gains K / (K − 1)."""
-    counts = np.round(1e4 * special.expit([-0.9, -0.2, 0.1, 0.4, 0.6]))
-    data = {"y": counts, "n": [10_000] * 5, "id": range(5)}
-    model = mb.Model("y ~ 1 + (1 | id)", data, trials="n", link="logit", random_effect="normal")
-    restricted = maximise(model.design, model.family, objective=Restricted)
-    assert restricted.converged
-    assert (restricted.theta[1] / model.fit().params["sigma"]) ** 2 == pytest.approx(1.25, abs=1e-3)
+        gradient = beta @ self.to_free[: self.terms]
+        return Term(-STIFFNESS * beta @ beta / 2, -STIFFNESS * gradient)
 
 
 def model_of(name):

@@ -165,7 +165,6 @@ def test_a_correlated_slope():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_crossed_intercepts():
     data = trial(8, 3).assign(n=6)
     rng = np.random.default_rng(2)
