@@ -36,6 +36,7 @@ nav:
       - model.md
       - data.md
       - random-terms.md
+      - few-clusters.md
       - time-to-event.md
       - priors.md
       - workflow.md
@@ -53,6 +54,7 @@ nav:
       - saving.md
   - Go further:
       - simulation.md
+      - stepped-wedge.md
       - pymc.md
       - command-line.md
   - Background:

@@ -257,3 +257,20 @@ def test_a_whole_process_imports_nothing_heavy_and_prints_in_an_ascii_locale(toe
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "pandas" in imported
     assert not imported & {"pymc", "pytensor", "arviz", "xarray", "matplotlib", "scipy.stats"}
+
+
+def test_the_method_reaches_the_fit_its_tests_and_its_file(fit):
+    herds, formula = mb.datasets.load("cbpp"), "incidence ~ C(period) + (1 | herd)"
+    options = {"data": herds, "formula": formula}
+    given = ["--trials", "size", "--method", "reml"]
+    expected = mb.Model(formula, herds, trials="size").fit(method="reml")
+    result = strict_json(fit(*given, "--json", "--anova", "--save", "fit.nc", **options)[1])
+    assert (result["method"], result["aic"], result["df"]["lambda"]) == ("reml", None, None)
+    assert result["df"]["Intercept"] == pytest.approx(expected.df["Intercept"])
+    assert result["anova"]["C(period)"] == pytest.approx(expected.anova().iloc[0].to_dict())
+    assert str(mb.load("fit.nc")) == str(expected)
+    assert "Wald F tests" in fit(*given, "--anova", **options)[1]
+    status, _, error = fit(*given, "--anova", "lr", **options)
+    assert status
+    assert "Use --anova wald" in error
+    assert "penalised maximum likelihood" in fit("--method", "penalized")[1]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, special
+from scipy import special
 
 import bayes_mberglg as mb
 from bayes_mberglg.core.layout import Layout
@@ -71,7 +71,11 @@ def test_under_separation_it_maximises_the_definition(terms, options):
         return likelihood.value_and_grad(layout.to_free(layout.unpack(theta)))[0]
 
     theta = fit.params.to_numpy()
-    slopes = optimize.approx_fprime(theta, lambda at: llf(at) + penalty(model, at), 1e-5)
+    values = [
+        [llf(at) + penalty(model, at) for at in (theta + move, theta - move)]
+        for move in 1e-3 * np.eye(len(theta))
+    ]
+    slopes = np.subtract(*np.transpose(values)) / 2e-3
     assert fit.converged
     assert abs(fit.params["arm"]) < 20
     assert_allclose(slopes * fit.bse, 0, atol=5e-3)
