@@ -186,8 +186,8 @@ class Model:
             estimate = find_estimate(self.design, family)
         objective = METHODS[method]
         optimum = maximise(self.design, family, estimate, objective=objective, progressbar=True)
-        if optimum.converged and optimum.dependence is None:
-            few = few_groups_warning(self.design, Layout.of(self.design, family))
+        if optimum.converged:
+            few = few_groups_warning(self.design, Layout.of(self.design, family), method == "reml")
             optimum = replace(optimum, diagnoses=(*optimum.diagnoses, *few))
         for diagnosis in optimum.diagnoses:
             if diagnosis.name != EMPTY_PERIODS:

@@ -5,7 +5,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from . import analyses, fits, likelihood, sampling, scaling, slow_cases, startup
+from . import analyses, fits, likelihood, sampling, scaling, slow_cases, small_trials, startup
 
 USUAL = {
     "intercept": fits.one_intercept,
@@ -23,6 +23,7 @@ USUAL = {
     "nuts-maximal": sampling.maximal,
     "nuts-nested": sampling.nested,
     "nuts-crossed": sampling.crossed,
+    "reml": small_trials.timings,
     "slow-cases": slow_cases.rows,
     "scaling": scaling.rows,
     "first-run": startup.first_runs,

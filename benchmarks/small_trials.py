@@ -18,6 +18,9 @@ from scipy import stats
 import bayes_mberglg as mb
 from bayes_mberglg.simulation import Scenario, cluster_trial
 
+from . import cases
+from .common import Row, at_most, duration, timed
+
 LOGIT = {"link": "logit", "random_effect": "normal"}
 MBERGLG = {"link": "cloglog", "random_effect": "loggamma"}
 # The clusters, their sizes' coefficient of variation, the ICC and the risk.
@@ -124,6 +127,43 @@ def row(trial: Trial, replications: int) -> str:
         floored = null["t"] > stats.t.ppf(0.975, np.maximum(null["df"], clusters - 2))
         cells[4] += f" ({np.mean(floored):.1%})"
     return "| " + " | ".join([name, *cells]) + " |"
+
+
+def timings() -> Iterator[Row]:
+    """The restricted fit beside the ML fit, without the formula, for `python -m benchmarks`."""
+    trials = [*list(parallel(LOGIT))[2::9], *list(stepped_wedge())[1::3], *list(varying())[1:3]]
+    trials.append(list(parallel(MBERGLG))[2]._replace(name="MBerGLG, 8 equal"))
+    groups = [
+        (t.name, [t.scenario.model(t.clusters, random_seed=k) for k in range(10)], 5)
+        for t in trials
+    ]
+    bundled = [cases.immunisation(), cases.toenail("(1 + month | patient)")]
+    bundled += map(
+        cases.verbagg,
+        [
+            "(1 | person) + (1 | item)",
+            "(1 + btype | person)",
+            "(1 + situ | person) + (1 + gender | item)",
+        ],
+    )
+    groups += [(case.name, [case.model()], 10) for case in bundled]
+
+    def fit(models: list[mb.Model], method: str) -> None:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", mb.FitWarning)
+            for model in models:
+                model.fit(method=method)
+
+    for name, models, target in groups:
+        ml, restricted = np.divide(
+            timed(*(partial(fit, models, m) for m in ("ml", "reml")), rounds=3), len(models)
+        )
+        yield Row(
+            f"REML: {name}",
+            duration(restricted),
+            f"ML, {duration(ml)}",
+            *at_most(restricted / ml, target),
+        )
 
 
 def main() -> None:

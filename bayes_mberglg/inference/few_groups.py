@@ -16,7 +16,16 @@ from .ml.coordinates import gram
 
 FEW_GROUPS = "few_groups"
 FEW, VERY_FEW = 30, 14  # degrees of freedom, under which there is a note, and a warning
+_TOO_FEW_FOR_T = 4
 _BETWEEN = 0.9  # the share of a covariate's variation from which it counts as the groups' own
+_ABOUT_Z = (
+    "Few groups: {}, so z tests reject too often and intervals are too short. Use "
+    "fit(method='reml'), whose t tests keep their level."
+)
+_ABOUT_T = (
+    "Very few groups: {}, so even t tests can reject too often. Use sample(), with a prior on the "
+    "variance between groups that comes from other studies."
+)
 
 
 class Stratum(NamedTuple):
@@ -63,14 +72,16 @@ def strata(design: Design, layout: Layout, below: float = FEW) -> list[Stratum]:
     return [own for _, own in found if own.df < below and own.coefficients.any()]
 
 
-def _statement(design: Design, found: list[Stratum], shown: np.ndarray) -> str:
-    worst = min((own for own in found if (own.coefficients & shown).any()), key=lambda s: s.df)
+def _finding(design: Design, found: list[Stratum], shown: np.ndarray) -> str:
+    """A clause on the stratum that leaves any of these coefficients fewest degrees, if any does."""
+    relevant = [own for own in found if (own.coefficients & shown).any()]
+    if not relevant:
+        return ""
+    worst = min(relevant, key=lambda own: own.df)
     names = [design.terms[j] for j in np.flatnonzero(worst.coefficients & shown)]
     return (
-        f"Few groups: with {worst.levels} levels of {worst.grouping.name!r}, {quoted(names, 4)} "
-        f"rest{'s' * (len(names) == 1)} on about {worst.df} degree{'s' * (worst.df != 1)} of "
-        "freedom, so z tests reject too often and intervals are too short. Use "
-        "fit(method='reml'), whose t tests keep their level."
+        f"with {worst.levels} levels of {worst.grouping.name!r}, {quoted(names, 4)} "
+        f"rest{'s' * (len(names) == 1)} on about {worst.df} degree{'s' * (worst.df != 1)} of freedom"
     )
 
 
@@ -80,18 +91,23 @@ def _compared(design: Design) -> np.ndarray:
     return is_comparison if is_comparison.any() else ~is_comparison
 
 
-def few_groups_warning(design: Design, layout: Layout) -> tuple[Diagnosis, ...]:
-    """The diagnosis, if a coefficient of interest has very few degrees of freedom."""
-    found = strata(design, layout, VERY_FEW)
-    if not found or not any((own.coefficients & _compared(design)).any() for own in found):
+def few_groups_warning(
+    design: Design, layout: Layout, is_restricted: bool
+) -> tuple[Diagnosis, ...]:
+    """The diagnosis, if a coefficient of interest has too few degrees of freedom for its test."""
+    found = strata(design, layout, _TOO_FEW_FOR_T if is_restricted else VERY_FEW)
+    if not (finding := found and _finding(design, found, _compared(design))):
         return ()
-    return (Diagnosis(FEW_GROUPS, _statement(design, found, _compared(design))),)
+    if is_restricted:
+        return (Diagnosis("very_few_groups", _ABOUT_T.format(finding)),)
+    return (Diagnosis(FEW_GROUPS, _ABOUT_Z.format(finding)),)
 
 
 def few_groups_note(design: Design, layout: Layout) -> str:
-    """The same sentence for a summary, if any coefficient has few."""
-    found = strata(design, layout)
-    for shown in (_compared(design), np.ones(len(design.terms), dtype=bool)) if found else ():
-        if any((own.coefficients & shown).any() for own in found):
-            return _statement(design, found, shown)
-    return ""
+    """The sentence for a summary of z tests, if any coefficient has few degrees of freedom."""
+    if not (found := strata(design, layout)):
+        return ""
+    every = np.ones(len(design.terms), dtype=bool)
+    return _ABOUT_Z.format(
+        _finding(design, found, _compared(design)) or _finding(design, found, every)
+    )

@@ -68,3 +68,10 @@ def test_it_is_a_note_and_then_a_warning(terms, clusters, options, said):
     assert text.count("Few groups") == text.count("fit(method='reml')") == bool(said)
     assert ("Warning: Few groups" in text) == (said == "warning")
     assert "Few groups" not in str(own.fit(method="reml").summary())
+
+
+def test_with_very_few_groups_a_restricted_fit_warns_too():
+    with pytest.warns(mb.FitWarning, match="about 2 degrees of freedom, so even t tests"):
+        fit = model("arm + (1 | c)", 4).fit(method="reml")
+    assert fit.converged
+    assert "Very few groups" in str(fit)

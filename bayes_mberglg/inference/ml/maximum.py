@@ -160,7 +160,7 @@ def _fit_in_stages(
 
 
 def _restrict(objective: Restricted, known: tuple[Diagnosis, ...], plain: Optimum) -> Optimum:
-    """Go on from the ML fit. Where that has no maximum, the restricted likelihood has none."""
+    """Go on from the ML fit to the next maximum of the restricted likelihood, if both exist."""
     if not plain.converged:
         message = "Not restricted: the values are those at which maximum likelihood stopped."
         return replace(plain, diagnoses=(*plain.diagnoses, Diagnosis(UNRESTRICTED, message)))
@@ -168,10 +168,23 @@ def _restrict(objective: Restricted, known: tuple[Diagnosis, ...], plain: Optimu
         return conclude(objective, _independent(objective))
     u = objective.from_free(plain.estimate)
     if objective.layout.is_multilevel:
-        optimum = conclude(objective, climb_from(objective, u), known)
-        reused = [d for d in plain.diagnoses if d.name == reused_labels.REUSED_LABELS]
-        return replace(optimum, diagnoses=(*reused, *optimum.diagnoses))
-    return _conclude_exactly(objective, follow_ridge(objective, off_the_boundary(objective, u)))
+        point = climb_from(objective, u)
+        optimum = conclude(objective, point, known) if point.converged else None
+    else:
+        optimum = _conclude_exactly(
+            objective, follow_ridge(objective, off_the_boundary(objective, u))
+        )
+    if optimum is None or not optimum.converged:
+        message = (
+            "Not restricted: the restricted likelihood is flat or keeps rising as the variances "
+            "grow, as when few groups show both outcomes. The values are those of maximum "
+            "likelihood, and have no tests. Use fit(method='penalised') or sample()."
+        )
+        unknown = np.full(plain.cov.shape, np.nan)
+        failure = Diagnosis(UNRESTRICTED, message, objective.layout.names)
+        return replace(plain, cov=unknown, free_cov=unknown, converged=False, diagnoses=(failure,))
+    reused = [d for d in plain.diagnoses if d.name == reused_labels.REUSED_LABELS]
+    return replace(optimum, diagnoses=(*reused, *optimum.diagnoses))
 
 
 @contextmanager

@@ -18,7 +18,7 @@ REFERENCE = json.loads((Path(__file__).parents[2] / "reference" / "inference.jso
 LOGIT = {"link": "logit", "random_effect": "normal"}
 
 
-@pytest.mark.parametrize("case", REFERENCE["penalised"], ids=["all rows", "separated"])
+@pytest.mark.parametrize("case", REFERENCE["penalised"], ids=["all rows", "nearly separated"])
 def test_the_reference_values(case):
     data = mb.datasets.load("culcita")
     if case["n"] == 79:

@@ -260,3 +260,15 @@ def test_with_many_small_clusters_a_risk_has_the_error_that_ml_gives_it():
     model = mb.Model("severe ~ month + (1 | patient)", mb.datasets.load("toenail"), **LOGIT)
     ml, restricted = (model.fit(method=method).means("month") for method in ("ml", "reml"))
     assert_allclose(restricted["se"], ml["se"], rtol=0.05)
+
+
+@pytest.mark.parametrize("terms", ["(1 | c)", pytest.param("(1 | c/t)", marks=pytest.mark.slow)])
+def test_a_restricted_likelihood_without_a_maximum_gives_no_test(terms):
+    data = trial(8).assign(n=30, y=0)
+    data.loc[[6, 7, 12, 13], "y"] = 3, 4, 8, 3
+    model = mb.Model(f"y ~ arm + {terms}", data, trials="n", **LOGIT)
+    with pytest.warns(mb.FitWarning, match="keeps rising as the variances grow.*penalised"):
+        fit = model.fit(method="reml")
+    assert not fit.converged
+    assert fit.pvalues.isna().all()
+    assert "NOT converged" in str(fit)

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..objective import Objective, inverse_root
+from ..objective import LARGE_SCALE, Objective, inverse_root
 from ..search import SearchEnd
 from .square_chart import SquareChart
 from .tangent_hessian import Curvature
@@ -125,6 +125,8 @@ def climb_from(objective: Objective, u: np.ndarray) -> SearchEnd:
             matrix[:] = axes * signs * np.maximum(lengths, _LEAST_START)
     whole = Curvature.at(chart.of(objective.plain), w, None).whole
     walk = ChartWalk(chart, w, inverse_root(np.nan_to_num(whole) + np.eye(chart.size)))
+    # A restricted likelihood always rises in the end, if the plain one levels off.
+    walk.limit = LARGE_SCALE + 1.5 * float(np.linalg.norm(w[objective.terms :]))
     if not objective.likelihood.follows_parameters:  # so that the correction is found only once
         walk.descend(0.1, 100)
     return _finish(walk)

@@ -17,6 +17,7 @@ class ChartWalk:
     def __init__(self, chart: SquareChart, w: np.ndarray, directions: np.ndarray) -> None:
         self.chart, self.w, self.directions = chart, w, directions
         self.is_lost = False  # whether the scales are running away
+        self.limit = _RUNAWAY  # the size of the scales from which they are
         self._reach = _REACH
         self._anchor: np.ndarray | None = None  # where a correction that is local was found
 
@@ -72,7 +73,7 @@ class ChartWalk:
             trail.append((size := self._size(self.w), value))
             is_flat = any(1.5 * then < size and old - value < _NO_GAIN for then, old in trail)
             is_flat = is_flat and size > LARGE_SCALE and gradient @ self.w < _NO_GAIN
-            self.is_lost = is_flat or size > _RUNAWAY
+            self.is_lost = is_flat or size > self.limit
 
     def doubt(self) -> None:
         """Go on after all if a better likelihood falls where its approximation ran away."""
