@@ -81,7 +81,8 @@ def _finding(design: Design, found: list[Stratum], shown: np.ndarray) -> str:
     names = [design.terms[j] for j in np.flatnonzero(worst.coefficients & shown)]
     return (
         f"with {worst.levels} levels of {worst.grouping.name!r}, {quoted(names, 4)} "
-        f"rest{'s' * (len(names) == 1)} on about {worst.df} degree{'s' * (worst.df != 1)} of freedom"
+        f"rest{'s' * (len(names) == 1)} on about {worst.df} "
+        f"degree{'s' * (worst.df != 1)} of freedom"
     )
 
 

@@ -92,12 +92,12 @@ def test_a_period_that_one_subject_fills_leaves_the_rest_standing():
 
 
 def test_refusals():
-    with pytest.raises(mb.DataError, match="into only 1. Use fit.method='reml'"):
+    with pytest.raises(mb.DataError, match=r"into only 1. Use fit.method='reml'"):
         structured_fit("crossed").conf_int("jackknife")
     data = trial().assign(y=lambda d: d.y * ((d.arm == 0) | (d.c == 3)))
     model = mb.Model("y ~ arm + (1 | c)", data, trials="n", **LOGIT)
-    with pytest.raises(mb.DataError, match="without c = 3 separation makes 'arm'.*penalised"):
+    with pytest.raises(mb.DataError, match=r"without c = 3 separation makes 'arm'.*penalised"):
         model.fit().conf_int("jackknife")
     assert np.isfinite(model.fit(method="penalised").conf_int("jackknife")).all(axis=None)
-    with pytest.raises(ValueError, match="robust must be one of.*'jacknife'"):
+    with pytest.raises(ValueError, match=r"robust must be one of.*'jacknife'"):
         model.fit().means("arm", robust="jacknife")
