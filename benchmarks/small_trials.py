@@ -104,13 +104,38 @@ def analyse(scenario: Scenario, clusters: int, seed: list[int], is_null: bool) -
     return found | {"jackknife": np.nan if limits is None else limits.loc["treated"].prod()}
 
 
+def ratio_test(scenario: Scenario, clusters: int, seed: list[int]) -> bool:
+    """Whether ML's likelihood-ratio statistic is significant by F on 1 and K − 2 degrees."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mb.FitWarning)
+        tests = scenario.model(clusters, random_seed=np.random.default_rng(seed)).fit().anova()
+    return bool(tests.loc["treated", "statistic"] > stats.f.ppf(0.95, 1, clusters - 2))
+
+
+def corrections(trial: Trial, null: pd.DataFrame, treated: Scenario) -> str:
+    """What two other tests do in a parallel trial where the restricted fit's is timid."""
+    clusters = trial.clusters
+    floored = null["t"] > stats.t.ppf(0.975, np.maximum(null["df"], clusters - 2))
+    level, power = (
+        np.mean(Parallel(-1)(delayed(ratio_test)(own, clusters, [is_null, k]) for k in range(n)))
+        for own, is_null, n in [(trial.scenario, True, len(null)), (treated, False, len(null) // 2)]
+    )
+    return (
+        f"{trial.name}: REML with at least K − 2 degrees of freedom {floored.mean():.1%}, and the "
+        f"likelihood ratio by F {level:.1%}, with a power of {power:.0%}."
+    )
+
+
 def simulate(scenario: Scenario, clusters: int, count: int, is_null: bool) -> pd.DataFrame:
     tasks = (delayed(analyse)(scenario, clusters, [is_null, k], is_null) for k in range(count))
     return pd.DataFrame(Parallel(-1)(tasks))
 
 
-def row(trial: Trial, replications: int) -> str:
-    """The power is for an effect of three times the estimate's spread, and uses half as many."""
+def row(trial: Trial, replications: int) -> tuple[str, str]:
+    """A table's row, and any `corrections`.
+
+    The power is for an effect of three times the estimate's spread, and uses half as many.
+    """
     name, scenario, clusters = trial
     null = simulate(scenario, clusters, replications, True)
     effect = 3 * stats.median_abs_deviation(null["estimate"], scale="normal", nan_policy="omit")
@@ -123,10 +148,10 @@ def row(trial: Trial, replications: int) -> str:
     cells += [f"{np.mean(own):.0%}" for own in powers]
     if null["jackknife"].isna().all():
         cells[3] = "none"
-    if np.mean(levels[-1]) < 0.03 and null["boundary"].mean() < 0.5 and "ICC" in name:
-        floored = null["t"] > stats.t.ppf(0.975, np.maximum(null["df"], clusters - 2))
-        cells[4] += f" ({np.mean(floored):.1%})"
-    return "| " + " | ".join([name, *cells]) + " |"
+    is_timid = np.mean(levels[-1]) < 0.03 and null["boundary"].mean() < 0.5 and "ICC" in name
+    return f"| {' | '.join([name, *cells])} |", corrections(
+        trial, null, treated
+    ) if is_timid else ""
 
 
 def timings() -> Iterator[Row]:
@@ -173,8 +198,12 @@ def main() -> None:
     arguments = parser.parse_args()
     for table in arguments.tables or TABLES:
         print(f"\n{table}\n\n| {HEADER} |\n{'|---' * 8}|")
+        notes = []
         for trial in TABLES[table]():
-            print(row(trial, arguments.replications), flush=True)
+            line, note = row(trial, arguments.replications)
+            print(line, flush=True)
+            notes.append(note)
+        print("", *filter(None, notes), sep="\n")
 
 
 if __name__ == "__main__":
