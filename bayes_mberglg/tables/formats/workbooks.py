@@ -69,9 +69,18 @@ def _xlsx_lines(raw: bytes, book: pd.ExcelFile, name: str) -> Iterator[Line]:
 def _other_lines(book: pd.ExcelFile, name: str) -> Iterator[Line]:
     rows = pd.read_excel(book, name, header=None, dtype=object, na_filter=False).to_numpy()
     lines = ((number, [_cell(value) for value in row]) for number, row in enumerate(rows, 1))
-    ranges = book.book.get_sheet_by_name(name).merged_cell_ranges or ()
+    ranges = _sheet_with_merges(book.book, name).merged_cell_ranges or ()
     spans = [(left, top + 1, bottom + 1) for (top, left), (bottom, _) in ranges]
     return fill_merged(lines, merged_rows(spans))
+
+
+def _sheet_with_merges(book: Any, name: str) -> Any:
+    from python_calamine import CalamineError
+
+    try:
+        return book.get_sheet_by_name(name, load_merged_cells=True)
+    except (TypeError, CalamineError):  # older releases always load them, and ODS never does
+        return book.get_sheet_by_name(name)
 
 
 def _cell(value: Any) -> Any:
