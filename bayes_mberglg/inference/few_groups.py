@@ -37,22 +37,43 @@ class Stratum(NamedTuple):
     coefficients: np.ndarray  # a mask
 
 
+def _by_level(design: Design, codes: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """X's component along z within each level (rows)."""
+    squares = np.bincount(codes, design.shares * z**2)
+    weights = design.shares * z / np.sqrt(np.where(squares > 0, squares, 1.0))[codes]
+    return sparse.csr_array((weights, (codes, np.arange(len(z))))) @ design.X
+
+
+def _mimicked(components: np.ndarray) -> np.ndarray:
+    """The directions (columns) of an orthonormal X that these components nearly account for."""
+    _, lengths, turn = linalg.svd(components, full_matrices=False)
+    return turn[lengths**2 > _BETWEEN].T
+
+
 def _stratum(design: Design, grouping: Grouping, column: int) -> Stratum:
-    """The levels, less the combinations of fixed terms that the levels' effects could mimic."""
+    """The levels, less the combinations of fixed terms that the levels' effects could mimic.
+
+    A slope gets those that it adds to its intercept's, so its covariate's origin does not matter.
+    """
     shares, z, codes = design.shares, grouping.Z[:, column], grouping.codes
-    squares = np.bincount(codes, shares * z**2)
-    weights = shares * z / np.sqrt(np.where(squares > 0, squares, 1.0))[codes]
-    by_level = sparse.csr_array((weights, (codes, np.arange(len(z))))) @ design.X
     total = gram(design.X, shares)
     sizes = np.sqrt(np.diag(total)).clip(1e-300)
     values, vectors = np.linalg.eigh(total / sizes / sizes[:, None])
     whitening = vectors / np.sqrt(values.clip(1e-14))
-    _, lengths, turn = linalg.svd(by_level / sizes @ whitening, full_matrices=False)
-    mimicked = whitening @ turn[lengths**2 > _BETWEEN].T
+    parts = [z]
+    if column and grouping.has_intercept:
+        means = np.bincount(codes, shares * z) / np.bincount(codes, shares).clip(1e-300)
+        z = np.where(np.isclose(z, means[codes], 1e-12, 0), 0.0, z - means[codes])
+        parts = [z, np.ones(len(z))]
+    by_part = [_by_level(design, codes, part) / sizes @ whitening for part in parts]
+    components = np.vstack(by_part)
+    for taken in map(_mimicked, by_part[1:]):
+        components -= components @ taken @ taken.T
+    mimicked = whitening @ _mimicked(components)
     # A coefficient rests on them if they would hold much of its variance in a linear model.
     own = np.square(mimicked).sum(axis=1) > 0.02 * np.square(whitening).sum(axis=1)
     copies = design.weights if grouping is design.groupings[0] else 1.0
-    levels = round(float(np.sum((squares > 0) * copies)))
+    levels = round(float(np.sum((np.bincount(codes, shares * z**2) > 0) * copies)))
     return Stratum(grouping, levels, max(levels - mimicked.shape[1], 0), own)
 
 

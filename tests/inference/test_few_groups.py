@@ -17,7 +17,7 @@ def model(terms, clusters, **options):
     data = pd.DataFrame(
         {"c": c, "t": t, "arm": c % 2, "site": c // 4, "x": rng.normal(size=len(c))}
     )
-    data = data.assign(on=1 * (t > c % 3), year=2020 + c % 5, w=2)
+    data = data.assign(on=1 * (t > c % 3), year=2020 + c % 5, far=data.x + 2000, w=2)
     data["y"] = rng.binomial(30, special.expit(rng.normal(0, 0.8, clusters)[c]))
     return mb.Model(f"y ~ {terms}", data, trials=30, **options)
 
@@ -30,6 +30,7 @@ def model(terms, clusters, **options):
         ("year + I(year**2) + x + (1 | c)", [("c", 9, ["Intercept", "year", "I(year ** 2)"])]),
         ("on + C(t) + (1 | c)", [("c", 11, ["Intercept"])]),
         ("x + (1 + x | c)", [("c", 11, ["Intercept"]), ("c", 11, ["x"])]),
+        ("far + (1 + far | c)", [("c", 11, ["Intercept", "far"])]),
         (
             "arm + (1 | c) + (1 | site)",
             [("site", 2, ["Intercept"]), ("c", 8, ["Intercept", "arm"])],

@@ -33,7 +33,8 @@ import itertools, os, signal, sys
 from bayes_mberglg.simulation import Scenario, runner, study
 
 real, calls = runner.maximise, itertools.count()
-runner.maximise = lambda *a: (next(calls) == 24 and os.kill(os.getpid(), signal.{name})) or real(*a)
+stop = lambda: next(calls) == 24 and os.kill(os.getpid(), signal.{name})
+runner.maximise = lambda *a, **k: stop() or real(*a, **k)
 study({SCENARIO!r}, [60, 80], replications=20, random_seed=1, n_jobs=1, folder=sys.argv[1])
 """
     command = [sys.executable, "-c", code, tmp_path]

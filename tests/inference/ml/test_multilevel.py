@@ -248,6 +248,7 @@ def test_profiles_pass_through_the_models_that_they_hold(slopes, slope_fit, scho
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Few groups")
 @pytest.mark.parametrize("name", ["nested_fit", "crossed_fit"])
 def test_a_profile_limit_is_where_a_refit_loses_enough(name, request):
     fit = request.getfixturevalue(name)

@@ -92,7 +92,7 @@ def test_memory_and_production_of_pronouns():
         pytest.skip("the pronouns file may not be bundled; set MBERGLG_DATA to its folder")
     data, terms = pd.read_csv(path), "Pronoun + (1 + Pronoun | SubjID) + (1 + Pronoun | Name)"
     memory = fitted(f"M_Acc ~ {terms}", data)
-    assert verdict(memory) == (True, ["boundary"], {"SubjID": "2", "Name": "1"})
+    assert verdict(memory) == (True, ["boundary", "few_groups"], {"SubjID": "2", "Name": "1"})
     assert 0.1 < memory.bse["sigma"] < 0.4
     production = fitted(f"P_Acc ~ {terms}", data)
     assert production.converged
@@ -103,7 +103,7 @@ def test_memory_and_production_of_pronouns():
 def test_a_slope_in_other_units(factor, shift):
     data = read("units")
     fit = fitted(SLOPED, data.assign(x=factor * data.x + shift))
-    assert verdict(fit) == (True, ["boundary"], {"b": "0"})
+    assert verdict(fit) == (True, ["boundary", "few_groups"], {"b": "0"})
     assert fit.llf == pytest.approx(-576.264, abs=fit.integration_error + 5e-4)
     assert "with the same fit is 'y ~ x + t + (1 + x | a)'" in fit.diagnoses[0].message
 
@@ -111,7 +111,7 @@ def test_a_slope_in_other_units(factor, shift):
 @pytest.mark.parametrize("step", [1, -1])
 def test_the_higher_of_two_peaks_is_found(step):
     fit = fitted("y ~ x + t + (1 + x | b) + (1 | a)", read("two-peaks")[::step], "probit")
-    assert verdict(fit)[:2] == (True, ["boundary"])
+    assert verdict(fit)[:2] == (True, ["boundary", "few_groups"])
     assert fit.llf == pytest.approx(-14132.6385, abs=2e-4)
 
 
