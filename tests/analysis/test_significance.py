@@ -58,6 +58,7 @@ def test_a_wald_test_is_the_quadratic_form(toenail_ml, robust):
     [("(1 | herd) + (1 | herd:period)", "exact"), ("(period || herd)", "laplace")],
 )
 @pytest.mark.filterwarnings("ignore:Boundary")
+@pytest.mark.filterwarnings("ignore:Few groups")
 def test_ratio_tests_refit_with_every_random_term(terms, integration):
     data = mb.datasets.load("cbpp")
 
