@@ -104,7 +104,7 @@ def analyse(scenario: Scenario, clusters: int, seed: list[int], is_null: bool) -
     return found | {"jackknife": np.nan if limits is None else limits.loc["treated"].prod()}
 
 
-def ratio_test(scenario: Scenario, clusters: int, seed: list[int]) -> bool:
+def f_rejects(scenario: Scenario, clusters: int, seed: list[int]) -> bool:
     """Whether ML's likelihood-ratio statistic is significant by F on 1 and K − 2 degrees."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mb.FitWarning)
@@ -117,7 +117,7 @@ def corrections(trial: Trial, null: pd.DataFrame, treated: Scenario) -> str:
     clusters = trial.clusters
     floored = null["t"] > stats.t.ppf(0.975, np.maximum(null["df"], clusters - 2))
     level, power = (
-        np.mean(Parallel(-1)(delayed(ratio_test)(own, clusters, [is_null, k]) for k in range(n)))
+        np.mean(Parallel(-1)(delayed(f_rejects)(own, clusters, [is_null, k]) for k in range(n)))
         for own, is_null, n in [(trial.scenario, True, len(null)), (treated, False, len(null) // 2)]
     )
     return (
@@ -149,9 +149,8 @@ def row(trial: Trial, replications: int) -> tuple[str, str]:
     if null["jackknife"].isna().all():
         cells[3] = "none"
     is_timid = np.mean(levels[-1]) < 0.03 and null["boundary"].mean() < 0.5 and "ICC" in name
-    return f"| {' | '.join([name, *cells])} |", corrections(
-        trial, null, treated
-    ) if is_timid else ""
+    note = corrections(trial, null, treated) if is_timid else ""
+    return f"| {' | '.join([name, *cells])} |", note
 
 
 def timings() -> Iterator[Row]:

@@ -60,15 +60,16 @@ def _stratum(design: Design, grouping: Grouping, column: int) -> Stratum:
     sizes = np.sqrt(np.diag(total)).clip(1e-300)
     values, vectors = np.linalg.eigh(total / sizes / sizes[:, None])
     whitening = vectors / np.sqrt(values.clip(1e-14))
-    parts = [z]
+    basis = whitening / sizes[:, None]
     if column and grouping.has_intercept:
         means = np.bincount(codes, shares * z) / np.bincount(codes, shares).clip(1e-300)
         z = np.where(np.isclose(z, means[codes], 1e-12, 0), 0.0, z - means[codes])
-        parts = [z, np.ones(len(z))]
-    by_part = [_by_level(design, codes, part) / sizes @ whitening for part in parts]
-    components = np.vstack(by_part)
-    for taken in map(_mimicked, by_part[1:]):
-        components -= components @ taken @ taken.T
+        intercepts = _by_level(design, codes, np.ones(len(z))) @ basis
+        both = np.vstack([_by_level(design, codes, z) @ basis, intercepts])
+        taken = _mimicked(intercepts)
+        components = both - both @ taken @ taken.T
+    else:
+        components = _by_level(design, codes, z) @ basis
     mimicked = whitening @ _mimicked(components)
     # A coefficient rests on them if they would hold much of its variance in a linear model.
     own = np.square(mimicked).sum(axis=1) > 0.02 * np.square(whitening).sum(axis=1)
