@@ -8,6 +8,7 @@ from .errors import DataError, FitWarning
 if TYPE_CHECKING:
     from . import datasets, paper, plots, simulation
     from .core.mberglg import moments, rvs
+    from .design.survey.specification import Survey
     from .distributions import GLG, ClusteredBinomial, MBerGLG
     from .likelihood.intercept.logpmf import logpmf
     from .model import Model
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from .results.bayes_fit import BayesFit
     from .results.comparison import compare
     from .results.ml_fit import MLFit
+    from .results.pooled.pooling import pool
     from .storage.saved_fit import load
     from .tables import person_period, read_table
 
@@ -29,6 +31,7 @@ __all__ = [
     "MBerGLG",
     "MLFit",
     "Model",
+    "Survey",
     "compare",
     "datasets",
     "load",
@@ -37,6 +40,7 @@ __all__ = [
     "paper",
     "person_period",
     "plots",
+    "pool",
     "read_table",
     "rvs",
     "simulation",
@@ -52,12 +56,14 @@ _HOMES = {
     "BayesFit": "results.bayes_fit",
     "MLFit": "results.ml_fit",
     "Model": "model",
+    "Survey": "design.survey.specification",
     "compare": "results.comparison",
     "load": "storage.saved_fit",
     "logpmf": "likelihood.intercept.logpmf",
     "moments": "core.mberglg",
     "rvs": "core.mberglg",
     "person_period": "tables",
+    "pool": "results.pooled.pooling",
     "read_table": "tables",
     "table": "publishing",
 }

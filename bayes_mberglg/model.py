@@ -12,10 +12,13 @@ from .core.layout import Layout
 from .design.design import Design
 from .design.followup import EMPTY_PERIODS
 from .design.from_table import design_from_table
+from .design.survey.specification import Survey
 from .errors import DataError, advising, check_choice, warn
 from .inference.few_groups import few_groups_warning
 from .inference.identification import diagnose_data
 from .inference.ml.maximum import METHODS, maximise
+from .inference.ml.optimum import Optimum
+from .inference.survey_fit import check_not_survey, fit_survey
 from .results import r_arguments
 from .results.ml_fit import MLFit
 from .results.summary import data_facts, model_name
@@ -68,6 +71,9 @@ class Model:
         says that the rows are not times to an event, even if `person_period` made them.
     period : str, optional
         The column that holds those rows' periods, or that `Surv` makes. By default `"period"`.
+    survey : Survey, optional
+        The weights, strata and primary units of a complex sample. Standard errors and degrees of
+        freedom are then the design's.
 
     Examples
     --------
@@ -100,6 +106,7 @@ class Model:
         partial: str = "keep",
         subject: str | Sequence[str] | Literal[False] | None = None,
         period: str | None = None,
+        survey: Survey | None = None,
     ) -> None:
         family = Family(link, random_effect)
         design = design_from_table(
@@ -108,6 +115,7 @@ class Model:
             cut=Cut(width, breaks, partial),
             subject=subject,
             period=period,
+            survey=survey,
             event=event,
             trials=trials,
             weights=weights,
@@ -175,9 +183,21 @@ class Model:
         check_choice("engine", engine, ("native", "pymc"))
         check_choice("method", method, METHODS)
         family = replace(self.family, integration=integration)
+        if engine == "pymc":
+            check_not_survey(self.design, "engine='pymc'")
+        if self.design.sample:
+            optimum = fit_survey(self.design, family, method)
+        else:
+            optimum = self._maximum(family, engine, method)
+        for diagnosis in optimum.diagnoses:
+            if diagnosis.name != EMPTY_PERIODS:
+                warn(diagnosis.message)
+        return MLFit(self, optimum, engine, family)
+
+    def _maximum(self, family: Family, engine: str, method: str) -> Optimum:
         estimate = None
         if engine == "pymc":
-            if integration != "exact":
+            if family.integration != "exact":
                 raise ValueError("engine='pymc' integrates exactly. Use the native engine.")
             if method != "ml":
                 raise ValueError(f"engine='pymc' has no method={method!r}. Use the native engine.")
@@ -186,13 +206,10 @@ class Model:
             estimate = find_estimate(self.design, family)
         objective = METHODS[method]
         optimum = maximise(self.design, family, estimate, objective=objective, progressbar=True)
-        if optimum.converged:
-            few = few_groups_warning(self.design, Layout.of(self.design, family), method == "reml")
-            optimum = replace(optimum, diagnoses=(*optimum.diagnoses, *few))
-        for diagnosis in optimum.diagnoses:
-            if diagnosis.name != EMPTY_PERIODS:
-                warn(diagnosis.message)
-        return MLFit(self, optimum, engine, family)
+        if not optimum.converged:
+            return optimum
+        few = few_groups_warning(self.design, Layout.of(self.design, family), method == "reml")
+        return replace(optimum, diagnoses=(*optimum.diagnoses, *few))
 
     def sample(
         self,
@@ -223,6 +240,7 @@ class Model:
             On divergences, high R-hat, low effective sample size, or data that say nothing about
             a parameter.
         """
+        check_not_survey(self.design, "sample()")
         from .compat import groups
         from .inference.bayes import nuts
         from .results.bayes_fit import BayesFit
@@ -249,6 +267,7 @@ class Model:
         The arguments are those of `sample`. With `priors="flat"`, `pm.find_MAP` gives the ML
         estimate.
         """
+        check_not_survey(self.design, "to_pymc()")
         from .inference.bayes.arguments import check_latent
         from .inference.bayes.priors import resolve
         from .inference.bayes.pymc_models.regression import build

@@ -8,7 +8,7 @@ from ..core import glg
 from ..design.design import Design
 from ..errors import DataError, check_level, warn
 from .table_notes import with_note
-from .uncertainty.draws import COLUMNS, Draws, Quantity
+from .uncertainty.draws import COLUMNS, Draws, Quantity, by_member
 from .uncertainty.marginal import Marginal
 
 _NORMAL_QUARTILE = float(special.ndtri(0.75))
@@ -20,7 +20,7 @@ def _variances(design: Design, draws: Draws, at: Marginal) -> np.ndarray:
     """Each grouping's variance, averaged over the fitted rows. The shape is (θs, groupings)."""
     variances = np.zeros((len(at), len(draws.layout.groupings)))
     for k, covariance in enumerate(at.parameters.covariances()):
-        Z = draws.layout.groupings[k].Z
+        Z = design.groupings[k].Z
         variances[:, k] = (covariance * ((Z.T * design.shares) @ Z)).sum(axis=(1, 2))
     return np.maximum(variances, 0.0)
 
@@ -84,10 +84,10 @@ def heterogeneity(design: Design, draws: Draws, combined: bool, level: float) ->
         return 1 - 1 / (1 + np.maximum(ratio, 0.0) ** 2)
 
     def limits(quantity: Quantity, median: bool = False) -> np.ndarray:
-        return np.maximum(draws.summarise(quantity, level, "difference", median=median), 0.0)
+        return np.maximum(draws.summarise(quantity, level, "sd", median=median), 0.0)
 
     tables = {"sd": limits(sd)}
-    tables["icc"] = draws.summarise(relative_sd, level, "difference", rising=share)
+    tables["icc"] = draws.summarise(relative_sd, level, "sd", rising=share)
     notes = ["The sd and the ICC are on the latent scale."]
     if link.ratio:
         with np.errstate(over="ignore"):
@@ -101,18 +101,26 @@ def heterogeneity(design: Design, draws: Draws, combined: bool, level: float) ->
     return with_note(pd.DataFrame(records, columns=["group", "measure", *COLUMNS]), *notes)
 
 
-def r2(design: Design, draws: Draws) -> pd.Series:
-    """The series behind `Fit.r2`."""
-    shares = np.full(2, np.nan)
-    if not len(draws.unbounded):
-        at = draws.models[0]
-        centred = design.X - design.shares @ design.X
-        root = np.linalg.qr(centred * np.sqrt(design.shares)[:, None], mode="r")
+def _explained(design: Design, draws: Draws) -> Quantity:
+    """The shares of the latent variance that the fixed terms explain, and that all terms do."""
+    centred = design.X - design.shares @ design.X
+    root = np.linalg.qr(centred * np.sqrt(design.shares)[:, None], mode="r")
+
+    def shares(at: Marginal) -> np.ndarray:
         fixed = np.square(at.parameters.beta @ root.T).sum(axis=1)
         fixed *= design.nobs / max(design.nobs - 1, 1)
         explained = fixed + _variances(design, draws, at).sum(axis=1)
         total = explained + draws.family.link.variance
-        shares = np.mean([fixed / total, explained / total], axis=1)
+        return np.column_stack([fixed / total, explained / total])
+
+    return shares
+
+
+def r2(design: Design, draws: Draws) -> pd.Series:
+    """The series behind `Fit.r2`."""
+    shares = np.full(2, np.nan)
+    if not len(draws.unbounded):
+        shares = draws.estimates(by_member([_explained(*own) for own in draws.data_sets(design)]))
     else:
         cause = "separation" + ", or a period with a hazard of 0 or 1," * bool(design.follow_up)
         warn(f"Under {cause} the linear predictor has no finite variance, so R2 is NaN.")

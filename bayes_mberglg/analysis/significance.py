@@ -13,7 +13,6 @@ from ..core.grouping import INTERCEPT
 from ..design.design import Design
 from ..errors import DataError, check_choice, quoted, warn
 from ..inference.few_groups import FEW_GROUPS
-from ..inference.intervals.degrees import joint_p
 from ..inference.ml.maximum import maximise
 from ..inference.ml.optimum import Optimum
 from . import hypotheses
@@ -56,9 +55,10 @@ def _record(draws: NormalDraws, statistic: float, df: int, rows: np.ndarray) -> 
         return {"df": df, "statistic": statistic, "p": special.chdtrc(df, statistic)}
     if np.isnan(statistic):
         return {"df": df, "df_denom": np.nan, "statistic": np.nan, "p": np.nan}
-    below = degrees.joint(rows)
-    p = joint_p(statistic, df, below)
-    return {"df": df, "df_denom": below, "statistic": statistic / df, "p": p}
+    below, factor = degrees.joint(np.pad(rows, ((0, 0), (0, draws.layout.size - rows.shape[1]))))
+    f = factor * statistic / df
+    p = special.chdtrc(df, f * df) if below == np.inf else special.fdtrc(df, below, f)
+    return {"df": df, "df_denom": below, "statistic": f, "p": float(p)}
 
 
 def _sizes(design: Design) -> np.ndarray:
@@ -94,7 +94,7 @@ def wald_test(design: Design, draws: NormalDraws, text: str | Sequence[str]) -> 
         statistic = _wald(gaps[kept], draws.root @ L[kept].T)
     if np.isnan(statistic):
         warn(f"{text!r} has no Wald test, since the fit gives it no valid standard error.")
-    return pd.Series(_record(draws, statistic, len(kept), L[kept, :p]), name="Wald test")
+    return pd.Series(_record(draws, statistic, len(kept), L[kept]), name="Wald test")
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ from html import escape
 import pandas as pd
 
 from .._util.printing import printable
+from ..design.design import Design
 
 
 class FrameWithNote(pd.DataFrame):
@@ -30,3 +31,9 @@ def with_note(table: pd.DataFrame, *sentences: str) -> pd.DataFrame:
     result = FrameWithNote(table)
     result.attrs["note"] = " ".join(filter(None, sentences))
     return result
+
+
+def fitted(design: Design, noun: str) -> str:
+    """The fitted rows or subjects, as in "averaged over ..."."""
+    weights = design.sample.survey.population_text if design.sample else ""
+    return f"the fitted {noun}" + f", weighted by {weights}" * bool(weights)

@@ -5,6 +5,7 @@ import json
 import math
 import sys
 import textwrap
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,8 @@ from .console import at_least, check_output, working
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from ..design.survey.specification import Survey
 
 _READING = (
     "sheet", "encoding", "sep", "decimal", "header_line", "skip_lines", "na_values",
@@ -33,6 +36,7 @@ _MODEL = (
     "subject",
     "period",
 )
+_SURVEY = ("group_weights", "strata", "psu", "scale", "subpopulation", "lonely", "conditional")
 _ML = ("engine", "integration", "method")
 _BAYES = ("latent", "draws", "tune", "chains", "cores", "target_accept", "random_seed")
 
@@ -41,6 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the options. Those left out are None, and take the library's defaults."""
     from ..core.family import RANDOM_EFFECTS
     from ..core.links import LINKS
+    from ..design.survey.specification import LONELY, SCALES
 
     add = parser.add_argument
     add("file", type=_path, metavar="FILE", help="CSV, TSV, Excel, Parquet, Stata, SAS, SPSS or R")
@@ -81,6 +86,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--subject", nargs="+", metavar="COLUMN", help="declares a row per subject and period")
     add("--period", metavar="COLUMN", help="the column of periods (default: period)")
 
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    add = parser.add_argument_group("survey").add_argument
+    add("--survey-weights", metavar="COLUMN", help="each row's sampling weight")
+    add(
+        "--group-weights",
+        type=_pair,
+        metavar="GROUP=COLUMN",
+        help="the sampling weights of a grouping's levels",
+        **several,
+    )
+    add("--strata", metavar="COLUMN", help="the strata", **several)
+    add("--psu", metavar="COLUMN", help="the primary units (default: outermost groups)", **several)
+    add("--scale", choices=SCALES, help="of the weights within groups (default: size)")
+    add("--subpopulation", metavar="COLUMN", help="true or 1 in the rows to fit")
+    add("--lonely", choices=LONELY, help="for a stratum with one unit (default: raise)")
+    add(
+        "--overall-weights",
+        dest="conditional",
+        action="store_false",
+        default=None,
+        help="each weight includes those of the groups around it",
+    )
+
     add = parser.add_argument_group("maximum likelihood").add_argument
     add(
         "--method",
@@ -113,7 +141,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--sep", type=_separator, metavar="CHAR", help="the character between values, or tab")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: '.' or ','")
     add("--header-line", type=at_least(1), metavar="N", help="the line of the column names")
-    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
     add("--skip-lines", type=at_least(1), metavar="N", help="lines to leave out", **several)
     add("--na-values", metavar="CELL", help="more cells that mark a missing value", **several)
     add("--no-default-na", dest="keep_default_na", action="store_false", help="NA is a label")
@@ -150,6 +177,9 @@ def _check(args: argparse.Namespace) -> None:
         raise DataError(f"{next(iter(unused))}= is for sampling. Add --bayes.")
     if args.anova == "lr" and args.method not in (None, "ml"):
         raise DataError(f"--method {args.method} has no likelihood-ratio tests. Use --anova wald.")
+    if _survey(args) and (args.bayes or args.anova == "lr"):
+        option = "--bayes" if args.bayes else "--anova lr"
+        raise DataError(f"A survey has only a pseudo-likelihood, so leave out {option}.")
     taken = [args.file]
     for path in filter(None, (args.save, args.report, args.table)):
         check_output(path, taken)
@@ -160,18 +190,34 @@ def _check(args: argparse.Namespace) -> None:
         check_suffix(args.table)
 
 
+def _survey(args: argparse.Namespace) -> "Survey | None":
+    """The design that the options describe, if any does."""
+    from ..design.survey.specification import Survey
+
+    options = _given(args, _SURVEY)
+    options["group_weights"] = dict(args.group_weights or ())
+    survey = Survey(args.survey_weights, **options)
+    if not survey.columns and (unused := _given(args, _SURVEY)):
+        raise DataError(
+            f"{next(iter(unused))}= is for a survey. Add --survey-weights, --strata or --psu."
+        )
+    return survey if survey.columns else None
+
+
 def _fit(args: argparse.Namespace) -> Any:
     from ..formula.parsing import parse
     from ..model import Model
     from .data import read_data
 
     counts = [c for c in (args.trials, args.weights, args.frequencies) if isinstance(c, str)]
+    survey = _survey(args)
+    counts += survey.columns if survey else []
     period = args.period or "period"
     if (args.subject or args.period) and not parse(args.formula).surv:
         counts += [*(args.subject or ()), period]
     with working(f"Reading {args.file}"):
         data = read_data(args.file, args.formula, counts, _given(args, _READING), period)
-    model = Model(args.formula, data, **_given(args, _MODEL))
+    model = Model(args.formula, data, survey=survey, **_given(args, _MODEL))
     if args.bayes:
         with working("Compiling the model and sampling by NUTS"):
             return model.sample(progressbar=sys.stderr.isatty(), **_given(args, _BAYES))
@@ -214,6 +260,7 @@ def _as_json(fit: Any, tests: "pd.DataFrame | None", bayes: bool) -> str:
         return float(value) if math.isfinite(value) else None
 
     design = fit.model.design
+    has_aic = not bayes and design.sample is None
     result = {
         "formula": design.formula,
         "event": design.event,
@@ -224,7 +271,8 @@ def _as_json(fit: Any, tests: "pd.DataFrame | None", bayes: bool) -> str:
         "params": {name: number(value) for name, value in fit.params.items()},
         "bse": {name: number(value) for name, value in fit.bse.items()},
         "df": None if bayes else {name: number(value) for name, value in fit.df.items()},
-        **{name: None if bayes else number(getattr(fit, name)) for name in ("llf", "aic", "bic")},
+        "llf": None if bayes else number(fit.llf),
+        **{name: number(getattr(fit, name)) if has_aic else None for name in ("aic", "bic")},
         "nobs": fit.nobs,
         "n_clusters": fit.n_clusters,
         "groups": level_counts(design),
@@ -234,6 +282,9 @@ def _as_json(fit: Any, tests: "pd.DataFrame | None", bayes: bool) -> str:
             for d in fit.diagnoses
         ],
     }
+    if sample := design.sample:
+        sizes = {"n_units": len(sample.strata), "n_strata": len(sample.sizes), "df": sample.df}
+        result["survey"] = asdict(sample.survey) | sizes
     if tests is not None:
         result["anova"] = {
             term: {name: number(value) for name, value in row.items()} | {"df": int(row.df)}
@@ -248,6 +299,13 @@ def _path(text: str) -> Path:
 
 def _trials(text: str) -> int | str:
     return int(text) if text.isdecimal() else text
+
+
+def _pair(text: str) -> tuple[str, str]:
+    group, _, column = text.partition("=")
+    if not (group and column):
+        raise argparse.ArgumentTypeError(f"needs a pair such as school=school_weight, not {text!r}")
+    return group, column
 
 
 def _numbers(text: str) -> list[float]:

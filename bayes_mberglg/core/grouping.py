@@ -1,6 +1,8 @@
 """The random terms of a model, one value for each way of grouping the rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -20,6 +22,8 @@ class Grouping:
     # A partition of the columns. Effects are correlated within a term and independent between
     # terms, so `(1 + x | g)` is `((0, 1),)` and `(1 + x || g)` is `((0,), (1,))`.
     terms: tuple[tuple[int, ...], ...]
+    # In the pseudo-likelihood of nested groupings, what multiplies each level's log-likelihood.
+    weights: np.ndarray | None = None
 
     @classmethod
     def intercepts(cls, name: str, codes: np.ndarray, labels: pd.Index) -> "Grouping":
@@ -44,7 +48,8 @@ class Grouping:
     def take(self, rows: np.ndarray) -> "Grouping":
         """The grouping of some rows, without the levels that none of them has."""
         used, codes = np.unique(self.codes[rows], return_inverse=True)
-        return replace(self, codes=codes, labels=self.labels[used], Z=self.Z[rows])
+        weights = None if self.weights is None else self.weights[used]
+        return replace(self, codes=codes, labels=self.labels[used], Z=self.Z[rows], weights=weights)
 
     def parents(self, other: "Grouping") -> np.ndarray:
         """For each level, the position of a level of the other grouping that shares a row."""
@@ -55,3 +60,15 @@ class Grouping:
     def is_within(self, other: "Grouping") -> bool:
         """Whether each level lies inside one level of the other grouping."""
         return bool((self.parents(other)[self.codes] == other.codes).all())
+
+
+def nesting(groupings: Sequence[Grouping]) -> list[int] | None:
+    """The groupings from the innermost outward, or None if some are crossed."""
+    order = sorted(range(len(groupings)), key=lambda index: -len(groupings[index].labels))
+    nested = all(groupings[a].is_within(groupings[b]) for a, b in pairwise(order))
+    return order if nested else None
+
+
+def outermost(groupings: Sequence[Grouping]) -> int:
+    """The position of the grouping that contains all the others, or else 0."""
+    return (nesting(groupings) or [0])[-1]

@@ -28,6 +28,8 @@ class Link:
         P(y = 1) and P(y = 0) at η. Each keeps its digits when it is small.
     predictor : callable
         The inverse of `probability`.
+    from_no_event : callable
+        η from log P(y = 0), for where `probability` rounds to 1.
     outcome : callable
         From η, and whether the outcome is an event, to its log-probability and two derivatives.
     graph : callable
@@ -50,6 +52,7 @@ class Link:
     probability: Callable[[Any], np.ndarray]
     no_event: Callable[[Any], np.ndarray]
     predictor: Callable[[Any], np.ndarray]
+    from_no_event: Callable[[Any], np.ndarray]
     outcome: Callable[[np.ndarray, bool], Derivatives]
     graph: Callable[[Any, Any, bool], Any]
     variance: float
@@ -111,6 +114,7 @@ LINKS = {
         probability=lambda eta: -np.expm1(-np.exp(np.minimum(eta, 10.0))),
         no_event=lambda eta: np.exp(-np.exp(np.minimum(eta, 10.0))),
         predictor=lambda p: np.log(-np.log1p(-p)),
+        from_no_event=lambda log_q: np.log(-log_q),
         outcome=_cloglog_outcome,
         graph=_cloglog_graph,
         variance=np.pi**2 / 6,
@@ -124,6 +128,7 @@ LINKS = {
         probability=special.ndtr,
         no_event=lambda eta: special.ndtr(-eta),
         predictor=special.ndtri,
+        from_no_event=lambda log_q: -special.ndtri_exp(log_q),
         outcome=_probit_outcome,
         graph=_probit_graph,
         variance=1.0,
@@ -136,6 +141,7 @@ LINKS = {
         probability=special.expit,
         no_event=lambda eta: special.expit(-eta),
         predictor=special.logit,
+        from_no_event=lambda log_q: np.log(-np.expm1(log_q)) - log_q,
         outcome=_logit_outcome,
         graph=lambda pt, eta, event: -pt.softplus(-eta if event else eta),
         variance=np.pi**2 / 3,

@@ -24,7 +24,7 @@ from .encoding.encoder import Encoder
 from .encoding.outcome import Counting, Outcome, is_proportion
 from .encoding.predictors import Predictors
 
-WEIGHTS_COUNT = "Weights count identical clusters. Survey weights would give wrong standard errors."
+WEIGHTS_COUNT = "Weights count identical clusters. Survey weights go in survey=Survey(weights=)."
 _HINTS = {
     "Surv": "It belongs on the left of the ~, alone.",
     "strata": "For a baseline hazard in each stratum, write C(period) * C(stratum).",
@@ -69,6 +69,12 @@ class DesignOptions:
         """Those of `trials`, `weights` and `frequencies` that were given, for each row."""
         counts = {"trials": self.trials, "weights": self.weights, "frequencies": self.frequencies}
         return {k: selection.per_row(k, v, source) for k, v in counts.items() if v is not None}
+
+    def of_rows(self, source: pd.DataFrame, rows: np.ndarray) -> "DesignOptions":
+        """The options for the rows of a mask, which differ if any was given as an array."""
+        given = self.per_row(source)
+        arrays: dict[str, Any] = {k: v.array[rows] for k, v in given.items()}
+        return replace(self, **{k: v for k, v in arrays.items() if np.ndim(getattr(self, k))})
 
 
 def assemble(parsed: Formula, source: pd.DataFrame, options: DesignOptions) -> Design:

@@ -17,6 +17,7 @@ from ..errors import DataError, Diagnosis
 from .encoding.encoder import EncodedRows, Encoder
 from .encoding.records import Column, Part
 from .followup import FollowUp
+from .survey.sample_design import SampleDesign
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +50,7 @@ class Design:
     # For time-to-event data, each row's subject and period. Nothing else says that they are.
     follow_up: FollowUp | None = None
     untimed: bool = False  # whether the user has said that the rows are not times to an event
+    sample: SampleDesign | None = None  # how the rows were sampled, if they are a survey's
 
     def __repr__(self) -> str:
         rows, columns = self.X.shape
@@ -120,7 +122,27 @@ class Design:
             full_index=frame.index,
             kept=np.ones(len(frame), dtype=bool),
             follow_up=self.follow_up and self.follow_up.take(rows),
+            sample=self.sample and self.sample.take(rows),
         )
+
+    @cached_property
+    def weighted(self) -> Design:
+        """The data whose likelihood is a survey's pseudo-likelihood. Other data are unchanged.
+
+        A row's weight multiplies its events and its trials, which are then no whole numbers.
+        """
+        if (sample := self.sample) is None:
+            return self
+        y, trials = self.y * sample.row_weights, self.trials * sample.row_weights
+        design = replace(self, y=y, trials=trials, sample=None)
+        if len(self.groupings) < 2:
+            own = _by_level(self.cluster, sample.group_weights[:, 0])
+            return replace(design, weights=self.weights * own)
+        if (sample.group_weights == 1).all():
+            return design
+        pairs = zip(self.groupings, sample.group_weights.T, strict=True)
+        groupings = tuple(replace(each, weights=_by_level(each.codes, own)) for each, own in pairs)
+        return replace(design, groupings=groupings)
 
     @cached_property
     def cluster(self) -> np.ndarray:
@@ -207,9 +229,18 @@ class Design:
         return round(float(self.y @ self.weights[self.cluster]))
 
     @property
+    def multiples(self) -> np.ndarray:
+        """How many times each row counts in an average. A survey's weights have a mean of 1."""
+        copies = self.weights[self.cluster]
+        if self.sample is None:
+            return copies
+        people = copies * self.sample.population
+        return people * (self.nobs / (self.trials @ people))
+
+    @property
     def shares(self) -> np.ndarray:
-        """Each row's share of all the outcomes."""
-        return self.trials * self.weights[self.cluster] / self.nobs
+        """Each row's share of all the outcomes, or of a survey's population."""
+        return self.trials * self.multiples / self.nobs
 
     @cached_property
     def n_clusters(self) -> int:
@@ -271,6 +302,13 @@ def _random_terms(groupings: Sequence[Grouping]) -> list[str]:
             names = ["1" if (n := grouping.columns[j]) == INTERCEPT else n for j in term]
             texts.append(f"({' + '.join(['0'] * ('1' not in names) + names)} | {grouping.name})")
     return texts
+
+
+def _by_level(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Each level's value, from rows that agree on it."""
+    out = np.empty(codes.max() + 1)
+    out[codes] = values
+    return out
 
 
 def _floats(values: np.ndarray | None, default: float, size: int) -> np.ndarray:

@@ -49,6 +49,6 @@ def _note(argument: str, counts: pd.Series) -> Diagnosis:
         SAMPLING_WEIGHTS,
         f"The values of {counts.name!r}, with a median of {counts.median():,.0f}, look like "
         f"sampling weights, which would make the standard errors far too small. {argument}= counts "
-        "each row as that many observations. Unless they are such counts, leave it out, and put "
-        "the variables behind the survey's weights in the formula.",
+        "each row as that many observations. Unless they are such counts, leave it out, and pass "
+        f"survey=Survey(weights={counts.name!r}).",
     )

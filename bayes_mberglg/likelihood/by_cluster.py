@@ -8,7 +8,7 @@ import numpy as np
 
 from .._util.blas import one_blas_thread
 from ..core.family import Family
-from ..core.grouping import Grouping
+from ..core.grouping import Grouping, nesting
 from ..core.layout import Layout
 from ..design.design import Design
 from .choice import for_any_structure
@@ -19,7 +19,7 @@ from .gaussian.propagation import Propagation
 from .gaussian.sites import RowModel
 from .intercept.one_intercept import OneIntercept
 from .jit.threads import map_threads
-from .multilevel.arrangement import Arrangement, nesting
+from .multilevel.arrangement import Arrangement
 from .multilevel.effects_model import EffectsModel, head_grouping
 from .nested.nested import Nested
 from .protocol import Likelihood

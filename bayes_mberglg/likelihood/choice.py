@@ -8,12 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from .._util import limits
+from ..core.grouping import nesting
 from ..core.layout import Layout
 from ..design.design import Design
 from ..errors import DataError, quoted
 from .correction.corrected import Corrected
 from .intercept.one_intercept import OneIntercept
-from .multilevel.arrangement import Arrangement, nesting
+from .multilevel.arrangement import Arrangement
 from .multilevel.effects_model import head_grouping
 from .multilevel.laplace import Laplace
 from .nested.convolved import Convolved
@@ -49,9 +50,17 @@ def _multilevel(design: Design, layout: Layout) -> Likelihood:
         dimensions = sum(widths) - groupings[chain[0]].has_intercept
         promised = sum(widths) <= 2 or (len(widths) == 1 and widths[0] <= 3)
         affordable = promised or len(design.y) <= _MOST_PRACTICAL_ROWS.get(dimensions, np.inf)
-        if dimensions <= _MOST_DIMENSIONS and affordable:
+        # Only quadrature takes the levels one within another, as their weights need.
+        is_weighted = any(grouping.weights is not None for grouping in groupings)
+        if dimensions <= _MOST_DIMENSIONS and (affordable or is_weighted):
             data = Arrangement.of(design, layout, chain[0], merge=_can_merge(layout, chain[0]))
             return Nested(data, _EXACT if promised or dimensions < 3 else _PRACTICAL)
+        if is_weighted:
+            raise DataError(
+                f"With group_weights=, nested groupings may have {_MOST_DIMENSIONS + 1} random "
+                f"effects in all, an innermost intercept among them, and these have {sum(widths)}. "
+                "Drop some slopes, or keep one grouping."
+            )
     data = for_any_structure(design, layout)
     return Laplace(data) if layout.family.integration == "laplace" else Corrected(data)
 

@@ -94,7 +94,7 @@ def profile(
     check_level(level)
     layout = Layout.of(fit.model.design, fit.family)
     name = (layout.intercept_names or layout.names)[-1] if parameter is None else parameter
-    draws_of(fit)  # warns of a doubtful fit
+    draws_of(fit, "profile")  # warns of a doubtful fit
     curve = fit.profile(name) - fit.optimum.llf
     ax = style.axes(ax, name, "Log-likelihood, less its maximum")
     entries = [(ax.plot(curve.index, curve, color=BLUE)[0], "profile")]

@@ -11,11 +11,11 @@ from ..core.grouping import INTERCEPT
 from ..core.layout import Layout
 from ..design.followup import EMPTY_PERIODS
 from ..errors import Diagnosis, check_choice, check_count, check_level
-from ..results.fit import Fit
+from ..results.fit import Fit, has_likelihood
 from ..results.ml_fit import WALD_METHODS, MLFit
 from ..results.naming import Words, column_label
 from ..results.side_by_side import Fits, all_rows, by_name, estimates
-from ..results.summary import level_counts
+from ..results.summary import level_counts, mean_events
 from .footnotes import MARK, doubts, notes
 from .formats import Table
 from .rows import Row
@@ -142,18 +142,26 @@ def _tests(fit: MLFit, own: pd.DataFrame, method: str) -> _Cells:
 
 def _sizes(fit: Fit, words: Words) -> _Cells:
     design = fit.model.design
-    counts = {"Observations": design.nobs, "Events": design.n_events}
+    events = mean_events(fit._data_sets)
+    counts = {"Observations": design.nobs, "Events": events}
     if design.follow_up:
         subjects = round(design.weights[design.cluster[design.follow_up.last]].sum())
-        counts = {"Subjects": subjects, "Periods at risk": design.nobs, "Events": design.n_events}
+        counts = {"Subjects": subjects, "Periods at risk": design.nobs, "Events": events}
     elif len(design.y) != design.nobs:
         counts = {"Rows": len(design.y)} | counts
     if Layout.of(design, fit.family).groupings:
         counts |= {f"Groups ({words(name)})": n for name, n in level_counts(design).items()}
+    if design.sample:
+        counts["Primary units"] = len(design.sample.strata)
+        counts |= {"Strata": len(design.sample.sizes)} if design.sample.survey.strata else {}
+    if len(fit._data_sets) > 1:
+        counts["Imputations"] = len(fit._data_sets)
     return {("Data", key): f"{count:,}" for key, count in counts.items()}
 
 
 def _criteria(fit: Fit) -> _Cells:
+    if not has_likelihood(fit):
+        return {}
     if isinstance(fit, MLFit):
         values = {"Log-likelihood": fit.llf, "AIC": fit.aic, "BIC": fit.bic}
         return {

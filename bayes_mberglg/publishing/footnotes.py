@@ -8,15 +8,19 @@ import numpy as np
 
 from ..core.layout import Layout
 from ..design.sampling_weights import SAMPLING_WEIGHTS
+from ..design.survey.weights import UNUSED_WEIGHTS
 from ..errors import Diagnosis, quoted
 from ..inference.few_groups import FEW_GROUPS
 from ..inference.ml.reused_labels import REUSED_LABELS
-from ..results.fit import Fit
+from ..results.fit import Fit, has_likelihood
 from ..results.ml_fit import WALD_METHODS, MLFit
+from ..results.ml_summary import method_name
 from ..results.naming import Words, column_label, event_statement
 from ..results.summary import model_name, ratio_scope
+from ..results.survey_facts import weights_text
 
 MARK = "†"
+_ABOUT_WEIGHTS = (SAMPLING_WEIGHTS, UNUSED_WEIGHTS)
 _INTERVALS = {
     "wald": "Wald",
     "robust": "cluster-robust",
@@ -27,7 +31,7 @@ _INTERVALS = {
 
 def doubts(fit: Fit, method: str = "wald") -> list[Diagnosis]:
     """The diagnoses of the fit itself, as against remarks and hints on its data."""
-    remarks = [note for note in fit.model.design.notes if note.name != SAMPLING_WEIGHTS]
+    remarks = [note for note in fit.model.design.notes if note.name not in _ABOUT_WEIGHTS]
     harmless = (REUSED_LABELS, FEW_GROUPS) if method == "jackknife" else (REUSED_LABELS,)
     return [d for d in fit.diagnoses if d not in remarks and d.name not in harmless]
 
@@ -52,6 +56,7 @@ def notes(
             "random effects at 0."
         )
     reading += _by_owner({name: _dropped(fit) for name, fit in fits.items()}, len(fits))
+    reading += _by_owner({name: _sampling(fit) for name, fit in fits.items()}, len(fits))
     if ml:
         reading.append(f"CI: {_INTERVALS[method]} confidence interval.")
     if ml and p_values:
@@ -65,7 +70,8 @@ def notes(
     if len(ml) < len(fits):
         centre = "medians for ratios, and otherwise means" if ratios else "means"
         reading.append(f"CrI: equal-tailed credible interval, beside posterior {centre}.")
-    if criteria and (reason := _why_incomparable(list(fits.values()))):
+    measured = [fit for fit in fits.values() if criteria and has_likelihood(fit)]
+    if measured and (reason := _why_incomparable(measured)):
         reading.append(f"The measures of fit cannot be compared, since {reason}.")
     return [" ".join(reading)] + [
         f"{MARK} {name + ': ' * bool(name)}{' '.join(map(_first_sentence, doubts(fit, method)))}"
@@ -104,6 +110,15 @@ def _dropped(fit: Fit) -> str:
     return " ".join(map(_first_sentence, found))
 
 
+def _sampling(fit: Fit) -> str:
+    """How a survey's rows were weighted."""
+    design = fit.model.design
+    if design.sample is None:
+        return ""
+    text = weights_text(design, design.sample, fit.family.random_effect != "none")
+    return f"Survey weights: {text}. Counts are unweighted."
+
+
 def _outcome(fit: Fit, words: Words) -> str:
     name, event = fit.model.design.response_name, fit.model.design.event
     if name in words.given:
@@ -116,9 +131,13 @@ def _outcome(fit: Fit, words: Words) -> str:
 def _model(fit: Fit) -> str:
     if getattr(fit, "prior_only", False):
         return f"{model_name(fit.model.design, fit.family)}, with draws from the priors alone"
-    method = fit.optimum.objective.title if isinstance(fit, MLFit) else "NUTS"
+    method = method_name(fit.model.design, fit.optimum) if isinstance(fit, MLFit) else "NUTS"
     laplace = " with Laplace's approximation" * (fit.family.integration == "laplace")
-    return f"{model_name(fit.model.design, fit.family)}, fitted by {method}{laplace}"
+    text = f"{model_name(fit.model.design, fit.family)}, fitted by {method}{laplace}"
+    if (count := len(fit._data_sets)) == 1:
+        return text
+    rule = "Rubin's rules" if isinstance(fit, MLFit) else "stacking the draws"
+    return f"{text} and pooled over {count} imputations by {rule}"
 
 
 def _scope(fit: Fit, words: Words) -> str:

@@ -76,7 +76,7 @@ def _with_totals(design: Design) -> list[str | None]:
 
 def residuals(fit: Fit, seed: int) -> Blocks:
     need_estimate(fit, "residuals")
-    source = Replicator(fit.model.design, draws_of(fit))
+    source = Replicator(fit.model.design, draws_of(fit, "residuals"))
     cloud = (
         "A good fit gives an even cloud around 0, with about 1 point in 20 beyond ±2 and 3 in "
         "1,000 beyond ±3."
@@ -100,7 +100,8 @@ def residuals(fit: Fit, seed: int) -> Blocks:
 
 def clusters(fit: Fit, seed: int) -> Blocks:
     need_estimate(fit, "influence and the clusters' effects")
-    yield from _influence(fit)
+    if fit.model.design.sample is None:
+        yield from _influence(fit)
     yield from _effects_of_groups(fit)
 
 

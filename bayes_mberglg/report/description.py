@@ -23,8 +23,11 @@ def _describe(column: pd.Series, shares: np.ndarray, factor: bool) -> str:
 def data(fit: Fit, seed: int) -> Blocks:
     design = fit.model.design
     yield f"{len(design.y):,} of the table's {len(design.kept):,} rows were used."
+    design = fit._design
     names = dict.fromkeys((*design.covariates, *design.offset_columns))
     described = [(c, _describe(design.frame[c], design.shares, c in design.levels)) for c in names]
     if described:
+        weighted = ", with the survey's weights" * (design.sample is not None)
+        pooled = ", in all the imputations" * (len(fit._data_sets) > 1)
         frame = pd.DataFrame(described, columns=["column", "values"])
-        yield table("Means and shares are over the outcomes.", frame)
+        yield table(f"Means and shares are over the outcomes{weighted}{pooled}.", frame)

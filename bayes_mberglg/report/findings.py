@@ -13,7 +13,7 @@ from ..core.layout import Layout
 from ..design.design import Design
 from ..errors import DataError
 from ..plots.forests import ratio_rows
-from ..results.fit import Fit
+from ..results.fit import Fit, has_likelihood
 from ..results.ml_fit import MLFit
 from ..results.naming import Words
 from ..results.summary import formatted, formatted_terms, ratio_scope
@@ -81,7 +81,7 @@ def tests(fit: Fit, seed: int) -> Blocks:
     if not isinstance(fit, MLFit) or not any(column.parts for column in fit.model.design.columns):
         return
     need_estimate(fit, "tests", despite_separation=True)
-    quick = quick_to_refit(fit) or fit.method != "ml"
+    quick = quick_to_refit(fit) or fit.method != "ml" or not has_likelihood(fit)
     found = fit.anova(None if quick else "wald")
     caption = f"{found.attrs['note']} A small p says that the term is needed."
     caption += " anova() gives likelihood-ratio tests, which take longer." * (not quick)
@@ -196,7 +196,7 @@ def parameters(fit: Fit, seed: int) -> Blocks:
             partial(plots.coefficients, fit),
         )
     names = Layout.of(fit.model.design, fit.family).intercept_names
-    if isinstance(fit, MLFit) and names and quick_to_refit(fit):
+    if isinstance(fit, MLFit) and names and quick_to_refit(fit) and has_likelihood(fit):
         yield picture(
             f"The profile likelihood of {names[0]}. If it follows the dashed parabola down to the "
             "dotted line, the Wald interval is good. If not, use "

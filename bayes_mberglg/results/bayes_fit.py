@@ -18,10 +18,11 @@ from ..analysis.checks.predictive import add_predictive
 from ..analysis.prediction import predicted
 from ..analysis.uncertainty.draws import summarise
 from ..analysis.uncertainty.posterior_draws import PosteriorDraws
-from ..errors import DataError, Diagnosis, check_flag
+from ..errors import Diagnosis, check_flag
 from ..inference.bayes import evidence_bridge, nuts, pointwise, prior_values
 from ..inference.bayes.posterior import parameter_variables
 from ..inference.bayes.priors import Priors, PriorsArgument
+from . import refusals
 from .bayes_summary import bayes_summary
 from .fit import Fit, Robust
 from .summary import Summary
@@ -79,12 +80,9 @@ class BayesFit(Fit[PosteriorDraws]):
         """Whether the draws are from the priors, and ignore the outcomes."""
         return self._draws().is_prior
 
-    def _refuse_prior(self, method: str) -> None:
+    def _refuse(self, what: str) -> None:
         if self.prior_only:
-            raise DataError(
-                f"{method}() judges a fit to the outcomes, and these draws are from the priors "
-                "alone. Sample without prior_only=True."
-            )
+            refusals.refuse(refusals.FROM_PRIORS, what)
 
     def _priors_in_use(self) -> Priors:
         groups = compat.groups(self.idata)
@@ -128,7 +126,7 @@ class BayesFit(Fit[PosteriorDraws]):
             Over `chain`, `draw` and `row`. The rows have the input's labels, or its positions if
             those repeat or have several levels. An incomplete row is NaN.
         """
-        table = predicted.risk_draws(*self._inputs(), data, kind)
+        table = predicted.risk_draws(*self._prediction_inputs(data, kind), data, kind)
         posterior = compat.groups(self.idata)["posterior"]
         index = table.index
         rows = np.asarray(index if index.is_unique and index.nlevels == 1 else range(len(index)))
@@ -181,7 +179,7 @@ class BayesFit(Fit[PosteriorDraws]):
         random_seed, progressbar
             The seed of those runs, and whether to show their progress.
         """
-        self._refuse_prior("loo")
+        self._refuse("loo")
         check_flag("refit", refit)
         design = self.model.design
         units = units_of(design, group)
@@ -215,7 +213,7 @@ class BayesFit(Fit[PosteriorDraws]):
         Series
             The `estimate`, and its Monte Carlo standard error `se`.
         """
-        design, draws = self._learnt("log_evidence")
+        design, draws = self._inputs_for("log_evidence")
         found = evidence_bridge.log_evidence(
             design,
             self._layout,
@@ -247,7 +245,7 @@ class BayesFit(Fit[PosteriorDraws]):
             out as often as its weight says, since ArviZ knows no weights.
         """
         rng = np.random.default_rng(random_seed)
-        return add_predictive(self.idata, *self._inputs(), rows, rng)
+        return add_predictive(self.idata, *self._inputs_for("posterior_predictive"), rows, rng)
 
     @cached_property
     def _convergence(self) -> pd.DataFrame:

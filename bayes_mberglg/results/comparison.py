@@ -68,6 +68,8 @@ def _by_name(fits: Any, more: tuple[Any, ...]) -> Mapping[str, Any]:
 
 def _check(fits: Mapping[str, Any]) -> None:
     """Refuse fits whose likelihoods are not of the same thing."""
+    for fit in fits.values():
+        fit._refuse("compare")
     (first, reference), *others = fits.items()
     for name, fit in others:
         a, b = _pair(reference, fit)

@@ -19,6 +19,7 @@ from ..analysis.checks.replicates import Replicator
 from ..analysis.envelope import Envelope, envelope
 from ..analysis.means import contrasts
 from ..analysis.means.cumulative import averaging
+from ..analysis.means.marginal_coefficients import marginal_coefficients
 from ..analysis.means.population import PopulationArguments
 from ..analysis.prediction import cluster_effects, predicted
 from ..analysis.survival import simulated_times, survival_tables
@@ -29,7 +30,7 @@ from ..core.layout import Layout
 from ..core.links import LINKS
 from ..design.design import Design
 from ..errors import Diagnosis, advising, warn
-from . import r_arguments
+from . import r_arguments, refusals
 from .summary import Summary
 
 if TYPE_CHECKING:
@@ -103,21 +104,39 @@ class Fit(ABC, Generic[_Draws]):
     @abstractmethod
     def _draws(self, robust: Robust = False) -> _Draws: ...
 
+    @property
+    def _design(self) -> Design:
+        """The rows that an analysis is about. A pooled fit's are those of all its imputations."""
+        return self.model.design
+
+    @property
+    def _data_sets(self) -> list[Design]:
+        """The data of each imputation, or else just the model's."""
+        return [self.model.design]
+
     def _inputs(self, robust: Robust = False) -> tuple[Design, _Draws]:
         """What every analysis starts from, with a reminder if the fit is doubtful."""
-        design = self.model.design
+        design = self._design
         if not self.converged:
             causes = ", ".join(d.name for d in self.diagnoses if d not in design.notes)
             warn(f"This result rests on a doubtful fit ({causes}). See its summary().")
         return design, self._draws(robust)
 
-    def _refuse_prior(self, method: str) -> None:
-        """Stop a method that has no meaning for draws from the priors."""
+    def _refuse(self, what: str) -> None:
+        """Stop a method that has no meaning for this kind of fit. `refusals.py` has the keys."""
+        if self.model.design.sample:
+            refusals.refuse(refusals.UNDER_WEIGHTS, what)
 
-    def _learnt(self, method: str) -> tuple[Design, _Draws]:
-        """As `_inputs`, for such a method."""
-        self._refuse_prior(method)
-        return self._inputs()
+    def _inputs_for(self, what: str, robust: Robust = False) -> tuple[Design, _Draws]:
+        """As `_inputs`, for a method that some fits refuse."""
+        self._refuse(what)
+        return self._inputs(robust)
+
+    def _prediction_inputs(
+        self, data: Any, kind: str, robust: Robust = False
+    ) -> tuple[Design, _Draws]:
+        is_own = data is None or kind == "cluster"
+        return self._inputs_for("own rows" if is_own else "new rows", robust)
 
     def odds_ratios(self, *, level: float = 0.95, robust: Robust = False) -> pd.DataFrame:
         """exp(β) with its interval: under the logit link, the odds ratio within a cluster.
@@ -132,6 +151,20 @@ class Fit(ABC, Generic[_Draws]):
         A posterior's estimate is its median. `level` and `robust` are as in `predict`.
         """
         return ratios.ratio_table(*self._inputs(robust), LINKS["cloglog"], level)
+
+    def marginal_coefficients(self, *, level: float = 0.95, robust: Robust = False) -> pd.DataFrame:
+        """Population-averaged coefficients, to set beside those of a GEE.
+
+        The link of each fitted row's risk in the population, less any offset, is regressed on the
+        fixed terms. For times to an event that risk is the hazard among the survivors. `level` and
+        `robust` are as in `predict`.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `se`, `lower` and `upper`, by the coefficients' names.
+        """
+        return marginal_coefficients(*self._inputs(robust), level)
 
     def effects(
         self,
@@ -312,7 +345,7 @@ class Fit(ABC, Generic[_Draws]):
         level, robust
             As in `predict`.
         """
-        return correlation.correlation(*self._inputs(robust), data, shared, level)
+        return correlation.correlation(*self._inputs_for("new rows", robust), data, shared, level)
 
     def heterogeneity(
         self, *, combined: bool = False, level: float = 0.95, robust: Robust = False
@@ -382,7 +415,8 @@ class Fit(ABC, Generic[_Draws]):
         DataFrame
             `estimate`, `lower` and `upper` on the input's index, NaN where a row is incomplete.
         """
-        return predicted.predict(*self._inputs(robust), data, kind, history, level, progressbar)
+        inputs = self._prediction_inputs(data, kind, robust)
+        return predicted.predict(*inputs, data, kind, history, level, progressbar)
 
     def random_effects(
         self, group: str | None = None, *, level: float = 0.95, progressbar: bool = True
@@ -401,7 +435,8 @@ class Fit(ABC, Generic[_Draws]):
         progressbar : bool
             Show the progress of work that lasts.
         """
-        return cluster_effects.random_effects(*self._inputs(), group, level, progressbar)
+        inputs = self._inputs_for("random_effects")
+        return cluster_effects.random_effects(*inputs, group, level, progressbar)
 
     def simulate(
         self, size: int = 1, *, data: Any = None, random_seed: Seed = None
@@ -426,7 +461,7 @@ class Fit(ABC, Generic[_Draws]):
             if undeclared or given as `data`, get a subject's first event and NaN after it.
         """
         rng = np.random.default_rng(random_seed)
-        return new_outcomes.simulate(*self._inputs(), size, data, rng)
+        return new_outcomes.simulate(*self._inputs_for("simulate"), size, data, rng)
 
     def residuals(
         self,
@@ -460,7 +495,7 @@ class Fit(ABC, Generic[_Draws]):
             On the data's index, or for `kind="cluster"` on the cluster labels.
         """
         return residuals.residuals(
-            *self._learnt("residuals"), kind, order, random_seed, progressbar
+            *self._inputs_for("residuals"), kind, order, random_seed, progressbar
         )
 
     def check(
@@ -506,7 +541,7 @@ class Fit(ABC, Generic[_Draws]):
             A row per check: `observed`, `expected`, `p`, Holm's `p_adjusted`, `flagged`, and a
             `reading` in words.
         """
-        source = Replicator(*self._inputs(), order, progressbar)
+        source = Replicator(*self._inputs_for("check"), order, progressbar)
         return check(source, by, replications, alpha, np.random.default_rng(random_seed))
 
     def envelope(
@@ -541,7 +576,7 @@ class Fit(ABC, Generic[_Draws]):
         Envelope
             With the attributes `table`, `pvalue`, `replications` and `failed`.
         """
-        source = Replicator(*self._learnt("envelope"), order)
+        source = Replicator(*self._inputs_for("envelope"), order)
         rng = np.random.default_rng(random_seed)
         return envelope(source, kind, replications, level, rng, n_jobs, progressbar)
 
@@ -566,7 +601,7 @@ class Fit(ABC, Generic[_Draws]):
             its `one_step` approximation, `pareto_k` for a Bayesian fit, the `most_moved` parameter
             with its `shift` in standard errors, and the change in each estimate.
         """
-        return influence.influence(*self._learnt("influence"), refits, group)
+        return influence.influence(*self._inputs_for("influence"), refits, group)
 
     def survival(
         self,
@@ -717,7 +752,7 @@ class Fit(ABC, Generic[_Draws]):
             the last period at risk, its end `time`, and `event`, which is 0 for censoring.
         """
         rng = np.random.default_rng(random_seed)
-        return simulated_times.event_times(*self._inputs(), size, data, rng)
+        return simulated_times.event_times(*self._inputs_for("simulate_events"), size, data, rng)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit, with its data, to one netCDF file that `load` reads."""
@@ -729,10 +764,15 @@ class Fit(ABC, Generic[_Draws]):
         """Write one self-contained HTML page with the estimates, effects, checks and plots."""
         from ..report import write
 
-        self._refuse_prior("report")
+        self._refuse("report")
         write(self, path, random_seed)
 
 
-def draws_of(fit: Fit) -> Draws:
-    """What a plot passes to `analysis`. It warns if the fit is doubtful."""
-    return fit._inputs()[1]
+def draws_of(fit: Fit, what: str = "observed") -> Draws:
+    """What a plot of the fitted rows passes to `analysis`. It warns if the fit is doubtful."""
+    return fit._inputs_for(what)[1]
+
+
+def has_likelihood(fit: Fit) -> bool:
+    """A survey has only a pseudo-likelihood, and a pooled fit has none."""
+    return fit.model.design.sample is None and len(fit._data_sets) == 1

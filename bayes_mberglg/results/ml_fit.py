@@ -58,7 +58,7 @@ class MLFit(Fit[NormalDraws]):
 
     @property
     def bse(self) -> pd.Series:
-        """Standard errors from the observed information, NaN where none is valid."""
+        """Standard errors from the observed information or a survey's design, or NaN if invalid."""
         return pd.Series(self._usual.errors, self._names)
 
     @property
@@ -70,7 +70,7 @@ class MLFit(Fit[NormalDraws]):
     def df(self) -> pd.Series:
         """Each parameter's degrees of freedom, which are infinite for a z test.
 
-        A restricted fit has Satterthwaite's for its coefficients.
+        A restricted fit has Satterthwaite's for its coefficients, and a survey has its design's.
         """
         return pd.Series(self._usual.degrees.by_parameter, self._names, copy=True)
 
@@ -88,24 +88,30 @@ class MLFit(Fit[NormalDraws]):
     def llf(self) -> float:
         """The log-likelihood of the yes/no outcomes, without binomial coefficients.
 
-        It is that at the estimate, with no restriction or penalty added.
+        It is that at the estimate, with no restriction or penalty added. For a survey it is the
+        pseudo-log-likelihood, with the outermost weights as they were given.
         """
+        self._refuse("llf")
         return float(self.optimum.llf - self.optimum.adjustment)
 
     @property
     def aic(self) -> float:
         """Akaike's information criterion. Like `aicc` and `bic`, it is NaN for other methods."""
-        return self.optimum.criterion("aic", self.nobs)
+        return self._criterion("aic")
 
     @property
     def aicc(self) -> float:
         """AIC with Hurvich and Tsai's correction for small samples, with `nobs` as the size."""
-        return self.optimum.criterion("aicc", self.nobs)
+        return self._criterion("aicc")
 
     @property
     def bic(self) -> float:
         """The Bayesian information criterion, with `nobs` as the sample size."""
-        return self.optimum.criterion("bic", self.nobs)
+        return self._criterion("bic")
+
+    def _criterion(self, name: str) -> float:
+        self._refuse("criterion")
+        return self.optimum.criterion(name, self.nobs)
 
     @property
     def converged(self) -> bool:
@@ -135,8 +141,13 @@ class MLFit(Fit[NormalDraws]):
 
     @cached_property
     def _usual(self) -> Covariance:
-        degrees = Degrees(self.optimum, len(self.model.design.terms))
-        return Covariance(self.optimum.cov, self.optimum.estimate_cov, degrees)
+        optimum, design = self.optimum, self.model.design
+        if design.sample is None:
+            degrees, kind = Degrees(optimum, len(design.terms)), ""
+        else:
+            degrees = Degrees(optimum, len(design.terms), float(design.sample.df), are_design=True)
+            kind = "design-based"
+        return Covariance(optimum.cov, optimum.estimate_cov, degrees, kind)
 
     def _covariance(
         self, robust: Robust, n_jobs: int | None = None, progressbar: bool = True
@@ -144,9 +155,10 @@ class MLFit(Fit[NormalDraws]):
         """The one that `robust` chooses, with a warning if the sandwich is doubtful."""
         if isinstance(robust, str):
             check_choice("robust", robust, (False, True, "jackknife"))
+            self._refuse("jackknife")
             self._jackknife = self._jackknife or jackknife(*self._fitted, n_jobs, progressbar)
             return self._jackknife
-        if not robust:
+        if not robust or self.model.design.sample:  # a design's covariance is a sandwich already
             return self._usual
         unknown = np.full(self.optimum.cov.shape, np.nan)
         exists = count_blocks(self.model.design, self._layout.size)
@@ -163,6 +175,7 @@ class MLFit(Fit[NormalDraws]):
         It is that of the restricted or penalised likelihood, if that was maximised. The former
         has none in a coefficient.
         """
+        self._refuse("profile")
         return profile_series(*self._fitted, parameter, values)
 
     def conf_int(
@@ -194,6 +207,7 @@ class MLFit(Fit[NormalDraws]):
         check_choice("method", method, (*WALD_METHODS, "profile", "bootstrap"))
         level = level if alpha is None else 1 - alpha
         check_level(level)
+        self._refuse(method)
         if method == "profile":
             limits = profile_limits(*self._fitted, level)
         elif method == "bootstrap":
@@ -215,18 +229,20 @@ class MLFit(Fit[NormalDraws]):
         test : {"lr", "wald"}, optional
             Likelihood-ratio tests, which refit the model with all its random terms, or Wald
             tests, which need no refit. The former are the default, and need `method="ml"`. With
-            another method, or with `robust`, the latter are.
+            another method, with `robust`, and for a survey or a pooled fit, the latter are.
         robust : bool or "jackknife"
             Base Wald tests on the cluster-robust covariance, or the jackknife's.
 
         Returns
         -------
         DataFrame
-            `df`, the chi-square `statistic` and `p`, indexed by term. Under `method="reml"` or the
-            jackknife the statistic is F, with the denominator's `df_denom`.
+            `df`, the chi-square `statistic` and `p`, indexed by term. Where the coefficients have t
+            tests the statistic is F, with the denominator's `df_denom`.
         """
         if isinstance(test, Fit):
             raise TypeError("anova() tests one fit's terms. To test two fits, use compare(a, b).")
+        if test == "lr":
+            self._refuse("lr")
         return significance.anova(*self._inputs(robust), test)
 
     def wald_test(self, hypotheses: str | Sequence[str], *, robust: Robust = False) -> pd.Series:
@@ -284,6 +300,7 @@ class MLFit(Fit[NormalDraws]):
         Series
             The coefficient's `estimate`, the two-sided `p` and the number of `permutations`.
         """
+        self._refuse("permutation_test")
         return permutation_test(
             self._fitted,
             variable,
@@ -300,14 +317,15 @@ class MLFit(Fit[NormalDraws]):
         """Only a Bayesian fit has this. Use `check` or `simulate`."""
         raise DataError("An ML fit has no posterior. Use check() or simulate(), or sample().")
 
+    def _draws_for(self, robust: Robust) -> NormalDraws:
+        return draws_around(*self._fitted, self._covariance(robust))
+
     @cached_property
     def _usual_draws(self) -> NormalDraws:
-        return draws_around(*self._fitted, self._usual)
+        return self._draws_for(False)
 
     def _draws(self, robust: Robust = False) -> NormalDraws:
-        if robust:
-            return draws_around(*self._fitted, self._covariance(robust))
-        return self._usual_draws
+        return self._draws_for(robust) if robust else self._usual_draws
 
     @cached_property
     def _independence_test(self) -> str:

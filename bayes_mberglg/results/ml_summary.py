@@ -24,6 +24,7 @@ from .summary import (
     model_name,
     random_terms,
 )
+from .survey_facts import survey_facts, survey_notes
 
 _VISIBLE_ERROR = 0.001  # the log-likelihood is printed to three decimals
 _VISIBLE_GROWTH = 0.1  # of a standard error
@@ -34,7 +35,7 @@ def independence_test(design: Design, family: Family, optimum: Optimum) -> str:
     names = Layout.of(design, family).names[len(design.terms) :]
     if len(names) != 1 or names != family.intercept_names or not optimum.converged:
         return ""
-    if optimum.objective is Penalised:
+    if optimum.objective is Penalised or design.sample:
         return ""
     plain = maximise(design, family.with_effect("none"), objective=optimum.objective)
     statistic, p = ratio_test(optimum.llf, plain.llf, 1, boundary=True)
@@ -57,7 +58,7 @@ def ml_summary(
     """The result of `MLFit.summary`. `test` is that of `independence_test`."""
     layout = Layout.of(design, family)
     diagnoses = (*design.notes, *optimum.diagnoses)
-    if covariance.degrees.use_t:
+    if covariance.degrees.allow_for_few_groups:
         diagnoses = tuple(d for d in diagnoses if d.name != FEW_GROUPS)
     table = _estimates(layout, optimum.theta, covariance, level)
     with np.errstate(over="ignore"):
@@ -69,10 +70,12 @@ def ml_summary(
         notes.append(covariance.note)
     elif covariance.kind:
         notes.append(f"Standard errors, tests and intervals are {covariance.kind}.")
-    if not covariance.degrees.use_t and all(d.name != FEW_GROUPS for d in diagnoses):
+    if not covariance.degrees.allow_for_few_groups and all(d.name != FEW_GROUPS for d in diagnoses):
         notes.append(few_groups_note(design, layout))
     notes.append(_method_note(design, optimum))
-    method = optimum.objective.title + " (pm.find_MAP)" * (engine == "pymc")
+    notes += survey_notes(design, bool(layout.groupings))
+    facts = data_facts(design) | survey_facts(design, bool(layout.groupings))
+    method = method_name(design, optimum) + " (pm.find_MAP)" * (engine == "pymc")
     if family.integration == "laplace":
         method += ", Laplace approximation"
         notes.append(
@@ -81,12 +84,17 @@ def ml_summary(
         )
     return Summary(
         f"{model_name(design, family)}, {method}",
-        data_facts(design) | _fit_facts(optimum, design.nobs, integration_error),
+        facts | _fit_facts(design, optimum, integration_error),
         table,
         (*(d.message for d in diagnoses if d.name == EMPTY_PERIODS), *filter(None, notes)),
         tuple(d for d in diagnoses if d.name != EMPTY_PERIODS),
         random_terms(design, family, optimum.theta),
     )
+
+
+def method_name(design: Design, optimum: Optimum) -> str:
+    """What was maximised."""
+    return "maximum pseudo-likelihood" if design.sample else optimum.objective.title
 
 
 def _method_note(design: Design, optimum: Optimum) -> str:
@@ -138,12 +146,14 @@ def _with_phi(table: pd.DataFrame, position: int, limits: list[str]) -> pd.DataF
     return pd.concat([table[: position + 1], row, table[position + 1 :]])
 
 
-def _fit_facts(optimum: Optimum, nobs: int, error: float) -> dict[str, str]:
-    measures = [f"log-likelihood {optimum.llf - optimum.adjustment:.3f}"]
-    if optimum.is_ml:
-        measures += [
-            f"{name.upper()} {optimum.criterion(name, nobs):.2f}" for name in ("aic", "bic")
-        ]
+def _fit_facts(design: Design, optimum: Optimum, error: float) -> dict[str, str]:
+    measures = []
+    if design.sample:  # the error that matters is that beside the sample's own information
+        error /= design.sample.divisor
+    elif not np.isnan(optimum.llf):
+        measures.append(f"log-likelihood {optimum.llf - optimum.adjustment:.3f}")
+        for name in ("aic", "bic") if optimum.is_ml else ():
+            measures.append(f"{name.upper()} {optimum.criterion(name, design.nobs):.2f}")
     facts = {"Fit": ", ".join([*measures, "converged" if optimum.converged else "NOT converged"])}
     parts = [optimum.method]
     if error > _VISIBLE_ERROR:

@@ -2,6 +2,7 @@
 
 import re
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
 from itertools import combinations
@@ -47,6 +48,8 @@ def _number(value: float, column: str, decimals: int | None = None) -> str:
         return f"{value:.0f}"
     if column == "df":
         return f"{value:.{int(value < 100)}f}"
+    if column == "fmi":
+        return f"{value:.2f}"
     if column in ("z", "t", "r_hat"):
         return f"{value:z.{3 if column == 'r_hat' else 2}f}"
     if abs(value) >= 1e5 or (decimals is None and 0 < abs(value) < _SMALL):
@@ -218,9 +221,26 @@ def model_name(design: Design, family: Family) -> str:
     return f"{family.link_name} link, {intercept}, other random effects normal"
 
 
-def data_facts(design: Design) -> dict[str, str]:
+def mean_events(designs: Sequence[Design]) -> int:
+    """The number of events, which may differ between imputations."""
+    return round(sum(design.n_events for design in designs) / len(designs))
+
+
+def _events_text(designs: Sequence[Design]) -> str:
+    varies = len({design.n_events for design in designs}) > 1
+    return f"{mean_events(designs):,} events" + " on average" * varies
+
+
+def _event_share(designs: Sequence[Design]) -> str:
+    text = f"{mean_events(designs) / max(designs[0].nobs, 1):.1%}"
+    if (sample := designs[0].sample) and sample.survey.weight_columns:
+        text += f", weighted {np.mean([own.multiples @ own.y / own.nobs for own in designs]):.1%}"
+    return text
+
+
+def data_facts(design: Design, *other_imputations: Design) -> dict[str, str]:
     """The lines about the formula and the data that every summary starts with."""
-    events = design.n_events
+    designs = (design, *other_imputations)
     size = f"{design.nobs:,} outcomes"
     if design.cluster_name is not None:
         sizes = np.bincount(design.cluster, design.trials)
@@ -232,11 +252,11 @@ def data_facts(design: Design) -> dict[str, str]:
         event = f"counted by {design.response_name}"
     facts = {
         "Formula": re.sub(r"[ \t]*(\r?\n|\t)[ \t]*", " ", design.formula).strip(),
-        "Event": f"{event} ({events:,} events, {events / max(design.nobs, 1):.1%})",
+        "Event": f"{event} ({_events_text(designs)}, {_event_share(designs)})",
         "Data": size,
     }
     if design.follow_up:
-        facts |= _follow_up_facts(design, design.follow_up)
+        facts |= _follow_up_facts(designs, design.follow_up)
     elif hint := undeclared.hint(design):
         facts["Hint"] = hint
     if design.aliased:
@@ -244,9 +264,9 @@ def data_facts(design: Design) -> dict[str, str]:
     return {key: visible(text) for key, text in facts.items()}
 
 
-def _follow_up_facts(design: Design, follow_up: FollowUp) -> dict[str, str]:
+def _follow_up_facts(designs: Sequence[Design], follow_up: FollowUp) -> dict[str, str]:
     """Time-to-event data are counted in subjects."""
-    line, events = follow_up.timeline, design.n_events
+    line, design = follow_up.timeline, designs[0]
     count = round(design.weights[design.cluster[follow_up.last]].sum())
     size = f"{count:,} subjects"
     if design.cluster_name is not None:
@@ -256,7 +276,7 @@ def _follow_up_facts(design: Design, follow_up: FollowUp) -> dict[str, str]:
         periods += f", up to {line.time} = {line.ends[-1]:g}"
     event = event_statement(design, Words())
     return {
-        "Event": f"{event} ({events:,} events, {count - events:,} censored)",
+        "Event": f"{event} ({_events_text(designs)}, {count - mean_events(designs):,} censored)",
         "Data": size,
         "Periods": periods + " (recognised as times to an event)" * (line.origin == "recognised"),
     } | _constant_hazard(design, follow_up)

@@ -24,6 +24,7 @@ from ..core.packed import starts_of
 from ..design.design import Design
 from ..design.resampling import draw_outcomes
 from ..errors import DataError, check_count
+from ..inference.survey_fit import check_not_survey
 from ..likelihood.intercept.independent import Rows
 from ..likelihood.intercept.one_intercept import OneIntercept, evaluate
 from ..model import Model
@@ -171,6 +172,7 @@ def calibrate(
 def _check_can_simulate(design: Design, priors: Priors) -> None:
     from ..inference.bayes.priors import check_proper
 
+    check_not_survey(design, "calibrate()")
     if (design.weights != 1).any():
         raise DataError(
             "Weights count clusters with the same outcomes, which simulated clusters would not "

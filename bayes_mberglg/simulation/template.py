@@ -74,6 +74,7 @@ class Template:
 
 def check_fit(fit: Fit) -> None:
     """Refuse a fit that new studies cannot be modelled on, and doubt one on the boundary."""
+    fit._refuse("power")
     if not fit.converged:
         raise DataError(
             "The fit did not converge, so its estimates cannot stand for the truth. See its "

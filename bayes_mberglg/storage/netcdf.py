@@ -21,7 +21,7 @@ from ..errors import DataError
 from .scalars import plain_dtype
 
 FORMAT = "bayes-mberglg fit"
-VERSION = 3
+VERSION = 4
 _HOME = "/mberglg"
 _MAGIC = b"\x89HDF\r\n\x1a\n"
 _FILTERS = {h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32}
@@ -40,6 +40,7 @@ class Writer:
         self.file = file
         self._home = file.create_group(_HOME)
         self._pool = bytearray()
+        self.prefix = ""  # before the names of one imputation's arrays and groups
 
     def array(self, values: np.ndarray, name: str | None = None) -> Reference:
         """Store an array of booleans, numbers or times in the fit's own group."""
@@ -47,7 +48,7 @@ class Writer:
             start = len(self._pool)
             self._pool += values.astype(values.dtype.newbyteorder("<"), copy=False).tobytes()
             return {"start": start, "shape": values.shape, "dtype": values.dtype.name}
-        name = name or f"array_{len(self._home.variables)}"
+        name = self.prefix + name if name else f"array_{len(self._home.variables)}"
         return self.variable(self._home, name, [f"size_{n}" for n in values.shape], values)
 
     def document(self, content: Any, name: str | None = None) -> Reference:

@@ -25,7 +25,7 @@ from ..formula import columns
 from ..formula.expression import Expression
 from ..formula.parsing import Formula, parse
 from ..tables.periods import Cut
-from . import saved_tables, scalars
+from . import saved_sample, saved_tables, scalars
 from .netcdf import Reader, Writer
 from .saved_tables import Spec
 
@@ -68,6 +68,7 @@ def write_design(writer: Writer, design: Design) -> Spec:
         "notes": write_diagnoses(design.notes),
         "encoder": design.encoder and _describe(design.encoder, design),
         "follow_up": _write_follow_up(writer, design),
+        "sample": design.sample and saved_sample.write_sample(writer, design.sample),
     }
 
 
@@ -172,6 +173,7 @@ def read_design(reader: Reader, spec: Spec, functions: Mapping[str, Any] | None)
         frame=frame,
         notes=read_diagnoses(spec["notes"]),
         tallied=spec.get("tallied", False),
+        sample=saved_sample.read_sample(reader, spec.get("sample"), len(frame), len(groupings)),
     )
     if not spec["encoder"]:
         return design

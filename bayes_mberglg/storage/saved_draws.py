@@ -30,7 +30,7 @@ def _is_netcdf_name(name: Any) -> bool:
 
 
 def _write_group(writer: Writer, name: str, dataset: xr.Dataset) -> Spec:
-    group = writer.file.create_group(name) if _is_netcdf_name(name) else None
+    group = writer.file.create_group(writer.prefix + name) if _is_netcdf_name(name) else None
     stacked = {k: v for k, v in dataset.indexes.items() if isinstance(v, pd.MultiIndex)}
     variables = []
     for key, variable in dataset.variables.items():

@@ -15,6 +15,7 @@ from ..inference.ml.optimum import Optimum
 from ..model import Model
 from ..results.fit import Fit
 from ..results.ml_fit import MLFit
+from ..results.pooled.pooling import pooled
 from . import netcdf, saved_design, scalars
 from .saved_tables import Spec
 
@@ -38,14 +39,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     """
     try:
         with netcdf.writing(path) as writer:
-            manifest = {
-                "family": _describe(fit.model.family),
-                "design": saved_design.write_design(writer, fit.model.design),
-            }
-            if isinstance(fit, MLFit):
-                manifest["ml"] = _write_ml(writer, fit)
-            else:
-                manifest["bayes"] = _write_bayes(writer, cast("BayesFit", fit))
+            manifest = _write_pooled(writer, fit) if hasattr(fit, "fits") else _write(writer, fit)
             writer.document(manifest, "manifest")
     except scalars.UnsupportedValue as error:
         raise DataError(
@@ -80,11 +74,40 @@ def load(
     """
     with netcdf.reading(path) as reader:
         manifest = reader.manifest()
-        design = saved_design.read_design(reader, manifest["design"], functions)
-        model = Model._from_design(design, _read_family(manifest["family"]))
-        if "ml" in manifest:
-            return _read_ml(reader, manifest["ml"], model)
-        return _read_bayes(reader, manifest["bayes"], model, priors)
+        if "imputations" not in manifest:
+            return _read(reader, manifest, functions, priors)
+        fits = [_read(reader, own, functions, priors) for own in manifest["imputations"]]
+        return cast("MLFit | BayesFit", pooled(fits))
+
+
+def _write(writer: netcdf.Writer, fit: Fit) -> Spec:
+    manifest = {
+        "family": _describe(fit.model.family),
+        "design": saved_design.write_design(writer, fit.model.design),
+    }
+    if isinstance(fit, MLFit):
+        return manifest | {"ml": _write_ml(writer, fit)}
+    return manifest | {"bayes": _write_bayes(writer, cast("BayesFit", fit))}
+
+
+def _write_pooled(writer: netcdf.Writer, fit: Any) -> Spec:
+    """Each imputation's fit is stored whole, and they are pooled again on loading."""
+    manifests = []
+    for number, own in enumerate(fit.fits, 1):
+        writer.prefix = f"imputation_{number}_"
+        manifests.append(_write(writer, own))
+    writer.prefix = ""
+    return {"imputations": manifests}
+
+
+def _read(
+    reader: netcdf.Reader, manifest: Spec, functions: Mapping[str, Any] | None, priors: Any
+) -> MLFit | BayesFit:
+    design = saved_design.read_design(reader, manifest["design"], functions)
+    model = Model._from_design(design, _read_family(manifest["family"]))
+    if "ml" in manifest:
+        return _read_ml(reader, manifest["ml"], model)
+    return _read_bayes(reader, manifest["bayes"], model, priors)
 
 
 def _describe(family: Family) -> Spec:

@@ -20,6 +20,7 @@ from ...design.design import Design
 from ...design.encoding.encoder import EncodedRows
 from ...errors import DataError, quoted
 from .. import settings
+from ..table_notes import fitted
 from ..uncertainty.draws import Draws
 from ..uncertainty.marginal import Marginal
 from .nested_factors import NestedFactors
@@ -31,7 +32,10 @@ _MOST_GRID_ROWS = 200_000
 
 
 class GridRow(NamedTuple):
-    """One row of a design. `full_X` includes the aliased columns."""
+    """One row of a design. `full_X` includes the aliased columns.
+
+    For a pooled fit, each field has a first axis for the imputations.
+    """
 
     X: np.ndarray
     offset: np.ndarray
@@ -39,7 +43,8 @@ class GridRow(NamedTuple):
 
     def predictor(self, at: Marginal) -> np.ndarray:
         """The linear predictor at each θ."""
-        return at.parameters.beta @ self.X + self.offset
+        own = at.member if self.X.ndim > 1 else ...
+        return at.parameters.beta @ self.X[own] + np.asarray(self.offset)[own]
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +117,8 @@ class OverRows:
     @property
     def note(self) -> str:
         """What the risks are, as a sentence."""
-        return "The results hold in the population: risks are averaged over the fitted rows."
+        rows = fitted(self.design, "rows")
+        return f"The results hold in the population: risks are averaged over {rows}."
 
     def values(self, variable: str) -> np.ndarray:
         """The covariate in each fitted row."""

@@ -94,7 +94,7 @@ class Comparisons:
         """
         if not self._is_linear:
             return ~(self.weights[:, ~known_means(self.average, self.means)] != 0).any(axis=1)
-        rows = np.array([mean.row.full_X for mean in self.means if mean.row])
+        rows = np.array([np.atleast_2d(mean.row.full_X)[0] for mean in self.means if mean.row])
         sums, sizes = self.weights @ rows, np.abs(self.weights) @ np.abs(rows)
         estimable = self.average.design.is_estimable(np.where(abs(sums) > 1e-13 * sizes, sums, 0))
         return estimable & self.average.draws.determined(self._differences, "difference")
@@ -117,5 +117,5 @@ class Comparisons:
         """An ML fit's Wald statistics, on the scale on which the measure is a difference."""
         draws = self.average.draws
         with np.errstate(divide="ignore", invalid="ignore"):
-            estimates = self._differences(draws.models[0])[0]
+            estimates = draws.estimates(self._differences)
             return np.where(self.known, estimates / draws.errors(self._differences), np.nan)

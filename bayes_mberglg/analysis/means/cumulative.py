@@ -15,8 +15,10 @@ from .. import settings
 from ..survival import curves
 from ..survival.curves import Curve
 from ..survival.paths import Paths, affordable, continued, sample_paths
+from ..table_notes import fitted
 from ..uncertainty.draws import Draws
 from .averages import NOBODY, Average, Mean, OverGrid, OverRows, Setting, with_setting
+from .pooled_average import PooledAverage
 from .population import Population, PopulationArguments, population_of
 from .poststratified import OverPopulation
 
@@ -60,7 +62,8 @@ class Cumulative:
         """What the risks are, as a sentence."""
         steps = self._asked or {self.step}
         when = self.line.when(min(steps)) if len(steps) == 1 else "the end of each period shown"
-        scope = "They hold in the population, and are averaged over the fitted subjects."
+        subjects = fitted(self.design, "subjects")
+        scope = f"They hold in the population, and are averaged over {subjects}."
         if self.population is not None:
             scope = f"They are averaged over {self.population.description}."
         if self.on_grid:
@@ -151,7 +154,7 @@ def last_step(design: Design, follow_up: FollowUp) -> int:
 
     Later risks rest on a few subjects, and are often all close to 1.
     """
-    weights = design.weights[design.cluster]
+    weights = design.multiples
     survivors = np.bincount(follow_up.step, weights * (1 - design.y))
     enough = 10 * survivors >= weights[follow_up.last].sum()
     return int(np.flatnonzero(enough & np.isfinite(follow_up.timeline.ends)).max(initial=0))
@@ -169,6 +172,11 @@ def averaging(
     if time is not None:
         design = as_times(design)
     population = population_of(design, target)
+    if draws.members:
+        if design.follow_up and time is None:  # the same for all
+            time = design.follow_up.timeline.ends[last_step(design, design.follow_up)]
+        members = [averaging(*own, average, time, target) for own in draws.members]
+        return PooledAverage(design, draws, population, members)
     if population is not None and average == "grid":
         raise ValueError(
             "average='grid' makes its own rows, with random effects of 0. With data=, kind= or "

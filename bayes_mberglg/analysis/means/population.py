@@ -12,6 +12,7 @@ from ...errors import DataError, check_choice, quoted
 from ...formula import columns
 from ...tables.frames import as_pandas
 from .. import settings
+from ..table_notes import fitted
 
 
 class PopulationArguments(NamedTuple):
@@ -66,7 +67,7 @@ class Population:
         picked = np.ones(len(self.frame), dtype=bool)
         for name in filter(self.picks, setting):
             codes, values = self._coded(name)
-            picked &= codes == values.get_loc(setting[name])
+            picked &= codes == (values.get_loc(setting[name]) if setting[name] in values else -1)
         held = {name: value for name, value in setting.items() if not self.picks(name)}
         return held, np.flatnonzero(picked)
 
@@ -115,10 +116,10 @@ def population_of(design: Design, target: PopulationArguments) -> Population | N
                 "cannot tell apart. Repeat the clusters under new labels, or use kind='marginal'."
             )
         if (follow_up := design.follow_up) is None:
-            return Population(design, design.frame, design.shares, over, "the fitted rows")
-        weights = design.weights[design.cluster[follow_up.last]]
+            return Population(design, design.frame, design.shares, over, fitted(design, "rows"))
+        weights = design.multiples[follow_up.last]
         subjects = design.frame.iloc[follow_up.last]
-        return Population(design, subjects, weights, over, "the fitted subjects")
+        return Population(design, subjects, weights, over, fitted(design, "subjects"))
 
     frame = as_pandas(target.data)
     weights = np.ones(len(frame)) if target.weights is None else _weights(frame, target.weights)

@@ -76,7 +76,7 @@ class JointRisks:
         else:
             effects = draws.effects or ()
             self._given = effect_draws.as_sampled(self._design, layout, draws.thetas, effects)
-        self.model = Marginal(draws.family, self._given.parameters)
+        self.model = Marginal(draws.family, self._given.parameters, draws.member)
         self._without_b = self.model.without_b()
         self._fitted_b = lru_cache(_CHUNKS_KEPT)(self._draw_b)
 

@@ -15,7 +15,7 @@ from ...errors import DataError, check_choice, quoted
 from ...formula import columns
 from ...tables.precision import decimals
 from .. import settings
-from ..uncertainty.draws import Draws
+from ..uncertainty.draws import Draws, by_member
 from ..uncertainty.marginal import Marginal
 from .paths import Paths, continued, hold_still, sample_paths
 
@@ -42,6 +42,26 @@ class Curve:
     def known(self) -> np.ndarray:
         """The periods to whose end the data determine it."""
         return self.paths.known.all(axis=0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PooledCurve(Curve):
+    """One curve in each imputation."""
+
+    members: Sequence[Curve]
+
+    @classmethod
+    def of(cls, *members: Curve) -> "PooledCurve":
+        """The curve whose other fields are the first's."""
+        first = members[0]
+        return cls(first.paths, first.shares, first.kind, first.setting, members=members)
+
+    def __call__(self, at: Marginal) -> np.ndarray:
+        return by_member(self.members)(at)
+
+    @cached_property
+    def known(self) -> np.ndarray:
+        return np.all([own.known for own in self.members], axis=0)
 
 
 def follow_up_of(
@@ -128,6 +148,17 @@ def check_setting(line: Timeline, names: Sequence[str]) -> None:
             )
 
 
+def chosen_values(
+    design: Design, line: Timeline, by: Any, at: Mapping[str, Any] | None
+) -> settings.Values:
+    """The values of the columns in `by` and `at`."""
+    named = settings.names_of(by)
+    check_setting(line, [*named, *(at if isinstance(at, Mapping) else ())])
+    settings.check_covariates(design, named)
+    given = settings.given_values(design, at)
+    return {n: given.get(n) or settings.default_values(design, n) for n in (*named, *given)}
+
+
 def averaged(
     design: Design,
     draws: Draws,
@@ -139,11 +170,7 @@ def averaged(
     """A curve for each combination of values, which are given to every fitted subject."""
     check_choice("kind", kind, ("marginal", "zero"))
     line = follow_up.timeline
-    named = settings.names_of(by)
-    check_setting(line, [*named, *(at if isinstance(at, Mapping) else ())])
-    settings.check_covariates(design, named)
-    given = settings.given_values(design, at)
-    values = {n: given.get(n) or settings.default_values(design, n) for n in (*named, *given)}
+    values = chosen_values(design, line, by, at)
     hold_after_exit(design, line, list(values))
     return [
         Curve(*sample_paths(design, draws, follow_up, cell, len(line.ends)), kind, cell)
@@ -255,7 +282,7 @@ def observed(design: Design, setting: Mapping[str, Any]) -> np.ndarray | None:
     follow_up = design.follow_up
     if follow_up is None or set(setting) & set(follow_up.timeline.varying):
         return None
-    weights = design.weights[design.cluster]
+    weights = design.multiples
     for name, value in setting.items():
         weights = weights * (design.frame[name] == value).fillna(False).to_numpy(bool)
     enough = not setting or weights[follow_up.last].sum() >= _FEWEST_OBSERVED

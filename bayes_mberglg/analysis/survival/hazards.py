@@ -26,7 +26,7 @@ def hazards(paths: Paths, at: Marginal) -> np.ndarray:
     return np.where(paths.is_certain, paths.offset > 0, out)
 
 
-def _located(
+def located(
     design: Design, draws: Draws, data: pd.DataFrame, fitted: bool
 ) -> tuple[Paths, np.ndarray, np.ndarray]:
     """Paths that lead up to some complete rows, with each row's path and period."""
@@ -89,7 +89,7 @@ def predict(
         rows, index = data[kept], data.index
     out = np.empty((len(rows), len(draws.thetas) if level is None else 3))
     if len(rows):
-        paths, path, step = _located(design, draws, rows, data is None)
+        paths, path, step = located(design, draws, rows, data is None)
         paths, kinds = paths.distinct()
         if level is None:
             batches = paths.batches(len(draws.thetas))

@@ -195,7 +195,7 @@ def sample_paths(
     line, last = follow_up.timeline, follow_up.last
     used = [name for name in design.frame.columns if name in model_columns(design)]
     frame = design.frame[used]
-    weights = design.weights[design.cluster[last]]
+    weights = design.multiples[last]
     if any(name not in setting for name in line.varying):
         check_size(design, len(last) * count)
         rows = np.full((len(last), max(count, len(line.ends))), -1)

@@ -1,7 +1,7 @@
 """Survival curves and their summaries, as tables with intervals."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -15,11 +15,11 @@ from ...errors import DataError, check_choice, check_level, quoted, warn
 from ...inference.intervals.degrees import two_sided
 from ...tables.frames import as_pandas
 from .. import settings
-from ..table_notes import with_note
+from ..table_notes import fitted, with_note
 from ..uncertainty.draws import COLUMNS, Draws
 from ..uncertainty.marginal import Marginal
 from . import curves
-from .curves import Curve, Given, steps_at
+from .curves import Curve, Given, PooledCurve, steps_at
 
 MEASURES = ("survival", "median", "restricted mean")
 DRAWING = "curves"  # the key in a table's `attrs` under which `plots.survival` finds its axes
@@ -56,6 +56,16 @@ class Curves:
             raise DataError(
                 f"The first argument is a table of subjects. For arms, use by={data!r}."
             )
+        if draws.members:
+            if data is None:  # every imputation gets the same values
+                line = curves.follow_up_of(design, period, periods).timeline
+                at = curves.chosen_values(design, line, by, at)
+            each = [
+                cls.of(*own, data, by, at, kind, interpolate, period, periods)
+                for own in draws.members
+            ]
+            pooled = list(map(PooledCurve.of, *(own.curves for own in each)))
+            return replace(each[0], design=design, all_draws=draws, curves=pooled)
         if data is None:
             follow_up = curves.follow_up_of(design, period, periods)
             found = curves.averaged(design, draws, follow_up, by, at, kind)
@@ -138,7 +148,7 @@ class Curves:
             zero = self.curves[0].kind == "zero"
             where = " at random effects of 0" if zero else " in the population"
         if self.given is None:
-            return f"Survival{where}, averaged over the fitted subjects."
+            return f"Survival{where}, averaged over {fitted(self.design, 'subjects')}."
         return f"Survival{where} for the given covariates."
 
     @property
@@ -337,10 +347,9 @@ def _median_difference(found: Curves, level: float, one: Curve, other: Curve) ->
     """Quantiles over draws. A median that is not reached is anywhere past the end of follow-up."""
     draws = found.draws
     middle = [_crossing(found, found.band(c, level).T[:1])[0] for c in (one, other)]
-    at = draws.sampled
     limits = [np.nan, np.nan]
     estimate = middle[0] - middle[1] if np.isfinite(middle).all() else np.nan
-    a, b = (_crossing(found, np.where(c.known, c(at), np.nan)) for c in (one, other))
+    a, b = (_crossing(found, np.where(c.known, draws.values(c), np.nan)) for c in (one, other))
     end = found.line.ends[np.isfinite(found.line.ends)].max(initial=0.0)
     if len(a):
         limits = [

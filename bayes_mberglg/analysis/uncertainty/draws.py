@@ -5,7 +5,7 @@ its estimate and interval in whichever way suits the fit.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Self
@@ -22,6 +22,7 @@ from ...inference.ml.optimum import Optimum
 from .marginal import Marginal
 
 COLUMNS = ["estimate", "lower", "upper"]
+POOLED = -1  # the `member` of θs that belong to no one imputation
 _BATCH_CELLS = 1_000_000
 
 Quantity = Callable[[Marginal], np.ndarray]
@@ -40,6 +41,9 @@ class Draws(ABC):
     effects: tuple[np.ndarray, ...] | None = None
     # The clusters' whole intercepts (draws, clusters), if they were sampled.
     intercepts: np.ndarray | None = None
+    # For a pooled fit, each imputation's data and draws. Those know their position as `member`.
+    members: tuple[tuple[Design, "Draws"], ...] = ()
+    member: int = 0
     # Whether an estimate over its error is a test statistic, so that tables get p-values.
     has_tests: ClassVar[bool]
     # Whether an estimate is a mean over the draws, and not a value at one θ.
@@ -77,14 +81,35 @@ class Draws(ABC):
     ) -> np.ndarray:
         """Rows of estimate, lower and upper for a function with values of shape (θs, quantities).
 
-        `scale` is where the quantity is nearly normal: "difference" for its own, or "probability"
-        for that of the link. `median` asks for a median in place of a mean. With a `rising`
-        function, the result is for that function of the quantity.
+        `scale` is where the quantity is nearly normal: "difference" for its own, "probability" for
+        that of the link, or "sd" for a standard deviation's. `median` asks for a median in place of
+        a mean. With a `rising` function, the result is for that function of the quantity.
         """
 
     @abstractmethod
     def errors(self, quantity: Quantity, scale: str = "difference") -> np.ndarray:
         """Standard errors, or posterior standard deviations, on `scale`."""
+
+    def estimates(self, quantity: Quantity) -> np.ndarray:
+        """The quantity's mean over `centre`, or over the imputations' estimates."""
+        if self.members:
+            return np.mean([own.estimates(quantity) for _, own in self.members], axis=0)
+        return quantity(self.models[0]).mean(axis=0)
+
+    def values(self, quantity: Quantity) -> np.ndarray:
+        """The quantity at every draw."""
+        if self.members:
+            return np.vstack([own.values(quantity) for _, own in self.members])
+        return quantity(self.sampled)
+
+    def data_sets(self, design: Design) -> Sequence[tuple[Design, "Draws"]]:
+        """Each imputation's data and draws, or else just these."""
+        return self.members or [(design, self)]
+
+    def with_members(self, draws: Sequence["Draws"]) -> Self:
+        """The same with other draws for each imputation."""
+        pairs = zip(self.members, draws, strict=True)
+        return replace(self, members=tuple((design, own) for (design, _), own in pairs))
 
     def df(self, quantity: Quantity, scale: str = "difference") -> np.ndarray | float:
         """The degrees of freedom of `errors`."""
@@ -128,7 +153,12 @@ class Draws(ABC):
         return multilevel if self.layout.is_multilevel else usual
 
     def thinned(self, most: int) -> Self:
-        """At most this many draws, evenly spaced, and without `intercepts`."""
+        """At most this many draws, evenly spaced, and without `intercepts`.
+
+        Each imputation keeps as many.
+        """
+        if self.members:
+            return self.with_members([own.thinned(most) for _, own in self.members])
         if len(self.thetas) <= most:
             return self
         kept = np.arange(most) * len(self.thetas) // most
@@ -144,7 +174,7 @@ class Draws(ABC):
 
     def at(self, thetas: np.ndarray) -> Marginal:
         """The model at these θs."""
-        return Marginal(self.family, self.layout.unpack(thetas))
+        return Marginal(self.family, self.layout.unpack(thetas), self.member)
 
     @cached_property
     def sampled(self) -> Marginal:
@@ -160,6 +190,17 @@ class Draws(ABC):
         if name == "probability":
             return self.family.link.predictor, self.family.link.probability
         return np.asarray, np.asarray
+
+
+def numbered(designs: Sequence[Design], draws: Sequence[Draws]) -> tuple[tuple[Design, Draws], ...]:
+    """The `members` for these imputations."""
+    return tuple((designs[k], replace(own, member=k)) for k, own in enumerate(draws))
+
+
+def by_member(quantities: Sequence[Quantity]) -> Quantity:
+    """A quantity that has its own form in each imputation, because it depends on the data."""
+    forms = dict(enumerate(quantities))
+    return lambda at: forms[at.member](at)
 
 
 def summarise(values: np.ndarray, estimate: np.ndarray | None, level: Level) -> np.ndarray:

@@ -29,11 +29,13 @@ class Marginal:
 
     It is exact where a closed form exists, and for one θ with one random intercept. Otherwise it
     is interpolated, to six digits or more, in tables that are kept from call to call.
+
+    In a pooled fit, `member` is the imputation that the θs belong to.
     """
 
-    def __init__(self, family: Family, parameters: Parameters) -> None:
+    def __init__(self, family: Family, parameters: Parameters, member: int = 0) -> None:
         self.family = family.with_effect(family.random_effect)
-        self.parameters = parameters
+        self.parameters, self.member = parameters, member
         self._sigma, self._lam = np.array(parameters.sigma), np.array(parameters.lam)
         self._has_normal_effects = any(factor.any() for factor in parameters.factors)
         self._lattice: np.ndarray | None = None

@@ -1,17 +1,19 @@
 """The uncertainty of an ML fit: the delta method, and normal draws around the estimate."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from ...core.family import Family
+from ...core.grouping import outermost
 from ...core.layout import Layout
 from ...core.pieces import theta_after
 from ...design.design import Design
 from ...design.followup import EMPTY_PERIODS
+from ...errors import DataError
 from ...inference.intervals.degrees import critical
 from ...inference.intervals.profile import profile_of
 from ...inference.intervals.wald import Covariance, wald_limits
@@ -21,7 +23,7 @@ from .draws import Draws, Level, Quantity, summarise
 from .marginal import Marginal
 
 _DRAWS = 2_000
-_PROBE = 0.01  # the step of the delta method's differences, in standard errors
+PROBE = 0.01  # the step of the delta method's differences, in standard errors
 _DRIFT = 0.02  # what separation may move a determined value by, in standard errors
 
 
@@ -56,7 +58,7 @@ class NormalDraws(Draws):
         """As `probes`, for the moves along which Satterthwaite's degrees of freedom are known."""
         degrees = self.covariance.degrees
         root = degrees.root if degrees.are_estimated and len(self.probes) else np.empty((0, 0))
-        moves = _PROBE * np.pad(root, ((0, 0), (0, self.layout.size - len(root))))
+        moves = PROBE * np.pad(root, ((0, 0), (0, self.layout.size - len(root))))
         return self.at(self.point + np.concatenate([moves, -moves]))
 
     @property
@@ -72,7 +74,7 @@ class NormalDraws(Draws):
         """Independent moves of one standard error in θ. Without any, a row of NaN."""
         if not len(self.probes):
             return np.full((1, self.layout.size), np.nan)
-        return _moves(self.probes) / _PROBE
+        return _moves(self.probes) / PROBE
 
     @property
     def unbounded(self) -> np.ndarray:
@@ -104,7 +106,7 @@ class NormalDraws(Draws):
         with np.errstate(all="ignore"):
             if not len(probes):
                 return np.full(quantity(centre).shape[1], np.nan)
-            return self._length(_moves(forward(quantity(probes)))) / _PROBE
+            return self._length(_moves(forward(quantity(probes)))) / PROBE
 
     def df(self, quantity: Quantity, scale: str = "difference") -> np.ndarray | float:
         """Those of the combination of coefficients that the quantity is closest to."""
@@ -147,7 +149,7 @@ class NormalDraws(Draws):
         with np.errstate(all="ignore"):
             up, down = np.split(forward(quantity(probes)), 2)
             move = self._length(up - down) / 2
-            margin = critical(level, self.df(quantity, scale)) * move / _PROBE
+            margin = critical(level, self.df(quantity, scale)) * move / PROBE
             out[:, 1:] = back(forward(estimate)[:, None] + np.outer(margin, [-1, 1]))
             # At a standard deviation of 0, opposite moves change a quantity in the same direction.
             folded = np.ptp(up + down, axis=0) > move
@@ -176,6 +178,19 @@ class NormalDraws(Draws):
     def maximum(self, design: Design) -> Optimum:
         return self.optimum
 
+    def informing(self, design: Design) -> Design:
+        """A survey's rows count by their scaled weights, as they do within the integral."""
+        if design.sample is None:
+            return design
+        top = outermost(design.groupings)
+        if (np.delete(design.sample.group_weights, top, axis=1) != 1).any():
+            raise DataError(
+                "With weights on an inner grouping, the pseudo-likelihood gives the effects no "
+                "joint distribution, so no result can be given for a particular group. Use "
+                "kind='marginal', or keep only the outermost grouping's weights."
+            )
+        return replace(design, y=design.weighted.y, trials=design.weighted.trials, sample=None)
+
 
 def _moves(values: np.ndarray) -> np.ndarray:
     """Half the difference between the values at some moves and at their opposites."""
@@ -193,7 +208,9 @@ def draws_around(
     on_boundary = np.isfinite(free_cov[:p, :p]).all() and not np.isfinite(free_cov).all()
     if on_boundary and not layout.is_multilevel:
         # The scale's draws are then half-normal, out to its profile limit.
-        limit = profile_of(design, family, optimum, p).limit(1, 0.95)
+        divisor = design.sample.divisor if design.sample else 1.0
+        searched = replace(optimum, llf=optimum.llf / divisor)
+        limit = profile_of(design, family, searched, p).limit(1, 0.95)
         free_cov = np.pad(free_cov[:p, :p], (0, layout.size - p))
         free_cov[p, p] = (limit / special.ndtri(0.975)) ** 2
 
@@ -218,7 +235,7 @@ def draws_around(
         optimum=optimum,
         covariance=covariance,
         point=layout.pack(layout.from_free(free)),
-        probes=at(_PROBE * root),
+        probes=at(PROBE * root),
         separated=at(unbounded),
         free_root=whole,
         following=following,

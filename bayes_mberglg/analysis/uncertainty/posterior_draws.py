@@ -67,13 +67,13 @@ class PosteriorDraws(Draws):
         median: bool = False,
         rising: Callable[[np.ndarray], np.ndarray] = np.asarray,
     ) -> np.ndarray:
-        values = rising(quantity(self.sampled))
+        values = rising(self.values(quantity))
         return summarise(values, np.median(values, axis=0) if median else None, level)
 
     def errors(self, quantity: Quantity, scale: str = "difference") -> np.ndarray:
         forward, _ = self._scale(scale)
         with np.errstate(all="ignore"):
-            return forward(quantity(self.sampled)).std(axis=0, ddof=1)
+            return forward(self.values(quantity)).std(axis=0, ddof=1)
 
     def coefficients(self, level: float) -> np.ndarray:
         beta = self.thetas[:, : len(self.layout.terms)]

@@ -97,7 +97,7 @@ class Outcome:
             values = pd.Series(np.full(len(index), 1.0 if values is None else values))
         remedy = {
             "trials": "It is the number of trials in each row.",
-            "frequencies": "It counts like rows. Survey weights give wrong standard errors.",
+            "frequencies": "It counts like rows. Survey weights go in survey=Survey(weights=).",
         }
         return response.counts(values, values.name or argument, index, remedy[argument])
 

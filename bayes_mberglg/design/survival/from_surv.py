@@ -31,8 +31,8 @@ def foretells(names: Iterable[str], period: str) -> str:
 
 def design_from_surv(
     formula: Formula, source: pd.DataFrame, periods: Periods, options: DesignOptions
-) -> Design:
-    """Make a row for each subject and period at risk, and then the design of those rows."""
+) -> tuple[Design, np.ndarray]:
+    """The design of a row for each subject and period at risk, and each one's row of `source`."""
     if options.trials is not None:
         raise DataError("Surv() takes no trials=. For rows of like subjects, use frequencies=.")
     if periods.name in source.columns:
@@ -78,13 +78,14 @@ def design_from_surv(
         for note in design.notes
     ]
     labels = [made.rows.index.to_flat_index(), made.rows[periods.name]]
-    return replace(
+    design = replace(
         design,
         event=made.event,
         notes=tuple(notes),
         full_index=pd.MultiIndex.from_arrays(labels, names=[source.index.name, periods.name]),
         follow_up=subjects.follow(design, "Surv", periods, made.source[design.kept]),
     )
+    return design, chosen[made.source[design.kept]]
 
 
 def _check_subjects(
@@ -113,7 +114,7 @@ def _copies(frequencies: pd.Series, index: pd.Index) -> np.ndarray:
         raise DataError(
             f"{name!r} stands for {times.sum():,.0f} subjects, and there must be from 1 to "
             f"{limits.MAX_PERSON_PERIOD_ROWS:,}. Fit a life table with trials= instead. If these "
-            "are sampling weights, leave them out."
+            "are sampling weights, pass them as survey=Survey(weights=)."
         )
     return times.astype(np.int64)
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,11 +29,11 @@ def two_sided(statistic: ArrayLike, df: ArrayLike = np.inf) -> np.ndarray:
     return 2 * np.where(is_t, special.stdtr(np.where(is_t, df, 1.0), below), special.ndtr(below))
 
 
-def joint_p(wald: float, count: int, df: float) -> float:
-    """The p-value of a Wald statistic for so many hypotheses: by F, or else by the chi-square."""
-    return float(
-        special.fdtrc(count, df, wald / count) if df < np.inf else special.chdtrc(count, wald)
-    )
+class JointTest(NamedTuple):
+    """A Wald statistic for several hypotheses, times `factor`, is their number times F on `df`."""
+
+    df: float
+    factor: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,7 @@ class Degrees:
     optimum: Optimum
     terms: int
     most: float = np.inf
+    are_design: bool = False  # whether `most` is a survey design's
 
     @property
     def are_estimated(self) -> bool:
@@ -97,8 +99,32 @@ class Degrees:
             df[: self.terms] = self.along(self.root)
         return df
 
-    def joint(self, rows: np.ndarray) -> float:
-        """The denominator's, for an F test of these combinations of the coefficients.
+    @property
+    def allow_for_few_groups(self) -> bool:
+        """Whether tests keep their level where z tests would not."""
+        return self.use_t
+
+    @property
+    def text(self) -> str:
+        """Where they come from, as the end of a sentence."""
+        most = f"{self.most:,.0f}"
+        if not self.are_estimated:
+            return f"{most} degrees of freedom"
+        return "Satterthwaite's degrees of freedom" + f", up to {most}" * (self.most < np.inf)
+
+    def joint(self, rows: np.ndarray) -> JointTest:
+        """The F test of these independent combinations of θ.
+
+        A design's is the adjusted Wald test of Korn and Graubard (1990), which allows for a
+        covariance that was estimated from few units.
+        """
+        if not self.are_design:
+            return JointTest(self._denominator(rows[:, : self.terms]))
+        df = self.most - len(rows) + 1
+        return JointTest(df, df / self.most) if df > 0 else JointTest(np.nan, np.nan)
+
+    def _denominator(self, rows: np.ndarray) -> float:
+        """The degrees of freedom for these combinations of the coefficients.
 
         As in Fai and Cornelius (1996), F gets the mean of independent squared t statistics. Ours
         are the principal axes of the covariance's own uncertainty, which no coding can change.

@@ -19,6 +19,7 @@ class Covariance(NamedTuple):
     free: np.ndarray
     degrees: Degrees
     kind: str = ""
+    logged: np.ndarray | None = None  # a mask of the scales whose intervals are on the log scale
 
     @property
     def errors(self) -> np.ndarray:
@@ -28,14 +29,8 @@ class Covariance(NamedTuple):
     @property
     def note(self) -> str:
         """A sentence on where t and F get their degrees of freedom, or nothing for z."""
-        degrees = self.degrees
-        if not degrees.use_t:
-            return ""
-        most = f"{degrees.most:,.0f}"
-        count = "Satterthwaite's" if degrees.are_estimated else most
-        cap = f", up to {most}" if degrees.are_estimated and degrees.most < np.inf else ""
         errors = f"{self.kind} errors and " if self.kind else ""
-        return f"Tests and intervals use {errors}{count} degrees of freedom{cap}."
+        return f"Tests and intervals use {errors}{self.degrees.text}." * self.degrees.use_t
 
     @property
     def p_values(self) -> np.ndarray:
@@ -54,4 +49,6 @@ def wald_limits(layout: Layout, covariance: Covariance, level: float) -> np.ndar
     limits = np.clip(theta + margins, bounds[:, :1], bounds[:, 1:])
     own = np.array([kind == "correlation" for kind in layout.kinds]) & (abs(theta[:, 0]) < 1)
     limits[own] = np.tanh(np.arctanh(theta[own]) + margins[own] / (1 - theta[own] ** 2))
+    if (logged := covariance.logged) is not None:
+        limits[logged] = theta[logged] * np.exp(margins[logged] / theta[logged])
     return limits

@@ -53,6 +53,7 @@ class Objective:
     is_never_singular = False  # if so, a scale of 0 is not tried
 
     def __init__(self, design: Design, family: Family) -> None:
+        design = design.weighted
         self.design, self.family = design, family
         self.layout = Layout.of(design, family)
         self.terms = len(design.terms)

@@ -109,7 +109,10 @@ def log_factor(
 @inlined
 def kinds_of(link: int, eta: Any, ones: Any, zeros: Any) -> tuple[bool, bool, bool]:
     """Whether any lane has events, and non-events, and whether all are single logistic outcomes."""
-    plain = link == LOGIT and largest(ones + zeros) <= 1 and largest(eta * eta) < 1e4
+    # Only one whole outcome, or none, has (ones − zeros)² = ones + zeros ≤ 1.
+    total, sign = ones + zeros, ones - zeros
+    single = largest(total) <= 1 and largest(total - sign * sign) <= 0
+    plain = link == LOGIT and single and largest(eta * eta) < 1e4
     return largest(ones) > 0, largest(zeros) > 0, plain
 
 

@@ -79,11 +79,12 @@ def _fold_zeros(
 
     Where S₀ would overflow, `u` is infinite.
     """
-    total, count, c_sum = 0.0, 0.0, 0.0
+    total, count, c_sum, fractions = 0.0, 0.0, 0.0, 0.0
     k = np.uint64(0)
     for j in range(np.uint64(len(mu))):
         total += rows.zeros[j] * mu[j]
         count += rows.ones[j]
+        fractions += abs(rows.ones[j] - vm.nearest(rows.ones[j]))
         c_sum += rows.ones[j] * mu[j]
         listed[k] = j
         k += np.uint64(rows.ones[j] > 0.0)  # a branch here could not be predicted
@@ -91,7 +92,9 @@ def _fold_zeros(
     shrink = 1.0 / (1.0 + lam * lam * total)
     c_sum = c_sum * shrink if c_sum < _HUGE else math.inf
     u = math.inf if total >= _HUGE else u
-    cluster = Cluster(rows, mu, listed[: np.int64(k)], lam, u, shrink, count, c_sum)
+    cluster = Cluster(
+        rows, mu, listed[: np.int64(k)], lam, u, shrink, count, c_sum, fractions == 0.0
+    )
     return cluster, (log_q, d_log_q, 2.0 * lam * total * shrink)
 
 
@@ -166,7 +169,7 @@ def _usual_regimes(
             out.d_lam[c] = 0.0
             continue
         cluster, folded = _fold_zeros(own, mu, lam, grids.listed)
-        if not cluster.u + cluster.c_sum < _HUGE:
+        if not (cluster.u + cluster.c_sum < _HUGE and cluster.is_whole):
             value = math.nan
             score = 0.0
         elif cluster.events == 0.0:
@@ -211,10 +214,10 @@ def _rare_regimes(
             continue
         if cluster.u == math.inf:
             u, folded = _fold_in_logs(own, lam, mu)
-            cluster = Cluster(own, mu, cluster.listed, lam, u, 1.0, cluster.events, math.inf)
+            cluster = Cluster(own, mu, cluster.listed, lam, u, 1.0, cluster.events, math.inf, False)
         value = 0.0 if cluster.events == 0.0 else math.nan
         score = 0.0
-        if cluster.events > MAX_ONES and cluster.c_sum < _HUGE:
+        if (cluster.events > MAX_ONES or not cluster.is_whole) and cluster.c_sum < _HUGE:
             value, score = events.many(cluster, grids, slopes)
         if math.isnan(value):
             value, score = events.by_panels(own, cluster.u, lam, slopes)

@@ -5,8 +5,8 @@
 With a single one it is closed. With a handful it is a short alternating sum, unless that cancels.
 Otherwise the trapezoid rule in z = log(w)/λ converges geometrically. For k ones the integrand
 lies between Gamma(φ + k, φ + Σc/2) and Gamma(φ + k, φ), which fixes the range and the step
-beforehand, so clusters with the same k share their nodes. Many ones are multiplied on the log
-scale, and clusters that would need many nodes go to the adaptive integrator.
+beforehand, so clusters with the same k share their nodes. Many ones, and fractions of one, are
+multiplied on the log scale. Clusters that would need many nodes go to the adaptive integrator.
 
 Each regime takes one cluster's rows. It returns the expectation's logarithm, or NaN if it cannot
 serve, and the derivative in λ. It leaves the derivatives in log c_j in `slopes`.
@@ -55,6 +55,7 @@ class Cluster(NamedTuple):
     shrink: float
     events: float
     c_sum: float
+    is_whole: bool  # whether each row's events are a whole number, unlike a survey's weighted ones
 
 
 class Grids(NamedTuple):
@@ -306,7 +307,7 @@ def _in_logs(
             linear += ones[j] * min(eta[j] - u - LOG_TINY, 0.0)
             c = vm.exp(max(eta[j] - u, LOG_TINY))
             least *= 0.5 * min(c * grid[_W, nodes - 1], 1.0)
-            move = least < TINY or ones[j] > 1.0
+            move = least < TINY or ones[j] != 1.0
             for i in range(0, nodes, LANES):
                 t = -c * load(grid, _W, i)
                 fall = vm.expm1(t)
@@ -339,7 +340,7 @@ def _in_logs(
 
 @inlined
 def many(cluster: Cluster, grids: Grids, slopes: np.ndarray) -> tuple[float, float]:
-    """More than MAX_ONES events, on a grid of the cluster's own."""
+    """More than MAX_ONES events, or fractions of one, on a grid of the cluster's own."""
     nodes = _node_count(cluster, grids.plans, np.int64(0))
     if nodes > _MAX_NODES or nodes * len(slopes) >= _MAX_CELLS:
         return math.nan, 0.0

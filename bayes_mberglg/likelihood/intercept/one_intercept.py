@@ -162,8 +162,9 @@ class OneIntercept(Likelihood):
     def _is_analytic(self) -> bool:
         """Whether a kernel gives most clusters' second derivatives."""
         family, packed = self.family, self.packed
-        if family.is_mberglg:  # clusters with many events have no analytic one
+        if family.is_mberglg:  # clusters with many events, or with fractions, have no analytic one
             many = np.add.reduceat(packed.ones, packed.starts[:-1]) > MAX_ONES
+            many |= np.add.reduceat(packed.ones % 1, packed.starts[:-1]) > 0
             return bool(np.diff(packed.starts)[many].sum() <= 0.1 * len(packed.ones))
         return family.integration == "exact" and family.random_effect in ("normal", "none")
 

@@ -7,7 +7,6 @@ effect is a linear function of independent standardised *outer coordinates*.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,20 +14,13 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from ...core.family import Family
-from ...core.grouping import Grouping
+from ...core.grouping import Grouping, nesting, outermost
 from ...core.layout import Entry, Layout
 from ...core.packed import Packed, pack, starts_of
 from ...design.design import Design
 from ..intercept.independent import Rows
 from ..intercept.one_intercept import evaluate
 from ..protocol import Likelihood
-
-
-def nesting(groupings: Sequence[Grouping]) -> list[int] | None:
-    """The groupings from the innermost outward, or None if some are crossed."""
-    order = sorted(range(len(groupings)), key=lambda index: -len(groupings[index].labels))
-    nested = all(groupings[a].is_within(groupings[b]) for a, b in pairwise(order))
-    return order if nested else None
 
 
 def blocks_of(groupings: Sequence[Grouping]) -> np.ndarray:
@@ -75,6 +67,8 @@ class Arrangement:
         codes = [grouping.codes * (not merge or grouping is not own) for grouping in groupings]
         table = np.column_stack([design.X, *(grouping.Z for grouping in groupings), *codes])
         weights = design.weights[order] if len(groupings) == 1 else np.ones(len(order))
+        if own.weights is not None and not own.has_slopes and inner != outermost(groupings):
+            weights = own.weights[order]
         packed = pack(table, design.offset, design.y, design.trials, place[own.codes], weights)
         widths = [design.X.shape[1], *(len(grouping.columns) for grouping in groupings)]
         X, *Z, levels = map(np.ascontiguousarray, np.split(packed.X, np.cumsum(widths), axis=1))
@@ -96,7 +90,14 @@ class Arrangement:
     @cached_property
     def block_weights(self) -> np.ndarray:
         """How many like blocks each stands for."""
-        return self.packed.weights if len(self.Z) == 1 else np.ones(len(self.block_starts) - 1)
+        if len(self.Z) == 1:
+            return self.packed.weights
+        return self.level_weights(outermost(self.layout.groupings), self.block_starts[:-1])
+
+    def level_weights(self, index: int, rows: np.ndarray) -> np.ndarray:
+        """A survey's weights for the levels of a grouping that these rows are in, or else ones."""
+        weights = self.layout.groupings[index].weights
+        return np.ones(len(rows)) if weights is None else weights[self.codes[index][rows]]
 
     @property
     def block_kinds(self) -> np.ndarray:

@@ -12,13 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core import glg
+from ...core.grouping import nesting
 from ...core.layout import Entry
 from ..intercept.glg_density import glg_constant
 from ..intercept.independent import Rows
 from ..intercept.link_kernels import LOGIT, PROBIT
 from ..intercept.one_intercept import predictor
 from ..jit.threads import cross_product, map_threads
-from ..multilevel.arrangement import Arrangement, Multilevel, nesting, runs
+from ..multilevel.arrangement import Arrangement, Multilevel, runs
 from ..protocol import Verdict
 from . import closed_form
 from .curvature import ScoreVariance
@@ -39,7 +40,7 @@ _MOVE = 2e-5  # of the differences that stand in for second derivatives
 
 
 class _Evaluation(NamedTuple):
-    """Each block's log-likelihood and derivatives, where `by_effect` omits the coefficients."""
+    """Each block's weighted log-likelihood and derivatives. `by_effect` omits the coefficients."""
 
     logp: np.ndarray
     d_eta: np.ndarray
@@ -68,6 +69,7 @@ class Convolved(Multilevel):
         self._positions = [data.layout.position(Entry(index, 0, 0)) for index in self._groupings]
         self._units = units_of(data, self._groupings)
         self._tops = np.flatnonzero(self._units["depth"] == 1)
+        self._row_weights = np.repeat(self.block_weights, np.diff(data.block_starts))
         self._tasks = list(pairwise(runs(data.block_starts[:-1] // _TASK_ROWS).tolist()))
         self._integrals = float(self._units["weight"].sum())
         self._fine = max(math.log(self._integrals / tolerance), _LEAST_DIGITS)
@@ -150,6 +152,9 @@ class Convolved(Multilevel):
             rest.prepare(free, rough=digits < self._fine)
             own = np.repeat(failed, np.diff(self.data.block_starts))
             sums.logp[failed], scores[failed], sums.d_eta[own] = rest.derivatives(free)
+            sums.logp[failed] *= rest.block_weights
+            scores[failed] *= rest.block_weights[:, None]
+            sums.d_eta[own] *= self._row_weights[own]
         logp = np.minimum(sums.logp, 0.0)  # the error must not take a probability above 1
         return _Evaluation(logp, sums.d_eta, scores[:, X.shape[1] :], hessian, rest)
 
@@ -170,15 +175,15 @@ class Convolved(Multilevel):
         return self._total(self._evaluate(free))
 
     def by_block(self, free: np.ndarray) -> np.ndarray:
-        return self._evaluate(free).logp.copy()
+        return self._evaluate(free).logp / self.block_weights
 
     def scores(self, free: np.ndarray) -> np.ndarray:
         found, firsts = self._evaluate(free), self.data.block_starts[:-1]
         by_term = (np.add.reduceat(column * found.d_eta, firsts) for column in self.packed.X.T)
-        return np.column_stack([*by_term, found.by_effect])
+        return np.column_stack([*by_term, found.by_effect]) / self.block_weights[:, None]
 
     def row_slopes(self, free: np.ndarray) -> np.ndarray:
-        return self._evaluate(free).d_eta.copy()
+        return self._evaluate(free).d_eta / self._row_weights
 
     @property
     def has_hessian(self) -> bool:

@@ -16,7 +16,7 @@ import numpy as np
 from ..intercept.independent import Rows
 from ..jit import vecmath as vm
 from ..jit.compiling import inlined
-from ..jit.lanes import LANES, load, store, zero
+from ..jit.lanes import LANES, add_up, load, store, zero
 from .closed_form import MOST_EVENTS, mean_of
 from .convolving import kept_at, log_term
 from .tree import FIRST, MASS, MOST_NODES, TABLES, Setting, Walk
@@ -95,8 +95,11 @@ def _average_on_nodes(
     """Add the square of a unit's parts, and average them at each node of its parent."""
     d, table, width = unit.depth, spread.parts, walk.depths[unit.depth - 1].count
     first, spare = d * len(spread.squares), len(walk.depths) * len(spread.squares)
+    masses = zero()
+    for j in range(0, unit.count, LANES):
+        masses += load(walk.tables, d * TABLES + MASS, j)
     for k in range(first, first + parts):  # centred, the squares do not cancel
-        mean = vm.dot(walk.tables, d * TABLES + MASS, table, k, unit.count) / unit.weight
+        mean = vm.dot(walk.tables, d * TABLES + MASS, table, k, unit.count) / add_up(masses)
         for j in range(0, unit.count, LANES):
             store(table, k, j, load(table, k, j) - mean)
     _add_squares(walk, spread, d, d, parts, np.float64(1.0))

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core import glg
+from ...core.grouping import nesting
 from ...core.packed import ranges, starts_of
 from ..intercept.one_intercept import predictor
 from ..jit.threads import map_threads
-from ..multilevel.arrangement import Arrangement, Multilevel, nesting, runs
+from ..multilevel.arrangement import Arrangement, Multilevel, runs
 from ..protocol import Verdict
 from . import adaptive
 from .adaptive import Heights, Placement
@@ -26,11 +27,15 @@ _SMALLEST_TOLERANCE = 2e-9  # the kernels' own error is a tenth of this
 
 
 class _Tier(NamedTuple):
-    """A grouping's units: the rows at which they start, and their first units in the next tier."""
+    """A grouping's units: the rows at which they start, and their first units in the next tier.
+
+    Their `weights` multiply their log-likelihoods within the tier above.
+    """
 
     grouping: int
     starts: np.ndarray
     children: np.ndarray
+    weights: np.ndarray
 
 
 class _Result(NamedTuple):
@@ -44,6 +49,13 @@ class _Result(NamedTuple):
     logp: np.ndarray
     by_row: np.ndarray
     by_unit: np.ndarray
+
+    def weighted(self, weights: np.ndarray, sizes: np.ndarray) -> "_Result":
+        """With each unit's part multiplied by its weight. The units have so many rows."""
+        if (weights == 1).all():
+            return self
+        by_row = self.by_row * np.repeat(weights, sizes)
+        return _Result(self.logp * weights, by_row, self.by_unit * weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,22 +84,21 @@ class _Tree:
         logp, d_eta, d_b_params = self.data.kernel(
             eta, packed.ones[rows], packed.zeros[rows], sizes, self.b_params
         )
-        weights = packed.weights[units]
-        if len(self.data.Z) > 1 and (weights != 1).any():
-            logp = logp * weights
-            d_eta = d_eta * np.repeat(weights, sizes)
-            d_b_params = d_b_params * weights
-        return _Result(logp, d_eta[None], d_b_params)
+        result = _Result(logp, d_eta[None], d_b_params)
+        return result.weighted(packed.weights[units], sizes) if len(self.data.Z) > 1 else result
 
     def units(self, depth: int, units: np.ndarray, eta: np.ndarray, tolerance: Any) -> _Result:
         """Integrate a tier's units at K values of η (K, rows), to tolerances (K, units)."""
         if depth == len(self.tiers):
             return self.clusters(units, eta)
+        tier = self.tiers[depth]
+        tolerance = tolerance / np.maximum(tier.weights[units], 1.0)
         integrand = _Units(self, depth, np.tile(units, len(eta)), eta.ravel())
         placement = integrand.located(tolerance.ravel())
         logp, by_row, by_unit = integrand.integrate(placement, tolerance.ravel())
         by_unit = by_unit.reshape(len(by_unit), *tolerance.shape)
-        return _Result(logp.reshape(tolerance.shape), by_row.reshape(-1, *eta.shape), by_unit)
+        result = _Result(logp.reshape(tolerance.shape), by_row.reshape(-1, *eta.shape), by_unit)
+        return result.weighted(tier.weights[units], np.diff(tier.starts)[units])
 
 
 def _first_orders(tolerance: np.ndarray) -> np.ndarray:
@@ -191,7 +202,12 @@ class Nested(Multilevel):
         ]
         starts = [*(runs(data.codes[index]) for index in outer_first), data.packed.starts]
         self._tiers = tuple(
-            _Tier(index, starts[t], np.searchsorted(starts[t + 1], starts[t]))
+            _Tier(
+                index,
+                starts[t],
+                np.searchsorted(starts[t + 1], starts[t]),
+                data.level_weights(index, starts[t][:-1]),
+            )
             for t, index in enumerate(outer_first)
         )
         # A residual overstates its block's error, which is of either sign, about fiftyfold.

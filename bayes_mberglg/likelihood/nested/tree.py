@@ -28,7 +28,7 @@ UNIT = np.dtype(
         ("stop", np.int64),  # the first later unit that is not inside it
         ("first_row", np.int64),
         ("last_row", np.int64),
-        ("weight", float),  # how many like units it stands for
+        ("weight", float),  # how many like units it stands for, within its parent
         # Its last table showed the range of shifts that matter, the squared frequency that
         # resolves them, and the largest squared slope and curvature of the log-likelihood there.
         ("low", float),
@@ -122,10 +122,10 @@ def units_of(data: Arrangement, outer_first: Sequence[int]) -> np.ndarray:
     units = np.zeros(len(order), UNIT)
     units["first_row"], units["last_row"], units["depth"] = first_rows[order], last_rows, depths
     units["stop"] = np.searchsorted(first_rows[order], last_rows)
-    units["weight"] = 1.0
     units["weight"][depths == len(starts)] = data.packed.weights
-    for depth in range(1, len(starts)):
+    for depth, index in enumerate(outer_first[:-1], 1):
         parents, children = (np.flatnonzero(depths == d) for d in (depth, depth + 1))
+        units["weight"][parents] = data.level_weights(index, units["first_row"][parents])
         units["parent"][children] = parents[np.searchsorted(parents, children) - 1]
     return units
 

@@ -1,0 +1,1 @@
+"""A complex sample: its weights, strata and primary units."""

@@ -1,0 +1,114 @@
+"""The fit to a complex sample: the pseudo-likelihood's maximum, with the design's covariance.
+
+The pseudo-likelihood is that of Rabe-Hesketh and Skrondal (2006). The covariance is Binder's (1983)
+sandwich, whose middle is the variance of the scores' total over primary units within strata.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.family import Family
+from ..core.grouping import outermost
+from ..design.design import Design
+from ..design.survey.sample_design import SampleDesign
+from ..errors import DataError, Diagnosis, quoted
+from ..formula import columns
+from .intervals.sandwich import dfbetas
+from .ml.maximum import maximise
+from .ml.optimum import Optimum
+
+_FEWEST_DF = 8  # below this, the National Center for Health Statistics reviews an estimate
+_OTHER_METHODS = ("method='penalised'", "method='profile'", "sample()")
+_METHODS = {
+    "reml": "The design's degrees of freedom already allow for few units.",
+    "penalised": "The design's errors would be far too small for a coefficient that a penalty "
+    "holds. Under separation, drop or merge the term.",
+}
+
+
+def check_not_survey(design: Design, what: str) -> None:
+    """Refuse what needs a true likelihood."""
+    if design.sample is not None:
+        raise DataError(
+            f"{what} needs a likelihood, and a survey's weights give only a pseudo-likelihood, "
+            "whose posterior would have the wrong spread. Use fit(). Or leave out survey=, put "
+            "the design's variables in the formula, and poststratify with means(data=, weights=)."
+        )
+
+
+def fit_survey(design: Design, family: Family, method: str) -> Optimum:
+    """The estimate. Its `cov` is the design's, and its `llf` has the weights as they were given."""
+    sample = design.sample
+    assert sample is not None
+    if method != "ml":
+        reason = _METHODS[method.replace("z", "s")]
+        raise DataError(f"A survey has no method={method!r}. {reason} Leave out method=.")
+    if family.integration != "exact":
+        raise DataError(
+            "Laplace's approximation is poor for weighted groups, so a survey needs "
+            "integration='exact'. Leave out integration=."
+        )
+    optimum = maximise(design, family, progressbar=True)
+    moves = dfbetas(design.weighted, family, optimum)
+    firsts = np.unique(moves.block, return_index=True)[1]
+    weights = _block_weights(design, sample)[firsts, None]
+    both = sample.covariance(np.hstack([moves.theta, moves.free]) * weights, sample.unit[firsts])
+    size = len(optimum.theta)
+    doubts = (*_few_units(sample), *_in_one_unit(design, sample))
+    return replace(
+        optimum,
+        cov=both[:size, :size],
+        free_cov=both[size:, size:],
+        llf=optimum.llf * sample.divisor,
+        integration_error=optimum.integration_error * sample.divisor,
+        diagnoses=(*map(_with_remedies, optimum.diagnoses), *doubts),
+    )
+
+
+def _block_weights(design: Design, sample: SampleDesign) -> np.ndarray:
+    """The weight of the outermost group of each row, or that of the row if it has no group."""
+    return sample.group_weights[:, outermost(design.groupings)] * design.weights[design.cluster]
+
+
+def _with_remedies(diagnosis: Diagnosis) -> Diagnosis:
+    if not any(call in diagnosis.message for call in _OTHER_METHODS):
+        return diagnosis
+    remark = "A survey allows no penalty, profile or sampling, so only the model can change."
+    return replace(diagnosis, message=f"{diagnosis.message} {remark}")
+
+
+def _few_units(sample: SampleDesign) -> Iterator[Diagnosis]:
+    if sample.df < _FEWEST_DF:
+        message = (
+            f"Few units: the design has only {columns.count(sample.df, 'degree')} of freedom, so "
+            "its standard errors are unstable and often too small. Check psu= and strata=, or "
+            "widen the subpopulation."
+        )
+        yield Diagnosis("few_units", message)
+
+
+def _in_one_unit(design: Design, sample: SampleDesign) -> Iterator[Diagnosis]:
+    """A class of rows that is fitted exactly within one unit shows no variance between units."""
+    classes = {
+        name: columns.factorize(columns.column(design.frame, name))[0]
+        for name in design.covariates
+        if name in design.levels or design.frame[name][:100].nunique() <= 2
+    }
+    for name, codes in classes.items():
+        if name not in design.levels and codes.max() > 1:
+            continue
+        codes = codes - codes.min()
+        owner = np.empty(codes.max() + 1, dtype=np.int64)
+        owner[codes] = sample.unit
+        is_alone = np.bincount(codes, owner[codes] != sample.unit) == 0
+        if is_alone.any():
+            values = columns.column(design.frame, name)[is_alone[codes]].unique()
+            message = (
+                f"One unit: where {name!r} is {quoted(sorted(values, key=str))}, the rows lie in a "
+                "single primary unit, so comparisons with them have standard errors that are too "
+                "small. Merge such a level with another, or drop the term."
+            )
+            terms = tuple(column.name for column in design.columns if name in column.reads)
+            yield Diagnosis("one_unit", message, terms)

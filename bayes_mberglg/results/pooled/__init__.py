@@ -1,0 +1,1 @@
+"""One fit from the fits to several imputed data sets."""

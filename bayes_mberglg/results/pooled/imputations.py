@@ -1,0 +1,119 @@
+"""What pooled ML fits and pooled posteriors have in common: their members' data and doubts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...design.design import Design
+from ...design.followup import FollowUp
+from ...design.survey.sample_design import BY_ROW
+from ...errors import DataError, Diagnosis, quoted
+from .. import refusals
+from ..fit import Fit
+
+UNCONVERGED, UNLIKE_COLUMNS = "unconverged_imputations", "unlike_columns"
+_TRIED_ROWS = 50
+
+
+def numbers(places: Sequence[int]) -> str:
+    """Some imputations, counted from 1 as people do, and from 0 as Python does."""
+    listed = ", ".join(str(k + 1) for k in places)
+    indexed = ", ".join(f"fits[{k}]" for k in places[:3]) + ", ..." * (len(places) > 3)
+    return f"imputation{'s' * (len(places) > 1)} {listed} ({indexed})"
+
+
+@dataclass(frozen=True, eq=False)
+class Imputations:
+    """Fits of one model to several completed data sets."""
+
+    fits: Sequence[Fit]
+
+    @property
+    def designs(self) -> list[Design]:
+        """Each fit's data."""
+        return [fit.model.design for fit in self.fits]
+
+    @cached_property
+    def design(self) -> Design:
+        """The rows of them all, from which a table takes its default values and its subgroups."""
+        designs = self.designs
+        first = designs[0]
+
+        def joined(owners: Sequence[Any], *names: str) -> dict[str, Any]:
+            return {name: np.concatenate([getattr(own, name) for own in owners]) for name in names}
+
+        frame = pd.concat([design.frame for design in designs], ignore_index=True)
+        groupings = zip(*(design.groupings for design in designs), strict=True)
+        samples = [design.sample for design in designs]
+        return replace(
+            first,
+            **joined(designs, "X", "offset", "y", "trials", *["weights"] * (not first.groupings)),
+            groupings=tuple(replace(own[0], **joined(own, "codes", "Z")) for own in groupings),
+            frame=frame,
+            full_index=frame.index,
+            kept=np.ones(len(frame), dtype=bool),
+            follow_up=_joined_follow_up([d.follow_up for d in designs if d.follow_up]),
+            sample=first.sample and replace(first.sample, **joined(samples, *BY_ROW)),
+        )
+
+    @cached_property
+    def diagnoses(self) -> tuple[Diagnosis, ...]:
+        """Each kind of doubt once, with the imputations that have it unless those are all."""
+        kinds: dict[tuple[str, tuple[str, ...]], dict[int, Diagnosis]] = {}
+        for k, fit in enumerate(self.fits):
+            for diagnosis in fit.diagnoses:
+                kinds.setdefault((diagnosis.name, diagnosis.parameters), {})[k] = diagnosis
+        found = []
+        for own in kinds.values():
+            first = next(iter(own.values()))
+            where = "" if len(own) == len(self.fits) else f"In {numbers(list(own))}: "
+            found.append(replace(first, message=where + first.message))
+        return (*self._unconverged(), *self._unlike_columns(), *found)
+
+    def _unconverged(self) -> list[Diagnosis]:
+        if not (failed := [k for k, fit in enumerate(self.fits) if not fit.converged]):
+            return []
+        message = (
+            f"The fit did not converge for {numbers(failed)}, so the pooled result is doubtful. "
+            "See that fit's summary(), and mend the model or the imputations."
+        )
+        return [Diagnosis(UNCONVERGED, message)]
+
+    def _unlike_columns(self) -> list[Diagnosis]:
+        """A term such as `scale(x)` learns its meaning from the data, which differ."""
+        first, *others = self.designs
+        rows = np.unique(np.linspace(0, len(first.y) - 1, _TRIED_ROWS).astype(int))
+        differs = np.zeros(len(first.terms), dtype=bool)
+        for other in others if first.encoder else ():
+            try:
+                gaps = np.abs(other.encode(first.frame.iloc[rows]).X - first.X[rows])
+            except DataError:  # these rows lie beyond the other's knots
+                gaps = np.abs(other.X.mean(axis=0) - first.X.mean(axis=0))[None]
+            differs |= gaps.max(axis=0) > 1e-9 * np.abs(first.X[rows]).max(axis=0)
+        if not differs.any():
+            return []
+        names = tuple(np.array(first.terms)[differs].tolist())
+        message = (
+            f"Unlike columns: the centre, scale or knots of {quoted(names)} differ between the "
+            "imputations, so the pooled coefficients mix different quantities. Means and contrasts "
+            "are not affected. Fix them in the formula, as in I((x - 50) / 10) or ns(x, knots=...)."
+        )
+        return [Diagnosis(UNLIKE_COLUMNS, message, names)]
+
+    def refuse(self, what: str) -> None:
+        """Stop a method that has no meaning for a pooled fit."""
+        refusals.refuse(refusals.WHEN_POOLED, what)
+        if any(diagnosis.name == UNLIKE_COLUMNS for diagnosis in self.diagnoses):
+            refusals.refuse(refusals.WITH_UNLIKE_COLUMNS, what)
+
+
+def _joined_follow_up(parts: Sequence[FollowUp]) -> FollowUp | None:
+    if not parts:
+        return None
+    subjects = [own.subject + k * len(own.last) for k, own in enumerate(parts)]
+    steps = [own.step for own in parts]
+    return FollowUp(parts[0].timeline, np.concatenate(subjects), np.concatenate(steps))
