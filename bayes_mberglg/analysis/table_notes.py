@@ -35,5 +35,7 @@ def with_note(table: pd.DataFrame, *sentences: str) -> pd.DataFrame:
 
 def fitted(design: Design, noun: str) -> str:
     """The fitted rows or subjects, as in "averaged over ..."."""
-    weights = design.sample.survey.population_text if design.sample else ""
-    return f"the fitted {noun}" + f", weighted by {weights}" * bool(weights)
+    if design.sample is None:
+        return f"the fitted {noun}"
+    weights = design.sample.survey.population_text
+    return f"the fitted {noun} ({f'weighted by {weights}, and ' * bool(weights)}taken as fixed)"

@@ -2,6 +2,7 @@
 
 The pseudo-likelihood is that of Rabe-Hesketh and Skrondal (2006). The covariance is Binder's (1983)
 sandwich, whose middle is the variance of the scores' total over primary units within strata.
+Without random terms its bread is the expected information, as in R's `svyglm`.
 """
 
 from collections.abc import Iterator
@@ -51,7 +52,7 @@ def fit_survey(design: Design, family: Family, method: str) -> Optimum:
             "integration='exact'. Leave out integration=."
         )
     optimum = maximise(design, family, progressbar=True)
-    moves = dfbetas(design.weighted, family, optimum)
+    moves = dfbetas(design.weighted, family, optimum, expected=family.random_effect == "none")
     firsts = np.unique(moves.block, return_index=True)[1]
     weights = _block_weights(design, sample)[firsts, None]
     both = sample.covariance(np.hstack([moves.theta, moves.free]) * weights, sample.unit[firsts])

@@ -21,6 +21,9 @@ def test_the_functions_of_a_link_agree(link):
     assert LINKS[link.name] is link
     np.testing.assert_allclose(link.probability(ETA) + link.no_event(ETA), 1)
     np.testing.assert_allclose(link.predictor(link.probability(ETA)), ETA, atol=1e-9)
+    np.testing.assert_allclose(
+        link.from_no_event(link.outcome(4 * ETA, False)[0])[9:], 4 * ETA[9:], atol=1e-9
+    )
     for event, chance in (True, link.probability), (False, link.no_event):
         value, slope, bend = link.outcome(ETA, event)
         up, down = (np.array(link.outcome(ETA + h, event)) for h in (1e-5, -1e-5))
