@@ -5,7 +5,17 @@ import os
 import platform
 from importlib.metadata import version
 
-from . import analyses, fits, likelihood, sampling, scaling, slow_cases, small_trials, startup
+from . import (
+    analyses,
+    fits,
+    likelihood,
+    sampling,
+    scaling,
+    slow_cases,
+    small_trials,
+    startup,
+    surveys,
+)
 
 USUAL = {
     "intercept": fits.one_intercept,
@@ -24,6 +34,7 @@ USUAL = {
     "nuts-nested": sampling.nested,
     "nuts-crossed": sampling.crossed,
     "reml": small_trials.timings,
+    "survey": surveys.timings,
     "slow-cases": slow_cases.rows,
     "scaling": scaling.rows,
     "first-run": startup.first_runs,

@@ -11,6 +11,7 @@ import pytest
 
 import bayes_mberglg as mb
 from bayes_mberglg.cli import console, main
+from tests.surveys import pupils, survey_model
 
 FORMULA = "severe ~ treatment * month + (1 | patient)"
 QUICK_NUTS = ["--bayes", "--seed", "1", "--draws", "100", "--tune", "200", "--chains", "2"]
@@ -274,3 +275,43 @@ def test_the_method_reaches_the_fit_its_tests_and_its_file(fit):
     assert status
     assert "Use --anova wald" in error
     assert "penalised maximum likelihood" in fit("--method", "penalized")[1]
+
+
+SURVEY = [
+    "--survey-weights",
+    "w",
+    "--group-weights",
+    "school=ws",
+    "--strata",
+    "region",
+    "--psu",
+    "town",
+]
+
+
+def test_the_columns_of_a_survey(fit):
+    data, formula = pupils().assign(own=lambda d: d.school > 1), "y ~ x + girl + (1 | school)"
+    design = {"scale": "effective", "subpopulation": "own", "lonely": "adjust"}
+    expected = survey_model(data, options={}, conditional=False, **design).fit()
+    flags = [*SURVEY, *(f"--{k}={v}" for k, v in design.items()), "--overall-weights"]
+    assert fit(*flags, data=data, formula=formula) == (0, f"{expected.summary()}\n", "")
+    result = strict_json(fit(*flags, "--json", "--anova", data=data, formula=formula)[1])
+    assert result["bse"] == pytest.approx(expected.bse.to_dict())
+    assert (result["aic"], result["df"]["x"], result["survey"]["n_units"]) == (None, 20, 24)
+    assert result["anova"]["x"]["p"] == pytest.approx(expected.pvalues["x"])
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ([*SURVEY, "--bayes"], "leave out --bayes"),
+        ([*SURVEY, "--anova", "lr"], "leave out --anova lr"),
+        (["--scale", "none"], "--scale is for a survey"),
+        (["--survey-weights", "x"], "'x' must be numbers from 0 up"),
+        (["--survey-weights", "ws"], "pass --group-weights"),
+    ],
+)
+def test_a_survey_that_cannot_be_fitted_as_asked(fit, flags, message):
+    assert message in " ".join(
+        fit(*flags, data=pupils(), formula="y ~ x + (1 | school)")[2].split()
+    )

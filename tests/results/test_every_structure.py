@@ -112,6 +112,14 @@ def effects(fit, _):
     return found[LIMITS]
 
 
+def marginal_coefficients(fit, _):
+    found, design = fit.marginal_coefficients(), fit.model.design
+    risks = fit.predict().estimate if isinstance(fit, mb.MLFit) else fit.predict_draws().values
+    linked = fit.family.link.predictor(np.reshape(risks, (-1, len(design.y)))).mean(axis=0)
+    assert_allclose(found["estimate"], np.linalg.lstsq(design.X, linked)[0], atol=1e-4)
+    return found
+
+
 def conf_int(fit, _):
     found = fit.conf_int()
     if isinstance(fit, mb.MLFit):
@@ -310,6 +318,7 @@ def log_evidence(fit, _):
 
 SHARED = [check, conf_int, contrasts, correlation, effects, envelope, heterogeneity, influence]
 SHARED += [
+    marginal_coefficients,
     means,
     predict,
     r2,

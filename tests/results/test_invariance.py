@@ -115,6 +115,7 @@ SHARED = {
     "conf_int": lambda fit, form: fit.conf_int(),
     "contrasts": lambda fit, form: fit.contrasts("dose", average="grid"),
     "effects": lambda fit, form: fit.effects(),
+    "marginal_coefficients": lambda fit, form: fit.marginal_coefficients(),
     "means": lambda fit, form: fit.means("arm").drop(columns="arm"),
     "nobs": lambda fit, form: [fit.nobs, fit.n_clusters, fit.converged, len(fit.diagnoses)],
     "params": lambda fit, form: fit.params,

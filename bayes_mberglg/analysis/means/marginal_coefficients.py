@@ -35,7 +35,10 @@ def _log_no_event(at: Marginal, s: int, eta: np.ndarray, Z: np.ndarray) -> np.nd
     """log(1 − risk) at one θ: the kernel integrates b, and a trapezoid rule the other effects."""
     one = at.parameters[s]
     sd = np.sqrt(one.variance(Z)) if one.factors else np.zeros(len(eta))
-    z = np.arange(-12.0, 7.0, 0.5 / max(sd.max(), 1.0)) if sd.any() else np.zeros(1)
+    z = np.zeros(1)
+    if sd.any():  # a row owes its rare non-events to effects that take its η down to about 0
+        reach = min(8 + max(eta.max(), 0.0) / sd.max(), 40.0)
+        z = np.arange(-reach, 7.0, 0.5 / max(sd.max(), 1.0))
     b_params = at.family.b_params(one.sigma, one.lam)
     out = np.empty(len(eta))
     for run in slices(len(eta), _CELLS // len(z)):

@@ -48,7 +48,7 @@ def check_constant(name: str, weights: np.ndarray, codes: np.ndarray, labels: pd
         raise DataError(
             f"The weights in {name!r} vary within {labels.name} = {quoted(labels[[k]])}, from "
             f"{low[k]:g} to {high[k]:g}. A group's weight is the same in all its rows. If these "
-            "are the rows' own weights, pass the column as weights=."
+            "are the rows' own weights, pass the column as Survey(weights=)."
         )
 
 
@@ -90,6 +90,6 @@ def unused_note(survey: Survey, raw: np.ndarray, used: np.ndarray, group: str) -
     message = (
         f"Unused weights: {survey.weights!r} is the same within each {group}, so scaling makes "
         "every weight 1 and the estimates are unweighted. If it is the group's weight, pass "
-        f"group_weights={{{group!r}: {survey.weights!r}}} in place of weights=."
+        f"group_weights={{{group!r}: {survey.weights!r}}} instead."
     )
     return [Diagnosis(UNUSED_WEIGHTS, message)]
