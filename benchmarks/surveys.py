@@ -24,55 +24,54 @@ BETA = {"Intercept": -0.5, "x": 0.5, "z": 0.5}
 
 
 class Sample(NamedTuple):
-    """A row of the table. A population's groups have `size` people, and about half are drawn."""
+    """A row of the table. About 200 groups are drawn, and about `size` people in each.
 
-    name: str
-    model: dict[str, str]
+    Groups with a high effect are drawn twice as often as others. People with an event are drawn
+    `odds` times as often.
+    """
+
+    model: str
     size: int
-    scale: str
-    groups: int = 800  # in the population, of which about half are drawn too
+    odds: float
+    scales: tuple[str, ...] = ("size",)
 
     @property
     def truth(self) -> pd.Series:
-        return pd.Series(BETA | {"sigma" if self.model == LOGIT else "lambda": 0.8})
+        return pd.Series(BETA | {"lambda" if self.model == "MBerGLG" else "sigma": 0.8})
 
 
 SAMPLES = [
-    Sample("Logit, 50 in a group", LOGIT, 100, "size"),
-    Sample("Logit, 50 in a group", LOGIT, 100, "effective"),
-    Sample("MBerGLG, 50 in a group", {}, 100, "size"),
-    Sample("Logit, 10 in a group", LOGIT, 20, "size"),
-    Sample("Logit, 10 in a group", LOGIT, 20, "effective"),
-    Sample("Logit, 10 in a group", LOGIT, 20, "none"),
+    Sample("Logit", 100, 2, ("size", "effective")),
+    Sample("MBerGLG", 100, 2),
+    Sample("Logit", 30, 1.25),
+    Sample("MBerGLG", 30, 1.25),
+    Sample("Logit", 30, 2),
+    Sample("Logit", 10, 2, ("size", "effective", "none")),
 ]
 
 
 def drawn(sample: Sample, rng: np.random.Generator) -> pd.DataFrame:
-    """Groups with a high effect are drawn twice as often, and so are people with an event."""
-    count = sample.groups
-    if sample.model == LOGIT:
-        effects = rng.normal(0, 0.8, count)
-    else:
-        effects = np.log(rng.gamma(0.8**-2, 0.8**2, count))
+    """A sample from a new population of 400 groups."""
+    count, is_logit = 400, sample.model == "Logit"
+    effects = rng.normal(0, 0.8, count) if is_logit else np.log(rng.gamma(0.8**-2, 0.8**2, count))
     chances = np.where(effects > 0, 2 / 3, 1 / 3)
-    chosen = np.flatnonzero(rng.random(count) < chances)
-    group = np.repeat(chosen, sample.size)
+    group = np.repeat(np.flatnonzero(rng.random(count) < chances), 2 * sample.size)
     data = pd.DataFrame({"group": group, "x": rng.normal(size=len(group))})
     data["z"] = rng.normal(size=count)[group]
     eta = BETA["Intercept"] + BETA["x"] * data.x + BETA["z"] * data.z + effects[group]
-    risks = special.expit(eta) if sample.model == LOGIT else -np.expm1(-np.exp(eta))
-    data["y"] = rng.binomial(1, risks)
-    own = np.where(data.y == 1, 2 / 3, 1 / 3)
+    data["y"] = rng.binomial(1, special.expit(eta) if is_logit else -np.expm1(-np.exp(eta)))
+    own = np.where(data.y == 1, sample.odds, 1) / (1 + sample.odds)
     return data.assign(w=1 / own, wg=1 / chances[group])[rng.random(len(data)) < own]
 
 
 def analyse(sample: Sample, seed: int) -> np.ndarray:
-    """Each parameter's error and whether it is covered, without weights and with them."""
+    """Each parameter's error and whether it is covered, without weights and with each scale."""
     data, found = drawn(sample, np.random.default_rng(seed)), []
-    for survey in None, mb.Survey("w", {"group": "wg"}, scale=sample.scale):
+    options = LOGIT if sample.model == "Logit" else {}
+    for survey in None, *(mb.Survey("w", {"group": "wg"}, scale=own) for own in sample.scales):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", mb.FitWarning)
-            fit = mb.Model("y ~ x + z + (1 | group)", data, survey=survey, **sample.model).fit()
+            fit = mb.Model("y ~ x + z + (1 | group)", data, survey=survey, **options).fit()
         lower, upper = fit.conf_int().to_numpy().T
         found.append([fit.params - sample.truth, (lower < sample.truth) & (sample.truth < upper)])
     return np.array(found, dtype=float)
@@ -87,7 +86,10 @@ def timings() -> Iterator[Row]:
     """The weighted logit fit beside the unweighted one, for `python -m benchmarks`."""
     rng, large = np.random.default_rng(0), simulated(200_000, 20)
     large = large.assign(w=rng.uniform(1, 4, len(large)), wg=rng.uniform(1, 9, 10_000)[large.id])
-    large = large.assign(unit=large.id // 10, stratum=large.id // 100)
+    # Units of like groups have effects of their own, for the nested fit.
+    order = (large.groupby("id").y.mean() + rng.normal(0, 0.5, 10_000)).rank().astype(int) - 1
+    large = large.assign(unit=order.to_numpy()[large.id] // 10).eval("stratum = unit % 100")
+    coarse = large.assign(id=large.index // 5, x0=large.x0 > 0, x1=large.x1 > 0)
     design = {"weights": "w", "strata": "stratum", "psu": "unit"}
     two = mb.Survey(group_weights={"id": "wg"}, **design)
     plain = "y ~ " + " + ".join(COVARIATES), large, {"link": "logit", "random_effect": "none"}
@@ -95,6 +97,7 @@ def timings() -> Iterator[Row]:
         ("200,000 rows in 10,000 groups", FORMULA, large, LOGIT, two),
         ("200,000 rows, no random term", *plain, mb.Survey(**design)),
         ("200,000 rows, nested", f"{FORMULA} + (1 | unit)", large, LOGIT, two),
+        ("200,000 rows in fives, two yes/no terms", "y ~ x0 + x1 + (1 | id)", coarse, LOGIT, two),
         ("200,000 rows, MBerGLG", FORMULA, large, {}, two),
     ]
     if (path := Path(os.environ.get("MBERGLG_DATA", "")) / "pisa.csv").is_file():
@@ -116,19 +119,15 @@ def timings() -> Iterator[Row]:
 
 def main() -> None:
     replications = int(sys.argv[1]) if len(sys.argv) > 1 else 2_000
-    print("| Sample | Weights | Intercept | Within groups | Between groups | σ or λ |")
+    print("| Model, group size, odds | Weights | Intercept | Within groups | Between | σ or λ |")
     print("|---|---|---|---|---|---|")
-    shown = set()
     for sample in SAMPLES:
+        names = [f"{sample.model}, {sample.size}, {sample.odds:g}", *[""] * len(sample.scales)]
+        weights = ["Ignored", *(f'`"{scale}"`' for scale in sample.scales)]
         means = simulate(sample, replications).mean(axis=0)
-        for weights, (bias, covered) in zip(["none", f'`"{sample.scale}"`'], means, strict=True):
-            if (sample.name, weights) not in shown:
-                cells = [f"{b:+z.3f}, {c:.1%}" for b, c in zip(bias, covered, strict=True)]
-                print(
-                    f"| {' | '.join([sample.name, weights, *cells])} |".replace("-", "−"),
-                    flush=True,
-                )
-            shown.add((sample.name, weights))
+        for name, own, (bias, covered) in zip(names, weights, means, strict=True):
+            cells = [f"{b:+z.3f}, {c:.1%}" for b, c in zip(bias, covered, strict=True)]
+            print(f"| {' | '.join([name, own, *cells])} |".replace("-", "−"), flush=True)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,4 @@
-"""The fit to a complex sample: the pseudo-likelihood's maximum, with the design's covariance.
-
-The pseudo-likelihood is that of Rabe-Hesketh and Skrondal (2006). The covariance is Binder's (1983)
-sandwich, whose middle is the variance of the scores' total over primary units within strata.
-Without random terms its bread is the expected information, as in R's `svyglm`.
-"""
+"""The fit to a complex sample, with what it refuses and what makes its design doubtful."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.family import Family
-from ..core.grouping import outermost
 from ..design.design import Design
 from ..design.survey.sample_design import SampleDesign
 from ..errors import DataError, Diagnosis, quoted
 from ..formula import columns
-from .intervals.sandwich import dfbetas
 from .ml.maximum import maximise
+from .ml.objective import Objective
 from .ml.optimum import Optimum
+from .ml.pseudo_likelihood import PseudoLikelihood
 
 _FEWEST_DF = 8  # below this, the National Center for Health Statistics reviews an estimate
 _OTHER_METHODS = ("method='penalised'", "method='profile'", "sample()")
@@ -51,26 +46,15 @@ def fit_survey(design: Design, family: Family, method: str) -> Optimum:
             "Laplace's approximation is poor for weighted groups, so a survey needs "
             "integration='exact'. Leave out integration=."
         )
-    optimum = maximise(design, family, progressbar=True)
-    moves = dfbetas(design.weighted, family, optimum, expected=family.random_effect == "none")
-    firsts = np.unique(moves.block, return_index=True)[1]
-    weights = _block_weights(design, sample)[firsts, None]
-    both = sample.covariance(np.hstack([moves.theta, moves.free]) * weights, sample.unit[firsts])
-    size = len(optimum.theta)
+    optimum = maximise(design, family, objective=PseudoLikelihood, progressbar=True)
     doubts = (*_few_units(sample), *_in_one_unit(design, sample))
     return replace(
         optimum,
-        cov=both[:size, :size],
-        free_cov=both[size:, size:],
+        objective=Objective,  # a profile needs no covariance, and a saved fit's method is ML
         llf=optimum.llf * sample.divisor,
         integration_error=optimum.integration_error * sample.divisor,
         diagnoses=(*map(_with_remedies, optimum.diagnoses), *doubts),
     )
-
-
-def _block_weights(design: Design, sample: SampleDesign) -> np.ndarray:
-    """The weight of the outermost group of each row, or that of the row if it has no group."""
-    return sample.group_weights[:, outermost(design.groupings)] * design.weights[design.cluster]
 
 
 def _with_remedies(diagnosis: Diagnosis) -> Diagnosis:

@@ -1,5 +1,7 @@
 """What a summary and a table say about a survey's design."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..design.design import Design
@@ -7,6 +9,7 @@ from ..design.survey.sample_design import SampleDesign
 from ..design.survey.specification import as_names
 from ..formula.columns import count
 
+_VISIBLE_BIAS = 0.005
 _SCALED = {
     "size": "scaled to sum to the size of each group",
     "effective": "scaled to sum to the effective size of each group",
@@ -60,19 +63,29 @@ def survey_facts(design: Design, has_effects: bool) -> dict[str, str]:
     return facts
 
 
-def survey_notes(design: Design, has_effects: bool) -> list[str]:
-    """What the weights were taken to mean, where that is not plain."""
+def survey_notes(design: Design, has_effects: bool) -> Iterator[str]:
+    """What the weights were taken to mean where that is not plain, and when they leave a bias."""
     if design.sample is None:
-        return []
+        return
     survey = design.sample.survey
     if len(survey.weight_columns) > 1 and survey.conditional:
-        return [
+        yield (
             f"Averages over the population weight each row by {survey.population_text}. If the "
             "inner weights already include the outer ones, use Survey(conditional=False)."
-        ]
-    if has_effects and survey.weights and not survey.group_weights and survey.scale != "none":
-        return [
+        )
+    if not (has_effects and survey.weights):
+        return
+    if not survey.group_weights and survey.scale != "none":
+        yield (
             "Scaling removes any differences between the groups' weights. If groups were sampled "
             "with unequal probabilities, pass their weights as group_weights=."
-        ]
-    return []
+        )
+    codes = max(design.groupings, key=lambda grouping: len(grouping.labels)).codes
+    weights = design.sample.row_weights
+    size, total, square = (np.bincount(codes, design.trials * weights**k) for k in range(3))
+    # The bias of a weighted mean is of the order of the weights' spread over the group's size.
+    if np.mean(np.sqrt(np.abs(size * square / total**2 - 1)) / size) > _VISIBLE_BIAS:
+        yield (
+            "The weights vary within small groups. If they depend on the outcome, some bias "
+            "remains, above all in the intercept. Compare the estimates under another scale=."
+        )

@@ -181,3 +181,9 @@ def test_the_report_says_what_it_leaves_out(fit, tmp_path):
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "24 primary units" in page
     assert "need not fit the sample" in page
+
+
+def test_the_summary_says_when_groups_are_too_small_for_their_weights(fit):
+    assert "vary within small groups" in fit.summary().notes[-1]
+    even = survey_model(pupils().eval("w = 20 + w")).fit()
+    assert "small groups" not in str(even)

@@ -45,11 +45,17 @@ class SampleDesign:
         """The design's degrees of freedom: units minus strata."""
         return len(self.strata) - len(self.sizes)
 
-    def covariance(self, values: np.ndarray, unit: np.ndarray) -> np.ndarray:
-        """That of the sum of some scores (rows), which belong to these units and add up to 0."""
-        totals = _sums(unit, len(self.strata)) @ values
+    def covariance(
+        self, scores: np.ndarray, kinds: np.ndarray, weights: np.ndarray, unit: np.ndarray
+    ) -> np.ndarray:
+        """That of the weighted sum of some blocks' scores, which is 0 in the sample.
+
+        Each block has a row of `scores` that `kinds` names, a weight and a unit.
+        """
+        adding = sparse.coo_array((weights, (unit, kinds)), shape=(len(self.strata), len(scores)))
+        totals = adding @ scores
         sizes, is_lonely = self.sizes, self.sizes == 1
-        means = _sums(self.strata, len(sizes)) @ totals / sizes[:, None]
+        means = np.column_stack([np.bincount(self.strata, own) / sizes for own in totals.T])
         if self.survey.lonely == "adjust":
             means[is_lonely] = 0.0
         factors = sizes / np.maximum(sizes - 1, 1)
@@ -57,9 +63,3 @@ class SampleDesign:
             factors /= np.mean(~is_lonely)
         deviations = (totals - means[self.strata]) * np.sqrt(factors)[self.strata, None]
         return deviations.T @ deviations
-
-
-def _sums(codes: np.ndarray, count: int) -> sparse.csc_array:
-    """The matrix that adds up the rows of each code."""
-    starts = np.arange(len(codes) + 1)
-    return sparse.csc_array((np.ones(len(codes)), codes, starts), shape=(count, len(codes)))

@@ -12,9 +12,7 @@ from ...errors import DataError, warn
 from ...likelihood.multilevel.arrangement import blocks_of
 from ..ml.coordinates import gram
 from ..ml.information import invert
-from ..ml.objective import Objective
 from ..ml.optimum import Optimum
-from ..ml.search import SearchEnd
 from ..ml.separation import find_separation
 from ..ml.staged.tangent_hessian import end_at
 
@@ -37,20 +35,8 @@ def _blocks(design: Design) -> np.ndarray:
     return blocks_of(design.groupings) if design.groupings else design.cluster
 
 
-def _expected_information(objective: Objective, u: np.ndarray) -> np.ndarray:
-    """Fisher's information in u, for independent rows."""
-    packed, link = objective.packed, objective.family.link
-    eta = packed.X @ (objective.inner @ u) + packed.offset
-    counts = (packed.ones + packed.zeros) * np.repeat(packed.weights, np.diff(packed.starts))
-    working = -counts * link.outcome(eta, True)[1] * link.outcome(eta, False)[1]
-    return objective.inner.T @ gram(packed.X, working) @ objective.inner
-
-
-def dfbetas(design: Design, family: Family, optimum: Optimum, *, expected: bool = False) -> Dfbetas:
-    """The DFBETAs of the groups of rows that share no random effect.
-
-    For a model with none, H may be the `expected` information, as in R's `glm`.
-    """
+def dfbetas(design: Design, family: Family, optimum: Optimum) -> Dfbetas:
+    """The DFBETAs of the groups of rows that share no random effect."""
     block = _blocks(design)
     valid = np.isfinite(np.diag(optimum.cov))
     theta, free = np.full((2, block.max() + 1, len(valid)), np.nan)
@@ -62,11 +48,7 @@ def dfbetas(design: Design, family: Family, optimum: Optimum, *, expected: bool 
     u = objective.from_free(optimum.estimate[: objective.size])
     with one_blas_thread():
         objective.prepare(u)
-        if expected:
-            end = SearchEnd(u, np.nan, _expected_information(objective, u), True)
-        else:
-            end = end_at(objective, u)
-        inverse = invert(objective, end, find_separation(objective, u)).cov
+        inverse = invert(objective, end_at(objective, u), find_separation(objective, u)).cov
         moves = (objective.scores(u) @ inverse)[objective.likelihood.block_kinds]
     if len(design.groupings) > 1 and not layout.groupings:  # a block holds several clusters
         owner = np.empty(len(design.weights), dtype=np.int64)

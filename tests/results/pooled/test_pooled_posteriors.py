@@ -54,7 +54,7 @@ def test_what_is_refused(posteriors):
     first = fits_of()[0]
     with pytest.raises(mb.DataError, match=r"their method.*'nuts'.*'ml'"):
         mb.pool([posteriors[0], first])
-    with pytest.raises(mb.DataError, match="number of draws.*100.*50"):
+    with pytest.raises(mb.DataError, match=r"number of draws.*100.*50"):
         mb.pool(
             [posteriors[0], normal_posterior(first.model, first.params, first.cov_params(), 50)]
         )

@@ -1,0 +1,55 @@
+"""A survey's pseudo-likelihood (Rabe-Hesketh and Skrondal 2006), with the design's covariance.
+
+That is Binder's (1983) sandwich. Its middle is the variance of the scores' total over primary units
+within strata. Without random terms its bread is the expected information, as in R's `svyglm`.
+"""
+
+from typing import Self
+
+import numpy as np
+
+from ...core.family import Family
+from ...design.design import Design
+from ...likelihood.jit.threads import cross_product
+from ...likelihood.multilevel.arrangement import blocks_of
+from .objective import Dependence, Objective
+
+
+class PseudoLikelihood(Objective):
+    """The likelihood of `Design.weighted`, which is what any objective takes for a survey."""
+
+    def __init__(self, design: Design, family: Family) -> None:
+        super().__init__(design, family)
+        self._survey_data = design
+
+    def with_effect(self, random_effect: str) -> Self:
+        return type(self)(self._survey_data, self.family.with_effect(random_effect))
+
+    def covariance(
+        self, u: np.ndarray, inverse: np.ndarray
+    ) -> tuple[np.ndarray, Dependence | None]:
+        design, sample, likelihood = self.design, self._survey_data.sample, self.likelihood
+        assert sample is not None
+        if not np.isfinite(inverse).all():
+            return inverse, None
+        block, weights = design.cluster, design.weights
+        if len(self.layout.groupings) > 1:
+            block, weights = blocks_of(design.groupings), likelihood.block_weights
+        unit = np.empty(len(weights), dtype=np.int64)
+        unit[block] = sample.unit
+        scores = likelihood.scores(self.inner @ u)
+        middle = sample.covariance(scores, likelihood.block_kinds, weights, unit)
+        bread = (inverse if self.layout.groupings else self._expected(u, inverse)) @ self.inner.T
+        return bread @ middle @ bread.T, None
+
+    def _expected(self, u: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+        """The inverse of Fisher's information for independent rows, in the same directions."""
+        packed, link = self.packed, self.family.link
+        eta = np.einsum("ij,j->i", packed.X, self.inner @ u) + packed.offset
+        counts = (packed.ones + packed.zeros) * np.repeat(packed.weights, np.diff(packed.starts))
+        working = -counts * link.outcome(eta, True)[1] * link.outcome(eta, False)[1]
+        values, vectors = np.linalg.eigh(inverse)
+        bounded = vectors[:, values > 1e-12 * values.max(initial=0.0)]
+        moves = self.inner @ bounded
+        information = moves.T @ cross_product(packed.X, packed.X, working) @ moves
+        return bounded @ np.linalg.solve(information, bounded.T)
