@@ -5,15 +5,12 @@ Run `python -m benchmarks.imputation [REPLICATIONS]`. It prints a Markdown table
 
 import sys
 import warnings
-from collections.abc import Iterator
-from functools import cache
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from scipy import special, stats
-from sklearn.experimental import enable_iterative_imputer  # noqa: F401
-from sklearn.impute import IterativeImputer
+from statsmodels.imputation.mice import MICEData
 
 import bayes_mberglg as mb
 
@@ -31,7 +28,6 @@ def risks(model: str, people: pd.DataFrame, uniforms: np.ndarray) -> np.ndarray:
     return -np.expm1(-np.exp(eta) * stats.gamma.ppf(uniforms, SPREAD**-2, scale=SPREAD**2))
 
 
-@cache
 def true_difference(model: str) -> float:
     """The risk difference between the arms, over a fine grid of covariates and effects."""
     grid = (np.indices([600, 600]).reshape(2, -1) + 0.5) / 600
@@ -40,31 +36,21 @@ def true_difference(model: str) -> float:
     return treated - control
 
 
-def imputed(people: pd.DataFrame, count: int, seed: int) -> Iterator[pd.DataFrame]:
-    """As in the manual: each imputer learns from a bootstrap sample."""
-    for k in range(count * seed, count * (seed + 1)):
-        imputer = IterativeImputer(sample_posterior=True, max_iter=1, random_state=k)
-        imputer.fit(people.sample(frac=1, replace=True, random_state=k))
-        yield pd.DataFrame(imputer.transform(people), columns=people.columns)
-
-
-def judged(model: str, fit: mb.MLFit) -> list[list[float]]:
+def judged(truth: np.ndarray, fit: mb.MLFit) -> list[list[float]]:
     """The errors of the coefficients, the spread and the risk difference, and what is covered."""
     table = fit.conf_int().assign(estimate=fit.params)[1:]
     table = pd.concat([table, fit.contrasts("arm", method="reference")])
-    truth = np.array([ARM, X, SPREAD, true_difference(model)])
+    covered = (table.lower < truth) & (truth < table.upper)
     joint = fit.wald_test(f"arm = {ARM}, x = {X}")["p"] > 0.05
-    return [
-        [*(table.estimate - truth), 0],
-        [*((table.lower < truth) & (truth < table.upper)), joint],
-    ]
+    return [[*(table.estimate - truth), 0], [*covered, joint]]
 
 
-def analyse(model: str, seed: int, imputations: int) -> np.ndarray:
+def analyse(model: str, truth: np.ndarray, seed: int, imputations: int) -> np.ndarray:
     """One trial. About 40% lack x, and the more often the more events they had."""
     rng = np.random.default_rng(seed)
     people = pd.DataFrame({"arm": np.arange(PEOPLE) % 2, "x": rng.normal(size=PEOPLE)})
     people["y"] = rng.binomial(VISITS, risks(model, people, rng.random(PEOPLE)))
+    people["proxy"] = 0.5 * people.x + rng.normal(size=PEOPLE)  # only the imputations use it
     is_lost = rng.random(PEOPLE) < special.expit(0.6 * people.y - 1.8)
     seen = people.assign(x=people.x.mask(is_lost))
 
@@ -74,14 +60,16 @@ def analyse(model: str, seed: int, imputations: int) -> np.ndarray:
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mb.FitWarning)
-        pooled = mb.pool(map(fit, imputed(seen, imputations, seed)))
+        imputer = MICEData(seen, k_pmm=5, rng=rng)
+        pooled = mb.pool(fit(imputer.next_sample()) for _ in range(imputations))
         fits = fit(people), fit(seen.dropna()), pooled.fits[0], pooled
-        return np.array([judged(model, own) for own in fits], dtype=float)
+        return np.array([judged(truth, own) for own in fits], dtype=float)
 
 
 def simulate(model: str, replications: int, imputations: int = 20, n_jobs: int = -1) -> np.ndarray:
     """The results of `analyse`, with the replications first."""
-    tasks = (delayed(analyse)(model, seed, imputations) for seed in range(replications))
+    truth = np.array([ARM, X, SPREAD, true_difference(model)])
+    tasks = (delayed(analyse)(model, truth, seed, imputations) for seed in range(replications))
     return np.array(Parallel(n_jobs)(tasks))
 
 

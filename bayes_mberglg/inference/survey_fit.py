@@ -6,10 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.family import Family
+from ..core.layout import Layout
 from ..design.design import Design
 from ..design.survey.sample_design import SampleDesign
 from ..errors import DataError, Diagnosis, quoted
 from ..formula import columns
+from .intervals.degrees import Degrees
+from .intervals.wald import Covariance, suits_logarithm
 from .ml.maximum import maximise
 from .ml.objective import Objective
 from .ml.optimum import Optimum
@@ -55,6 +58,14 @@ def fit_survey(design: Design, family: Family, method: str) -> Optimum:
         integration_error=optimum.integration_error * sample.divisor,
         diagnoses=(*map(_with_remedies, optimum.diagnoses), *doubts),
     )
+
+
+def design_covariance(layout: Layout, optimum: Optimum, sample: SampleDesign) -> Covariance:
+    """That of `fit_survey`. A scale's interval covers better on the log scale."""
+    degrees = Degrees(optimum, len(layout.terms), float(sample.df), are_design=True)
+    is_clear = suits_logarithm(optimum.theta, np.sqrt(np.diag(optimum.cov)))
+    logged = np.equal(layout.kinds, "scale") & is_clear
+    return Covariance(optimum.cov, optimum.estimate_cov, degrees, "design-based", logged)
 
 
 def _with_remedies(diagnosis: Diagnosis) -> Diagnosis:

@@ -23,6 +23,7 @@ from ..inference.intervals.sandwich import count_blocks, robust_covariances
 from ..inference.intervals.wald import Covariance, wald_limits
 from ..inference.ml.maximum import laplace_error
 from ..inference.ml.optimum import Optimum
+from ..inference.survey_fit import design_covariance
 from .fit import Fit, Robust
 from .ml_summary import independence_test, ml_summary
 from .summary import Summary
@@ -142,12 +143,9 @@ class MLFit(Fit[NormalDraws]):
     @cached_property
     def _usual(self) -> Covariance:
         optimum, design = self.optimum, self.model.design
-        if design.sample is None:
-            degrees, kind = Degrees(optimum, len(design.terms)), ""
-        else:
-            degrees = Degrees(optimum, len(design.terms), float(design.sample.df), are_design=True)
-            kind = "design-based"
-        return Covariance(optimum.cov, optimum.estimate_cov, degrees, kind)
+        if design.sample:
+            return design_covariance(self._layout, optimum, design.sample)
+        return Covariance(optimum.cov, optimum.estimate_cov, Degrees(optimum, len(design.terms)))
 
     def _covariance(
         self, robust: Robust, n_jobs: int | None = None, progressbar: bool = True

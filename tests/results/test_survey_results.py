@@ -187,3 +187,10 @@ def test_the_summary_says_when_groups_are_too_small_for_their_weights(fit):
     assert "vary within small groups" in fit.summary().notes[-1]
     even = survey_model(pupils().eval("w = 20 + w")).fit()
     assert "small groups" not in str(even)
+
+
+def test_a_scale_that_is_clear_of_zero_has_its_interval_on_the_log_scale(fit):
+    sigma, error = fit.params["sigma"], fit.bse["sigma"]
+    expected = np.exp(stats.t.interval(0.95, 20, np.log(sigma), error / sigma))
+    assert_allclose(fit.conf_int().loc["sigma"], expected)
+    assert_allclose(fit.heterogeneity()[["lower", "upper"]].iloc[0], expected)

@@ -16,7 +16,7 @@ from ...design.followup import EMPTY_PERIODS
 from ...errors import DataError
 from ...inference.intervals.degrees import critical
 from ...inference.intervals.profile import profile_of
-from ...inference.intervals.wald import Covariance, wald_limits
+from ...inference.intervals.wald import Covariance, suits_logarithm, wald_limits
 from ...inference.ml.information import covariance_root
 from ...inference.ml.optimum import Optimum
 from .draws import Draws, Level, Quantity, summarise
@@ -151,6 +151,10 @@ class NormalDraws(Draws):
             move = self._length(up - down) / 2
             margin = critical(level, self.df(quantity, scale)) * move / PROBE
             out[:, 1:] = back(forward(estimate)[:, None] + np.outer(margin, [-1, 1]))
+            if scale == "sd" and self.covariance.logged is not None:
+                clear = suits_logarithm(estimate, move / PROBE)
+                ratios = np.exp(np.outer(margin / estimate, [-1, 1]))
+                out[clear, 1:] = (estimate[:, None] * ratios)[clear]
             # At a standard deviation of 0, opposite moves change a quantity in the same direction.
             folded = np.ptp(up + down, axis=0) > move
         known = np.broadcast_to(self.determined(quantity, scale), estimate.shape)

@@ -8,8 +8,8 @@ import numpy as np
 from ...design.design import Design
 from ...errors import check_level
 from ...inference.intervals.degrees import critical
-from ...inference.intervals.rubin import Combined, PooledDegrees, combine, suits_logarithm
-from ...inference.intervals.wald import Covariance
+from ...inference.intervals.rubin import Combined, PooledDegrees, combine
+from ...inference.intervals.wald import Covariance, suits_logarithm
 from ...inference.ml.information import covariance_root
 from .draws import POOLED, Draws, Level, Quantity, numbered
 from .marginal import Marginal

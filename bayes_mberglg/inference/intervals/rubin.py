@@ -10,9 +10,7 @@ import numpy as np
 from ...core.layout import Layout
 from ..ml.optimum import Optimum
 from .degrees import Degrees, JointTest
-from .wald import Covariance
-
-_CLEAR = 2.0  # standard errors from 0
+from .wald import Covariance, suits_logarithm
 
 
 class Combined(NamedTuple):
@@ -40,11 +38,6 @@ def combine(estimates: np.ndarray, errors: np.ndarray, df: np.ndarray) -> Combin
     pooled_df = _small_sample(share**2 / (m - 1), share, np.mean(1 / df, axis=0))
     fmi = share + (1 - share) * 2 / (pooled_df + 3)
     return Combined(estimates.mean(axis=0), np.sqrt(total), pooled_df, fmi)
-
-
-def suits_logarithm(sds: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """Which standard deviations are nearer to normal on the log scale: those always clear of 0."""
-    return (sds > _CLEAR * errors).all(axis=0)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -8,6 +8,8 @@ from ...core.layout import Layout
 from ...errors import check_level
 from .degrees import Degrees, critical, two_sided
 
+_CLEAR = 2.0  # standard errors from 0
+
 
 class Covariance(NamedTuple):
     """An estimate of the covariance of θ and of the free vector, with its degrees of freedom.
@@ -19,7 +21,8 @@ class Covariance(NamedTuple):
     free: np.ndarray
     degrees: Degrees
     kind: str = ""
-    logged: np.ndarray | None = None  # a mask of the scales whose intervals are on the log scale
+    # For a survey or a pooled fit, a mask of the scales whose intervals are on the log scale.
+    logged: np.ndarray | None = None
 
     @property
     def errors(self) -> np.ndarray:
@@ -37,6 +40,14 @@ class Covariance(NamedTuple):
         """Those of the two-sided tests that each element of θ is 0."""
         with np.errstate(divide="ignore", invalid="ignore"):
             return two_sided(self.degrees.optimum.theta / self.errors, self.degrees.by_parameter)
+
+
+def suits_logarithm(sds: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Which standard deviations are nearer to normal on the log scale: those clear of 0.
+
+    With a row for each imputation, they must be so in every row.
+    """
+    return np.atleast_2d(sds > _CLEAR * errors).all(axis=0)
 
 
 def wald_limits(layout: Layout, covariance: Covariance, level: float) -> np.ndarray:

@@ -104,6 +104,18 @@ class Imputations:
         )
         return [Diagnosis(UNLIKE_COLUMNS, message, names)]
 
+    @property
+    def notes(self) -> list[str]:
+        """A sentence if the data are all the same, as when an imputer reuses one table."""
+        first, *others = self.designs
+        names = "X", "Z", "offset", "y"
+        if not all(np.array_equal(getattr(first, n), getattr(d, n)) for d in others for n in names):
+            return []
+        return [
+            "The model's columns are the same in every imputation, so pooling adds no uncertainty. "
+            "If they had missing values, check that each fit got a copy of its own."
+        ]
+
     def refuse(self, what: str) -> None:
         """Stop a method that has no meaning for a pooled fit."""
         refusals.refuse(refusals.WHEN_POOLED, what)

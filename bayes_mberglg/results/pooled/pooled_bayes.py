@@ -65,7 +65,7 @@ class PooledBayesFit(BayesFit):
             own,
             title=f"{own.title}, pooled over {len(self.fits)} imputations",
             facts=own.facts | data_facts(*self._data_sets),
-            notes=(*own.notes, note),
+            notes=(*own.notes, note, *self._imputations.notes),
         )
 
 

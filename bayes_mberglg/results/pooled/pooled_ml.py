@@ -94,7 +94,7 @@ class PooledMLFit(MLFit):
             own,
             title=f"{own.title}, pooled over {count} imputations",
             facts=own.facts | data_facts(*self._data_sets),
-            notes=tuple(notes),
+            notes=(*notes, *self._imputations.notes),
         )
 
 

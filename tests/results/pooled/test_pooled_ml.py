@@ -95,6 +95,8 @@ def test_copies_of_one_fit_give_that_fit():
     assert_allclose(
         [same.params, same.bse, same.fmi], [fit.params, fit.bse, 0 * fit.bse], atol=1e-12
     )
+    assert "the same in every imputation" in same.summary().notes[-1]
+    assert "the same in every" not in mb.pool(fits_of()).summary().notes[-1]
     assert_allclose(same.means("girl"), fit.means("girl"))
     assert_allclose(same.anova()["p"], fit.anova("wald")["p"])
     assert_allclose(
