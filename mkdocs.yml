@@ -38,6 +38,8 @@ nav:
       - random-terms.md
       - few-clusters.md
       - time-to-event.md
+      - surveys.md
+      - missing-data.md
       - priors.md
       - workflow.md
       - files.md

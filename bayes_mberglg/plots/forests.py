@@ -12,7 +12,6 @@ from matplotlib.ticker import NullLocator
 from .._util.text import visible, with_interval
 from ..analysis.uncertainty.draws import COLUMNS
 from ..core.grouping import INTERCEPT
-from ..core.layout import Layout
 from ..errors import DataError, check_choice, quoted
 from ..results.fit import Fit
 from ..results.naming import Words
@@ -93,7 +92,7 @@ def ratio_rows(fit: Fit, level: float, words: Words) -> pd.DataFrame:
 def _ratio_title(fits: Mapping[str, Fit], level: float) -> str:
     """Which ratio is shown, and where it holds."""
     names = dict.fromkeys(fit.family.link.ratio for fit in fits.values())
-    scopes = {ratio_scope(Layout.of(fit.model.design, fit.family)) for fit in fits.values()}
+    scopes = {ratio_scope(fit.model.design, fit.family) for fit in fits.values()}
     scope = scopes.pop().split(",")[0] if len(scopes) == 1 else "given any random effects"
     return f"{' or '.join(names).capitalize()} {scope} ({100 * level:g}%\N{NO-BREAK SPACE}interval)"
 

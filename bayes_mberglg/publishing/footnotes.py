@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from ..core.layout import Layout
 from ..design.sampling_weights import SAMPLING_WEIGHTS
 from ..design.survey.weights import UNUSED_WEIGHTS
 from ..errors import Diagnosis, quoted
@@ -143,7 +142,7 @@ def _model(fit: Fit) -> str:
 def _scope(fit: Fit, words: Words) -> str:
     """Where the ratios hold, and which rows are none because the model has no intercept."""
     design = fit.model.design
-    scope = f"ratios hold {ratio_scope(Layout.of(design, fit.family))}"
+    scope = f"ratios hold {ratio_scope(design, fit.family)}"
     rows = [column_label(design, c, words) for c in design.columns if c.name in design.baselines]
     if not rows:
         return scope

@@ -65,7 +65,7 @@ def _baseline(design: Design) -> list[str]:
 
 
 def _ratios_caption(fit: Fit, name: str) -> str:
-    scope = ratio_scope(Layout.of(fit.model.design, fit.family))
+    scope = ratio_scope(fit.model.design, fit.family)
     caption = f"Each {name} holds {scope}. For a number it is the ratio for a rise of 1."
     if any(len(column.parts) > 1 for column in fit.model.design.columns):
         caption += (

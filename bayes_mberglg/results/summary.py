@@ -291,10 +291,11 @@ def _constant_hazard(design: Design, follow_up: FollowUp) -> dict[str, str]:
     return {"Hazard": f"the same in every period; add C({line.period}) to free it, as Cox does"}
 
 
-def ratio_scope(layout: Layout) -> str:
+def ratio_scope(design: Design, family: Family) -> str:
     """For whom exp(coefficient) holds, as the end of a sentence."""
+    layout = Layout.of(design, family)
     if not layout.groupings:
-        return "in the population, with rows taken to be independent"
+        return "in the population" + ", with rows taken to be independent" * (not design.sample)
     return "given the random effects" if layout.is_multilevel else "within a cluster"
 
 
@@ -309,7 +310,7 @@ def add_ratios(table: pd.DataFrame, design: Design, family: Family, ratios: np.n
     slopes = [k for k, term in enumerate(design.terms) if term != "Intercept"]
     table.iloc[slopes, -1] = np.asarray(ratios)[slopes]
     centre = "the posterior median of exp(coefficient)" if "mean" in table else "exp(estimate)"
-    note = f"The {name} is {centre}, and holds {ratio_scope(layout)}."
+    note = f"The {name} is {centre}, and holds {ratio_scope(design, family)}."
     note += " effects() gives population averages." * bool(layout.groupings)
     return f"{note} {baseline_note(design, family.link)}".rstrip()
 

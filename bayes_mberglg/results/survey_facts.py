@@ -58,8 +58,8 @@ def survey_facts(design: Design, has_effects: bool) -> dict[str, str]:
     facts = {"Survey": design_text(sample), "Weights": weights_text(design, sample, has_effects)}
     if sample.outside:
         name = sample.survey.subpopulation
-        cause = f"outside the subpopulation {name}, or " * bool(name) + "with a weight of 0"
-        facts["Omitted"] = f"{count(sample.outside, 'row')} {cause}, still in the design"
+        cause = f"outside the subpopulation ({name}) or " * bool(name) + "with a weight of 0"
+        facts["Omitted"] = f"{count(sample.outside, 'row')} {cause}, kept in the design"
     return facts
 
 
