@@ -8,7 +8,7 @@ from .errors import DataError, FitWarning
 if TYPE_CHECKING:
     from . import datasets, paper, plots, simulation
     from .core.mberglg import moments, rvs
-    from .design.survey.specification import Survey
+    from .design.survey_options import Survey
     from .distributions import GLG, ClusteredBinomial, MBerGLG
     from .likelihood.intercept.logpmf import logpmf
     from .model import Model
@@ -56,7 +56,7 @@ _HOMES = {
     "BayesFit": "results.bayes_fit",
     "MLFit": "results.ml_fit",
     "Model": "model",
-    "Survey": "design.survey.specification",
+    "Survey": "design.survey_options",
     "compare": "results.comparison",
     "load": "storage.saved_fit",
     "logpmf": "likelihood.intercept.logpmf",

@@ -12,7 +12,7 @@ from .core.layout import Layout
 from .design.design import Design
 from .design.followup import EMPTY_PERIODS
 from .design.from_table import design_from_table
-from .design.survey.specification import Survey
+from .design.survey_options import Survey
 from .errors import DataError, advising, check_choice, warn
 from .inference.few_groups import few_groups_warning
 from .inference.identification import diagnose_data

@@ -15,7 +15,7 @@ from .console import at_least, check_output, working
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ..design.survey.specification import Survey
+    from ..design.survey_options import Survey
 
 _READING = (
     "sheet", "encoding", "sep", "decimal", "header_line", "skip_lines", "na_values",
@@ -45,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the options. Those left out are None, and take the library's defaults."""
     from ..core.family import RANDOM_EFFECTS
     from ..core.links import LINKS
-    from ..design.survey.specification import LONELY, SCALES
+    from ..design.survey_options import LONELY, SCALES
 
     add = parser.add_argument
     add("file", type=_path, metavar="FILE", help="CSV, TSV, Excel, Parquet, Stata, SAS, SPSS or R")
@@ -192,7 +192,7 @@ def _check(args: argparse.Namespace) -> None:
 
 def _survey(args: argparse.Namespace) -> "Survey | None":
     """The design that the options describe, if any does."""
-    from ..design.survey.specification import Survey
+    from ..design.survey_options import Survey
 
     options = _given(args, _SURVEY)
     options["group_weights"] = dict(args.group_weights or ())

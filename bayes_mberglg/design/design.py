@@ -17,7 +17,7 @@ from ..errors import DataError, Diagnosis
 from .encoding.encoder import EncodedRows, Encoder
 from .encoding.records import Column, Part
 from .followup import FollowUp
-from .survey.sample_design import SampleDesign
+from .sample_design import SampleDesign
 
 
 @dataclass(frozen=True, eq=False, repr=False)

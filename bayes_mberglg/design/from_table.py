@@ -13,7 +13,7 @@ from ..tables.periods import UNCUT, Cut
 from .assembly import DesignOptions, assemble
 from .design import Design
 from .survey.from_columns import rows_inside, with_sample
-from .survey.specification import Survey
+from .survey_options import Survey
 from .survival import subjects
 from .survival.from_surv import design_from_surv, foretells
 from .survival.subjects import Periods

@@ -8,7 +8,7 @@ import numpy as np
 from ..core.family import Family
 from ..core.layout import Layout
 from ..design.design import Design
-from ..design.survey.sample_design import SampleDesign
+from ..design.sample_design import SampleDesign
 from ..errors import DataError, Diagnosis, quoted
 from ..formula import columns
 from .intervals.degrees import Degrees

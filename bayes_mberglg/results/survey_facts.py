@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..design.design import Design
-from ..design.survey.sample_design import SampleDesign
-from ..design.survey.specification import as_names
+from ..design.sample_design import SampleDesign
+from ..design.survey_options import as_names
 from ..formula.columns import count
 
 _VISIBLE_BIAS = 0.005

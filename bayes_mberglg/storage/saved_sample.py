@@ -4,8 +4,8 @@ from dataclasses import asdict
 
 import numpy as np
 
-from ..design.survey.sample_design import BY_ROW, SampleDesign
-from ..design.survey.specification import Survey
+from ..design.sample_design import BY_ROW, SampleDesign
+from ..design.survey_options import Survey
 from .netcdf import Reader, Writer
 from .saved_tables import Spec
 

@@ -1,1 +1,1 @@
-"""A complex sample: its weights, strata and primary units."""
+"""Reading a complex sample from a table: its weights, strata and primary units."""

@@ -9,9 +9,9 @@ from ...core.grouping import nesting
 from ...errors import DataError, Diagnosis, quoted
 from ...formula import columns
 from ..design import Design
+from ..sample_design import SampleDesign
+from ..survey_options import Survey, as_names
 from . import units, weights
-from .sample_design import SampleDesign
-from .specification import Survey, as_names
 from .weights import Stage
 
 

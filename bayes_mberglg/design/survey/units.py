@@ -10,7 +10,7 @@ from ...core.grouping import Grouping
 from ...errors import DataError, quoted
 from ...formula import columns
 from ..encoding.groups import group_labels
-from .specification import Survey, as_names
+from ..survey_options import Survey, as_names
 
 
 class PrimaryUnits(NamedTuple):

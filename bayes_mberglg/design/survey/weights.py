@@ -8,7 +8,7 @@ import pandas as pd
 
 from ...errors import DataError, Diagnosis, quoted
 from ...formula import columns
-from .specification import Survey
+from ..survey_options import Survey
 
 UNUSED_WEIGHTS = "unused_weights"
 _ROUNDING = 1e-6  # the share by which weights that are the same may differ in a file

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ...design.design import Design
 from ...design.followup import FollowUp
-from ...design.survey.sample_design import BY_ROW
+from ...design.sample_design import BY_ROW
 from ...errors import DataError, Diagnosis, quoted
 from .. import refusals
 from ..fit import Fit

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from ...errors import DataError, advising, check_choice, check_flag
+from ..errors import DataError, advising, check_choice, check_flag
 
 SCALES = ("size", "effective", "none")
 LONELY = ("raise", "certainty", "adjust", "average")

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .specification import Survey
+from .survey_options import Survey
 
 BY_ROW = ("row_weights", "group_weights", "population", "unit")
 
