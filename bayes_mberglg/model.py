@@ -22,6 +22,7 @@ from .inference.survey_fit import check_not_survey, fit_survey
 from .results import r_arguments
 from .results.ml_fit import MLFit
 from .results.summary import data_facts, model_name
+from .results.survey_facts import survey_facts
 from .tables.periods import Cut
 
 if TYPE_CHECKING:
@@ -156,7 +157,8 @@ class Model:
         return self.family.random_effect
 
     def __repr__(self) -> str:
-        facts = [f"{key + ':':9}{text}" for key, text in data_facts(self.design).items()]
+        known = data_facts(self.design) | survey_facts(self.design, self.random_effect != "none")
+        facts = [f"{key + ':':9}{text}" for key, text in known.items()]
         return printable("\n".join([f"Model: {model_name(self.design, self.family)}", *facts]))
 
     @advising(r_arguments.FIT)

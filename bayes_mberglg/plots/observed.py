@@ -15,6 +15,7 @@ from ..design.resampling import named_grouping
 from ..errors import check_level
 from ..results.fit import Fit, draws_of
 from ..results.naming import Words, event_label
+from ..results.summary import mean_events
 from . import style
 from .style import BLUE, GREY, RED, Look
 
@@ -277,10 +278,10 @@ def _counted_totals(
 
 
 def outcomes(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """A bar each for the non-events and the events, counting trials and weights."""
-    design = fit.model.design
-    counts = design.nobs - design.n_events, design.n_events
-    ax = style.axes(ax, design.response_name, "Outcomes")
+    """A bar each for the non-events and the events, counting trials and `weights=`."""
+    design, events = fit.model.design, mean_events(fit._data_sets)
+    counts = design.nobs - events, events
+    ax = style.axes(ax, design.response_name, "Outcomes" + " (unweighted)" * bool(design.sample))
     bars = ax.bar([0, 1], counts, 0.6, color=[BLUE, RED])
     ax.bar_label(bars, [f"{count:,} ({count / design.nobs:.0%})" for count in counts])
     event = "event" if design.event == "count" else f"event ({design.event})"

@@ -25,6 +25,10 @@ class PseudoLikelihood(Objective):
     def with_effect(self, random_effect: str) -> Self:
         return type(self)(self._survey_data, self.family.with_effect(random_effect))
 
+    def rough_information(self, u: np.ndarray) -> np.ndarray:
+        """The scores' outer product is no guide to it if weights within a block are far from 1."""
+        return self.hessian(u) if self.has_hessian else super().rough_information(u)
+
     def covariance(
         self, u: np.ndarray, inverse: np.ndarray
     ) -> tuple[np.ndarray, Dependence | None]:

@@ -102,8 +102,11 @@ class Corrected(Multilevel):
         return float(value[0]), scores[0]
 
     def scores(self, free: np.ndarray) -> np.ndarray:
-        at = self.model.setting(free)
-        return self._evaluate(at, self.approximate(at), total=False)[1]
+        try:
+            at = self.model.setting(free)
+            return self._evaluate(at, self.approximate(at), total=False)[1]
+        except np.linalg.LinAlgError:
+            return np.full((len(self.block_weights), len(free)), np.nan)
 
     def by_block(self, free: np.ndarray) -> np.ndarray:
         self.prepare(free, rough=False)

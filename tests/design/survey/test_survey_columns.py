@@ -186,3 +186,12 @@ def test_times_to_an_event_count_subjects(terms):
     if terms:
         first = fit.model.design.sample.row_weights[fit.model.design.follow_up.last]
         assert_allclose(np.bincount(data.school, first), 18)
+
+
+@pytest.mark.slow
+def test_large_unscaled_weights_do_not_lead_the_search_astray():
+    data, design = pupils().eval("w = 10 * w"), {"group_weights": BOTH, "scale": "none"}
+    near, far = (
+        survey_model(data.eval(f"wr = {k} * wr"), NESTED, **design).fit() for k in (10, 50)
+    )
+    assert_allclose(far.params, near.params, atol=0.05)

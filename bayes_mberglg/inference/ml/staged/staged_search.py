@@ -39,12 +39,18 @@ def _first_directions(chart: SquareChart, u: np.ndarray) -> np.ndarray:
     return inverse_root(whole + np.eye(chart.size))
 
 
+def _set_out(objective: Objective, u: np.ndarray) -> ChartWalk:
+    chart = SquareChart(objective)
+    objective.prepare(u, rough=True)
+    return ChartWalk(chart, chart.lift(u), _first_directions(chart, u))
+
+
 def _approach(objective: Objective, u: np.ndarray) -> ChartWalk:
     """Get near the maximum with an approximation, and then with rough integration."""
-    quick = objective.approximation
-    chart = SquareChart(quick)
-    quick.prepare(u, rough=True)
-    walk = ChartWalk(chart, chart.lift(u), _first_directions(chart, u))
+    walk = _set_out(objective.approximation, u)
+    if not np.isfinite(walk.chart(walk.w)[0]):  # an approximation can fail on very large counts
+        walk = _set_out(objective, u)
+    chart, quick = walk.chart, walk.chart.objective
     if objective.family.random_effect == "glg" and not quick.likelihood.follows_parameters:
         walk.prepare()  # the approximation alone can lead a free shape far astray
     for _ in range(6):  # far from the start, BFGS is slow to unlearn its curvature
