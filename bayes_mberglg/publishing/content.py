@@ -154,8 +154,8 @@ def _sizes(fit: Fit, words: Words) -> _Cells:
     if design.sample:
         counts["Primary units"] = len(design.sample.strata)
         counts |= {"Strata": len(design.sample.sizes)} if design.sample.survey.strata else {}
-    if len(fit._data_sets) > 1:
-        counts["Imputations"] = len(fit._data_sets)
+    if fit._members:
+        counts["Imputations"] = len(fit._members)
     return {("Data", key): f"{count:,}" for key, count in counts.items()}
 
 

@@ -133,10 +133,10 @@ def _model(fit: Fit) -> str:
     method = method_name(fit.model.design, fit.optimum) if isinstance(fit, MLFit) else "NUTS"
     laplace = " with Laplace's approximation" * (fit.family.integration == "laplace")
     text = f"{model_name(fit.model.design, fit.family)}, fitted by {method}{laplace}"
-    if (count := len(fit._data_sets)) == 1:
+    if not fit._members:
         return text
     rule = "Rubin's rules" if isinstance(fit, MLFit) else "stacking the draws"
-    return f"{text} and pooled over {count} imputations by {rule}"
+    return f"{text} and pooled over {len(fit._members)} imputations by {rule}"
 
 
 def _scope(fit: Fit, words: Words) -> str:

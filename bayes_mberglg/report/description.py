@@ -28,6 +28,6 @@ def data(fit: Fit, seed: int) -> Blocks:
     described = [(c, _describe(design.frame[c], design.shares, c in design.levels)) for c in names]
     if described:
         weighted = ", with the survey's weights" * (design.sample is not None)
-        pooled = ", in all the imputations" * (len(fit._data_sets) > 1)
+        pooled = ", in all the imputations" * bool(fit._members)
         frame = pd.DataFrame(described, columns=["column", "values"])
         yield table(f"Means and shares are over the outcomes{weighted}{pooled}.", frame)

@@ -18,7 +18,7 @@ from .._util.atomic import write_file
 from .._util.seeds import Seed, root_seed
 from .._util.text import visible
 from ..errors import DataError, FitWarning
-from ..results.fit import Fit
+from ..results.fit import Fit, has_likelihood
 from ..results.ml_fit import MLFit
 from . import assessment, description, findings, times
 from .blocks import Blocks, Picture, TextTable
@@ -94,6 +94,7 @@ def write(fit: Fit, path: str | PathLike[str], random_seed: Seed = 0) -> None:
         sections=list(filter(None, sections)),
         versions=_versions(fit),
         seed=seed,
+        has_checks=has_likelihood(fit),
     )
     write_file(target, page)
 

@@ -29,6 +29,7 @@ from ..core.family import Family
 from ..core.layout import Layout
 from ..core.links import LINKS
 from ..design.design import Design
+from ..design.joining import all_imputations
 from ..errors import Diagnosis, advising, warn
 from . import r_arguments, refusals
 from .summary import Summary
@@ -53,6 +54,7 @@ class Fit(ABC, Generic[_Draws]):
     family: Family
     # What is doubtful about the fit. Each has a `name`, a `message` and `parameters`.
     diagnoses: tuple[Diagnosis, ...]
+    _members: Sequence[Fit] = ()  # for a pooled fit, the fit to each imputation
 
     @property
     @abstractmethod
@@ -104,15 +106,15 @@ class Fit(ABC, Generic[_Draws]):
     @abstractmethod
     def _draws(self, robust: Robust = False) -> _Draws: ...
 
-    @property
+    @cached_property
     def _design(self) -> Design:
         """The rows that an analysis is about. A pooled fit's are those of all its imputations."""
-        return self.model.design
+        return all_imputations(self._data_sets) if self._members else self.model.design
 
     @property
     def _data_sets(self) -> list[Design]:
         """The data of each imputation, or else just the model's."""
-        return [self.model.design]
+        return [fit.model.design for fit in self._members or [self]]
 
     def _inputs(self, robust: Robust = False) -> tuple[Design, _Draws]:
         """What every analysis starts from, with a reminder if the fit is doubtful."""
@@ -775,4 +777,4 @@ def draws_of(fit: Fit, what: str = "observed") -> Draws:
 
 def has_likelihood(fit: Fit) -> bool:
     """A survey has only a pseudo-likelihood, and a pooled fit has none."""
-    return fit.model.design.sample is None and len(fit._data_sets) == 1
+    return fit.model.design.sample is None and not fit._members

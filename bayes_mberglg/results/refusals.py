@@ -29,7 +29,7 @@ UNDER_WEIGHTS = {
 }
 
 _NO_LIKELIHOOD = "A pooled fit has no likelihood"
-_ONE = "belongs to one completed data set. Use that of each fit in this one's `fits`."
+_ONE = "belongs to one completed data set. Use one imputation's fit, such as fit.fits[0]."
 _OF_ONE_DATA_SET = (
     *("check", "envelope", "influence", "log_evidence", "loo", "permutation_test"),
     *("posterior_predictive", "random_effects", "residuals", "simulate", "simulate_events"),
@@ -42,7 +42,7 @@ WHEN_POOLED = {
     "profile": f"{_NO_LIKELIHOOD}, and so no profile. Use conf_int().",
     "bootstrap": f"The bootstrap {_ONE}",
     "observed": f"This plot {_ONE}",
-    "power": "power() needs one completed data set. Pass one of this fit's `fits`.",
+    "power": "power() needs one completed data set. Pass one imputation's fit, such as fit.fits[0].",
     "own rows": f"A prediction for the fitted rows or groups {_ONE} For other rows, pass a table "
     "and keep kind='marginal'.",
     **{name: f"{name}() {_ONE}" for name in _OF_ONE_DATA_SET},

@@ -39,7 +39,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     """
     try:
         with netcdf.writing(path) as writer:
-            manifest = _write_pooled(writer, fit) if hasattr(fit, "fits") else _write(writer, fit)
+            manifest = _write_pooled(writer, fit) if fit._members else _write(writer, fit)
             writer.document(manifest, "manifest")
     except scalars.UnsupportedValue as error:
         raise DataError(
@@ -90,10 +90,10 @@ def _write(writer: netcdf.Writer, fit: Fit) -> Spec:
     return manifest | {"bayes": _write_bayes(writer, cast("BayesFit", fit))}
 
 
-def _write_pooled(writer: netcdf.Writer, fit: Any) -> Spec:
+def _write_pooled(writer: netcdf.Writer, fit: Fit) -> Spec:
     """Each imputation's fit is stored whole, and they are pooled again on loading."""
     manifests = []
-    for number, own in enumerate(fit.fits, 1):
+    for number, own in enumerate(fit._members, 1):
         writer.prefix = f"imputation_{number}_"
         manifests.append(_write(writer, own))
     writer.prefix = ""

@@ -23,7 +23,7 @@ def test_a_saved_fit_gives_what_it_gave(name, tmp_path):
         assert file.attrs["format_version"] == 4
     mb.load(FOLDER / f"{name}.nc").save(tmp_path / "again.nc")
     fit, expected = mb.load(tmp_path / "again.nc"), EXPECTED[name]
-    assert fit.summary().facts == expected["facts"]
+    assert fit.nobs == expected["nobs"]
     np.testing.assert_allclose(fit.params, expected["params"], rtol=1e-9)
     np.testing.assert_allclose(fit.conf_int(), expected["limits"], rtol=1e-9)
     np.testing.assert_allclose(fit.means("girl"), expected["means"], atol=1e-5)

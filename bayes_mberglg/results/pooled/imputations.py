@@ -3,14 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ...design.design import Design
-from ...design.followup import FollowUp
-from ...design.sample_design import BY_ROW
 from ...errors import DataError, Diagnosis, quoted
 from .. import refusals
 from ..fit import Fit
@@ -36,29 +32,6 @@ class Imputations:
     def designs(self) -> list[Design]:
         """Each fit's data."""
         return [fit.model.design for fit in self.fits]
-
-    @cached_property
-    def design(self) -> Design:
-        """The rows of them all, from which a table takes its default values and its subgroups."""
-        designs = self.designs
-        first = designs[0]
-
-        def joined(owners: Sequence[Any], *names: str) -> dict[str, Any]:
-            return {name: np.concatenate([getattr(own, name) for own in owners]) for name in names}
-
-        frame = pd.concat([design.frame for design in designs], ignore_index=True)
-        groupings = zip(*(design.groupings for design in designs), strict=True)
-        samples = [design.sample for design in designs]
-        return replace(
-            first,
-            **joined(designs, "X", "offset", "y", "trials", *["weights"] * (not first.groupings)),
-            groupings=tuple(replace(own[0], **joined(own, "codes", "Z")) for own in groupings),
-            frame=frame,
-            full_index=frame.index,
-            kept=np.ones(len(frame), dtype=bool),
-            follow_up=_joined_follow_up([d.follow_up for d in designs if d.follow_up]),
-            sample=first.sample and replace(first.sample, **joined(samples, *BY_ROW)),
-        )
 
     @cached_property
     def diagnoses(self) -> tuple[Diagnosis, ...]:
@@ -121,11 +94,3 @@ class Imputations:
         refusals.refuse(refusals.WHEN_POOLED, what)
         if any(diagnosis.name == UNLIKE_COLUMNS for diagnosis in self.diagnoses):
             refusals.refuse(refusals.WITH_UNLIKE_COLUMNS, what)
-
-
-def _joined_follow_up(parts: Sequence[FollowUp]) -> FollowUp | None:
-    if not parts:
-        return None
-    subjects = [own.subject + k * len(own.last) for k, own in enumerate(parts)]
-    steps = [own.step for own in parts]
-    return FollowUp(parts[0].timeline, np.concatenate(subjects), np.concatenate(steps))

@@ -11,7 +11,6 @@ import xarray as xr
 from ... import compat
 from ...analysis.uncertainty.draws import POOLED, numbered
 from ...analysis.uncertainty.posterior_draws import PosteriorDraws
-from ...design.design import Design
 from ..bayes_fit import BayesFit
 from ..fit import Robust
 from ..summary import Summary, data_facts
@@ -23,20 +22,13 @@ class PooledBayesFit(BayesFit):
 
     def __init__(self, fits: Sequence[BayesFit]) -> None:
         first = fits[0]
-        self.fits, self._imputations = tuple(fits), Imputations(fits)
+        self.fits = tuple(fits)
+        self._members, self._imputations = self.fits, Imputations(self.fits)
         groups = [compat.groups(fit.idata) for fit in fits]
         names = [n for n in ("posterior", "sample_stats") if all(n in own for own in groups)]
         idata = compat.from_groups({n: _stacked([own[n] for own in groups]) for n in names})
         diagnoses = self._imputations.diagnoses
         super().__init__(first.model, idata, first.latent, first.priors, diagnoses)
-
-    @property
-    def _design(self) -> Design:
-        return self._imputations.design
-
-    @property
-    def _data_sets(self) -> list[Design]:
-        return self._imputations.designs
 
     def _refuse(self, what: str) -> None:
         self._imputations.refuse(what)

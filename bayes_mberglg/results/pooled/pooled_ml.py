@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from ...analysis.uncertainty.pooled_draws import PooledDraws
-from ...design.design import Design
 from ...inference.intervals.rubin import PooledDegrees, pooled_covariance
 from ...inference.intervals.wald import Covariance
 from ...inference.ml.optimum import Optimum
@@ -23,7 +22,8 @@ class PooledMLFit(MLFit):
 
     def __init__(self, fits: Sequence[MLFit]) -> None:
         first = fits[0]
-        self.fits, self._imputations = tuple(fits), Imputations(fits)
+        self.fits = tuple(fits)
+        self._members, self._imputations = self.fits, Imputations(self.fits)
         diagnoses = self._imputations.diagnoses
         template = Optimum(
             first.optimum.theta,
@@ -45,14 +45,6 @@ class PooledMLFit(MLFit):
     def integration_error(self) -> float:
         """The largest of the fits' own."""
         return float(np.max([fit.integration_error for fit in self.fits]))
-
-    @property
-    def _design(self) -> Design:
-        return self._imputations.design
-
-    @property
-    def _data_sets(self) -> list[Design]:
-        return self._imputations.designs
 
     def _refuse(self, what: str) -> None:
         self._imputations.refuse(what)

@@ -75,7 +75,7 @@ def _check_members(fits: Sequence[Any]) -> None:
                 f"pool() takes fits, but item {k} is a {type(fit).__name__}. Write "
                 "pool(Model(formula, data).fit() for data in imputed)."
             )
-        if len(fit._data_sets) > 1:
+        if fit._members:
             raise DataError(f"Item {k} is pooled already. Pass the fits in its `fits` instead.")
         if getattr(fit, "prior_only", False):
             raise DataError(f"Item {k} has draws from the priors alone. Pool posteriors.")

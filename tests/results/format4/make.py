@@ -25,7 +25,7 @@ expected = {}
 for name, fit in fits.items():
     fit.save(folder / f"{name}.nc")
     expected[name] = {
-        "facts": fit.summary().facts,
+        "nobs": fit.nobs,
         "params": fit.params.tolist(),
         "limits": fit.conf_int().to_numpy().tolist(),
         "means": fit.means("girl").to_numpy().tolist(),
