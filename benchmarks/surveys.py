@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy import special
+from scipy import special, stats
 
 import bayes_mberglg as mb
 
@@ -82,6 +82,18 @@ def simulate(sample: Sample, replications: int, n_jobs: int = -1) -> np.ndarray:
     return np.array(Parallel(n_jobs)(delayed(analyse)(sample, k) for k in range(replications)))
 
 
+def joint_tests(seed: int) -> list[bool]:
+    """Whether a true null on 3 and 16 degrees of freedom is rejected: by us, and unadjusted."""
+    rng, unit = np.random.default_rng(seed), np.arange(32 * 100) // 100
+    data = pd.DataFrame({"unit": unit, "stratum": unit // 2, "w": rng.uniform(1, 4, len(unit))})
+    data["kind"] = rng.integers(4, size=len(unit))
+    data["y"] = rng.binomial(1, special.expit(rng.normal(-1, 0.5, (32, 4))[unit, data.kind]))
+    survey = mb.Survey("w", strata="stratum", psu="unit")
+    fit = mb.Model("y ~ C(kind)", data, link="logit", random_effect="none", survey=survey).fit()
+    test = fit.anova().iloc[0]
+    return [test["p"] < 0.05, stats.f.sf(test["statistic"] * 16 / 14, 3, 16) < 0.05]
+
+
 def timings() -> Iterator[Row]:
     """The weighted logit fit beside the unweighted one, for `python -m benchmarks`."""
     rng, large = np.random.default_rng(0), simulated(200_000, 20)
@@ -128,6 +140,8 @@ def main() -> None:
         for name, own, (bias, covered) in zip(names, weights, means, strict=True):
             cells = [f"{b:+z.3f}, {c:.1%}" for b, c in zip(bias, covered, strict=True)]
             print(f"| {' | '.join([name, own, *cells])} |".replace("-", "−"), flush=True)
+    ours, plain = np.mean(Parallel(-1)(map(delayed(joint_tests), range(replications))), axis=0)
+    print(f"\nA joint test rejects {ours:.1%} of true nulls, and without adjustment {plain:.1%}.")
 
 
 if __name__ == "__main__":

@@ -125,14 +125,18 @@ class Design:
             sample=self.sample and self.sample.take(rows),
         )
 
-    @cached_property
+    @property
     def weighted(self) -> Design:
         """The data whose likelihood is a survey's pseudo-likelihood. Other data are unchanged.
 
         A row's weight multiplies its events and its trials, which are then no whole numbers.
         """
-        if (sample := self.sample) is None:
-            return self
+        return self if self.sample is None else self._with_survey_weights
+
+    @cached_property
+    def _with_survey_weights(self) -> Design:
+        sample = self.sample
+        assert sample is not None
         y, trials = self.y * sample.row_weights, self.trials * sample.row_weights
         design = replace(self, y=y, trials=trials, sample=None)
         if len(self.groupings) < 2:

@@ -239,7 +239,7 @@ class MLFit(Fit[NormalDraws]):
         """
         if isinstance(test, Fit):
             raise TypeError("anova() tests one fit's terms. To test two fits, use compare(a, b).")
-        if test == "lr":
+        if isinstance(test, str) and test == "lr":
             self._refuse("lr")
         return significance.anova(*self._inputs(robust), test)
 

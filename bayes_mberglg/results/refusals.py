@@ -42,7 +42,7 @@ WHEN_POOLED = {
     "profile": f"{_NO_LIKELIHOOD}, and so no profile. Use conf_int().",
     "bootstrap": f"The bootstrap {_ONE}",
     "observed": f"This plot {_ONE}",
-    "power": "power() needs one completed data set. Pass one imputation's fit, such as fit.fits[0].",
+    "power": "power() needs one completed data set. Pass one fit, such as fit.fits[0].",
     "own rows": f"A prediction for the fitted rows or groups {_ONE} For other rows, pass a table "
     "and keep kind='marginal'.",
     **{name: f"{name}() {_ONE}" for name in _OF_ONE_DATA_SET},
