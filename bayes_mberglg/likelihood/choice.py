@@ -57,8 +57,8 @@ def _multilevel(design: Design, layout: Layout) -> Likelihood:
             return Nested(data, _EXACT if promised or dimensions < 3 else _PRACTICAL)
         if is_weighted:
             raise DataError(
-                f"With group_weights=, nested groupings may have {_MOST_DIMENSIONS + 1} random "
-                f"effects in all, an innermost intercept among them, and these have {sum(widths)}. "
+                f"With group_weights=, nested groupings may have {_MOST_DIMENSIONS} random effects "
+                f"besides the innermost intercept, and these have {dimensions}. "
                 "Drop some slopes, or keep one grouping."
             )
     data = for_any_structure(design, layout)

@@ -142,7 +142,7 @@ def test_weights_on_an_inner_grouping_limit_the_model_and_its_predictions():
     with pytest.raises(mb.DataError, match="weights on an inner grouping"):
         fit.random_effects()
     wide = survey_model(formula="y ~ x + (x + girl | school/room)", group_weights=both)
-    with pytest.raises(mb.DataError, match=r"these have 6.*Drop some slopes"):
+    with pytest.raises(mb.DataError, match=r"these have 5.*Drop some slopes"):
         wide.fit()
 
 
