@@ -132,6 +132,8 @@ def test_importance_sampling_takes_weights_too(link):
     assert objective.likelihood.method == "importance sampling"
     expected = pseudo.by_top_group(case, data, "none").sum() / model.design.sample.divisor
     assert -value == pytest.approx(expected, abs=error + 1e-4)
+    objective.prepare(u, rough=True)  # the approximation behind it must be close too
+    assert -objective(u)[0] == pytest.approx(expected, abs=0.02)
 
 
 FITTED = {
