@@ -30,7 +30,7 @@ from ..core.layout import Layout
 from ..core.links import LINKS
 from ..design.design import Design
 from ..design.joining import all_imputations
-from ..errors import Diagnosis, advising, warn
+from ..errors import Diagnosis, advising, check_choice, warn
 from . import r_arguments, refusals
 from .summary import Summary
 
@@ -137,6 +137,7 @@ class Fit(ABC, Generic[_Draws]):
     def _prediction_inputs(
         self, data: Any, kind: str, robust: Robust = False
     ) -> tuple[Design, _Draws]:
+        check_choice("kind", kind, predicted.KINDS)
         is_own = data is None or kind == "cluster"
         return self._inputs_for("own rows" if is_own else "new rows", robust)
 

@@ -12,7 +12,7 @@ from ...design.design import Design
 from ...design.encoding.encoder import EncodedRows
 from ...design.survival.from_surv import at_risk_rows
 from ...design.survival.undeclared import as_times
-from ...errors import DataError, check_choice, check_level, quoted, warn
+from ...errors import DataError, check_level, quoted, warn
 from ...tables.frames import as_pandas
 from ..survival import hazards
 from ..uncertainty.draws import COLUMNS, Draws, on_index
@@ -48,7 +48,6 @@ def _population(
 
 
 def _checked(design: Design, data: Any, kind: str) -> tuple[Design, pd.DataFrame | None]:
-    check_choice("kind", kind, KINDS)
     data = None if data is None else as_pandas(data)
     if kind == "hazard":
         design = as_times(design)
