@@ -67,7 +67,7 @@ def test_what_is_refused(posteriors):
 def test_sampled_fits_with_slopes_and_runs_that_are_too_short():
     options = {"chains": 2, "random_seed": 1, "progressbar": False}
     models = [mb.Model("y ~ x + girl + (x | school)", data, **LOGIT) for data in completed(2)]
-    fits = [model.sample(draws=500, **options) for model in models]
+    fits = [model.sample(draws=2000, **options) for model in models]
     found = [each.means("region", kind="cluster").estimate for each in (mb.pool(fits), *fits)]
     assert_allclose(found[0], np.mean(found[1:], axis=0))
     with pytest.warns(mb.FitWarning):
