@@ -53,13 +53,18 @@ class Grouping:
 
     def parents(self, other: "Grouping") -> np.ndarray:
         """For each level, the position of a level of the other grouping that shares a row."""
-        parents = np.empty(len(self.labels), dtype=np.int64)
-        parents[self.codes] = other.codes
-        return parents
+        return level_values(self.codes, other.codes, len(self.labels)).astype(np.int64, copy=False)
 
     def is_within(self, other: "Grouping") -> bool:
         """Whether each level lies inside one level of the other grouping."""
         return bool((self.parents(other)[self.codes] == other.codes).all())
+
+
+def level_values(codes: np.ndarray, values: np.ndarray, levels: int) -> np.ndarray:
+    """For each of so many levels, the value in one of its rows."""
+    out = np.empty(levels, dtype=values.dtype)
+    out[codes] = values
+    return out
 
 
 def nesting(groupings: Sequence[Grouping]) -> list[int] | None:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.grouping import INTERCEPT, Grouping
+from ..core.grouping import INTERCEPT, Grouping, level_values
 from ..core.packed import Packed, pack
 from ..errors import DataError, Diagnosis
 from .encoding.encoder import EncodedRows, Encoder
@@ -140,12 +140,14 @@ class Design:
         y, trials = self.y * sample.row_weights, self.trials * sample.row_weights
         design = replace(self, y=y, trials=trials, sample=None)
         if len(self.groupings) < 2:
-            own = _by_level(self.cluster, sample.group_weights[:, 0])
+            own = level_values(self.cluster, sample.group_weights[:, 0], len(self.weights))
             return replace(design, weights=self.weights * own)
         if (sample.group_weights == 1).all():
             return design
-        pairs = zip(self.groupings, sample.group_weights.T, strict=True)
-        groupings = tuple(replace(each, weights=_by_level(each.codes, own)) for each, own in pairs)
+        groupings = tuple(
+            replace(each, weights=level_values(each.codes, own, len(each.labels)))
+            for each, own in zip(self.groupings, sample.group_weights.T, strict=True)
+        )
         return replace(design, groupings=groupings)
 
     @cached_property
@@ -306,13 +308,6 @@ def _random_terms(groupings: Sequence[Grouping]) -> list[str]:
             names = ["1" if (n := grouping.columns[j]) == INTERCEPT else n for j in term]
             texts.append(f"({' + '.join(['0'] * ('1' not in names) + names)} | {grouping.name})")
     return texts
-
-
-def _by_level(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Each level's value, from rows that agree on it."""
-    out = np.empty(codes.max() + 1)
-    out[codes] = values
-    return out
 
 
 def _floats(values: np.ndarray | None, default: float, size: int) -> np.ndarray:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.family import Family
+from ..core.grouping import level_values
 from ..core.layout import Layout
 from ..design.design import Design
 from ..design.sample_design import SampleDesign
@@ -13,14 +14,14 @@ from ..errors import DataError, Diagnosis, quoted
 from ..formula import columns
 from .intervals.degrees import Degrees
 from .intervals.wald import Covariance, suits_logarithm
-from .ml.maximum import maximise
+from .ml.maximum import METHODS, maximise
 from .ml.objective import Objective
 from .ml.optimum import Optimum
 from .ml.pseudo_likelihood import PseudoLikelihood
 
 _FEWEST_DF = 8  # below this, the National Center for Health Statistics reviews an estimate
 _OTHER_METHODS = ("method='penalised'", "method='profile'", "sample()")
-_METHODS = {
+_REASONS = {
     "reml": "The design's degrees of freedom already allow for few units.",
     "penalised": "The design's errors would be far too small for a coefficient that a penalty "
     "holds. Under separation, drop or merge the term.",
@@ -42,7 +43,7 @@ def fit_survey(design: Design, family: Family, method: str) -> Optimum:
     sample = design.sample
     assert sample is not None
     if method != "ml":
-        reason = _METHODS[method.replace("z", "s")]
+        reason = _REASONS[METHODS[method].name]
         raise DataError(f"A survey has no method={method!r}. {reason} Leave out method=.")
     if family.integration != "exact":
         raise DataError(
@@ -96,8 +97,7 @@ def _in_one_unit(design: Design, sample: SampleDesign) -> Iterator[Diagnosis]:
         if name not in design.levels and codes.max() > 1:
             continue
         codes = codes - codes.min()
-        owner = np.empty(codes.max() + 1, dtype=np.int64)
-        owner[codes] = sample.unit
+        owner = level_values(codes, sample.unit, codes.max() + 1)
         is_alone = np.bincount(codes, owner[codes] != sample.unit) == 0
         if is_alone.any():
             values = columns.column(design.frame, name)[is_alone[codes]].unique()

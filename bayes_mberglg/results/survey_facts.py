@@ -22,7 +22,7 @@ _LONELY = {
 }
 
 
-def design_text(sample: SampleDesign) -> str:
+def _design_text(sample: SampleDesign) -> str:
     """The units, strata and degrees of freedom."""
     survey = sample.survey
     text = f"{len(sample.strata):,} primary units ({sample.unit_name})"
@@ -55,7 +55,7 @@ def survey_facts(design: Design, has_effects: bool) -> dict[str, str]:
     """The summary's lines about the design, if there is one."""
     if (sample := design.sample) is None:
         return {}
-    facts = {"Survey": design_text(sample), "Weights": weights_text(design, sample, has_effects)}
+    facts = {"Survey": _design_text(sample), "Weights": weights_text(design, sample, has_effects)}
     if sample.outside:
         name = sample.survey.subpopulation
         cause = f"outside the subpopulation ({name}) or " * bool(name) + "with a weight of 0"

@@ -3,6 +3,8 @@
 The link of each row's risk in the population is regressed on X, as a function of the parameters.
 """
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -101,9 +103,7 @@ def _of_hazards(design: Design, draws: Draws) -> Quantity:
 def _quantity(design: Design, draws: Draws) -> Quantity:
     if not draws.layout.groupings:
         return lambda at: at.parameters.beta
-    quantity = _of_hazards(design, draws) if design.follow_up else _of_risks(design)
-    known: dict[Marginal, np.ndarray] = {}
-    return lambda at: known[at] if at in known else known.setdefault(at, quantity(at))
+    return cache(_of_hazards(design, draws) if design.follow_up else _of_risks(design))
 
 
 def marginal_coefficients(design: Design, draws: Draws, level: float) -> pd.DataFrame:

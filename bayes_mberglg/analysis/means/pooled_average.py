@@ -37,14 +37,14 @@ class PooledAverage:
         """Each imputation's values, one after another."""
         return np.concatenate([each.values(variable) for each in self.members])
 
-    def _settings(self, setting: Setting) -> list[Setting]:
+    def _settings(self, setting: Setting) -> Sequence[Setting]:
         """Each imputation's part of a setting, some of which may have one number per `values`."""
         found = [dict(setting) for _ in self.members]
         for name in (name for name, value in setting.items() if np.ndim(value)):
             ends = np.cumsum([len(each.values(name)) for each in self.members])
             for own, part in zip(found, np.split(setting[name], ends[:-1]), strict=True):
                 own[name] = part
-        return list(found)
+        return found
 
     def __call__(self, setting: Setting) -> Mean:
         """The risk in whichever imputation a `Marginal` belongs to."""

@@ -192,6 +192,12 @@ class Draws(ABC):
         return np.asarray, np.asarray
 
 
+def check_levels(level: Level) -> None:
+    """Refuse any level outside (0, 1)."""
+    for each in np.unique(level):
+        check_level(float(each))
+
+
 def numbered(designs: Sequence[Design], draws: Sequence[Draws]) -> tuple[tuple[Design, Draws], ...]:
     """The `members` for these imputations."""
     return tuple((designs[k], replace(own, member=k)) for k, own in enumerate(draws))
@@ -205,8 +211,7 @@ def by_member(quantities: Sequence[Quantity]) -> Quantity:
 
 def summarise(values: np.ndarray, estimate: np.ndarray | None, level: Level) -> np.ndarray:
     """Rows of estimate (by default the mean) and equal-tailed limits, from (draws, quantities)."""
-    for each in np.unique(level):
-        check_level(float(each))
+    check_levels(level)
     out = np.full((values.shape[1], 3), np.nan)
     if len(values):
         ordered = np.array(values.T, order="C")

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...design.design import Design
-from ...errors import check_level
 from ...inference.intervals.degrees import critical
 from ...inference.intervals.rubin import Combined, PooledDegrees, combine
 from ...inference.intervals.wald import Covariance, suits_logarithm
 from ...inference.ml.information import covariance_root
-from .draws import POOLED, Draws, Level, Quantity, numbered
+from .draws import POOLED, Draws, Level, Quantity, check_levels, numbered
 from .marginal import Marginal
 from .normal_draws import PROBE, NormalDraws
 
@@ -89,8 +88,7 @@ class PooledDraws(NormalDraws):
         rising: Callable[[np.ndarray], np.ndarray] = np.asarray,
     ) -> np.ndarray:
         """On `scale`, or on the quantity's own where some imputation has it at an end of that."""
-        for each in np.unique(level):
-            check_level(float(each))
+        check_levels(level)
         estimates, errors, df = self._each(quantity, scale)
         with np.errstate(all="ignore"):
             out = self._scale(scale)[1](_limits(combine(estimates, errors, df), level))

@@ -12,15 +12,14 @@ from ..design import Design
 from ..sample_design import SampleDesign
 from ..survey_options import Survey, as_names
 from . import units, weights
-from .weights import Stage
 
 
 def rows_inside(survey: Survey, table: pd.DataFrame) -> np.ndarray:
     """The mask of the rows that are in the subpopulation, and have no weight of 0."""
-    for name in survey.columns:
-        columns.column(table, name)
+    for each in survey.columns:
+        columns.column(table, each)
     inside = np.ones(len(table), dtype=bool)
-    if name := survey.subpopulation or "":
+    if name := survey.subpopulation:
         column = columns.column(table, name)
         if (wrong := ~column.astype(object).isin([True, False]).to_numpy()).any():
             raise DataError(
@@ -69,16 +68,15 @@ def with_sample(
     by_group = np.ones((len(rows), max(len(chain), 1)))
     notes: list[Diagnosis] = []
     if chain and has_effects:
-        stages = [Stage(design.groupings[index].codes, raw[k]) for k, index in enumerate(chain)]
-        divisor = weights.divisor_of(raw[0], weights.fractions(stages[0].codes))
+        groups = [design.groupings[index].codes for index in chain]
+        divisor = weights.divisor_of(raw[0], weights.fractions(groups[0]))
         by_group[:, chain[0]] = raw[0] / divisor
-        for index, parent, stage in zip(chain[1:], stages, stages[1:], strict=False):
-            once = weights.fractions(stage.codes)
-            by_group[:, index] = weights.scaled(stage, parent.codes, once, survey.scale)
+        for k in range(1, len(chain)):
+            once = weights.fractions(groups[k])
+            by_group[:, chain[k]] = weights.scaled(raw[k], groups[k - 1], once, survey.scale)
         # The number of a subject's periods depends on the outcome, so subjects are counted.
         sizes = weights.fractions(design.follow_up.subject) if design.follow_up else design.trials
-        own = Stage(rows, raw[-1])
-        by_row = weights.scaled(own, stages[-1].codes, sizes, survey.scale)
+        by_row = weights.scaled(raw[-1], groups[-1], sizes, survey.scale)
         notes = weights.unused_note(survey, raw[-1], by_row, design.groupings[chain[-1]].name)
     else:
         divisor = weights.divisor_of(population, design.trials * design.multiples)
@@ -114,7 +112,7 @@ def _unit_codes(
     return follow_up.subject, "subjects"
 
 
-def grouping_named(design: Design, name: str) -> int:
+def _grouping_named(design: Design, name: str) -> int:
     """The position of a key of `group_weights`. In `a/b`, the inner grouping may be called `b`."""
     wanted = sorted(str(name).split(":"))
     parts = [each.name.split(":") for each in design.groupings]
@@ -132,7 +130,7 @@ def _weights_by_grouping(
     """The groups' weights in each of the table's rows, by the grouping's position."""
     found: dict[int, np.ndarray] = {}
     for group, name in (survey.group_weights or {}).items():
-        index = grouping_named(design, group)
+        index = _grouping_named(design, group)
         if index in found:
             twice = design.groupings[index].name
             raise DataError(f"group_weights= names {twice!r} twice. Keep one of its columns.")

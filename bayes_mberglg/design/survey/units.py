@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...core.grouping import Grouping
+from ...core.grouping import Grouping, level_values
 from ...errors import DataError, quoted
 from ...formula import columns
 from ..encoding.groups import group_labels
@@ -78,8 +78,7 @@ def check_contained(
     survey: Survey, frame: pd.DataFrame, grouping: Grouping, unit: np.ndarray
 ) -> None:
     """Refuse a group that lies in two units, which would then not be independent."""
-    owner = np.empty(len(grouping.labels), dtype=np.int64)
-    owner[grouping.codes] = unit
+    owner = level_values(grouping.codes, unit, len(grouping.labels))
     if not len(astray := np.flatnonzero(owner[grouping.codes] != unit)):
         return
     level = grouping.codes[astray].min()

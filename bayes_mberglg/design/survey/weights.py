@@ -1,7 +1,6 @@
 """A survey's weights: read from their columns, checked, and scaled for the pseudo-likelihood."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,13 +11,6 @@ from ..survey_options import Survey
 
 UNUSED_WEIGHTS = "unused_weights"
 _ROUNDING = 1e-6  # the share by which weights that are the same may differ in a file
-
-
-class Stage(NamedTuple):
-    """One stage of sampling. `codes` holds each row's unit, and `weights` that unit's weight."""
-
-    codes: np.ndarray
-    weights: np.ndarray
 
 
 def read_weights(table: pd.DataFrame, name: str) -> np.ndarray:
@@ -62,11 +54,11 @@ def within_parents(given: Sequence[np.ndarray | None], survey: Survey, n: int) -
     return found
 
 
-def scaled(stage: Stage, parents: np.ndarray, counts: np.ndarray, scale: str) -> np.ndarray:
+def scaled(weights: np.ndarray, parents: np.ndarray, counts: np.ndarray, scale: str) -> np.ndarray:
     """The weights by row, scaled within each parent. A row is `counts` of its stage's units."""
     if scale == "none":
-        return stage.weights
-    weights = stage.weights / stage.weights.max()
+        return weights
+    weights = weights / weights.max()
     size, total, square = (np.bincount(parents, counts * weights**k) for k in range(3))
     weights = weights * (size / total if scale == "size" else total / square)[parents]
     return np.where(np.abs(weights - 1) < 1e-12, 1.0, weights)  # whole outcomes are quicker

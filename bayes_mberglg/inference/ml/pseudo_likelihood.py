@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from ...core.family import Family
+from ...core.grouping import level_values
 from ...design.design import Design
 from ...likelihood.jit.threads import cross_product
 from ...likelihood.multilevel.arrangement import blocks_of
@@ -39,8 +40,7 @@ class PseudoLikelihood(Objective):
         block, weights = design.cluster, design.weights
         if len(self.layout.groupings) > 1:
             block, weights = blocks_of(design.groupings), likelihood.block_weights
-        unit = np.empty(len(weights), dtype=np.int64)
-        unit[block] = sample.unit
+        unit = level_values(block, sample.unit, len(weights))
         scores = likelihood.scores(self.inner @ u)
         middle = sample.covariance(scores, likelihood.block_kinds, weights, unit)
         bread = (inverse if self.layout.groupings else self._expected(u, inverse)) @ self.inner.T

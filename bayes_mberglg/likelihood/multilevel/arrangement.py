@@ -92,7 +92,10 @@ class Arrangement:
         """How many like blocks each stands for."""
         if len(self.Z) == 1:
             return self.packed.weights
-        return self.level_weights(outermost(self.layout.groupings), self.block_starts[:-1])
+        groupings, firsts = self.layout.groupings, self.block_starts[:-1]
+        if all(grouping.weights is None for grouping in groupings):
+            return np.ones(len(firsts))
+        return self.level_weights(outermost(groupings), firsts)
 
     def level_weights(self, index: int, rows: np.ndarray) -> np.ndarray:
         """A survey's weights for the levels of a grouping that these rows are in, or else ones."""

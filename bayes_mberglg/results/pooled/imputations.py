@@ -10,6 +10,7 @@ from ...design.design import Design
 from ...errors import DataError, Diagnosis, quoted
 from .. import refusals
 from ..fit import Fit
+from ..summary import Summary, data_facts
 
 UNCONVERGED, UNLIKE_COLUMNS = "unconverged_imputations", "unlike_columns"
 _TRIED_ROWS = 50
@@ -77,8 +78,16 @@ class Imputations:
         )
         return [Diagnosis(UNLIKE_COLUMNS, message, names)]
 
-    @property
-    def notes(self) -> list[str]:
+    def in_summary(self, summary: Summary, note: str) -> Summary:
+        """The summary of one fit as that of them all, with a note on how they were pooled."""
+        return replace(
+            summary,
+            title=f"{summary.title}, pooled over {len(self.fits)} imputations",
+            facts=summary.facts | data_facts(*self.designs),
+            notes=(*summary.notes, note, *self._same_data()),
+        )
+
+    def _same_data(self) -> list[str]:
         """A sentence if the data are all the same, as when an imputer reuses one table."""
         first, *others = self.designs
         names = "X", "Z", "offset", "y"

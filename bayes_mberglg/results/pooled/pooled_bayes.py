@@ -13,7 +13,7 @@ from ...analysis.uncertainty.draws import POOLED, numbered
 from ...analysis.uncertainty.posterior_draws import PosteriorDraws
 from ..bayes_fit import BayesFit
 from ..fit import Robust
-from ..summary import Summary, data_facts
+from ..summary import Summary
 from .imputations import Imputations
 
 
@@ -53,12 +53,7 @@ class PooledBayesFit(BayesFit):
             "r_hat is the largest within any imputation, and ess the sum over them. The priors "
             "shown are the first imputation's."
         )
-        return replace(
-            own,
-            title=f"{own.title}, pooled over {len(self.fits)} imputations",
-            facts=own.facts | data_facts(*self._data_sets),
-            notes=(*own.notes, note, *self._imputations.notes),
-        )
+        return self._imputations.in_summary(own, note)
 
 
 def _stacked(parts: Sequence[xr.Dataset]) -> xr.Dataset:

@@ -1,7 +1,6 @@
 """ML fits to imputed data, pooled by Rubin's rules."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +12,7 @@ from ...inference.intervals.wald import Covariance
 from ...inference.ml.optimum import Optimum
 from ..fit import Robust
 from ..ml_fit import MLFit
-from ..summary import Summary, data_facts
+from ..summary import Summary
 from .imputations import Imputations
 
 
@@ -77,17 +76,12 @@ class PooledMLFit(MLFit):
         """The pooled estimates, with their fractions of missing information and any warnings."""
         own, count = super().summary(level=level, robust=robust), len(self.fits)
         fmi = _fmi(self._covariance(robust), self._names)
-        notes = [*own.notes, "fmi is the fraction of missing information."]
+        note = "fmi is the fraction of missing information."
         # White, Royston and Wood (2011) ask for as many imputations as there are percent missing.
         if (needed := np.ceil(100 * fmi[list(self.model.design.terms)].max())) > count:
-            notes[-1] += f" About {needed:.0f} imputations would make the results repeatable."
+            note += f" About {needed:.0f} imputations would make the results repeatable."
         own.table.insert(own.table.columns.get_loc("p") + 1, "fmi", fmi)
-        return replace(
-            own,
-            title=f"{own.title}, pooled over {count} imputations",
-            facts=own.facts | data_facts(*self._data_sets),
-            notes=(*notes, *self._imputations.notes),
-        )
+        return self._imputations.in_summary(own, note)
 
 
 def _fmi(covariance: Covariance, names: list[str]) -> pd.Series:

@@ -44,10 +44,11 @@ def pool(fits: Iterable[Any]) -> Any:
     fits = fits.values() if isinstance(fits, Mapping) else fits
     listed = list(fits) if isinstance(fits, Iterable) else [fits]
     _check_members(listed)
+    wanted = [value for _, value, _ in _traits(listed[0])]
     for k, fit in enumerate(listed[1:], 1):
-        for ours, (what, theirs, remedy) in zip(_traits(listed[0]), _traits(fit), strict=False):
-            if ours[1] != theirs:
-                first, other = _differing(ours[1], theirs)
+        for ours, (what, theirs, remedy) in zip(wanted, _traits(fit), strict=False):
+            if ours != theirs:
+                first, other = _differing(ours, theirs)
                 raise DataError(
                     f"The fits differ in their {what}: {numbers([0])} has {first}, and "
                     f"{numbers([k])} has {other}. {remedy}"
