@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 from ._util.printing import printable
@@ -12,6 +12,7 @@ from .core.layout import Layout
 from .design.design import Design
 from .design.followup import EMPTY_PERIODS
 from .design.from_table import design_from_table
+from .design.recipe import Recipe
 from .design.survey_options import Survey
 from .errors import DataError, advising, check_choice, warn
 from .inference.few_groups import few_groups_warning
@@ -23,6 +24,7 @@ from .results import r_arguments
 from .results.ml_fit import MLFit
 from .results.summary import data_facts, model_name
 from .results.survey_facts import survey_facts
+from .tables.frames import as_pandas
 from .tables.periods import Cut
 
 if TYPE_CHECKING:
@@ -86,6 +88,7 @@ class Model:
 
     design: Design
     family: Family
+    _given: Recipe | None = None  # None if the model came from a file
 
     @advising(r_arguments.MODEL)
     def __init__(
@@ -110,28 +113,30 @@ class Model:
         survey: Survey | None = None,
     ) -> None:
         family = Family(link, random_effect)
-        design = design_from_table(
-            formula,
-            data,
-            cut=Cut(width, breaks, partial),
-            subject=subject,
-            period=period,
-            survey=survey,
-            event=event,
-            trials=trials,
-            weights=weights,
-            missing=missing,
-            functions=functions,
-            cluster=cluster,
-            frequencies=frequencies,
-            need_cluster=random_effect != "none",
-        )
+        source = as_pandas(data)
+        options: dict[str, Any] = {
+            "subject": subject,
+            "period": period,
+            "survey": survey,
+            "event": event,
+            "trials": trials,
+            "weights": weights,
+            "missing": missing,
+            "functions": functions,
+            "cluster": cluster,
+            "frequencies": frequencies,
+        }
+        cut, need_cluster = Cut(width, breaks, partial), random_effect != "none"
+        design = design_from_table(formula, source, cut=cut, need_cluster=need_cluster, **options)
         if random_effect not in ("normal", "none") and not design.groupings[0].has_intercept:
             raise DataError(
                 f"random_effect={random_effect!r} is the distribution of a random intercept, and "
                 "the formula has none. Use random_effect='normal', or add an intercept."
             )
-        vars(self).update(design=design, family=family)
+        options |= {"link": link, "random_effect": random_effect, **asdict(cut)}
+        vars(self).update(
+            design=design, family=family, _given=Recipe.given(design, source, options)
+        )
         for note in design.notes:
             warn(note.message)
 
@@ -147,6 +152,11 @@ class Model:
         return self.design.formula
 
     @property
+    def endog_names(self) -> str:
+        """The response's name, under the attribute that tools for statsmodels look for."""
+        return self.design.response_name
+
+    @property
     def link(self) -> str:
         """The link's name."""
         return self.family.link_name
@@ -160,6 +170,25 @@ class Model:
         known = data_facts(self.design) | survey_facts(self.design, self.random_effect != "none")
         facts = [f"{key + ':':9}{text}" for key, text in known.items()]
         return printable("\n".join([f"Model: {model_name(self.design, self.family)}", *facts]))
+
+    def update(self, formula: str | None = None, **options: Any) -> Model:
+        """A new model that differs from this one only in what is given.
+
+        As in R, it starts again from all the rows of the data. So dropping a term that has missing
+        values brings back their rows.
+
+        Parameters
+        ----------
+        formula : str, optional
+            A whole formula, or a change in which `.` stands for what was there, such as
+            `". ~ . - x"` or `". ~ . - (1 | id) + (1 + x | id)"`. A model that is left with no
+            random term gets `random_effect="none"`.
+        **options
+            `data`, or any other argument of `Model`.
+        """
+        family = {"link": self.link, "random_effect": self.random_effect}
+        recipe = self._given or Recipe.recovered(self.design, family)
+        return Model(**recipe.changed(formula, options))
 
     @advising(r_arguments.FIT)
     def fit(self, engine: str = "native", integration: str = "exact", method: str = "ml") -> MLFit:

@@ -5,13 +5,18 @@ import pandas as pd
 
 from ..core.links import Link
 from ..design.design import Design
-from ..errors import DataError, quoted
+from ..errors import DataError, check_choice, quoted
+from .groups.coefficients import effects_on_coefficients
+from .prediction.new_group import NEW_GROUP, new_group_limits
 from .table_notes import with_note
 from .uncertainty.draws import COLUMNS, Draws
 
 
-def ratio_table(design: Design, draws: Draws, needed: Link, level: float) -> pd.DataFrame:
+def ratio_table(
+    design: Design, draws: Draws, needed: Link, kind: str, level: float
+) -> pd.DataFrame:
     """The table behind `Fit.odds_ratios` and `Fit.hazard_ratios`, which need this link."""
+    check_choice("kind", kind, ("zero", NEW_GROUP))
     link, name = draws.family.link, needed.ratio
     if link is not needed:
         meaning = "no ratio. Use summary()"
@@ -22,14 +27,35 @@ def ratio_table(design: Design, draws: Draws, needed: Link, level: float) -> pd.
             f"{name.capitalize()}s need link={needed.name!r}. Under {link.name!r} exp(coefficient) "
             f"is {meaning}, or contrasts() with measure={name!r}."
         )
+    values = draws.coefficients(level)
+    if kind == NEW_GROUP:
+        values = np.where(np.isnan(values), np.nan, _in_new_group(design, draws, level))
     with np.errstate(over="ignore"):
-        table = pd.DataFrame(np.exp(draws.coefficients(level)), list(design.terms), COLUMNS)
+        table = pd.DataFrame(np.exp(values), list(design.terms), COLUMNS)
     scope = "in the population, since the model has no random effect"
     if draws.layout.groupings:
         scope = "within a cluster, between rows that have the same random effects"
     notes = baseline_note(design, link), draws.if_means("Estimates are posterior medians.")
     table = table.drop(index="Intercept", errors="ignore")
+    if kind == NEW_GROUP:
+        what = (
+            f"These are the median {name}s within groups not yet seen, with prediction intervals. "
+            "A term with no random slope has the same ratio in every group."
+        )
+        return with_note(table, what, notes[0])
     return with_note(table, f"These {name}s hold {scope}.", *notes, draws.tests_note)
+
+
+def _in_new_group(design: Design, draws: Draws, level: float) -> np.ndarray:
+    """Rows of median, lower and upper for each coefficient with new effects added to it."""
+    loadings, unit = effects_on_coefficients(design), np.eye(len(design.terms))
+    of_b = loadings[:, 0] if draws.layout.has_intercept else np.zeros(len(unit))
+    out = draws.coefficients(level)
+    varies = loadings.any(axis=1) & bool(draws.layout.groupings)
+    for j in np.flatnonzero(varies):
+        limits = new_group_limits(design, draws, level, float(of_b[j]))
+        out[j] = limits(unit[[j]], np.zeros(1), loadings[[j]])[0]
+    return out
 
 
 def baseline_note(design: Design, link: Link) -> str:

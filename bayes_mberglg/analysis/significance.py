@@ -110,21 +110,50 @@ class _Terms:
         """The terms of a design."""
         if not design.aliased:
             return cls(design, np.eye(len(design.terms)))
-        full = design.encode(design.frame).full_X
-        scaled = design.X / _sizes(design)
-        spans = np.linalg.lstsq(scaled, full)[0]
+        return cls._from_columns(design, design.encode(design.frame).full_X)
+
+    @classmethod
+    def summing_to_zero(cls, design: Design) -> "_Terms":
+        """The terms with contrasts that sum to 0, whatever those of the design are."""
+        if (encoder := design.encoder) is None:
+            return cls.of(design)
+        crossed = [
+            column.term
+            for column in design.full_columns
+            if column.name in design.aliased and len(column.variables) > 1
+        ]
+        if crossed:
+            raise DataError(
+                f"Type III tests average over every cell of {quoted(dict.fromkeys(crossed))}, and "
+                f"the data cannot estimate {quoted(design.aliased)}, as when a cell is empty. Use "
+                "type=2, or merge levels."
+            )
+        recoded = replace(encoder, predictors=encoder.predictors.summing_to_zero())
+        return cls._from_columns(design, recoded.rows(design.frame).full_X)
+
+    @classmethod
+    def _from_columns(cls, design: Design, full: np.ndarray) -> "_Terms":
+        spans = np.linalg.lstsq(design.X / _sizes(design), full)[0]
         for k, column in enumerate(design.full_columns):
-            if column.name in design.terms:
-                spans[:, k] = np.equal(design.terms, column.name)
+            own = np.equal(design.terms, column.name)
+            if own.any() and np.array_equal(design.X[:, own.argmax()], full[:, k]):
+                spans[:, k] = own
         spans[:, np.abs(spans).max(axis=0, initial=0.0) < 1e-12] = 0.0  # mere rounding error
         return cls(design, spans)
 
-    def submodels(self) -> dict[str, tuple[tuple[int, ...], tuple[int, ...]]]:
-        """For each term, the columns of the models without and with it, less what contains it."""
+    def submodels(self, kind: int) -> dict[str, tuple[tuple[int, ...], tuple[int, ...]]]:
+        """For each term, the columns of the models without and with it.
+
+        For tests of type 2, both lack the terms that contain it.
+        """
         columns = self.design.full_columns
         models = {}
         for term, own in {c.term: set(c.variables) for c in columns if c.term != INTERCEPT}.items():
-            others = [k for k, c in enumerate(columns) if not own <= set(c.variables)]
+            others = [
+                k
+                for k, c in enumerate(columns)
+                if (c.term != term if kind == 3 else not own <= set(c.variables))
+            ]
             larger = sorted(others + [k for k, c in enumerate(columns) if c.term == term])
             models[term] = self._full_rank(others), self._full_rank(larger)
         return models
@@ -208,8 +237,9 @@ def ratio_test(larger: float, smaller: float, df: int, *, boundary: bool) -> tup
     return statistic, float(p)
 
 
-def anova(design: Design, draws: NormalDraws, test: str | None) -> pd.DataFrame:
+def anova(design: Design, draws: NormalDraws, test: str | None, kind: int) -> pd.DataFrame:
     """The table behind `MLFit.anova`."""
+    check_choice("type", kind, (2, 3))
     covariance, objective = draws.covariance, draws.optimum.objective
     if test is None:
         test = "lr" if draws.optimum.is_ml and not covariance.kind else "wald"
@@ -221,13 +251,14 @@ def anova(design: Design, draws: NormalDraws, test: str | None) -> pd.DataFrame:
         )
     if covariance.kind and test == "lr":
         raise ValueError("A likelihood-ratio test has no robust form. Use test='wald'.")
-    terms = _Terms.of(design)
+    first = draws.data_sets(design)[0][0]
+    terms = _Terms.summing_to_zero(first) if kind == 3 else _Terms.of(design)
     records = {}
     if test == "wald":
         statistic = _wald_statistic(terms, draws)
     else:
         statistic = _ratio_statistic(terms, draws.family, draws.optimum)
-    for term, (smaller, larger) in terms.submodels().items():
+    for term, (smaller, larger) in terms.submodels(kind).items():
         df = len(larger) - len(smaller)
         value, rows = statistic(smaller, larger) if df else (np.nan, design.X[:0])
         records[term] = _record(draws, np.maximum(value, 0.0), df, rows)
@@ -244,8 +275,27 @@ def anova(design: Design, draws: NormalDraws, test: str | None) -> pd.DataFrame:
         warn(f"{quoted(failed)} cannot be tested: {cause}.")
     name = "Wald" + " F" * covariance.degrees.use_t if test == "wald" else "likelihood-ratio"
     note = f"Type II {name} tests: each term after all that do not contain it."
+    if kind == 3:
+        note = f"Type III {name} tests: each term after all the others. {_where_tested(design)}"
     source = covariance.note or f"They are {covariance.kind}." * bool(covariance.kind)
-    return with_note(table, note, _no_intercept_note(design), source)
+    return with_note(table, note.strip(), _no_intercept_note(design), source)
+
+
+def _where_tested(design: Design) -> str:
+    """What a type III test assumes of the variables that a term interacts with."""
+    terms = {frozenset(column.variables) for column in design.columns if column.variables}
+    partners = {name for a in terms for b in terms if a < b for name in b - a}
+    parts = [part for c in design.columns for part in c.parts if part.variable in partners]
+    numbers = dict.fromkeys(part.variable for part in parts if not part.is_factor)
+    said = []
+    if any(part.is_factor for part in parts):
+        said.append("A term is averaged equally over the levels of factors that it interacts with.")
+    if numbers:
+        said.append(
+            f"One that interacts with {quoted(numbers)} is tested where that is 0, so centre such "
+            "a number, or make it a factor with C()."
+        )
+    return " ".join(said)
 
 
 def _no_intercept_note(design: Design) -> str:

@@ -11,13 +11,14 @@ from numpy.polynomial.polynomial import polyval
 from numpy.typing import ArrayLike
 from scipy import special
 
-__all__ = ["logpdf", "mean", "rvs", "var"]
+__all__ = ["cdf", "logpdf", "mean", "ppf", "rvs", "var"]
 
 # Below these the closed forms cancel, and the series that follow are exact to rounding.
 SERIES_SHAPE = 0.2
 SERIES_EXPONENT = 0.25
 # Below this shape a skewed normal draw is closer to the distribution than a rounded gamma draw.
 NEARLY_NORMAL = 1e-6
+_LEAST_LOG = -600.0
 
 # (exp(u) - 1 - u) / u², in powers of u.
 EXP_SERIES = tuple(1 / factorial(n) for n in range(2, 15))
@@ -71,6 +72,33 @@ def logpdf(x: ArrayLike, mu: ArrayLike, sigma: ArrayLike, lam: ArrayLike) -> np.
         special.gammaln(k) - (k - 0.5) * np.log(k) + k - LOG_SQRT_2PI,
     )
     return np.where(infinite, -np.inf, -fall - remainder - LOG_SQRT_2PI - np.log(sigma))
+
+
+def cdf(x: ArrayLike, mu: ArrayLike, sigma: ArrayLike, lam: ArrayLike) -> np.ndarray:
+    """The distribution function of GLG(mu, sigma, lam)."""
+    z = (np.asarray(x, dtype=float) - mu) / sigma
+    small, near, far = _split(lam, NEARLY_NORMAL)
+    k = far**-2
+    log_g = far * z + np.log(k)
+    g = np.exp(np.minimum(log_g, 700.0))
+    # Where G underflows, its distribution function is the first term of the series.
+    first = np.exp(k * np.minimum(log_g, _LEAST_LOG) - special.gammaln(k + 1))
+    below = np.where(log_g < _LEAST_LOG, first, special.gammainc(k, g))
+    above = np.where(log_g < _LEAST_LOG, 1 - first, special.gammaincc(k, g))
+    return np.where(small, special.ndtr(z + near * (z**2 + 2) / 6), np.where(far > 0, below, above))
+
+
+def ppf(p: ArrayLike, mu: ArrayLike, sigma: ArrayLike, lam: ArrayLike) -> np.ndarray:
+    """The quantile function of GLG(mu, sigma, lam), for p strictly between 0 and 1."""
+    small, near, far = _split(lam, NEARLY_NORMAL)
+    normal = special.ndtri(p)
+    z = normal - near * (normal**2 + 2) / 6
+    if not small.all():
+        k, below = far**-2, np.where(far > 0, p, 1 - np.asarray(p))
+        first = (np.log(below) + special.gammaln(k + 1)) / k
+        exact = np.log(np.maximum(special.gammaincinv(k, below), 1e-300))
+        z = np.where(small, z, (np.where(first < _LEAST_LOG, first, exact) - np.log(k)) / far)
+    return np.asarray(np.asarray(mu) + np.asarray(sigma) * z)
 
 
 def mean(mu: ArrayLike, sigma: ArrayLike, lam: ArrayLike) -> np.ndarray:

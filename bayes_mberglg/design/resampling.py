@@ -72,6 +72,16 @@ def named_grouping(design: Design, name: str) -> Grouping:
     raise DataError(f"group={name!r} is not a grouping of the model, which has {known}.")
 
 
+def grouping_index(design: Design, layout: Layout, name: str | None) -> int:
+    """The position of the grouping with random effects that `group=` names, or the cluster's."""
+    if not layout.groupings:
+        raise DataError(
+            "This model has random_effect='none', so its clusters have no effects. Fit one with a "
+            "term such as (1 | id), and another random_effect."
+        )
+    return 0 if name is None else design.groupings.index(named_grouping(design, name))
+
+
 def repeated_grouping(design: Design) -> Grouping | None:
     """The cluster or, if that is an effect per row, the finest grouping that joins rows."""
     joining = [grouping for grouping in design.groupings if len(grouping.labels) < len(design.y)]

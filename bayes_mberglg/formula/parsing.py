@@ -19,7 +19,7 @@ from .vocabulary import allowed
 
 _TOKEN = re.compile(rf"{QUOTED}|(?:\w+::)?[\w.\u0300-\u036f]+|\*\*|\|\||%in%|\S")
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
-_OPERATORS = ("+", "-", "*", ":", "/", "**", "^", "%in%", "(", ")")
+OPERATORS = ("+", "-", "*", ":", "/", "**", "^", "%in%", "(", ")")
 _NEARLY_BARS = ("/", "\\", "!", "l", "I", ",", ";", "¦", "｜", "∣", "│")
 _AS_LABELS = ("C", "factor", "as.factor", "ordered", "as.character")
 _CALLS = {*allowed.FUNCTIONS, "offset", "Surv"}
@@ -140,14 +140,14 @@ def _parse(text: str, columns: frozenset[str], legacy: bool) -> Formula:
     if surv := () if legacy else _surv(response):
         response = Expression.column(surv[1].label if surv[1:] else response.label)
     random, offsets, fixed = [], [], []
-    for sign, term in _summands(tokens[split + 1 :]):
+    for sign, term in summands(tokens[split + 1 :]):
         if "|" in term or "||" in term:
-            random += _random(sign, term, read)
+            random += read_random(sign, term, read)
         elif not legacy and (meant := _lacks_bar(term)):
             raise DataError(f"a random term needs a vertical bar. Write {meant}")
         elif len(term) == 1 and not legacy and (structured := _STRUCTURED.fullmatch(term[0])):
             raise _other_covariance(*structured.groups())
-        elif len(term) == 1 and _is_offset(term[0]) and "-" not in sign:
+        elif len(term) == 1 and is_offset(term[0]) and "-" not in sign:
             offsets.append(_offset(term[0], read))
         else:
             fixed += [*sign, *term]
@@ -159,20 +159,20 @@ def _terms(tokens: list[str], read: _Read, legacy: bool = False) -> Terms:
     variables: dict[str, tuple[int, Expression]] = {}
     pieces: list[str] = []
     for token in tokens:
-        if pieces and pieces[-1] not in _OPERATORS and token not in _OPERATORS:
+        if pieces and pieces[-1] not in OPERATORS and token not in OPERATORS:
             raise DataError(
                 f"an operator is missing before {token!r}. Put backticks around a column name "
                 "that has spaces or symbols, as in `body mass`"
             )
         exponent = token.isascii() and token.isdigit() and pieces[-1:] in (["**"], ["^"])
-        if token in (*_OPERATORS, "0", "1") or exponent:
+        if token in (*OPERATORS, "0", "1") or exponent:
             pieces.append(token)
         else:
-            variable = _variable(token, read)
+            variable = read_variable(token, read)
             key = variable.label if legacy else ast.dump(variable.tree)
             number, _ = variables.setdefault(key, (len(variables), variable))
             pieces.append(f"v{number}")
-    _check_size(pieces)
+    check_size(pieces)
     text = " ".join(pieces)
     terms = algebra.expand(text)
     if not legacy:
@@ -213,7 +213,7 @@ def tokenise(text: str) -> Iterator[tuple[str, int]]:
         raise DataError(f"a {waiting[-1]} is missing")
 
 
-def _summands(tokens: list[str]) -> Iterator[tuple[list[str], list[str]]]:
+def summands(tokens: list[str]) -> Iterator[tuple[list[str], list[str]]]:
     """The signs and tokens of each part between the outermost + and - signs."""
     sign: list[str] = []
     term: list[str] = []
@@ -233,12 +233,12 @@ def _summands(tokens: list[str]) -> Iterator[tuple[list[str], list[str]]]:
     yield sign, term
 
 
-def _variable(token: str, read: _Read) -> Expression:
+def read_variable(token: str, read: _Read) -> Expression:
     if token[0] == "`":
         return Expression.column(token[1:-1])
     if token[0] == "{":
         return read(token[1:-1])
-    if _is_offset(token):
+    if is_offset(token):
         raise DataError(f"{token} must be added as a term of its own, as in 'x + {token}'")
     if token[-1] in ")]":
         return read(token)
@@ -258,7 +258,7 @@ def _response(tokens: list[str], text: str, read: _Read) -> tuple[Expression, Ex
             "the response must be a column or an expression such as score > 2. Choose the event "
             "with event=, and give counts out of n with trials="
         )
-    response = _variable(tokens[0], read) if len(tokens) == 1 else read(text)
+    response = read_variable(tokens[0], read) if len(tokens) == 1 else read(text)
     if isinstance(response.tree, ast.Call) and dotted(response.tree.func) == "cbind":
         if len(response.tree.args) != 2 or response.tree.keywords:
             raise DataError("cbind takes two counts, as in cbind(cases, size - cases)")
@@ -293,7 +293,7 @@ def _surv(response: Expression) -> tuple[Expression, ...]:
     )
 
 
-def _is_offset(token: str) -> bool:
+def is_offset(token: str) -> bool:
     return bool(re.match(r"(stats::)?offset\s*\(", token))
 
 
@@ -304,10 +304,10 @@ def _offset(token: str, read: _Read) -> Expression:
     return call.arguments()[0]
 
 
-def _random(sign: list[str], term: list[str], read: _Read) -> list[RandomTerm]:
+def read_random(sign: list[str], term: list[str], read: _Read) -> list[RandomTerm]:
     """One term for each grouping that `(effects | groups)` names."""
     text = " ".join(term).replace("( ", "(").replace(" )", ")")
-    inside = _unbracket(term)
+    inside = unbracket(term)
     bars = [i for i, token in enumerate(inside) if token in ("|", "||")]
     if inside is term or "-" in sign or len(bars) > 1 or _depths(inside)[bars[0]]:
         raise DataError(
@@ -323,7 +323,7 @@ def _random(sign: list[str], term: list[str], read: _Read) -> list[RandomTerm]:
 
 def _lacks_bar(term: list[str]) -> str:
     """The random intercept that was meant, if something else stands for its bar, as in (1/a/b)."""
-    inside = _unbracket(term)
+    inside = unbracket(term)
     if inside is term or len(inside) < 3 or inside[0] != "1" or inside[1] not in _NEARLY_BARS:
         return ""
     return f"(1 | {''.join(inside[2:])})"
@@ -344,7 +344,7 @@ def _depths(tokens: list[str]) -> list[int]:
     return list(itertools.accumulate((token == "(") - (token == ")") for token in tokens))
 
 
-def _unbracket(tokens: list[str]) -> list[str]:
+def unbracket(tokens: list[str]) -> list[str]:
     """The tokens without any brackets that enclose them all."""
     while len(tokens) > 1 and tokens[0] == "(" and all(_depths(tokens)[:-1]):
         tokens = tokens[1:-1]
@@ -353,7 +353,7 @@ def _unbracket(tokens: list[str]) -> list[str]:
 
 def _groups(tokens: list[str], text: str, read: _Read) -> list[tuple[str, ...]]:
     """The columns of each grouping: `a/b` gives `a` and `a:b`."""
-    tokens = _unbracket(tokens)
+    tokens = unbracket(tokens)
     outside = [t if depth == 0 else "" for t, depth in zip(tokens, _depths(tokens), strict=True)]
     if {"+", "*", "%in%"} & set(outside):
         raise DataError(
@@ -367,7 +367,7 @@ def _groups(tokens: list[str], text: str, read: _Read) -> list[tuple[str, ...]]:
             if operator == "/":
                 return outer + [tuple(dict.fromkeys(outer[-1] + b)) for b in inner]
             return [tuple(dict.fromkeys(a + b)) for a in outer for b in inner]
-    if len(tokens) == 1 and (names := _group_columns(_variable(tokens[0], read).tree)):
+    if len(tokens) == 1 and (names := _group_columns(read_variable(tokens[0], read).tree)):
         return [names]
     raise DataError(
         f"the grouping in {text} must be a column, or columns joined by : or /. Put backticks "
@@ -387,14 +387,14 @@ def _group_columns(tree: ast.expr) -> tuple[str, ...]:
     return ()
 
 
-def _check_size(pieces: list[str]) -> None:
+def check_size(pieces: list[str]) -> None:
     """Refuse algebra whose expansion is too long, without expanding it."""
     sizes = ["_" if piece[0] == "v" else piece for piece in pieces]
     # Python's parser knows the brackets. Its @ and // bind like *, which only loosens the bound.
     text = " ".join(sizes).replace("^", "**").replace(":", "@").replace("%in%", "//")
     try:
         size = sum(
-            _bound(ast.parse(" ".join(t), mode="eval").body) for _, t in _summands(text.split())
+            _bound(ast.parse(" ".join(t), mode="eval").body) for _, t in summands(text.split())
         )
     except (SyntaxError, RecursionError, MemoryError):
         raise DataError(

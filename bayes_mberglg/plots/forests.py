@@ -21,6 +21,7 @@ from . import style, ticks
 from .style import CHARACTER, LINE, Look
 
 _TALLEST = 60.0  # inches
+_WIDEST = 100  # characters, to which labels grow before their font shrinks
 _FARTHEST = 1e30
 _SLACK = 2.0  # how far other rows may lie beyond the slopes, in multiples of their range
 
@@ -195,6 +196,8 @@ def named_rows(
     resizable = style.is_resizable(ax)
     fold = max(36, longest / 3 + 6) if resizable else 0.45 * style.inches(ax)[0] / CHARACTER
     shown = [style.text(label, max(fold, longest / 4 + 4, 22)) for label in labels]
+    if resizable and len(shown) * (LINE * style.extent(shown)[1] + 0.09) > _TALLEST:
+        shown = [style.text(label, _WIDEST) for label in labels]
     if not resizable and len(shown) * LINE * style.extent(shown)[1] > style.inches(ax)[1]:
         shown = _least_small(ax, labels, fold)
     length, lines = style.extent(shown)

@@ -1,7 +1,7 @@
 """What the table of one or several fits says."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -10,14 +10,25 @@ from .._util.text import fixed, p_value, visible, with_interval
 from ..core.grouping import INTERCEPT
 from ..core.layout import Layout
 from ..design.followup import EMPTY_PERIODS
-from ..errors import Diagnosis, check_choice, check_count, check_level
+from ..errors import (
+    DataError,
+    Diagnosis,
+    check_choice,
+    check_count,
+    check_flag,
+    check_level,
+    quoted,
+)
+from ..results.crude import crude_fits, main_effects
 from ..results.fit import Fit, has_likelihood
 from ..results.ml_fit import WALD_METHODS, MLFit
-from ..results.naming import Words, column_label
+from ..results.naming import Words, column_label, parameter_labels
 from ..results.side_by_side import Fits, all_rows, by_name, estimates
 from ..results.summary import level_counts, mean_events
-from .footnotes import MARK, doubts, notes
+from . import between_groups
+from .footnotes import MARK, doubt_notes, doubts, notes, same_outcomes
 from .formats import Table
+from .level_counts import LevelRow, level_rows
 from .rows import Row
 
 if TYPE_CHECKING:
@@ -26,6 +37,22 @@ if TYPE_CHECKING:
 
 # The cells of one fit, by the section and the default label of their rows.
 _Cells = dict[tuple[str, str], str]
+_ABOUT_CRUDE = "A crude estimate is from a model of the same rows with no other fixed term."
+
+
+class _Column(NamedTuple):
+    titles: tuple[str, str]
+    cells: _Cells
+
+
+class _Options(NamedTuple):
+    """The arguments of `table` that say how an estimate is shown."""
+
+    level: float
+    ratios: bool
+    method: str
+    decimals: int
+    p_values: bool
 
 
 def table(
@@ -39,6 +66,9 @@ def table(
     p_values: bool = False,
     criteria: bool = True,
     caption: str | None = None,
+    heterogeneity: bool | str | Sequence[str] = False,
+    events: bool = False,
+    crude: bool = False,
 ) -> Table:
     """Fits side by side, for a notebook, Markdown, LaTeX, HTML or Word.
 
@@ -66,6 +96,15 @@ def table(
         Show an ML fit's log-likelihood, AIC and BIC, and a Bayesian fit's `loo()`.
     caption : str, optional
         The table's title.
+    heterogeneity : bool or list of str
+        Add rows for each grouping's `"icc"`, its `"median ratio"` of odds or hazards, and its
+        `"change in variance"` from the first fit. True gives all three.
+    events : bool
+        Add a column of the events out of n at each level of the factors, and of the numbers that
+        are 0 or 1, with a row for each reference level.
+    crude : bool
+        Add a column with each main effect from a model of that fixed term alone. It is made from
+        the last fit that has the term, with that one's rows, method, offsets and random intercepts.
 
     Returns
     -------
@@ -75,23 +114,37 @@ def table(
     check_level(level)
     check_choice("method", method, (*WALD_METHODS, "profile"))
     check_count("decimals", decimals, 0)
+    check_flag("events", events)
+    check_flag("crude", crude)
+    measures = between_groups.chosen(heterogeneity)
     named = by_name([cast("Fit", fits), *more] if more else fits)
     words = Words.of(labels)
     if ratios is None:
         ratios = all(fit.family.link.ratio for fit in named.values())
     intercept = any(fit.model.design.terms == (INTERCEPT,) for fit in named.values())
     found = [estimates(fit, level, ratios, words, method, intercept) for fit in named.values()]
-    header = [("", "")]
-    columns = []
-    for (name, fit), own in zip(named.items(), found, strict=True):
-        header.append(_titles(name, fit, ratios, level, method))
+    robust = WALD_METHODS.get(method, False)
+    between, about_groups = between_groups.rows_of(named, measures, level, robust, decimals, words)
+    about_groups += " Those have Wald intervals." * bool(measures and method == "profile")
+    options = _Options(level, ratios, method, decimals, p_values)
+    if crude and list(named) == [""]:
+        named = {"Adjusted": named[""]}
+    alone, crude_columns = _crude(named, words, options) if crude else ({}, [])
+    levels, columns = _events(named, words) if events else ([], [])
+    columns += crude_columns
+    for (name, fit), own, spreads in zip(named.items(), found, between, strict=True):
         cells = _parameters(fit, own, ratios, decimals) | _aliased(fit, words) | _sizes(fit, words)
-        columns.append(cells | (_criteria(fit) if criteria else {}))
+        cells |= {("Random effects", key): text for key, text in spreads.items()}
+        columns.append(
+            _Column(_titles(name, fit, options), cells | (_criteria(fit) if criteria else {}))
+        )
         if p_values and isinstance(fit, MLFit):
-            header.append(("", "p"))
-            columns.append(_tests(fit, own, method))
-    rows = _rows(columns, all_rows(found)["label"], words)
-    under = notes(named, words, ratios, method, p_values, criteria, intercept)
+            columns.append(_Column(("", "p"), _tests(fit, own, method)))
+    header = [("", ""), *(column.titles for column in columns)]
+    rows = _rows([column.cells for column in columns], _labels(found, levels), words)
+    sentences = [_ABOUT_CRUDE * crude, _about_events(named) * events, about_groups]
+    under = notes(named, words, ratios, method, p_values, criteria, intercept, sentences)
+    under += doubt_notes(alone, method)
     words.check_all_used({name for fit in named.values() for name in fit.model.design.frame})
     return Table(
         tuple((visible(name), title) for name, title in header),
@@ -101,8 +154,66 @@ def table(
     )
 
 
-def _titles(name: str, fit: Fit, ratios: bool, level: float, method: str) -> tuple[str, str]:
+def _events(fits: Mapping[str, Fit], words: Words) -> tuple[list[LevelRow], list[_Column]]:
+    """Every level's row, and a column of counts for each set of fits that have the same rows."""
+    sets: dict[str, list[str]] = {}
+    for name, fit in fits.items():
+        alike = (k for k in sets if same_outcomes(fits[k].model.design, fit.model.design))
+        sets.setdefault(next(alike, name), []).append(name)
+    levels, columns = [], []
+    for names in sets.values():
+        rows = [row for name in names for row in level_rows(fits[name], words)]
+        unit = "periods" if fits[names[0]].model.design.follow_up else "n"
+        titles = ", ".join(names) * (len(sets) > 1), f"Events/{unit} (%)"
+        columns += [_Column(titles, {("Fixed effects", r.key): r.text for r in rows})] * bool(rows)
+        levels += rows
+    if not levels:
+        raise DataError("events=True counts by the levels of factors, and no fit has a factor.")
+    return levels, columns
+
+
+def _about_events(fits: Mapping[str, Fit]) -> str:
+    weighted = any(fit.model.design.sample for fit in fits.values())
+    pooled = any(fit._members for fit in fits.values())
+    said = ["Percentages are weighted."] * weighted
+    return " ".join(said + ["Counts are means over the imputations."] * pooled)
+
+
+def _crude(
+    fits: Mapping[str, Fit], words: Words, options: _Options
+) -> tuple[dict[str, Fit], list[_Column]]:
+    """The fit of each main effect alone, by a name for its notes, and their columns."""
+    level, ratios, method, decimals, p_values = options
+    owners = {term: fit for fit in fits.values() for term in main_effects(fit.model.design)}
+    if not owners:
+        raise DataError("crude=True needs a fit with a main effect, and there is none.")
+    alone = {}
+    cells: _Cells = {}
+    tests: _Cells = {}
+    for fit in dict.fromkeys(owners.values()):
+        design, terms = fit.model.design, [term for term in owners if owners[term] is fit]
+        keys = dict(zip(fit._names, parameter_labels(design, fit._layout), strict=True))
+        for term, found in zip(terms, crude_fits(fit, terms), strict=True):
+            own = estimates(found, level, ratios, Words(), method)
+            own = own[own["name"].isin([c.name for c in design.columns if c.term == term])]
+            own = own.set_axis(own["name"].map(keys))
+            cells |= _parameters(found, own, ratios, decimals)
+            tests |= _tests(found, own, method) if isinstance(found, MLFit) else {}
+            alone[f"Crude, {words(term)}"] = found
+    titles = {_titles("Crude", fit, options)[1] for fit in owners.values()}
+    if len(titles) > 1:
+        raise DataError(
+            f"One crude column cannot hold {quoted(sorted(titles))}. Put last a fit that has every "
+            "term, or make a table for each kind of fit."
+        )
+    mark = MARK * any(doubts(found, method) for found in alone.values())
+    columns = [_Column((words("Crude") + mark, titles.pop()), cells)]
+    return alone, columns + [_Column(("", "p"), tests)] * bool(p_values and tests)
+
+
+def _titles(name: str, fit: Fit, options: _Options) -> tuple[str, str]:
     """The two lines above a fit's estimates. The first that has text marks a doubtful fit."""
+    level, ratios, method = options[:3]
     scale = fit.family.link.ratio.capitalize() if ratios else fit.family.link.coefficient
     title = f"{scale} ({100 * level:g}% {'CI' if isinstance(fit, MLFit) else 'CrI'})"
     mark = MARK * bool(doubts(fit, method))
@@ -176,7 +287,16 @@ def _criteria(fit: Fit) -> _Cells:
     return {("Fit", "ELPD by LOO (SE)"): f"{loo.elpd:.1f} ({loo.se:.1f}){mark}"}
 
 
-def _rows(columns: Sequence[_Cells], parameters: pd.Series, words: Words) -> list[Row]:
+def _labels(tables: Sequence[pd.DataFrame], levels: Sequence[LevelRow]) -> dict[str, str]:
+    """The labels of the parameters' rows, and of the levels that have none, in their order."""
+    labels: dict[str, str] = {}
+    for key, label in all_rows(tables)["label"].items():
+        labels |= {row.key: row.label for row in levels if row.before == key}
+        labels[key] = label
+    return labels
+
+
+def _rows(columns: Sequence[_Cells], parameters: Mapping[str, str], words: Words) -> list[Row]:
     """Each section that has cells, under its heading. A row that a fit lacks is blank for it."""
     rows = []
     for section in "Fixed effects", "Random effects", "Data", "Fit":

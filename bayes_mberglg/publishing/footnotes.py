@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from ..design.design import Design
 from ..design.sampling_weights import SAMPLING_WEIGHTS
 from ..design.survey.weights import UNUSED_WEIGHTS
 from ..errors import Diagnosis, quoted
@@ -43,8 +44,9 @@ def notes(
     p_values: bool,
     criteria: bool,
     intercept: bool,
+    more: Sequence[str],
 ) -> list[str]:
-    """The paragraphs under the table."""
+    """The paragraphs under the table. The first ends with the sentences in `more`."""
     ml = [fit for fit in fits.values() if isinstance(fit, MLFit)]
     topics: list[Callable[[Fit], str]] = [partial(_outcome, words=words), _model]
     reading = _sentences(fits, [*topics, partial(_scope, words=words)] if ratios else topics)
@@ -72,7 +74,12 @@ def notes(
     measured = [fit for fit in fits.values() if criteria and has_likelihood(fit)]
     if measured and (reason := _why_incomparable(measured)):
         reading.append(f"The measures of fit cannot be compared, since {reason}.")
-    return [" ".join(reading)] + [
+    return [" ".join(filter(None, [*reading, *more])), *doubt_notes(fits, method)]
+
+
+def doubt_notes(fits: Mapping[str, Fit], method: str) -> list[str]:
+    """A paragraph for each fit that has the mark."""
+    return [
         f"{MARK} {name + ': ' * bool(name)}{' '.join(map(_first_sentence, doubts(fit, method)))}"
         for name, fit in fits.items()
         if doubts(fit, method)
@@ -150,12 +157,16 @@ def _scope(fit: Fit, words: Words) -> str:
     return f"{scope}, but with no intercept the {what} itself is shown for {quoted(rows, 4)}"
 
 
+def same_outcomes(first: Design, second: Design) -> bool:
+    """Whether two fits are to the same rows and events, in any order."""
+    same_rows = len(second.y) == len(first.y) and second.index.isin(first.index).all()
+    return bool(same_rows and np.array_equal(np.sort(second.y), np.sort(first.y)))
+
+
 def _why_incomparable(fits: list[Fit]) -> str:
     first, *others = (fit.model.design for fit in fits)
-    for design in others:
-        same_rows = len(design.y) == len(first.y) and design.index.isin(first.index).all()
-        if not (same_rows and np.array_equal(np.sort(design.y), np.sort(first.y))):
-            return "the fits are to different rows or outcomes"
+    if not all(same_outcomes(first, design) for design in others):
+        return "the fits are to different rows or outcomes"
     if any(isinstance(fit, MLFit) and fit.method != "ml" for fit in fits) and others:
         return "not all are by maximum likelihood"
     if len({fit.family.integration for fit in fits}) > 1:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -13,12 +13,13 @@ import xarray as xr
 from .. import compat
 from .._util.seeds import Seed
 from ..analysis.bayesian import cross_validation, statements
-from ..analysis.bayesian.left_out import units_of
 from ..analysis.checks.predictive import add_predictive
 from ..analysis.prediction import predicted
 from ..analysis.uncertainty.draws import summarise
 from ..analysis.uncertainty.posterior_draws import PosteriorDraws
-from ..errors import Diagnosis, check_flag
+from ..analysis.units import units_of
+from ..analysis.validation.folds import Refit
+from ..errors import DataError, Diagnosis, check_flag
 from ..inference.bayes import evidence_bridge, nuts, pointwise, prior_values
 from ..inference.bayes.posterior import parameter_variables
 from ..inference.bayes.priors import Priors, PriorsArgument
@@ -109,11 +110,19 @@ class BayesFit(Fit[PosteriorDraws]):
         limits = summarise(self._draws().thetas, None, level)[:, 1:]
         return pd.DataFrame(limits, self._names, ["lower", "upper"])
 
+    def _by_parameter(self, level: float, robust: Robust) -> np.ndarray:
+        no_tests = np.full((self._layout.size, 2), np.nan)
+        return np.column_stack([self.params, self.bse, no_tests, self.conf_int(level=level)])
+
+    def _statistics(self) -> dict[str, Callable[[], Any]]:
+        return super()._statistics() | {"se_type": lambda: "posterior SD"}
+
     def predict_draws(self, data: Any = None, kind: str = "marginal") -> xr.DataArray:
         """The draws behind `predict`, from which any function of the risks can be summarised.
 
         With `kind="cluster"` each draw has one value of each fitted group's effects, which all its
-        rows share, in this call and in any other.
+        rows share, in this call and in any other. With `kind="new group"` all rows are in one new
+        group.
 
         Parameters
         ----------
@@ -153,6 +162,13 @@ class BayesFit(Fit[PosteriorDraws]):
             right, or for the middle of a range, and its `probability`.
         """
         return statements.hypothesis(*self._inputs(), hypotheses, level)
+
+    def anova(self, *arguments: Any, **options: Any) -> pd.DataFrame:
+        """Only an ML fit has this. Use `contrasts` or `hypothesis`."""
+        raise DataError(
+            "A posterior has no p-values, so anova() needs fit(). To judge a term here, use "
+            "contrasts() or hypothesis(), or compare() with the model that lacks it."
+        )
 
     def loo(
         self,
@@ -196,6 +212,12 @@ class BayesFit(Fit[PosteriorDraws]):
     def _resampler(self, rng: np.random.Generator) -> cross_validation.Resample:
         posterior = compat.groups(self.idata)["posterior"]
         return partial(nuts.run_again, self._layout, self._priors_in_use(), posterior, rng)
+
+    def _refit(self) -> Refit:
+        posterior = compat.groups(self.idata)["posterior"]
+        return partial(
+            cross_validation.sample_without, self._layout, self._priors_in_use(), posterior
+        )
 
     def log_evidence(self, *, random_seed: Seed = 0) -> pd.Series:
         """The log marginal likelihood, by bridge sampling. It needs proper priors.

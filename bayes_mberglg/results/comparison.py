@@ -10,6 +10,7 @@ from scipy import special
 
 from ..analysis.significance import ratio_test
 from ..analysis.table_notes import with_note
+from ..analysis.units import units_of
 from ..core.layout import Layout
 from ..core.packed import starts_of
 from ..design.design import Design
@@ -168,8 +169,6 @@ def _information_criteria(fits: Mapping[str, MLFit], criterion: str) -> pd.DataF
 
 def _aligned(fits: Mapping[str, Any], group: str | None) -> list[np.ndarray]:
     """For each fit, where its values of LOO are for each of the first fit's units and copies."""
-    from ..analysis.bayesian.left_out import units_of
-
     (first, a), *_ = designs = [(name, fit.model.design) for name, fit in fits.items()]
     reference, places = units_of(a, group), []
     for name, b in designs:

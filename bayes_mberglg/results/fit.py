@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 
 from .._util.seeds import Seed
-from ..analysis import correlation, heterogeneity, influence, new_outcomes, ratios
+from ..analysis import correlation, influence, new_outcomes, ratios
 from ..analysis.checks import residuals
 from ..analysis.checks.check_table import check
 from ..analysis.checks.replicates import Replicator
 from ..analysis.envelope import Envelope, envelope
+from ..analysis.groups import coefficients, heterogeneity, profiling
 from ..analysis.means import contrasts
 from ..analysis.means.cumulative import averaging
 from ..analysis.means.marginal_coefficients import marginal_coefficients
@@ -25,14 +26,16 @@ from ..analysis.prediction import cluster_effects, predicted
 from ..analysis.survival import simulated_times, survival_tables
 from ..analysis.survival.survival_tables import Curves
 from ..analysis.uncertainty.draws import Draws
+from ..analysis.validation import performance
+from ..analysis.validation.folds import Refit
 from ..core.family import Family
 from ..core.layout import Layout
 from ..core.links import LINKS
 from ..design.design import Design
 from ..design.joining import all_imputations
-from ..errors import Diagnosis, advising, check_choice, warn
-from . import r_arguments, refusals
-from .summary import Summary
+from ..errors import Diagnosis, advising, check_choice, check_level, warn
+from . import plain_tables, r_arguments, refusals
+from .summary import Summary, mean_events
 
 if TYPE_CHECKING:
     from ..model import Model
@@ -78,6 +81,59 @@ class Fit(ABC, Generic[_Draws]):
     @abstractmethod
     def summary(self, *, level: float = 0.95) -> Summary:
         """The estimates, with any warnings."""
+
+    def tidy(
+        self, *, level: float = 0.95, exponentiate: bool = False, robust: Robust = False
+    ) -> pd.DataFrame:
+        """A plain table with a row for each parameter, as from R's broom.
+
+        Parameters
+        ----------
+        level, robust
+            As in `predict`.
+        exponentiate : bool
+            Give the coefficients and their limits as in `odds_ratios` or `hazard_ratios`. As in
+            broom, their errors stay on the scale of the link.
+
+        Returns
+        -------
+        DataFrame
+            `term`, `estimate`, `std_error`, `statistic`, `p_value`, `conf_low` and `conf_high`.
+            As in `summary`, a scale, a correlation and a posterior have no test.
+        """
+        plain_tables.check_exponentiate(self._layout, exponentiate)
+        draws = self._inputs(robust)[1]
+        ratios = draws.coefficients(level) if exponentiate else None
+        return plain_tables.tidy(self._layout, self._by_parameter(level, robust), ratios)
+
+    @abstractmethod
+    def _by_parameter(self, level: float, robust: Robust) -> np.ndarray:
+        """Rows of estimate, error, statistic, p-value and limits."""
+
+    # The plug-in format of the package maketables, which finds these by their names.
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return plain_tables.for_maketables(self.tidy())
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self.model.design.response_name
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        keys = "N", "events", "n_clusters", "ll", "aic"
+        return [key for key in keys if self.__maketables_stat__(key) is not None]
+
+    def __maketables_stat__(self, key: str) -> Any:
+        return plain_tables.statistic(self._statistics().get(key))
+
+    def _statistics(self) -> dict[str, Callable[[], Any]]:
+        """What gives each statistic under a table, by the key that maketables has for it."""
+        return {
+            "N": lambda: self.nobs,
+            "events": lambda: mean_events(self._data_sets),
+            "n_clusters": lambda: self.n_clusters if self.model.design.groupings else None,
+        }
 
     @property
     def nobs(self) -> int:
@@ -141,19 +197,25 @@ class Fit(ABC, Generic[_Draws]):
         is_own = data is None or kind == "cluster"
         return self._inputs_for("own rows" if is_own else "new rows", robust)
 
-    def odds_ratios(self, *, level: float = 0.95, robust: Robust = False) -> pd.DataFrame:
+    def odds_ratios(
+        self, *, kind: str = "zero", level: float = 0.95, robust: Robust = False
+    ) -> pd.DataFrame:
         """exp(β) with its interval: under the logit link, the odds ratio within a cluster.
 
-        A posterior's estimate is its median. `level` and `robust` are as in `predict`.
+        A posterior's estimate is its median. With a random slope, the ratio is that of a group
+        whose effect is 0, and `kind="new group"` gives a prediction interval for a group not yet
+        seen. `level` and `robust` are as in `predict`.
         """
-        return ratios.ratio_table(*self._inputs(robust), LINKS["logit"], level)
+        return ratios.ratio_table(*self._inputs(robust), LINKS["logit"], kind, level)
 
-    def hazard_ratios(self, *, level: float = 0.95, robust: Robust = False) -> pd.DataFrame:
+    def hazard_ratios(
+        self, *, kind: str = "zero", level: float = 0.95, robust: Robust = False
+    ) -> pd.DataFrame:
         """exp(β) with its interval: under the cloglog link, the hazard ratio within a cluster.
 
-        A posterior's estimate is its median. `level` and `robust` are as in `predict`.
+        The arguments and estimates are as in `odds_ratios`.
         """
-        return ratios.ratio_table(*self._inputs(robust), LINKS["cloglog"], level)
+        return ratios.ratio_table(*self._inputs(robust), LINKS["cloglog"], kind, level)
 
     def marginal_coefficients(self, *, level: float = 0.95, robust: Robust = False) -> pd.DataFrame:
         """Population-averaged coefficients, to set beside those of a GEE.
@@ -278,7 +340,7 @@ class Fit(ABC, Generic[_Draws]):
         by: str | Sequence[str] | None = None,
         at: Mapping[str, Any] | None = None,
         average: str = "rows",
-        method: str = "pairwise",
+        method: str | Mapping[Any, Any] = "pairwise",
         measure: str = "risk difference",
         adjust: str = "tukey",
         *,
@@ -297,11 +359,13 @@ class Fit(ABC, Generic[_Draws]):
         variable, by, at, average
             As in `means`. The values of `variable` are compared within each combination of the
             other columns, which is also the family that `adjust` covers.
-        method : {"pairwise", "reference", "consecutive", "interaction", "slope"}
+        method : {"pairwise", "reference", "consecutive", "interaction", "slope"} or dict
             Every pair; each value against the first; each against the one before; differences of
             differences between two or more variables; or the change per unit of a number. With
             a list such as `["month", "arm"]`, "slope" compares the first's slopes between the
-            values of the others.
+            values of the others. A dict names your own contrasts, each with a weight for every
+            row of `means(variable)`, as in `{"first vs rest": [1, -0.5, -0.5]}`. In place of that
+            list, a dict may give the weights by level. They apply on the measure's scale.
         measure : {"risk difference", "risk ratio", "odds ratio", "hazard ratio", "link difference"}
             The last two compare −log(1 − risk), and the risks on the scale of the fit's link.
         adjust : {"tukey", "sidak", "holm", "bonferroni", "none"}
@@ -351,16 +415,25 @@ class Fit(ABC, Generic[_Draws]):
         return correlation.correlation(*self._inputs_for("new rows", robust), data, shared, level)
 
     def heterogeneity(
-        self, *, combined: bool = False, level: float = 0.95, robust: Robust = False
+        self,
+        term: str | None = None,
+        *,
+        combined: bool = False,
+        level: float = 0.95,
+        robust: Robust = False,
     ) -> pd.DataFrame:
         """How much the levels of each grouping differ.
 
         The measures are the `"sd"` of a level's effect on the linear predictor, its share `"icc"`
         of the whole latent variance, and the `"median odds ratio"` or `"median hazard ratio"`
-        between two levels. With slopes, the variance is averaged over the fitted rows.
+        between two levels. With slopes, the variance is averaged over the fitted rows. If each
+        group is one row of counts, as in a meta-analysis, there is also `"i2"`.
 
         Parameters
         ----------
+        term : str, optional
+            A coefficient, for its own `"sd"` between groups, which is a meta-analysis's τ. It gets
+            `"i2"` too if each group has two arms that differ in it, or for the intercept one arm.
         combined : bool
             Measure all the groupings together.
         level, robust
@@ -371,7 +444,7 @@ class Fit(ABC, Generic[_Draws]):
         DataFrame
             `group`, `measure`, `estimate`, `lower` and `upper`.
         """
-        return heterogeneity.heterogeneity(*self._inputs(robust), combined, level)
+        return heterogeneity.heterogeneity(*self._inputs(robust), term, combined, level)
 
     def r2(self) -> pd.Series:
         """Nakagawa's R² on the latent scale, or its posterior mean.
@@ -398,11 +471,12 @@ class Fit(ABC, Generic[_Draws]):
         ----------
         data : DataFrame, optional
             The rows to predict, by default those of the fit.
-        kind : {"marginal", "cluster", "zero", "hazard"}
+        kind : {"marginal", "cluster", "zero", "hazard", "new group"}
             The population average; the probability given the outcomes so far, in which the effects
             of any new or absent label are integrated out; or that with every effect at 0.
             For time-to-event data, `"hazard"` is the risk in the row's period among those who
-            have survived so far, who are less frail than those who began.
+            have survived so far, who are less frail than those who began. `"new group"` is the
+            median risk in groups not yet seen, with a prediction interval for one of them.
         history : DataFrame, optional
             For `kind="cluster"`: outcomes so far, with their covariates and group labels. For
             a cluster that was in the fit, they take the place of its fitted outcomes.
@@ -440,6 +514,53 @@ class Fit(ABC, Generic[_Draws]):
         """
         inputs = self._inputs_for("random_effects")
         return cluster_effects.random_effects(*inputs, group, level, progressbar)
+
+    def group_coefficients(
+        self, group: str | None = None, *, progressbar: bool = True
+    ) -> pd.DataFrame:
+        """Each level's coefficients: the fixed ones plus its own effects, as from R's `coef`.
+
+        The arguments are as in `random_effects`.
+        """
+        return coefficients.group_coefficients(*self._inputs(), group, progressbar)
+
+    def random_covariance(self, group: str | None = None) -> pd.DataFrame:
+        """The covariance matrix of a grouping's effects, or its posterior mean.
+
+        `group` is by default the cluster. For a log-gamma intercept the variance is not λ².
+        """
+        return coefficients.random_covariance(*self._inputs(), group)
+
+    def group_risks(
+        self,
+        group: str | None = None,
+        *,
+        level: float = 0.95,
+        robust: Robust = False,
+        progressbar: bool = True,
+    ) -> pd.DataFrame:
+        """Each level's risk after adjusting for its case mix, as in the profiling of hospitals.
+
+        The intervals carry the uncertainty of the level's effect and of the parameters.
+
+        Parameters
+        ----------
+        group : str, optional
+            The grouping, by default the cluster. The effects of groupings within it are integrated
+            out, and the rows keep all their other effects.
+        level, robust, progressbar
+            As in `predict`.
+
+        Returns
+        -------
+        DataFrame
+            By level: its `n` outcomes, its `observed` events, and those `expected` of an average
+            level, whose effect is 0, with the same rows. The `ratio` is of the events predicted
+            with its own effect to those expected. That times the overall risk, `attrs["overall"]`,
+            is the standardised risk, with `estimate`, `lower` and `upper`.
+        """
+        inputs = self._inputs_for("group_risks", robust)
+        return profiling.group_risks(*inputs, group, level, progressbar)
 
     def simulate(
         self, size: int = 1, *, data: Any = None, random_seed: Seed = None
@@ -546,6 +667,56 @@ class Fit(ABC, Generic[_Draws]):
         """
         source = Replicator(*self._inputs_for("check"), order, progressbar)
         return check(source, by, replications, alpha, np.random.default_rng(random_seed))
+
+    def validate(
+        self,
+        data: Any = None,
+        folds: int | str | None = None,
+        group: str | None = None,
+        random_seed: Seed = None,
+        *,
+        kind: str = "marginal",
+        level: float = 0.95,
+        n_jobs: int | None = None,
+        progressbar: bool = True,
+    ) -> pd.DataFrame:
+        """How well the risks predict outcomes: on the fitted rows, on others, or when held out.
+
+        The intervals allow for the groups, or for a survey's design. They take the risks as given,
+        and a posterior's risks are its means.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            Other rows, with their outcomes, covariates and labels.
+        folds : int or "all", optional
+            Deal whole groups into this many folds, or one each, and predict every fold from a fit
+            to the others. A posterior is sampled again for each.
+        group : str, optional
+            The grouping or other column whose levels stay together, in folds and in intervals. By
+            default it is the outermost grouping, or the cluster if they are crossed.
+        random_seed : int or Generator, optional
+            Fixes the folds.
+        kind : str
+            Which risk is judged, as in `predict`. For times to an event, the marginal risk in a
+            period is the hazard among the survivors.
+        level, n_jobs, progressbar
+            The intervals' probability, the number of workers for the refits, and the display.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `lower` and `upper` for the `auc`, the `brier` score, the `calibration
+            intercept` and the `calibration slope`. Whatever the link, the last two come from
+            logistic regressions on the logit of the risk, and are ideally 0 and 1.
+        """
+        check_level(level)
+        plan = performance.Plan(data, folds, group, random_seed, kind, n_jobs, progressbar)
+        return performance.performance(judged_by(self, plan), level)
+
+    @abstractmethod
+    def _refit(self) -> Refit:
+        """What fits the model again, in the same way, without some rows."""
 
     def envelope(
         self,
@@ -774,6 +945,14 @@ class Fit(ABC, Generic[_Draws]):
 def draws_of(fit: Fit, what: str = "observed") -> Draws:
     """What a plot of the fitted rows passes to `analysis`. It warns if the fit is doubtful."""
     return fit._inputs_for(what)[1]
+
+
+def judged_by(fit: Fit, plan: performance.Plan) -> list[performance.Judged]:
+    """The outcomes and risks behind `validate`, for each imputation or else once."""
+    design, draws = fit._inputs_for("validate")
+    refits = [own._refit for own in fit._members or [fit]]
+    copies = fit.model._given.copies if fit.model._given else ()
+    return performance.judge(design, draws, refits, copies, plan)
 
 
 def has_likelihood(fit: Fit) -> bool:

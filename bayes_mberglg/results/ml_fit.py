@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from .._util.seeds import Seed
 from ..analysis import significance
 from ..analysis.permutation import permutation_test
 from ..analysis.uncertainty.normal_draws import NormalDraws, draws_around
+from ..analysis.validation.folds import Refit, maximise_without
 from ..core.family import Family
 from ..design.design import Design
 from ..errors import DataError, check_choice, check_level
@@ -24,8 +25,9 @@ from ..inference.intervals.wald import Covariance, wald_limits
 from ..inference.ml.maximum import laplace_error
 from ..inference.ml.optimum import Optimum
 from ..inference.survey_fit import design_covariance
-from .fit import Fit, Robust
+from .fit import Fit, Robust, has_likelihood
 from .ml_summary import independence_test, ml_summary
+from .plain_tables import wald_tests
 from .summary import Summary
 
 if TYPE_CHECKING:
@@ -61,6 +63,11 @@ class MLFit(Fit[NormalDraws]):
     def bse(self) -> pd.Series:
         """Standard errors from the observed information or a survey's design, or NaN if invalid."""
         return pd.Series(self._usual.errors, self._names)
+
+    @property
+    def cov_type(self) -> str:
+        """Where `bse` comes from, such as `"model-based"` or `"design-based"`."""
+        return self._usual.kind or "model-based"
 
     @property
     def robust_bse(self) -> pd.Series:
@@ -163,6 +170,20 @@ class MLFit(Fit[NormalDraws]):
         theta, free = self._sandwiches if exists else (unknown, unknown)
         return Covariance(theta, free, self._usual.degrees, "cluster-robust")
 
+    def _by_parameter(self, level: float, robust: Robust) -> np.ndarray:
+        layout, covariance = self._layout, self._covariance(robust)
+        tests, limits = wald_tests(layout, covariance), wald_limits(layout, covariance, level)
+        return np.column_stack([self.optimum.theta, covariance.errors, tests, limits])
+
+    def _statistics(self) -> dict[str, Callable[[], Any]]:
+        return super()._statistics() | {
+            "ll": lambda: self.llf if has_likelihood(self) else None,
+            "aic": lambda: self.aic,
+            "aicc": lambda: self.aicc,
+            "bic": lambda: self.bic,
+            "se_type": lambda: self.cov_type,
+        }
+
     def cov_params(self, *, robust: Robust = False) -> pd.DataFrame:
         """The inverse observed information, or the cluster-robust or jackknife covariance."""
         return pd.DataFrame(self._covariance(robust).theta, self._names, self._names, copy=True)
@@ -219,8 +240,10 @@ class MLFit(Fit[NormalDraws]):
             limits = wald_limits(self._layout, covariance, level)
         return pd.DataFrame(limits, self._names, ["lower", "upper"])
 
-    def anova(self, test: str | None = None, *, robust: Robust = False) -> pd.DataFrame:
-        """Type II tests: each term is tested after all the terms that do not contain it.
+    def anova(
+        self, test: str | None = None, *, type: int = 2, robust: Robust = False
+    ) -> pd.DataFrame:
+        """A test of each fixed term, which does not depend on how the factors are coded.
 
         Parameters
         ----------
@@ -228,6 +251,9 @@ class MLFit(Fit[NormalDraws]):
             Likelihood-ratio tests, which refit the model with all its random terms, or Wald
             tests, which need no refit. The former are the default, and need `method="ml"`. With
             another method, with `robust`, and for a survey or a pooled fit, the latter are.
+        type : {2, 3}
+            Type II tests each term after all the terms that do not contain it. Type III tests it
+            after all the others, with contrasts that sum to 0.
         robust : bool or "jackknife"
             Base Wald tests on the cluster-robust covariance, or the jackknife's.
 
@@ -241,7 +267,7 @@ class MLFit(Fit[NormalDraws]):
             raise TypeError("anova() tests one fit's terms. To test two fits, use compare(a, b).")
         if isinstance(test, str) and test == "lr":
             self._refuse("lr")
-        return significance.anova(*self._inputs(robust), test)
+        return significance.anova(*self._inputs(robust), test, type)
 
     def wald_test(self, hypotheses: str | Sequence[str], *, robust: Robust = False) -> pd.Series:
         """A joint Wald test of linear hypotheses about the parameters.
@@ -314,6 +340,9 @@ class MLFit(Fit[NormalDraws]):
     def posterior_predictive(self, *, rows: bool | None = None, random_seed: Seed = None) -> Any:
         """Only a Bayesian fit has this. Use `check` or `simulate`."""
         raise DataError("An ML fit has no posterior. Use check() or simulate(), or sample().")
+
+    def _refit(self) -> Refit:
+        return partial(maximise_without, self.family, self.optimum)
 
     def _draws_for(self, robust: Robust) -> NormalDraws:
         return draws_around(*self._fitted, self._covariance(robust))

@@ -15,6 +15,7 @@ from ..inference.intervals.wald import Covariance, wald_limits
 from ..inference.ml.maximum import maximise
 from ..inference.ml.optimum import Optimum
 from ..inference.ml.penalised import Penalised
+from .plain_tables import wald_tests
 from .summary import (
     Summary,
     add_ratios,
@@ -122,15 +123,14 @@ def _method_note(design: Design, optimum: Optimum) -> str:
 def _estimates(
     layout: Layout, theta: np.ndarray, covariance: Covariance, level: float
 ) -> pd.DataFrame:
-    """Wald tests and intervals. Those tests are not valid for scales and correlations."""
+    """Wald tests and intervals."""
     table = pd.DataFrame({"estimate": theta, "std. error": covariance.errors}, list(layout.names))
-    statistic = table["estimate"] / table["std. error"]
+    statistic, p = wald_tests(layout, covariance).T
     tests = {"z": statistic}
     if covariance.degrees.use_t:
         tests = {"t": statistic, "df": covariance.degrees.by_parameter}
-    tested = statistic.notna() & ~np.isin(layout.kinds, ("scale", "correlation"))
-    for name, values in (tests | {"p": covariance.p_values}).items():
-        table[name] = np.where(tested, values, np.nan)
+    for name, values in (tests | {"p": p}).items():
+        table[name] = np.where(np.isnan(statistic), np.nan, values)
     table[limit_names(level)] = wald_limits(layout, covariance, level)
     return table
 

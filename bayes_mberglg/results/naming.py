@@ -108,6 +108,12 @@ def _part_label(design: Design, part: Part, words: Words) -> str:
     return words(variable)
 
 
+def level_label(design: Design, part: Part, level: Any, words: Words) -> str:
+    """One level of a part's variable, such as `trt: placebo`."""
+    variable = _variable(design, part)
+    return f"{words(variable)}: {words.level(variable, level)}"
+
+
 def column_label(design: Design, column: Column, words: Words) -> str:
     """Such as `trt: drug vs placebo`, or `(trt: drug vs placebo) × week`."""
     default, replaced = (_joined(design, column, own) for own in (Words(), words))

@@ -26,6 +26,11 @@ UNDER_WEIGHTS = {
     "design as a Scenario, and multiply its sample size by the design effect.",
     **{name: f"{name}() {_SAMPLE}" for name in ("check", "residuals", "envelope")},
     "observed": f"This plot {_SAMPLE}",
+    **{
+        name: f"A {name} plot takes each group's count as binomial, which a survey's is not. "
+        "group_risks() allows for the weights."
+        for name in ("forest", "funnel")
+    },
 }
 
 _NO_LIKELIHOOD = "A pooled fit has no likelihood"
@@ -41,7 +46,7 @@ WHEN_POOLED = {
     "lr": f"{_NO_LIKELIHOOD}, and so no likelihood-ratio test. Use test='wald'.",
     "profile": f"{_NO_LIKELIHOOD}, and so no profile. Use conf_int().",
     "bootstrap": f"The bootstrap {_ONE}",
-    "observed": f"This plot {_ONE}",
+    **dict.fromkeys(("observed", "forest", "funnel"), f"This plot {_ONE}"),
     "power": "power() needs one completed data set. Pass one fit, such as fit.fits[0].",
     "own rows": f"A prediction for the fitted rows or groups {_ONE} For other rows, pass a table "
     "and keep kind='marginal'.",
@@ -55,7 +60,10 @@ WITH_UNLIKE_COLUMNS = {
 FROM_PRIORS = {
     name: f"{name}() judges a fit to the outcomes, and these draws are from the priors alone. "
     "Sample without prior_only=True."
-    for name in ("envelope", "influence", "log_evidence", "loo", "report", "residuals")
+    for name in (
+        *("envelope", "group_risks", "influence", "log_evidence", "loo", "report", "residuals"),
+        *("forest", "funnel", "validate"),
+    )
 }
 
 

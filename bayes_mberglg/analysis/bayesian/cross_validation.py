@@ -16,10 +16,13 @@ from ...core.layout import Layout
 from ...core.packed import starts_of
 from ...design.design import Design
 from ...errors import DataError, Diagnosis, quoted, warn
-from ...inference.bayes import pointwise
+from ...inference.bayes import nuts, pointwise
 from ...inference.bayes.posterior import observed_name, parameter_variables, variable_name
+from ...inference.bayes.priors import Priors
 from ..uncertainty.posterior_draws import PosteriorDraws
-from .left_out import ROW, LeftOut, Units
+from ..units import ROW, Units
+from ..validation.folds import Refitted
+from .left_out import LeftOut
 
 _LARGEST_ERROR = 0.25  # of a refitted unit's value, from the draws' noise
 
@@ -97,6 +100,20 @@ def refitted(
             f"over {_LARGEST_ERROR}. Fit again with a larger draws=."
         )
     return compat.loo_with_exact(result, starts_of(units.counts)[wanted], values)
+
+
+def sample_without(
+    layout: Layout,
+    priors: Priors,
+    like: xr.Dataset,
+    design: Design,
+    held: np.ndarray,
+    rng: np.random.Generator,
+) -> Refitted:
+    """The `Refit` of a posterior, with its priors and its sampler's settings."""
+    rest = design.without_outcomes(held)
+    idata, problems = nuts.run_again(layout, priors, like, rng, rest)
+    return Refitted(rest, PosteriorDraws.of(layout, idata), problems)
 
 
 def explained(layout: Layout, units: Units, result: Any) -> Any:

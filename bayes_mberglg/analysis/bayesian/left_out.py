@@ -1,4 +1,4 @@
-"""What cross-validation leaves out at a time, and its log-likelihood given the other outcomes.
+"""The log-likelihood of what cross-validation leaves out, given the other outcomes.
 
 Importance sampling works best when all that the left-out rows inform is integrated out. So are
 therefore the effects of every grouping whose levels each lie within one unit. Where none does, the
@@ -6,19 +6,13 @@ b of a small cluster is, by dividing its likelihood by that without the unit's r
 are held at a draw.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
-from ...core.grouping import Grouping
-from ...core.layout import Layout
 from ...core.packed import ranges, slices, starts_of
 from ...design.design import Design
-from ...design.encoding.groups import group_labels
-from ...errors import DataError, quoted
-from ...formula import columns
 from ...likelihood.by_cluster import cluster_loglik
 from ...likelihood.conditional import effect_draws
 from ...likelihood.intercept.independent import Rows, independent
@@ -27,65 +21,10 @@ from ...likelihood.jit.threads import map_threads
 from ...likelihood.multilevel.arrangement import blocks_of
 from ..prediction.joint import own_intercepts
 from ..uncertainty.draws import Draws
+from ..units import Units
 
-ROW = "row"
 _SMALL_CLUSTER = 12  # rows. The division takes time in proportion to their square.
 _RUN = 50  # draws
-
-
-@dataclass(frozen=True, eq=False)
-class Units:
-    """The sets of rows that are left out in turn. Each stands for `counts` like it."""
-
-    name: str
-    codes: np.ndarray
-    labels: pd.Index
-    counts: np.ndarray
-    is_cluster: bool = False
-
-    def holding(self, layout: Layout) -> list[int]:
-        """The groupings whose effects go with a unit."""
-        whole = Grouping.intercepts(self.name, self.codes, self.labels)
-        return [k for k, grouping in enumerate(layout.groupings) if grouping.is_within(whole)]
-
-
-def units_of(design: Design, group: str | None) -> Units:
-    """What the argument `group` names: a grouping, another column, or the rows."""
-    weights = design.weights.astype(np.int64)
-    named = [
-        g for g in design.groupings if sorted(g.name.split(":")) == sorted(str(group).split(":"))
-    ]
-    if group is None or (named and named[0] is design.groupings[0]):
-        name = design.cluster_name or ROW
-        return Units(name, design.cluster, design.cluster_labels, weights, is_cluster=True)
-    if named:
-        return Units(
-            named[0].name, named[0].codes, named[0].labels, np.ones(named[0].shape[0], int)
-        )
-    if group == ROW:
-        if design.tallied:
-            raise DataError(
-                "Rows that frequencies= counts were formed by their outcomes, so leaving one out "
-                "would give its outcome away. Write each row out, or leave out whole groups."
-            )
-        if (follow_up := design.follow_up) is not None:
-            last = follow_up.last
-            counts = weights[design.cluster[last]]
-            return Units("subject", follow_up.subject, pd.RangeIndex(len(last)), counts)
-        labels = pd.Index(np.flatnonzero(design.kept))
-        return Units(ROW, np.arange(len(design.y)), labels, weights[design.cluster])
-    if not (isinstance(group, str) and columns.is_present(design.frame, group)):
-        known = quoted([ROW, *(grouping.name for grouping in design.groupings)])
-        raise DataError(f"group={group!r} is no column of the data. Use {known}, or a column.")
-    if (weights != 1).any():
-        raise DataError(
-            f"With weights, it is not clear which copies of a cluster share a value of {group!r}. "
-            "Leave out the clusters or the rows."
-        )
-    codes, labels = group_labels([group], design.frame)
-    if len(labels) < 2:
-        raise DataError(f"{group!r} has only one value, so nothing would be left to predict it.")
-    return Units(group, codes, labels, np.ones(len(labels), int))
 
 
 class LeftOut:

@@ -13,12 +13,13 @@ from .. import correlation, settings
 from ..settings import Values, label
 from ..table_notes import with_note
 from ..uncertainty.draws import COLUMNS
-from . import slopes
+from . import planned, slopes
 from .averages import NOBODY, Average
 from .comparisons import MEASURES, Comparisons, known_means, risks, warn_unknown
 from .multiplicity import ADJUSTMENTS, Adjustment
 
 Names = str | Sequence[str] | None
+Method = str | Mapping[Any, Any]
 _EFFECT_MEASURES = ("risk difference", "risk ratio", "odds ratio")
 _MOST_COMPARISONS = 5_000
 # For each method, the positions of the two means in each comparison: the first minus the second.
@@ -147,8 +148,10 @@ def _check_size(comparisons: int) -> None:
         )
 
 
-def _plan(compared: Values, method: str, sloped: str | None) -> tuple[list[str], np.ndarray]:
+def _plan(compared: Values, method: Method, sloped: str | None) -> tuple[list[str], np.ndarray]:
     """The names of the comparisons, and their weights on the means or slopes."""
+    if not isinstance(method, str):
+        return planned.weights_of(method, compared)
     if sloped is not None:
         names, weights = _pairs(compared, "pairwise") if compared else ([""], np.ones((1, 1)))
         return [f"slope of {sloped}{', ' * bool(name)}{name}" for name in names], weights
@@ -159,7 +162,7 @@ def _plan(compared: Values, method: str, sloped: str | None) -> tuple[list[str],
     return _interaction(compared)
 
 
-def _adjustment(adjust: str, method: str, weights: np.ndarray) -> Adjustment:
+def _adjustment(adjust: str, method: Method, weights: np.ndarray) -> Adjustment:
     """The adjustment for the comparisons that have these weights."""
     involved = int(weights.any(axis=0).sum())
     all_pairs = method in ("pairwise", "slope") and 2 * len(weights) == involved * (involved - 1)
@@ -171,13 +174,13 @@ def contrasts(
     variable: Names,
     by: Names,
     at: Mapping[str, Any] | None,
-    method: str,
+    method: Method,
     measure: str,
     adjust: str,
     level: float,
 ) -> pd.DataFrame:
     """The table behind `Fit.contrasts`."""
-    check_choice("method", method, METHODS)
+    planned.check_method(method, METHODS)
     check_choice("measure", measure, MEASURES)
     check_choice("adjust", adjust, ADJUSTMENTS)
     check_level(level)
@@ -213,10 +216,11 @@ def contrasts(
     table = pd.DataFrame(records, columns=[own[0], *_headings(list(splitting), own), *own[1:]])
     notes = _estimates_note(average, [measure]), largest.note(tests)
     scope = _scope(average, compared | splitting)
-    return with_note(table, _measure_note(measure, method, sloped, compared), scope, *notes)
+    what = _measure_note(measure, method, sloped, compared), planned.note(names, weights, method)
+    return with_note(table, *what, scope, *notes)
 
 
-def _measure_note(measure: str, method: str, sloped: str | None, compared: Values) -> str:
+def _measure_note(measure: str, method: Method, sloped: str | None, compared: Values) -> str:
     what = f"{measure}s" + (f" per unit of {sloped}" if sloped else "")
     if method == "interaction" or (sloped and compared):
         what = f"{measure.split()[1]}s of {what}"

@@ -7,8 +7,8 @@ import pandas as pd
 
 from ...core.packed import slices
 from ...design.design import Design
-from ...design.resampling import named_grouping
-from ...errors import DataError, check_level
+from ...design.resampling import grouping_index
+from ...errors import check_level
 from ...likelihood.conditional.effect_draws import EffectDraws
 from ...likelihood.jit.threads import map_threads
 from ..uncertainty.draws import Draws, summarise
@@ -111,15 +111,14 @@ def random_effects(
 ) -> pd.DataFrame:
     """The mean, standard deviation and interval of each effect."""
     check_level(level)
-    if not draws.layout.groupings:
-        raise DataError("This model has random_effect='none', so its clusters have no effects.")
+    position = grouping_index(design, draws.layout, group)
     design = draws.informing(design)
-    grouping = design.groupings[0] if group is None else named_grouping(design, group)
+    grouping = design.groupings[position]
     if (sampled := draws.intercepts) is not None:
         runs = draws.batches(sampled.shape[1])
         tables = [np.concatenate([_describe(sampled[:, run], None, level) for run in runs])]
     else:
-        tables = _tables(design, draws, design.groupings.index(grouping), level, progressbar)
+        tables = _tables(design, draws, position, level, progressbar)
     index = grouping.labels.rename(grouping.name)
     if grouping.has_slopes:
         index = pd.MultiIndex.from_product([index, grouping.columns], names=[grouping.name, "term"])

@@ -135,10 +135,10 @@ def intercepts_of(
 
 
 def around(given: EffectDraws, design: Design, index: int, progressbar: bool) -> EffectDraws:
-    """The same draws with another grouping of plain intercepts in the cluster's place.
+    """The same draws with another grouping in the cluster's place.
 
-    Each cluster's b is drawn, and that grouping's effects are left to `intercepts` instead. A few
-    exact distributions say as much about an effect as hundreds of its draws.
+    Each cluster's b is drawn. If that grouping has plain intercepts, they are left to `intercepts`
+    instead. A few exact distributions say as much about an effect as hundreds of its draws.
     """
     lower = stratified(len(given)) / 2
     probabilities = np.hstack([lower, 1 - lower])  # symmetric, so that no draw moves every b
@@ -149,8 +149,10 @@ def around(given: EffectDraws, design: Design, index: int, progressbar: bool) ->
         b[:, run] = np.take_along_axis(found[:, 2:], picks, axis=1)[:, 0]
     effects = [np.array(given.effects[0]), *given.effects[1:]]
     effects[0][..., 0] += b[:, packed.inverse]
-    effects[index] = np.broadcast_to(0.0, effects[index].shape)
-    sd = np.abs(given.parameters.factors[index][:, 0, 0])
+    sd = np.zeros(len(given))
+    if not design.groupings[index].has_slopes:
+        effects[index] = np.broadcast_to(0.0, effects[index].shape)
+        sd = np.abs(given.parameters.factors[index][:, 0, 0])
     return replace(
         given,
         data=Arrangement.of(design, given.data.layout, index, merge=False),

@@ -21,8 +21,9 @@ from ..watched import map_watched
 from . import evidence
 from .individual import NewRows, given_outcomes
 from .joint import JointRisks, levels_of
+from .new_group import NEW_GROUP, new_group_limits
 
-KINDS = ("marginal", "cluster", "zero", "hazard")
+KINDS = ("marginal", "cluster", "zero", "hazard", NEW_GROUP)
 
 
 def _probability(kind: str, rows: NewRows, at: Marginal) -> np.ndarray:
@@ -33,15 +34,19 @@ def _probability(kind: str, rows: NewRows, at: Marginal) -> np.ndarray:
 
 
 def _population(
-    draws: Draws, rows: NewRows, kind: str, level: float, progressbar: bool
+    design: Design, draws: Draws, rows: NewRows, kind: str, level: float, progressbar: bool
 ) -> np.ndarray:
     """Their estimates and limits."""
     examples, kinds = distinct_rows(np.hstack([rows.X, rows.Z]), rows.offset)
     out = np.empty((len(examples), 3))
+    in_new_group = new_group_limits(design, draws, level) if kind == NEW_GROUP else None
 
     def fill(batch: slice) -> None:
-        quantity = partial(_probability, kind, rows.take(examples[batch]))
-        out[batch] = draws.summarise(quantity, level, "probability")
+        some = rows.take(examples[batch])
+        if in_new_group is None:
+            out[batch] = draws.summarise(partial(_probability, kind, some), level, "probability")
+        else:
+            out[batch] = draws.family.link.probability(in_new_group(some.X, some.offset, some.Z))
 
     map_watched("Predicting", fill, draws.batches(len(examples)), progressbar)
     return out[kinds]
@@ -100,7 +105,7 @@ def predict(
         rows = rows._replace(codes=found.codes if data is None else found.codes[source.kept])
         if (informed := (rows.codes >= 0).any(axis=1)).any():
             values[informed] = given_outcomes(found, rows.take(informed), level, progressbar)
-    values[~informed] = _population(draws, rows.take(~informed), kind, level, progressbar)
+    values[~informed] = _population(design, draws, rows.take(~informed), kind, level, progressbar)
     return _on_index(design, data, source, values).set_axis(COLUMNS, axis=1)
 
 
@@ -118,10 +123,12 @@ def risk_draws(design: Design, draws: Draws, data: Any, kind: str) -> pd.DataFra
         return hazards.predict(design, draws, data, None)
     source, rows = _rows(design, data)
     values = np.empty((len(rows.X), len(draws.thetas)))
-    if kind == "cluster" and draws.layout.groupings:
-        codes = levels_of(design, data).codes[slice(None) if data is None else source.kept]
-        integrated = np.zeros(codes.shape, np.uint64)
-        runs = JointRisks(design, draws).runs(rows._replace(codes=codes), integrated, codes[:, 0])
+    if kind in ("cluster", NEW_GROUP) and draws.layout.groupings:
+        codes = np.full((len(values), len(design.groupings)), -1)
+        if kind == "cluster":
+            codes = levels_of(design, data).codes[slice(None) if data is None else source.kept]
+        new = np.full(codes.shape, kind == NEW_GROUP, np.uint64)
+        runs = JointRisks(design, draws).runs(rows._replace(codes=codes), new, codes[:, 0])
         for run, risks in runs:
             values[run] = risks.T
     else:

@@ -116,6 +116,11 @@ class Draws(ABC):
         return np.inf
 
     @property
+    def allow_for_few_groups(self) -> bool:
+        """Whether intervals use t, so as to keep their level where z would not."""
+        return False
+
+    @property
     def tests_note(self) -> str:
         """What a table says of its intervals, unless they are a model's usual ones."""
         return ""
@@ -164,6 +169,10 @@ class Draws(ABC):
         kept = np.arange(most) * len(self.thetas) // most
         effects = self.effects and tuple(values[kept] for values in self.effects)
         return replace(self, thetas=self.thetas[kept], effects=effects, intercepts=None)
+
+    def for_estimates(self) -> Self:
+        """The same without what only intervals need, so that estimates alone come quickly."""
+        return self
 
     def balanced(self, pairs: int) -> np.ndarray | None:
         """Pairs of θs that stand for many more, if there is a way to choose them.

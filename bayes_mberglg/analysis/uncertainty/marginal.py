@@ -27,17 +27,21 @@ _WIDEST = 64.0  # range of linear predictors that is merged
 class Marginal:
     """The probability with every effect integrated out, for each of a fixed set of θs.
 
-    It is exact where a closed form exists, and for one θ with one random intercept. Otherwise it
-    is interpolated, to six digits or more, in tables that are kept from call to call.
+    It is exact where a closed form exists, and for one θ with one random intercept unless
+    `is_exact` is false. Otherwise it is interpolated, to six digits or more, in tables that are
+    kept from call to call.
 
     In a pooled fit, `member` is the imputation that the θs belong to.
     """
 
-    def __init__(self, family: Family, parameters: Parameters, member: int = 0) -> None:
+    def __init__(
+        self, family: Family, parameters: Parameters, member: int = 0, is_exact: bool = True
+    ) -> None:
         self.family = family.with_effect(family.random_effect)
         self.parameters, self.member = parameters, member
         self._sigma, self._lam = np.array(parameters.sigma), np.array(parameters.lam)
         self._has_normal_effects = any(factor.any() for factor in parameters.factors)
+        self._is_exact = is_exact and len(self._sigma) == 1
         self._lattice: np.ndarray | None = None
         self._nodes: tuple[float, float, np.ndarray] | None = None
 
@@ -151,9 +155,9 @@ class Marginal:
             return family.link.probability(eta)
         if family.is_mberglg:
             return -np.expm1(log_survival(eta, np.abs(self._lam)[:, None]))
-        if family.random_effect == "normal" and (len(eta) > 1 or family.link.normal_average):
+        if family.random_effect == "normal" and (not self._is_exact or family.link.normal_average):
             return smoothing.normal_risk(self.family.link, eta, self._sigma[:, None] ** 2)
-        if len(eta) == 1:
+        if self._is_exact:
             ones, starts = np.ones(eta.size), np.arange(eta.size + 1)
             b_params = family.b_params(self._sigma[0], self._lam[0])
             return np.exp(

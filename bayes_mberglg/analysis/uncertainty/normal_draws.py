@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import special
@@ -66,6 +67,10 @@ class NormalDraws(Draws):
         return [model for model in (*self._models, self._coefficient_probes) if len(model)]
 
     @property
+    def allow_for_few_groups(self) -> bool:
+        return self.covariance.degrees.allow_for_few_groups
+
+    @property
     def tests_note(self) -> str:
         return self.covariance.note
 
@@ -79,6 +84,10 @@ class NormalDraws(Draws):
     @property
     def unbounded(self) -> np.ndarray:
         return _moves(self.separated)
+
+    def for_estimates(self) -> Self:
+        none = self.thetas[:0]
+        return replace(self, thetas=none, probes=none)
 
     def balanced(self, pairs: int) -> np.ndarray | None:
         """Like all the draws, they have exactly the estimate's mean and covariance."""

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -101,6 +101,14 @@ class Predictors:
     def levels(self) -> dict[str, tuple[Any, ...]]:
         """The levels of each column that is used as a factor."""
         return {v.column: v.levels for v in self.variables.values() if v.column and v.levels}
+
+    def summing_to_zero(self) -> "Predictors":
+        """The same model with contrasts that each sum to 0 over a factor's levels."""
+        codings = {
+            (variable, is_reduced): coding - is_reduced * coding.mean(axis=0)
+            for (variable, is_reduced), coding in self.codings.items()
+        }
+        return replace(self, codings=codings)
 
     def apply(self, table: PlainTable) -> tuple[np.ndarray, np.ndarray]:
         """X and the offset for new data."""

@@ -186,3 +186,29 @@ def chances(link: int, eta: np.ndarray) -> np.ndarray:
     values = np.concatenate([eta, np.zeros(-len(eta) % LANES)])
     _fill_chances(link, values[None])
     return values[: len(eta)].clip(0.0, 1.0)
+
+
+@compiled_loop
+def _add_chances(
+    link: int,
+    eta: np.ndarray,
+    counts: np.ndarray,
+    starts: np.ndarray,
+    shifts: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for c in range(len(out)):
+        shift, total = load(shifts, c, 0), zero()
+        for j in range(np.uint64(starts[c]), np.uint64(starts[c + 1])):
+            total += counts[j] * chance(link, eta[j] + shift)
+        store(out, c, 0, total)
+
+
+def expected_events(
+    link: int, eta: np.ndarray, counts: np.ndarray, starts: np.ndarray, shifts: np.ndarray
+) -> np.ndarray:
+    """Each cluster's expected events with each of up to `LANES` values added to its η."""
+    padded, out = np.zeros((2, len(shifts), LANES))
+    padded[:, : shifts.shape[1]] = shifts
+    _add_chances(link, eta, counts, starts, padded, out)
+    return out[:, : shifts.shape[1]]

@@ -57,6 +57,11 @@ class Arrangement:
         """Arrange a `Design`. With `merge`, like clusters in one place become one with a weight."""
         groupings = layout.groupings
         own = groupings[inner]
+        if merge and not layout.is_multilevel:  # the design has packed these rows already
+            packed = design.packed
+            levels = np.repeat(packed.examples, np.diff(packed.starts))
+            kinds = np.repeat(np.arange(len(packed.weights)), np.diff(packed.starts))
+            return cls(layout, inner, packed, (np.ones((len(levels), 1)),), (levels,), kinds)
         block = blocks_of(groupings)
         example = np.empty(len(own.labels), dtype=np.int64)
         example[own.codes] = np.arange(len(own.codes))

@@ -6,7 +6,8 @@ import pytest
 from scipy import special, stats
 
 import bayes_mberglg as mb
-from bayes_mberglg.analysis import correlation, heterogeneity
+from bayes_mberglg.analysis import correlation
+from bayes_mberglg.analysis.groups import heterogeneity
 from bayes_mberglg.analysis.uncertainty.normal_draws import draws_around
 from bayes_mberglg.core import glg, links
 from bayes_mberglg.core.layout import Layout

@@ -1,19 +1,25 @@
 """How much groups differ, and how much is explained, on the scale of the linear predictor."""
 
+from itertools import compress
+
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..core import glg
-from ..design.design import Design
-from ..errors import DataError, check_level, warn
-from .table_notes import with_note
-from .uncertainty.draws import COLUMNS, Draws, Quantity, by_member
-from .uncertainty.marginal import Marginal
+from ...core import glg
+from ...core.grouping import INTERCEPT
+from ...design.design import Design
+from ...errors import DataError, check_level, warn
+from ..table_notes import with_note
+from ..uncertainty.draws import COLUMNS, Draws, Quantity, by_member
+from ..uncertainty.marginal import Marginal
+from .coefficients import coefficient_index, effects_on_coefficients
+from .studies import Studies
 
 _NORMAL_QUARTILE = float(special.ndtri(0.75))
 _FREQUENCY_STEP = 0.2
 _FREQUENCIES = np.arange(_FREQUENCY_STEP / 2, 80.0, _FREQUENCY_STEP)
+_ABOUT_I2 = "i2 is the share of a typical study's variance that is not due to chance."
 
 
 def _variances(design: Design, draws: Draws, at: Marginal) -> np.ndarray:
@@ -50,7 +56,82 @@ def median_gap(variance: np.ndarray, sigma: np.ndarray, lam: np.ndarray) -> np.n
     return gap * sd
 
 
-def heterogeneity(design: Design, draws: Draws, combined: bool, level: float) -> pd.DataFrame:
+def _share(ratio: np.ndarray) -> np.ndarray:
+    """One variance's share of two, from the ratio of their standard deviations."""
+    return 1 - 1 / (1 + np.maximum(ratio, 0.0) ** 2)
+
+
+def _spreads(at: Marginal, loadings: np.ndarray) -> np.ndarray:
+    """Each grouping's variance of some combinations of `Z`'s columns, averaged over them."""
+    covariances = at.parameters.covariances()
+    ends = np.cumsum([matrix.shape[-1] for matrix in covariances])
+    pairs = zip(covariances, np.split(loadings, ends[:-1], axis=1), strict=True)
+    found = [(matrix * (own.T @ own)).sum(axis=(1, 2)) / len(own) for matrix, own in pairs]
+    return np.maximum(np.column_stack(found), 0.0)
+
+
+def _studies(design: Design, term: int | None) -> Studies | None:
+    """The studies for I²: those of the grouping with most levels, if they suit the term."""
+    finest = max(design.groupings, key=lambda grouping: len(grouping.labels))
+    if design.sample or (term is None and len(finest.labels) < len(design.y)):
+        return None
+    studies = Studies.of(design, finest, term)
+    is_level = term is None or design.terms[term] == INTERCEPT
+    return studies if studies and studies.has_arms != is_level else None
+
+
+def _i2(
+    design: Design, draws: Draws, term: int | None, members: np.ndarray, level: float
+) -> np.ndarray | None:
+    """Each row of `members`' share of the variance of a typical study's estimate."""
+
+    def relative_sd(studies: Studies) -> Quantity:
+        typical = studies.typical_variance(draws.family.link)
+        loadings = studies.contrast(studies.design.Z)
+
+        def quantity(at: Marginal) -> np.ndarray:
+            variances = _spreads(at, loadings)
+            return np.sqrt(variances @ members.T / (variances @ (1 - members.T) + typical))
+
+        return quantity
+
+    found = [_studies(own, term) for own, _ in draws.data_sets(design)]
+    if None in found:
+        return None
+    quantity = by_member([relative_sd(own) for own in found if own])
+    return draws.summarise(quantity, level, "sd", rising=_share)
+
+
+def _table(names: list[str], tables: dict[str, np.ndarray], *notes: str) -> pd.DataFrame:
+    records = [(n, m, *table[k]) for k, n in enumerate(names) for m, table in tables.items()]
+    return with_note(pd.DataFrame(records, columns=["group", "measure", *COLUMNS]), *notes)
+
+
+def _of_term(
+    design: Design, draws: Draws, term: int, names: list[str], members: np.ndarray, level: float
+) -> pd.DataFrame:
+    """How much one coefficient varies."""
+    loadings, name = effects_on_coefficients(design)[[term]], design.terms[term]
+    ends = np.cumsum([len(grouping.columns) for grouping in design.groupings])
+    varies = members @ [own.any() for own in np.split(loadings[0], ends[:-1])] > 0
+    if not varies.any():
+        raise DataError(
+            f"The model has no random effect for {name!r}, which is then the same in every group. "
+            f"Add one, as in (1 + {design.columns[term].term} | {design.cluster_name})."
+        )
+    names, members = list(compress(names, varies)), members[varies]
+    sd = draws.summarise(lambda at: np.sqrt(_spreads(at, loadings) @ members.T), level, "sd")
+    tables = {"sd": np.maximum(sd, 0.0)}
+    notes = [f"The sd is that of the coefficient {name}, on the scale of the link."]
+    if (i2 := _i2(design, draws, term, members, level)) is not None:
+        tables["i2"] = i2
+        notes.append(_ABOUT_I2)
+    return _table(names, tables, *notes, draws.if_means("Estimates are posterior means."))
+
+
+def heterogeneity(
+    design: Design, draws: Draws, term: str | None, combined: bool, level: float
+) -> pd.DataFrame:
     """The table behind `Fit.heterogeneity`."""
     check_level(level)
     groupings, link = draws.layout.groupings, draws.family.link
@@ -64,6 +145,8 @@ def heterogeneity(design: Design, draws: Draws, combined: bool, level: float) ->
     if combined:
         names = [" + ".join(names)]
         members = np.ones((1, len(groupings)))
+    if term is not None:
+        return _of_term(design, draws, coefficient_index(design, term), names, members, level)
 
     # Each measure is a rising function of a multiple of the sd, where the delta method is used.
     def sd(at: Marginal) -> np.ndarray:
@@ -80,25 +163,24 @@ def heterogeneity(design: Design, draws: Draws, combined: bool, level: float) ->
             [median_gap(s**2, has_intercept * sigma, lam) for s, has_intercept in parts]
         )
 
-    def share(ratio: np.ndarray) -> np.ndarray:
-        return 1 - 1 / (1 + np.maximum(ratio, 0.0) ** 2)
-
     def limits(quantity: Quantity, median: bool = False) -> np.ndarray:
         return np.maximum(draws.summarise(quantity, level, "sd", median=median), 0.0)
 
     tables = {"sd": limits(sd)}
-    tables["icc"] = draws.summarise(relative_sd, level, "sd", rising=share)
+    tables["icc"] = draws.summarise(relative_sd, level, "sd", rising=_share)
     notes = ["The sd and the ICC are on the latent scale."]
     if link.ratio:
         with np.errstate(over="ignore"):
             tables[f"median {link.ratio}"] = np.exp(limits(gap, median=True))
         notes.append("The ratio is between two groups with the same covariates, higher over lower.")
+    if (i2 := _i2(design, draws, None, members, level)) is not None:
+        tables["i2"] = i2
+        notes.append(_ABOUT_I2)
     if any(grouping.has_slopes for grouping in groupings):
         notes.append("With slopes, a grouping's variance is its average over the fitted rows.")
+        notes.append("For that of one slope, pass term=.")
     means = "A ratio is a posterior median, and other estimates are posterior means."
-    notes.append(draws.if_means(means))
-    records = [(n, m, *table[k]) for k, n in enumerate(names) for m, table in tables.items()]
-    return with_note(pd.DataFrame(records, columns=["group", "measure", *COLUMNS]), *notes)
+    return _table(names, tables, *notes, draws.if_means(means))
 
 
 def _explained(design: Design, draws: Draws) -> Quantity:

@@ -1,0 +1,1 @@
+"""How groups differ, and results for each: hospitals' risks, studies, subjects' coefficients."""

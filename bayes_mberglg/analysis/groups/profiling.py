@@ -1,0 +1,182 @@
+"""Each group's risk after adjusting for its case mix, as in the profiling of hospitals."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..._util.blas import one_blas_thread
+from ...core.links import Link
+from ...core.packed import slices
+from ...design.design import Design
+from ...design.resampling import grouping_index
+from ...errors import check_level
+from ...likelihood.conditional import effect_draws, quantiles
+from ...likelihood.conditional.effect_draws import EffectDraws
+from ...likelihood.jit.threads import map_threads
+from ..prediction import conditioning
+from ..table_notes import with_note
+from ..uncertainty.draws import Draws, summarise
+from .expected_events import SCORES, ExpectedEvents
+
+_FINE = np.arange(-5.0, 5.1, 0.25)  # normal scores, over which a mean is taken
+_MOST_THETAS, _FEWEST_OF_POSTERIOR = 1_000, 500
+_CELLS = 200_000  # levels times samples that are held at once
+_VARIANCE_DRAWS = 8
+
+
+class _Curves(NamedTuple):
+    """By draw and level: an average level's risk, and the link of its own at each of `SCORES`."""
+
+    average: np.ndarray
+    own: np.ndarray
+
+    @classmethod
+    def of(cls, events: ExpectedEvents, link: Link, progressbar: bool) -> "_Curves":
+        """The curves of the grouping's levels, in their own order."""
+        risks = events.by_draw(progressbar) / np.maximum(events.sizes, 1e-300)[:, None]
+        risks = risks.clip(1e-300, 1 - 1e-15)[:, events.given.data.packed.inverse]
+        return cls(risks[..., 0], link.predictor(risks[..., 1:]))
+
+
+@cache
+def _spline() -> Callable[[np.ndarray], np.ndarray]:
+    """The weights on `SCORES` that give a curve at other scores."""
+    from scipy.interpolate import CubicSpline
+
+    return CubicSpline(SCORES, np.eye(len(SCORES)))
+
+
+def _risks(link: Link, eta: np.ndarray) -> np.ndarray:
+    return quantiles.chances(link.code, eta.ravel()).reshape(eta.shape)
+
+
+def _means(curves: _Curves, link: Link, weights: np.ndarray | None) -> np.ndarray:
+    """An average level's risk and each level's own (rows), over the draws."""
+    basis, masses = _spline()(_FINE).T, special.softmax(-(_FINE**2) / 2)
+    own = np.array([_risks(link, values @ basis) @ masses for values in curves.own])
+    return np.array([np.average(values, 0, weights) for values in (curves.average, own)])
+
+
+def _limits(curves: _Curves, link: Link, level: float) -> np.ndarray:
+    """The ratios' limits. All the draws together take the scores at an even grid of quantiles."""
+    count, levels = curves.average.shape
+    each = -(-int(np.clip(2e6 / levels, 400, 8_000)) // count)
+    shifts = (np.random.default_rng(0).permutation(count) + 0.5) / count
+    basis = _spline()(special.ndtri((np.arange(each) + shifts[:, None]) / each))
+
+    def limits(run: slice) -> np.ndarray:
+        ratios = _risks(link, basis @ curves.own[:, run].swapaxes(1, 2))
+        ratios /= curves.average[:, None, run]
+        return summarise(ratios.reshape(count * each, -1), None, level)[:, 1:]
+
+    return np.vstack(map_threads(limits, slices(levels, _CELLS // (count * each))))
+
+
+def _over_draws(design: Design, draws: Draws, progressbar: bool) -> EffectDraws:
+    """The more groups there are, the less the parameters' uncertainty matters to each."""
+    if draws.layout.is_multilevel:
+        return conditioning.over_draws(design, draws, progressbar)
+    count = int(min(max(5e4 / len(design.weights), 2e6 / len(design.y)), _MOST_THETAS))
+    thetas = draws.balanced(max(count // 2, draws.layout.size))
+    if thetas is None:
+        thetas = draws.thinned(max(count, _FEWEST_OF_POSTERIOR)).thetas
+    return effect_draws.over_draws(design, draws.layout, thetas, 1)
+
+
+def _at_estimate(design: Design, draws: Draws) -> EffectDraws | None:
+    return conditioning.at_estimate(design, draws, min(4_000_000, 512 * len(design.y)))
+
+
+def _compared(
+    design: Design, draws: Draws, index: int, progressbar: bool
+) -> tuple[np.ndarray, _Curves | None]:
+    """Each level's observed, average and own risk (rows), and the curves behind its interval."""
+    design, link = draws.informing(design), draws.family.link
+
+    def curves_of(given: EffectDraws) -> _Curves:
+        return _Curves.of(ExpectedEvents.of(design, given, index, progressbar), link, progressbar)
+
+    uncertain = _over_draws(design, draws, progressbar)
+    curves = curves_of(uncertain) if len(uncertain) else None
+    if (fitted := _at_estimate(design, draws)) is None:
+        assert curves is not None
+        means = _means(curves, link, None)
+    else:
+        weights = None if fitted.weights is None else fitted.weights[:, fitted.blocks(index)]
+        means = _means(curves_of(fitted), link, weights)
+    codes = design.groupings[index].codes
+    observed = np.bincount(codes, design.y) / np.bincount(codes, design.trials)
+    return np.vstack([observed, means]), curves
+
+
+def group_risks(
+    design: Design, draws: Draws, group: str | None, level: float, progressbar: bool
+) -> pd.DataFrame:
+    """The table behind `Fit.group_risks`."""
+    check_level(level)
+    index = grouping_index(design, draws.layout, group)
+    grouping, data_sets = design.groupings[index], draws.data_sets(design)
+    with one_blas_thread():
+        means, each = zip(*(_compared(*own, index, progressbar) for own in data_sets), strict=True)
+        limits = np.full((len(grouping.labels), 2), np.nan)
+        if None not in each:
+            curves = _Curves(*map(np.concatenate, zip(*each, strict=True)))
+            limits = _limits(curves, draws.family.link, level)
+    observed, average, own = np.mean(means, axis=0)
+    n = np.bincount(grouping.codes, design.trials) / len(data_sets)
+    overall = float(design.shares @ (design.y / design.trials))
+    columns = {"n": _whole(n), "observed": _whole(n * observed), "expected": n * average}
+    columns |= {"ratio": own / average, "estimate": overall * own / average}
+    table = pd.DataFrame(columns, grouping.labels.rename(grouping.name))
+    table[["lower", "upper"]] = overall * limits
+    table = with_note(table, *_notes(design, index, overall, table))
+    table.attrs["overall"] = overall
+    return table
+
+
+def _whole(counts: np.ndarray) -> np.ndarray:
+    """Counts as integers, unless weights or imputations have made fractions of them."""
+    rounded = np.rint(counts)
+    return rounded.astype(np.int64) if np.allclose(counts, rounded, 1e-12, 1e-9) else counts
+
+
+def _notes(design: Design, index: int, overall: float, table: pd.DataFrame) -> list[str]:
+    grouping = design.groupings[index]
+    others = [own for own in design.groupings if own is not grouping]
+    inner = [own.name for own in others if own.is_within(grouping)]
+    held = [own.name for own in others if own.name not in inner]
+    return [
+        "The ratio is of the events predicted with a group's own effect to those expected with an "
+        f"effect of 0. The estimate is that times the overall risk of {overall:.4g}"
+        f"{' in a period' * bool(design.follow_up)}.",
+        bool(inner) * f"The effects of {' and '.join(inner)} are integrated out.",
+        bool(held) * f"The rows keep their effects of {' and '.join(held)}.",
+        bool(design.sample) * "Events are weighted, with weights that add up to n in each group.",
+        bool((table["upper"] > 1).any()) * "Such a product can exceed 1.",
+    ]
+
+
+def against_size(design: Design, draws: Draws, group: str | None) -> tuple[pd.DataFrame, float]:
+    """Each level's observed over expected events as `ratio`, its `size`, and an average risk.
+
+    A binomial count of that size and risk varies as much, in relation to its mean, as the level's
+    events would if it were an average one. Without covariates it is the number of outcomes.
+    """
+    index = grouping_index(design, draws.layout, group)
+    grouping, link = design.groupings[index], draws.family.link
+    given = _at_estimate(design, draws)
+    given = conditioning.over_draws(design, draws, True) if given is None else given
+    events = ExpectedEvents.of(design, given, index, True)
+    weights = None if given.weights is None else given.weights[:, given.blocks(index)]
+    risks = np.average(_Curves.of(events, link, True).average, 0, weights)
+    some = np.unique(np.arange(_VARIANCE_DRAWS) * len(given) // _VARIANCE_DRAWS)
+    variance = np.mean([events.relative_variance(draw) for draw in some], axis=0)
+    n, observed = (np.bincount(grouping.codes, own) for own in (design.trials, design.y))
+    risk = float(design.shares @ risks[grouping.codes])
+    size = (1 - risk) / risk / variance[events.given.data.packed.inverse]
+    table = {"ratio": observed / (n * risks), "size": size}
+    return pd.DataFrame(table, grouping.labels.rename(grouping.name)), risk

@@ -1,0 +1,1 @@
+"""How well a model's risks predict outcomes: discrimination, accuracy and calibration."""
