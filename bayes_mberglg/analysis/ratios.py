@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from ..core.grouping import INTERCEPT
 from ..core.links import Link
 from ..design.design import Design
 from ..errors import DataError, check_choice, quoted
 from .groups.coefficients import effects_on_coefficients
-from .prediction.new_group import NEW_GROUP, new_group_limits
+from .prediction.new_group import NEW_GROUP, caution, new_group_limits
 from .table_notes import with_note
 from .uncertainty.draws import COLUMNS, Draws
 
@@ -27,9 +28,9 @@ def ratio_table(
             f"{name.capitalize()}s need link={needed.name!r}. Under {link.name!r} exp(coefficient) "
             f"is {meaning}, or contrasts() with measure={name!r}."
         )
-    values = draws.coefficients(level)
+    values, doubt = draws.coefficients(level), ""
     if kind == NEW_GROUP:
-        values = np.where(np.isnan(values), np.nan, _in_new_group(design, draws, level))
+        values, doubt = _in_new_group(design, draws, level)
     with np.errstate(over="ignore"):
         table = pd.DataFrame(np.exp(values), list(design.terms), COLUMNS)
     scope = "in the population, since the model has no random effect"
@@ -42,20 +43,20 @@ def ratio_table(
             f"These are the median {name}s within groups not yet seen, with prediction intervals. "
             "A term with no random slope has the same ratio in every group."
         )
-        return with_note(table, what, notes[0])
+        return with_note(table, what, notes[0], doubt)
     return with_note(table, f"These {name}s hold {scope}.", *notes, draws.tests_note)
 
 
-def _in_new_group(design: Design, draws: Draws, level: float) -> np.ndarray:
-    """Rows of median, lower and upper for each coefficient with new effects added to it."""
+def _in_new_group(design: Design, draws: Draws, level: float) -> tuple[np.ndarray, str]:
+    """Rows of median, lower and upper for each coefficient plus new effects, and any doubt."""
     loadings, unit = effects_on_coefficients(design), np.eye(len(design.terms))
     of_b = loadings[:, 0] if draws.layout.has_intercept else np.zeros(len(unit))
-    out = draws.coefficients(level)
-    varies = loadings.any(axis=1) & bool(draws.layout.groupings)
-    for j in np.flatnonzero(varies):
-        limits = new_group_limits(design, draws, level, float(of_b[j]))
+    out = np.pad(draws.coefficients(level), ((0, 0), (0, 1)), constant_values=np.inf)
+    varies = loadings.any(axis=1) & ~np.isnan(out[:, 0]) & np.not_equal(design.terms, INTERCEPT)
+    for j in np.flatnonzero(varies) if draws.layout.groupings else ():
+        limits = new_group_limits(draws, level, float(of_b[j]))
         out[j] = limits(unit[[j]], np.zeros(1), loadings[[j]])[0]
-    return out
+    return out[:, :3], caution(out[:, 3])
 
 
 def baseline_note(design: Design, link: Link) -> str:

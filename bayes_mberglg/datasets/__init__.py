@@ -1,4 +1,4 @@
-"""Example data: nine bundled studies, and the paper's arthritis trial on request."""
+"""Example data: ten bundled studies, and the paper's arthritis trial on request."""
 
 from importlib.resources import files
 
@@ -13,6 +13,7 @@ _BUNDLED = (
     "cbpp",
     "culcita",
     "diabetic",
+    "hannum",
     "immunisation",
     "nhanes",
     "ohio",
@@ -59,6 +60,9 @@ def load(name: str, *, download: bool = False) -> pd.DataFrame:
         `"diabetic"`
             Both eyes of 197 patients: `id`, `laser`, `age`, `eye`, `trt` (1 is treated), `risk`,
             `time` (in months) and `status` (1 is loss of vision).
+        `"hannum"`
+            34 studies of COVID-19 (`study`), in which `events` of `n` patients lost their sense of
+            smell.
         `"nhanes"`
             8,591 people in a survey of the United States in 2009 and 2010: `HI_CHOL` (1 is total
             cholesterol over 240 mg/dl), `race` (1 is Hispanic, 2 white, 3 black and 4 other),

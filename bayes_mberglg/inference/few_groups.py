@@ -94,11 +94,6 @@ def strata(design: Design, layout: Layout, below: float = FEW) -> list[Stratum]:
     return [own for _, own in found if own.df < below and own.coefficients.any()]
 
 
-def fewest_degrees(design: Design, layout: Layout) -> float:
-    """Those of the variance that rests on fewest groups, and at least 1."""
-    return max(min((own.df for own in strata(design, layout, np.inf)), default=np.inf), 1)
-
-
 def _finding(design: Design, found: list[Stratum], shown: np.ndarray) -> str:
     """A clause on the stratum that leaves any of these coefficients fewest degrees, if any does."""
     relevant = [own for own in found if (own.coefficients & shown).any()]

@@ -12,7 +12,7 @@ from scipy import special
 from .._util.text import with_interval
 from ..analysis.groups.coefficients import coefficient_index
 from ..analysis.groups.studies import Studies
-from ..analysis.prediction.new_group import median_predictor, new_group_limits
+from ..analysis.prediction.new_group import caution, median_predictor, new_group_limits
 from ..analysis.uncertainty.draws import Draws
 from ..core.links import Link
 from ..core.packed import distinct_rows
@@ -35,6 +35,7 @@ class _Pooled(NamedTuple):
     median: np.ndarray
     new: np.ndarray
     kinds: np.ndarray
+    doubt: str
 
 
 def forest(
@@ -107,6 +108,10 @@ def forest(
     if is_adjusted.any():
         hollow = Line2D([], [], marker="s", linestyle="", color=GREY, markerfacecolor="white")
         entries.append((hollow, "has a zero: ½ is added here, but not in the fit"))
+    if subgroups and pooled.doubt:
+        entries.append(
+            (Line2D([], [], linewidth=5, alpha=0.45, color=looks[0].colour), pooled.doubt)
+        )
     _finish(ax, studies, link, texts)
     if entries:
         style.legend(ax, entries)
@@ -158,10 +163,10 @@ def _pooled(studies: Studies, draws: Draws, level: float) -> _Pooled:
     X, Z, offset = X[examples], Z[examples], offset[examples]
     of_b = float(not studies.has_arms)
     median = draws.summarise(median_predictor(X, offset, of_b), level, "difference", median=True)
-    new = new_group_limits(design, draws, level, of_b)(X, offset, Z)
+    new = new_group_limits(draws, level, of_b)(X, offset, Z)
     order = np.argsort(median[:, 0], kind="stable")
-    shown = (_shown(studies, link, values[order]) for values in (median, new))
-    return _Pooled(next(shown), next(shown), np.argsort(order)[kinds])
+    centres, ranges = (_shown(studies, link, values[order, :3]) for values in (median, new))
+    return _Pooled(centres, ranges, np.argsort(order)[kinds], caution(new[:, 3]))
 
 
 def _subgroup(studies: Studies, pooled: _Pooled, kind: int, words: Words) -> str:

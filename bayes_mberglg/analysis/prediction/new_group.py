@@ -1,7 +1,8 @@
 """Prediction intervals: what a combination of the coefficients is in groups not yet seen.
 
 An ML fit's adds the estimate's error to the new effects, which for normal ones gives the usual
-√(τ² + se²) of a meta-analysis. A posterior's is read from new effects at every draw.
+√(τ² + se²) of a meta-analysis. If the fit has t tests, that sum gets Satterthwaite's degrees of
+freedom. A posterior's interval is read from new effects at every draw.
 """
 
 from collections.abc import Callable
@@ -12,8 +13,7 @@ from scipy import special
 
 from ...core import glg
 from ...core.packed import slices
-from ...design.design import Design
-from ...inference.few_groups import fewest_degrees
+from ...inference.few_groups import VERY_FEW
 from ...inference.intervals.degrees import critical
 from ..uncertainty.draws import Draws, Quantity, summarise
 from ..uncertainty.marginal import Marginal
@@ -23,8 +23,10 @@ NEW_GROUP = "new group"
 _PLACES = np.linspace(-16.0, 16.0, 8_001)  # in standard deviations of b plus the normal part
 _ANGLES = np.linspace(0.0, np.pi / 2, 65)  # whose tangent is the normal part's sd over b's
 _CELLS = 1_000_000
+_LEAST_DF = 2.0  # chosen by the simulations in benchmarks/reporting.py
 
 # From rows of X, offset and Z to rows of the median and the limits, on the scale of the link.
+# A last column has the degrees of freedom that the limits would need but ignore, or else infinity.
 Limits = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
@@ -66,21 +68,41 @@ def median_predictor(X: np.ndarray, offset: np.ndarray, of_b: float) -> Quantity
     return quantity
 
 
-def _around_estimate(design: Design, draws: Draws, level: float, of_b: float) -> Limits:
+def _degrees(draws: Draws, Z: np.ndarray, of_b: float, errors: np.ndarray) -> np.ndarray:
+    """Satterthwaite's, for the variance of the new effects plus that of the estimate."""
+
+    def variance(at: Marginal) -> np.ndarray:
+        own = at.parameters
+        return own.variance(Z) + glg.var(0.0, of_b * own.sigma, own.lam)[:, None]
+
+    if not draws.layout.groupings:
+        return np.full(len(Z), np.inf)
+    estimate = draws.estimates(variance)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        df = 2 * np.square((estimate + errors**2) / draws.errors(variance))
+    is_at_zero = Z.any(axis=1) & (
+        estimate < 1e-6 * errors**2
+    )  # where the delta method sees nothing
+    return np.where(is_at_zero, _LEAST_DF, np.maximum(df, _LEAST_DF))
+
+
+def _around_estimate(draws: Draws, level: float, of_b: float) -> Limits:
     fitted = draws.at(draws.centre).parameters[0]
     sigma, lam = of_b * float(fitted.sigma), float(fitted.lam)
     median = glg.ppf(0.5, 0.0, sigma, lam)
-    most = fewest_degrees(design, draws.layout) if draws.allow_for_few_groups else np.inf
 
     def limits(X: np.ndarray, offset: np.ndarray, Z: np.ndarray) -> np.ndarray:
         centre, variance = median_predictor(X, offset, of_b), fitted.variance(Z)
         middle = quantiles_of_sum(sigma, lam, variance, level)[:, :1]
-        out = quantiles_of_sum(sigma, lam, variance + draws.errors(centre) ** 2, level)
-        stretch = critical(level, np.minimum(draws.df(centre), most)) / critical(level)
+        errors = draws.errors(centre)
+        out = quantiles_of_sum(sigma, lam, variance + errors**2, level)
+        needed, unlimited = _degrees(draws, Z, of_b, errors), np.full(len(X), np.inf)
+        used, ignored = (needed, unlimited) if draws.allow_for_few_groups else (unlimited, needed)
+        stretch = critical(level, np.fmin(draws.df(centre), used)) / critical(level)
         out = middle + (out - middle) * np.outer(stretch, [0.0, 1.0, 1.0])
         out[:, :1] = middle
         out[~np.broadcast_to(draws.determined(centre, "difference"), len(out)), 1:] = np.nan
-        return out + (draws.estimates(centre) - median)[:, None]
+        return np.column_stack([out + (draws.estimates(centre) - median)[:, None], ignored])
 
     return limits
 
@@ -93,19 +115,27 @@ def _over_draws(draws: Draws, level: float, of_b: float) -> Limits:
     b, normal = np.hstack([b, b]), np.hstack([normal, -normal])
 
     def limits(X: np.ndarray, offset: np.ndarray, Z: np.ndarray) -> np.ndarray:
-        out = np.empty((len(X), 3))
+        out = np.full((len(X), 4), np.inf)
         for run in slices(len(X), _CELLS // b.size):
             eta, sd = model.predictor(X[run], offset[run]), np.sqrt(parameters.variance(Z[run]))
             values = eta[:, None] + b[..., None] + normal[..., None] * sd[:, None]
             values = values.reshape(b.size, -1)
-            out[run] = summarise(values, np.median(values, axis=0), level)
+            out[run, :3] = summarise(values, np.median(values, axis=0), level)
         return out
 
     return limits
 
 
-def new_group_limits(design: Design, draws: Draws, level: float, of_b: float = 1.0) -> Limits:
+def new_group_limits(draws: Draws, level: float, of_b: float = 1.0) -> Limits:
     """The function for combinations that hold `of_b` times the cluster's b."""
     if draws.estimates_are_means:
         return _over_draws(draws, level, of_b)
-    return _around_estimate(design, draws, level, of_b)
+    return _around_estimate(draws, level, of_b)
+
+
+def caution(ignored: np.ndarray) -> str:
+    """A sentence if intervals that ignore these degrees of freedom are clearly too short."""
+    return bool((ignored < VERY_FEW).any()) * (
+        "The variance between groups is uncertain here, so this prediction interval is too short. "
+        "fit(method='reml') or sample() allows for that."
+    )

@@ -15,13 +15,14 @@ from ...design.survival.undeclared import as_times
 from ...errors import DataError, check_level, quoted, warn
 from ...tables.frames import as_pandas
 from ..survival import hazards
+from ..table_notes import with_note
 from ..uncertainty.draws import COLUMNS, Draws, on_index
 from ..uncertainty.marginal import Marginal
 from ..watched import map_watched
 from . import evidence
 from .individual import NewRows, given_outcomes
 from .joint import JointRisks, levels_of
-from .new_group import NEW_GROUP, new_group_limits
+from .new_group import NEW_GROUP, caution, new_group_limits
 
 KINDS = ("marginal", "cluster", "zero", "hazard", NEW_GROUP)
 
@@ -34,22 +35,23 @@ def _probability(kind: str, rows: NewRows, at: Marginal) -> np.ndarray:
 
 
 def _population(
-    design: Design, draws: Draws, rows: NewRows, kind: str, level: float, progressbar: bool
-) -> np.ndarray:
-    """Their estimates and limits."""
+    draws: Draws, rows: NewRows, kind: str, level: float, progressbar: bool
+) -> tuple[np.ndarray, str]:
+    """Their estimates and limits, and any doubt about those."""
     examples, kinds = distinct_rows(np.hstack([rows.X, rows.Z]), rows.offset)
-    out = np.empty((len(examples), 3))
-    in_new_group = new_group_limits(design, draws, level) if kind == NEW_GROUP else None
+    out, ignored = np.empty((len(examples), 3)), np.full(len(examples), np.inf)
+    in_new_group = new_group_limits(draws, level) if kind == NEW_GROUP else None
 
     def fill(batch: slice) -> None:
         some = rows.take(examples[batch])
         if in_new_group is None:
             out[batch] = draws.summarise(partial(_probability, kind, some), level, "probability")
-        else:
-            out[batch] = draws.family.link.probability(in_new_group(some.X, some.offset, some.Z))
+            return
+        found = in_new_group(some.X, some.offset, some.Z)
+        out[batch], ignored[batch] = draws.family.link.probability(found[:, :3]), found[:, 3]
 
     map_watched("Predicting", fill, draws.batches(len(examples)), progressbar)
-    return out[kinds]
+    return out[kinds], caution(ignored)
 
 
 def _checked(design: Design, data: Any, kind: str) -> tuple[Design, pd.DataFrame | None]:
@@ -105,8 +107,9 @@ def predict(
         rows = rows._replace(codes=found.codes if data is None else found.codes[source.kept])
         if (informed := (rows.codes >= 0).any(axis=1)).any():
             values[informed] = given_outcomes(found, rows.take(informed), level, progressbar)
-    values[~informed] = _population(design, draws, rows.take(~informed), kind, level, progressbar)
-    return _on_index(design, data, source, values).set_axis(COLUMNS, axis=1)
+    values[~informed], doubt = _population(draws, rows.take(~informed), kind, level, progressbar)
+    table = _on_index(design, data, source, values).set_axis(COLUMNS, axis=1)
+    return with_note(table, doubt) if doubt else table
 
 
 def risk_draws(design: Design, draws: Draws, data: Any, kind: str) -> pd.DataFrame:
