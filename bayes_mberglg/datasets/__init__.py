@@ -61,7 +61,7 @@ def load(name: str, *, download: bool = False) -> pd.DataFrame:
             Both eyes of 197 patients: `id`, `laser`, `age`, `eye`, `trt` (1 is treated), `risk`,
             `time` (in months) and `status` (1 is loss of vision).
         `"hannum"`
-            34 studies of COVID-19 (`study`), in which `events` of `n` patients lost their sense of
+            35 studies of COVID-19 (`study`), in which `events` of `n` patients lost their sense of
             smell.
         `"nhanes"`
             8,591 people in a survey of the United States in 2009 and 2010: `HI_CHOL` (1 is total

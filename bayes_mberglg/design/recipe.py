@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from copy import copy
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from ..errors import DataError, quoted, warn
 from ..formula import columns
 from ..formula.parsing import parse
 from ..formula.updating import updated
+from ..tables.periods import MARK
 from .design import Design
 from .encoding.groups import choose_cluster
 
@@ -62,13 +63,19 @@ class Recipe:
             found["cluster"] = design.cluster_name
         if design.sample:
             found["survey"] = design.sample.survey
+        frame = design.frame.copy(deep=False)
         if design.follow_up:
             line = design.follow_up.timeline
-            found |= {"subject": list(line.subject) or None, "period": line.period}
-            found |= asdict(line.cut) | {"partial": "keep"}
+            cut = {"width": line.cut.width, "breaks": line.cut.breaks}
+            if is_marked := line.time != line.period:  # by `person_period`, which a file forgets
+                names = {"time": line.time, "event": design.response_name, "period": line.period}
+                frame.attrs[MARK] = names | cut
+            if line.origin == "declared" or not is_marked:
+                found |= {"subject": list(line.subject) or None, "period": line.period}
+                found |= {} if is_marked else cut
         elif design.untimed:
             found["subject"] = False
-        return cls(design.formula, design.frame, {**options, **found}, lost)
+        return cls(design.formula, frame, {**options, **found}, lost)
 
     @property
     def copies(self) -> list[str]:

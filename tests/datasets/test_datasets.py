@@ -25,6 +25,7 @@ STAND_IN = pd.DataFrame({"Ind": [1, 1], "y": [0, 1]})
         ("immunisation", 2159, "mom", 1595),
         ("diabetic", 394, "id", 197),
         ("culcita", 80, "block", 10),
+        ("hannum", 35, "study", 35),
         ("nhanes", 8591, "SDMVSTRA", 15),
     ],
 )

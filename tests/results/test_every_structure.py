@@ -71,6 +71,11 @@ def predict(fit, _):
     assert (abs(found[0]["estimate"] - p.mean(axis=0)) < 4 * stats.sem(p)).all()
     expected = risk(fit, predictor(thetas(fit), new.arm.values, new.t.values)).mean(axis=0)
     assert_allclose(found[2]["estimate"], expected)
+    found.append(fit.predict(rows(fit), "new group"))
+    below = np.array([(p < found[3][name].values).mean(axis=0) for name in LIMITS])
+    assert_allclose(
+        below.T, [[0.5, 0.025, 0.975]] * 3, atol=0.01 + 0.02 * isinstance(fit, mb.MLFit)
+    )
     assert all(
         (table.lower < table.estimate).all() and (table.estimate < table.upper).all()
         for table in found
@@ -175,6 +180,43 @@ def random_effects(fit, _):
     tolerance = 0.02 if isinstance(fit, mb.MLFit) else 0.25
     assert np.sqrt(np.mean(table.estimate**2 + table.sd**2)) == pytest.approx(sd, rel=tolerance)
     return pd.concat(tables)
+
+
+def group_coefficients(fit, _):
+    found, effects = fit.group_coefficients(), fit.random_effects()["estimate"]
+    columns = list(fit.model.design.groupings[0].columns)
+    assert_allclose((found[columns] - fit.params[columns]).values.ravel(), effects, atol=1e-12)
+    assert_allclose(found["arm"], fit.params["arm"])
+    return found
+
+
+def random_covariance(fit, _):
+    found = [(g.Z, fit.random_covariance(g.name).values) for g in fit.model.design.groupings]
+    total = sum(np.sum(Z @ matrix * Z, axis=1).mean() for Z, matrix in found)
+    assert total == pytest.approx(random_variance(fit).mean(), rel=1e-6)
+    return total
+
+
+def group_risks(fit, _):
+    """The cluster's predicted events are its rows' own."""
+    found, frame = fit.group_risks(), fit.model.design.frame
+    predicted = fit.predict(kind="cluster")["estimate"].groupby(frame.id).sum()
+    assert_allclose(found.ratio * found.expected, predicted, rtol=0.04)
+    assert found.estimate.between(found.lower, found.upper).all()
+    return found
+
+
+def validate(fit, _):
+    found, p, y = fit.validate(), fit.predict()["estimate"], fit.model.design.y
+    auc = stats.mannwhitneyu(p[y == 1], p[y == 0]).statistic / (y.sum() * (1 - y).sum())
+    assert_allclose(found["estimate"][:2], [auc, np.mean((y - p) ** 2)], rtol=1e-5)
+    return found
+
+
+def tidy(fit, _):
+    found = fit.tidy().set_index("term")[["estimate", "conf_low", "conf_high"]]
+    assert_allclose(found, np.column_stack([thetas(fit).mean(), fit.conf_int()]))
+    return found["estimate"]
 
 
 def residuals(fit, _):
@@ -330,6 +372,7 @@ SHARED += [
     simulate,
     summary,
 ]
+SHARED += [group_coefficients, group_risks, random_covariance, tidy, validate]
 ML = [anova, cov_params, permutation_test, profile, wald_test]
 BAYES = [hypothesis, log_evidence, loo, posterior_predictive, predict_draws]
 # The first four have other names here, and the rest need time-to-event data.

@@ -120,15 +120,20 @@ SHARED = {
     "nobs": lambda fit, form: [fit.nobs, fit.n_clusters, fit.converged, len(fit.diagnoses)],
     "params": lambda fit, form: fit.params,
     "predict": lambda fit, form: pd.concat(
-        [fit.predict(form.new(fit), kind) for kind in ("marginal", "cluster", "zero")]
+        [fit.predict(form.new(fit), kind) for kind in ("marginal", "cluster", "zero", "new group")]
     ),
     "r2": lambda fit, form: fit.r2(),
     "ratios": lambda fit, form: (
         fit.odds_ratios() if fit.model.link == "logit" else fit.hazard_ratios()
     ),
     "summary": lambda fit, form: fit.summary().table.iloc[:, :4],
+    "tidy": lambda fit, form: fit.tidy(),
+    "validate": lambda fit, form: fit.validate(),
 }
 WITH_EFFECTS = {
+    "group_coefficients": lambda fit, form: form.by_cluster(fit.group_coefficients()),
+    "group_risks": lambda fit, form: form.by_cluster(fit.group_risks()),
+    "random_covariance": lambda fit, form: fit.random_covariance(),
     "heterogeneity": lambda fit, form: fit.heterogeneity(),
     "random_effects": lambda fit, form: form.by_cluster(fit.random_effects()),
 }
@@ -224,7 +229,7 @@ def test_the_form_of_the_data_changes_no_result(tmp_path_factory, name, form):
     for key, table in expected.items():
         tolerance = np.full(table.shape[1], 2e-5)
         if name in ("nested", "slope"):  # integrated to a tolerance, with sampled limits of effects
-            sampled = key in ("ML predict", "ML random_effects", "save")
+            sampled = key in ("ML predict", "ML random_effects", "ML group_risks", "save")
             tolerance = np.where(table.columns.isin(["lower", "upper"]) & sampled, 0.02, 2e-3)
         assert found[key].shape == table.shape, key
         close = np.isclose(found[key], table, rtol=tolerance, atol=tolerance, equal_nan=True)

@@ -17,12 +17,12 @@ from ...inference.few_groups import VERY_FEW
 from ...inference.intervals.degrees import critical
 from ..uncertainty.draws import Draws, Quantity, summarise
 from ..uncertainty.marginal import Marginal
-from . import conditioning
 
 NEW_GROUP = "new group"
 _PLACES = np.linspace(-16.0, 16.0, 8_001)  # in standard deviations of b plus the normal part
 _ANGLES = np.linspace(0.0, np.pi / 2, 65)  # whose tangent is the normal part's sd over b's
 _CELLS = 1_000_000
+_EACH = 8  # new groups at each draw of a posterior
 _LEAST_DF = 2.0  # chosen by the simulations in benchmarks/reporting.py
 
 # From rows of X, offset and Z to rows of the median and the limits, on the scale of the link.
@@ -109,10 +109,11 @@ def _around_estimate(draws: Draws, level: float, of_b: float) -> Limits:
 
 def _over_draws(draws: Draws, level: float, of_b: float) -> Limits:
     model = draws.sampled
-    parameters, places = model.parameters, conditioning.stratified(len(model))
+    parameters, rng = model.parameters, np.random.default_rng(0)
+    shifts = (rng.permutation(len(model)) + 0.5) / len(model)
+    places = (np.arange(_EACH) + shifts[:, None]) / _EACH  # together an even grid of quantiles
     b = glg.ppf(places, 0.0, of_b * parameters.sigma[:, None], parameters.lam[:, None])
-    normal = special.ndtri(np.random.default_rng(0).permuted(places, axis=1))
-    b, normal = np.hstack([b, b]), np.hstack([normal, -normal])
+    normal = special.ndtri(rng.permuted(rng.permutation(places), axis=1))
 
     def limits(X: np.ndarray, offset: np.ndarray, Z: np.ndarray) -> np.ndarray:
         out = np.full((len(X), 4), np.inf)
