@@ -51,6 +51,9 @@ nav:
   - Report:
       - reporting.md
       - prediction.md
+      - profiling.md
+      - meta-analysis.md
+      - validation.md
       - plots.md
       - publishing.md
       - saving.md

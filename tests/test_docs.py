@@ -27,7 +27,7 @@ NUMBER = re.compile(r"-?\d+(?:,\d{3})*(?:\.\d+)?")
 POSTERIOR_ROW = re.compile(r"\d+ +\d+ +\d\.\d{3}$")  # it ends in the two ESS and R-hat
 SAMPLES = re.compile(r"^[^#\n]*\.sample\(", re.M)
 LONG = {"checking.md", "paper.md", "plots.md", "prediction.md", "random-terms.md", "simulation.md"}
-LONG |= {"missing-data.md", "stepped-wedge.md"}
+LONG |= {"meta-analysis.md", "missing-data.md", "publishing.md", "reporting.md", "stepped-wedge.md"}
 
 
 def examples(page):

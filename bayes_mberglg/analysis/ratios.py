@@ -52,7 +52,7 @@ def _in_new_group(design: Design, draws: Draws, level: float) -> tuple[np.ndarra
     loadings, unit = effects_on_coefficients(design), np.eye(len(design.terms))
     of_b = loadings[:, 0] if draws.layout.has_intercept else np.zeros(len(unit))
     out = np.pad(draws.coefficients(level), ((0, 0), (0, 1)), constant_values=np.inf)
-    varies = loadings.any(axis=1) & ~np.isnan(out[:, 0]) & np.not_equal(design.terms, INTERCEPT)
+    varies = loadings.any(axis=1) & ~np.isnan(out[:, 0]) & ~np.isin(design.terms, [INTERCEPT])
     for j in np.flatnonzero(varies) if draws.layout.groupings else ():
         limits = new_group_limits(draws, level, float(of_b[j]))
         out[j] = limits(unit[[j]], np.zeros(1), loadings[[j]])[0]

@@ -1,6 +1,7 @@
 """Each group's risk after adjusting for its case mix, as in the profiling of hospitals."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -25,6 +26,7 @@ from .expected_events import SCORES, ExpectedEvents
 _FINE = np.arange(-5.0, 5.1, 0.25)  # normal scores, over which a mean is taken
 _MOST_THETAS, _FEWEST_OF_POSTERIOR = 1_000, 500
 _CELLS = 200_000  # levels times samples that are held at once
+_MOST_CURVES, _FEWEST_DRAWS = 3_000_000, 32
 _VARIANCE_DRAWS = 8
 
 
@@ -87,6 +89,16 @@ def _over_draws(design: Design, draws: Draws, progressbar: bool) -> EffectDraws:
     return effect_draws.over_draws(design, draws.layout, thetas, 1)
 
 
+def _affordable(given: EffectDraws, design: Design, index: int) -> EffectDraws:
+    """Fewer equally likely draws, if the grouping has so many levels that memory would run out."""
+    most = max(_MOST_CURVES // len(design.groupings[index].labels), _FEWEST_DRAWS)
+    if len(given) <= most:
+        return given
+    kept = np.arange(most) * len(given) // most
+    effects = tuple(values[kept] for values in given.effects)
+    return replace(given, parameters=given.parameters[kept], effects=effects)
+
+
 def _at_estimate(design: Design, draws: Draws) -> EffectDraws | None:
     return conditioning.at_estimate(design, draws, min(4_000_000, 512 * len(design.y)))
 
@@ -100,7 +112,7 @@ def _compared(
     def curves_of(given: EffectDraws) -> _Curves:
         return _Curves.of(ExpectedEvents.of(design, given, index, progressbar), link, progressbar)
 
-    uncertain = _over_draws(design, draws, progressbar)
+    uncertain = _affordable(_over_draws(design, draws, progressbar), design, index)
     curves = curves_of(uncertain) if len(uncertain) else None
     if (fitted := _at_estimate(design, draws)) is None:
         assert curves is not None
@@ -169,7 +181,8 @@ def against_size(design: Design, draws: Draws, group: str | None) -> tuple[pd.Da
     index = grouping_index(design, draws.layout, group)
     grouping, link = design.groupings[index], draws.family.link
     given = _at_estimate(design, draws)
-    given = conditioning.over_draws(design, draws, True) if given is None else given
+    if given is None:
+        given = _affordable(_over_draws(design, draws, True), design, index)
     events = ExpectedEvents.of(design, given, index, True)
     weights = None if given.weights is None else given.weights[:, given.blocks(index)]
     risks = np.average(_Curves.of(events, link, True).average, 0, weights)

@@ -142,3 +142,8 @@ def test_the_prediction_interval_covers(model, spread):
     """A small form of `benchmarks/reporting.py`."""
     shares = reporting.simulate(reporting.proportions, 60, model, 12, spread, "reml", n_jobs=1)
     assert abs(shares.mean() - 0.955) < 3 * stats.sem(shares) + 0.005
+
+
+def test_a_model_with_no_fixed_term_has_no_ratios_in_a_new_group():
+    fit = mb.Model("infected ~ 0 + (1 | study)", catheters(), trials="n", **LOGIT).fit()
+    assert fit.odds_ratios(kind="new group").empty
