@@ -7,6 +7,7 @@ prints Markdown tables. A posterior gets a fifth of the replications.
 import sys
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -193,10 +194,16 @@ def timings() -> Iterator[Row]:
     data["id"] = rng.integers(groups, size=rows)
     eta = -2 + 0.7 * data.a + 0.3 * data.b + rng.normal(0, 0.4, groups)[data.id]
     data["y"] = rng.binomial(1, special.expit(eta))
-    for name, options in MODELS.items():
-        models = [mb.Model("y ~ a + b + c + (1 | id)", data, **options) for _ in range(7)]
+    data["region"] = data.id // 50
+    data["z"] = rng.binomial(1, special.expit(eta + rng.normal(0, 0.3, 100)[data.region]))
+    cases = {name: ("y ~ a + b + c + (1 | id)", name, "id") for name in MODELS}
+    for group in "id", "region":
+        cases[f"nested, by {group}"] = "z ~ a + b + c + (1 | id) + (1 | region)", "Logit", group
+    for name, (formula, model, group) in cases.items():
+        models = [mb.Model(formula, data, **MODELS[model]) for _ in range(5)]  # each packs its rows
         fit = models.pop().fit()
-        fitting, *jobs = timed(lambda left=models: left.pop().fit(), fit.group_risks, fit.validate)
+        risks = partial(fit.group_risks, group, progressbar=False)
+        fitting, *jobs = timed(lambda left=models: left.pop().fit(), risks, fit.validate, rounds=3)
         for job, seconds in zip(("group_risks", "validate"), jobs, strict=True):
             work = f"{job}, {name}, {groups:,} groups and {rows:,} rows"
             yield Row(work, duration(seconds), duration(fitting), *at_most(seconds / fitting, 5))

@@ -7,7 +7,7 @@ from ..core.grouping import INTERCEPT
 from ..core.links import Link
 from ..design.design import Design
 from ..errors import DataError, check_choice, quoted
-from .groups.coefficients import effects_on_coefficients
+from .groups.own_coefficients import effects_on_coefficients
 from .prediction.new_group import NEW_GROUP, caution, new_group_limits
 from .table_notes import with_note
 from .uncertainty.draws import COLUMNS, Draws

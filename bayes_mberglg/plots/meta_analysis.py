@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from scipy import special
 
 from .._util.text import with_interval
-from ..analysis.groups.coefficients import coefficient_index
+from ..analysis.groups.own_coefficients import coefficient_index
 from ..analysis.groups.studies import Studies
 from ..analysis.prediction.new_group import caution, median_predictor, new_group_limits
 from ..analysis.uncertainty.draws import Draws

@@ -1,15 +1,18 @@
 """The events out of n at each level of a model's factors, for a table's column of counts."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from ..design.design import Design
 from ..design.encoding.records import Column
+from ..errors import DataError
 from ..formula.variables import PlainTable
 from ..results.fit import Fit
 from ..results.naming import Words, column_label, level_label
+from .fit_cells import TableColumn
+from .footnotes import same_outcomes
 
 
 class LevelRow(NamedTuple):
@@ -71,3 +74,33 @@ def level_rows(fit: Fit, words: Words) -> list[LevelRow]:
             whole = words(key)
             rows.append(LevelRow(key, label if whole == key else whole, keys[0], text))
     return rows
+
+
+def event_columns(
+    fits: Mapping[str, Fit], words: Words
+) -> tuple[list[LevelRow], list[TableColumn]]:
+    """Every level's row, and a column of counts for each set of fits that have the same rows."""
+    sets: dict[str, list[str]] = {}
+    for name, fit in fits.items():
+        alike = (k for k in sets if same_outcomes(fits[k].model.design, fit.model.design))
+        sets.setdefault(next(alike, name), []).append(name)
+    levels, columns = [], []
+    for names in sets.values():
+        rows = [row for name in names for row in level_rows(fits[name], words)]
+        unit = "periods" if fits[names[0]].model.design.follow_up else "n"
+        titles = ", ".join(names) * (len(sets) > 1), f"Events/{unit} (%)"
+        columns += [TableColumn(titles, {("Fixed effects", r.key): r.text for r in rows})] * bool(
+            rows
+        )
+        levels += rows
+    if not levels:
+        raise DataError("events=True counts by the levels of factors, and no fit has a factor.")
+    return levels, columns
+
+
+def events_note(fits: Mapping[str, Fit]) -> str:
+    """What the counts are, where that is not plain."""
+    weighted = any(fit.model.design.sample for fit in fits.values())
+    pooled = any(fit._members for fit in fits.values())
+    said = ["Percentages are weighted."] * weighted
+    return " ".join(said + ["Counts are means over the imputations."] * pooled)

@@ -14,10 +14,10 @@ from .. import compat
 from .._util.seeds import Seed
 from ..analysis.bayesian import cross_validation, statements
 from ..analysis.checks.predictive import add_predictive
+from ..analysis.held_units import units_of
 from ..analysis.prediction import predicted
 from ..analysis.uncertainty.draws import summarise
 from ..analysis.uncertainty.posterior_draws import PosteriorDraws
-from ..analysis.units import units_of
 from ..analysis.validation.folds import Refit
 from ..errors import DataError, Diagnosis, check_flag
 from ..inference.bayes import evidence_bridge, nuts, pointwise, prior_values

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..analysis.held_units import units_of
 from ..analysis.significance import ratio_test
 from ..analysis.table_notes import with_note
-from ..analysis.units import units_of
 from ..core.layout import Layout
 from ..core.packed import starts_of
 from ..design.design import Design

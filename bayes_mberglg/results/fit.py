@@ -17,7 +17,7 @@ from ..analysis.checks import residuals
 from ..analysis.checks.check_table import check
 from ..analysis.checks.replicates import Replicator
 from ..analysis.envelope import Envelope, envelope
-from ..analysis.groups import coefficients, heterogeneity, profiling
+from ..analysis.groups import heterogeneity, own_coefficients, profiling
 from ..analysis.means import contrasts
 from ..analysis.means.cumulative import averaging
 from ..analysis.means.marginal_coefficients import marginal_coefficients
@@ -522,14 +522,14 @@ class Fit(ABC, Generic[_Draws]):
 
         The arguments are as in `random_effects`.
         """
-        return coefficients.group_coefficients(*self._inputs(), group, progressbar)
+        return own_coefficients.group_coefficients(*self._inputs(), group, progressbar)
 
     def random_covariance(self, group: str | None = None) -> pd.DataFrame:
         """The covariance matrix of a grouping's effects, or its posterior mean.
 
         `group` is by default the cluster. For a log-gamma intercept the variance is not λ².
         """
-        return coefficients.random_covariance(*self._inputs(), group)
+        return own_coefficients.random_covariance(*self._inputs(), group)
 
     def group_risks(
         self,

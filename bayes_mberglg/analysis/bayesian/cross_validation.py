@@ -19,8 +19,8 @@ from ...errors import DataError, Diagnosis, quoted, warn
 from ...inference.bayes import nuts, pointwise
 from ...inference.bayes.posterior import observed_name, parameter_variables, variable_name
 from ...inference.bayes.priors import Priors
+from ..held_units import ROW, Units
 from ..uncertainty.posterior_draws import PosteriorDraws
-from ..units import ROW, Units
 from ..validation.folds import Refitted
 from .left_out import LeftOut
 

@@ -19,9 +19,9 @@ from ...likelihood.intercept.independent import Rows, independent
 from ...likelihood.intercept.one_intercept import evaluate, predictor
 from ...likelihood.jit.threads import map_threads
 from ...likelihood.multilevel.arrangement import blocks_of
+from ..held_units import Units
 from ..prediction.joint import own_intercepts
 from ..uncertainty.draws import Draws
-from ..units import Units
 
 _SMALL_CLUSTER = 12  # rows. The division takes time in proportion to their square.
 _RUN = 50  # draws

@@ -15,7 +15,7 @@ from ...core import glg
 from ...core.parameters import Parameters
 from ...design.design import Design
 from ...errors import DataError, quoted
-from ...likelihood.conditional import quantiles
+from ...likelihood.conditional import quantiles, smoothing
 from ...likelihood.conditional.effect_draws import EffectDraws
 from ...likelihood.intercept.independent import Rows
 from ...likelihood.intercept.one_intercept import predictor
@@ -27,6 +27,7 @@ from ..watched import map_watched
 # average level they fill the kernel's lanes.
 SCORES = np.array([-3.2, -2.0, -1.0, 0.0, 1.0, 2.0, 3.2])
 _POINTS = 64  # values of an inner level's effects, from which their variance is found
+_STEP, _WIDEST = 1 / 128, 100.0  # of a table over η, whose straight lines err by under 1e-5
 _RUN_ROWS = 50_000  # rows times draws in one thread's turn
 
 
@@ -89,32 +90,46 @@ class ExpectedEvents:
         held = set(range(len(self.given.effects))) - {self.index, *self.inner}
         return eta + self._effects(draw, held) if held else eta
 
-    def _risk(self, draw: int, integrated: Collection[int]) -> Callable[[np.ndarray], np.ndarray]:
-        """From η to the risk with these groupings' effects integrated out."""
+    def _risk(
+        self, draw: int, integrated: Collection[int], rows: slice = slice(None)
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """From η in these rows to the risk with these groupings' effects integrated out."""
         data, parameters = self.given.data, self.parameters[[draw]]
         model = Marginal(data.layout.family, parameters)
         model = model if 0 in integrated else model.without_b()
-        variance = parameters.variance(
-            np.hstack([Z * (k in integrated) for k, Z in enumerate(data.Z)])
-        )
+        Z = np.hstack([Z[rows] * (k in integrated) for k, Z in enumerate(data.Z)])
+        variance = parameters.variance(Z)
         return lambda eta: model(eta[None], variance)[0]
+
+    def _shifted(self, draw: int, eta: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+        """Each level's events with each of its shifts (columns) added to η."""
+        data = self.given.data
+        starts, link = data.packed.starts, data.layout.family.link.code
+        if not self.inner:
+            return quantiles.expected_events(link, eta, self._counts, starts, shifts)
+        low, high = eta.min() + shifts.min(), eta.max() + shifts.max()
+        if high - low > _WIDEST or any(data.layout.groupings[k].has_slopes for k in self.inner):
+            risk, sizes = self._risk(draw, self.inner), np.diff(starts)
+            return np.column_stack(
+                [self._totals(risk(eta + np.repeat(s, sizes))) for s in shifts.T]
+            )
+        # The risk is then one function of η in every row, which is quicker to read from a table.
+        table = self._risk(draw, self.inner, slice(1))(np.arange(low, high + 2 * _STEP, _STEP))
+        places = (eta - low) / _STEP
+        return smoothing.shifted_totals(table, places, self._counts, starts, shifts / _STEP)
 
     def _in_draw(self, draw: int) -> np.ndarray:
         data, moved = self.given.data, self.given.parameters
         packed, link = data.packed, data.layout.family.link.code
+        has_slopes = data.layout.groupings[self.index].has_slopes
         average = self._predictor(draw)
-        own = average + self._effects(draw, [self.index]) if self.given.effects else average
+        own = average + self._effects(draw, [self.index]) if has_slopes else average
         rows = Rows(own + self._effects(draw, self.inner), packed.ones, packed.zeros)
         b_params = float(moved.sigma[draw]), float(moved.lam[draw])
         b = quantiles.effects(link, rows, packed.starts, *b_params, special.ndtr(SCORES))[:, 2:]
-        if self.inner:
-            risk, sizes = self._risk(draw, self.inner), np.diff(packed.starts)
-            etas = average, *(own + np.repeat(shift, sizes) for shift in b.T)
-            return np.column_stack([self._totals(risk(eta)) for eta in etas])
-        shifts = np.pad(b, ((0, 0), (1, 0)))
-        out = quantiles.expected_events(link, own, self._counts, packed.starts, shifts)
-        if data.layout.groupings[self.index].has_slopes:
-            out[:, 0] = self._totals(quantiles.chances(link, average))
+        out = self._shifted(draw, own, np.pad(b, ((0, 0), (1, 0))))
+        if has_slopes:
+            out[:, :1] = self._shifted(draw, average, np.zeros((len(b), 1)))
         return out
 
     def by_draw(self, progressbar: bool) -> np.ndarray:

@@ -13,7 +13,7 @@ from ...errors import DataError, check_level, warn
 from ..table_notes import with_note
 from ..uncertainty.draws import COLUMNS, Draws, Quantity, by_member
 from ..uncertainty.marginal import Marginal
-from .coefficients import coefficient_index, effects_on_coefficients
+from .own_coefficients import coefficient_index, effects_on_coefficients
 from .studies import Studies
 
 _NORMAL_QUARTILE = float(special.ndtri(0.75))
@@ -22,12 +22,15 @@ _FREQUENCIES = np.arange(_FREQUENCY_STEP / 2, 80.0, _FREQUENCY_STEP)
 _ABOUT_I2 = "i2 is the share of a typical study's variance that is not due to chance."
 
 
-def _variances(design: Design, draws: Draws, at: Marginal) -> np.ndarray:
-    """Each grouping's variance, averaged over the fitted rows. The shape is (θs, groupings)."""
-    variances = np.zeros((len(at), len(draws.layout.groupings)))
-    for k, covariance in enumerate(at.parameters.covariances()):
-        Z = design.groupings[k].Z
-        variances[:, k] = (covariance * ((Z.T * design.shares) @ Z)).sum(axis=(1, 2))
+def _variances(at: Marginal, Z: np.ndarray, shares: np.ndarray | None = None) -> np.ndarray:
+    """Each grouping's variance, averaged over some rows of `Z`. The shape is (θs, groupings)."""
+    covariances = at.parameters.covariances()
+    moments = (Z.T * (1 / len(Z) if shares is None else shares)) @ Z
+    variances, start = np.zeros((len(at), len(covariances))), 0
+    for k, covariance in enumerate(covariances):
+        own = slice(start, start + covariance.shape[-1])
+        variances[:, k] = (covariance * moments[own, own]).sum(axis=(1, 2))
+        start = own.stop
     return np.maximum(variances, 0.0)
 
 
@@ -61,15 +64,6 @@ def _share(ratio: np.ndarray) -> np.ndarray:
     return 1 - 1 / (1 + np.maximum(ratio, 0.0) ** 2)
 
 
-def _spreads(at: Marginal, loadings: np.ndarray) -> np.ndarray:
-    """Each grouping's variance of some combinations of `Z`'s columns, averaged over them."""
-    covariances = at.parameters.covariances()
-    ends = np.cumsum([matrix.shape[-1] for matrix in covariances])
-    pairs = zip(covariances, np.split(loadings, ends[:-1], axis=1), strict=True)
-    found = [(matrix * (own.T @ own)).sum(axis=(1, 2)) / len(own) for matrix, own in pairs]
-    return np.maximum(np.column_stack(found), 0.0)
-
-
 def _studies(design: Design, term: int | None) -> Studies | None:
     """The studies for I²: those of the grouping with most levels, if they suit the term."""
     finest = max(design.groupings, key=lambda grouping: len(grouping.labels))
@@ -90,7 +84,7 @@ def _i2(
         loadings = studies.contrast(studies.design.Z)
 
         def quantity(at: Marginal) -> np.ndarray:
-            variances = _spreads(at, loadings)
+            variances = _variances(at, loadings)
             return np.sqrt(variances @ members.T / (variances @ (1 - members.T) + typical))
 
         return quantity
@@ -120,7 +114,7 @@ def _of_term(
             f"Add one, as in (1 + {design.columns[term].term} | {design.cluster_name})."
         )
     names, members = list(compress(names, varies)), members[varies]
-    sd = draws.summarise(lambda at: np.sqrt(_spreads(at, loadings) @ members.T), level, "sd")
+    sd = draws.summarise(lambda at: np.sqrt(_variances(at, loadings) @ members.T), level, "sd")
     tables = {"sd": np.maximum(sd, 0.0)}
     notes = [f"The sd is that of the coefficient {name}, on the scale of the link."]
     if (i2 := _i2(design, draws, term, members, level)) is not None:
@@ -150,10 +144,10 @@ def heterogeneity(
 
     # Each measure is a rising function of a multiple of the sd, where the delta method is used.
     def sd(at: Marginal) -> np.ndarray:
-        return np.sqrt(_variances(design, draws, at) @ members.T)
+        return np.sqrt(_variances(at, design.Z, design.shares) @ members.T)
 
     def relative_sd(at: Marginal) -> np.ndarray:
-        others = _variances(design, draws, at) @ (1 - members.T)
+        others = _variances(at, design.Z, design.shares) @ (1 - members.T)
         return sd(at) / np.sqrt(others + link.variance)
 
     def gap(at: Marginal) -> np.ndarray:
@@ -191,7 +185,7 @@ def _explained(design: Design, draws: Draws) -> Quantity:
     def shares(at: Marginal) -> np.ndarray:
         fixed = np.square(at.parameters.beta @ root.T).sum(axis=1)
         fixed *= design.nobs / max(design.nobs - 1, 1)
-        explained = fixed + _variances(design, draws, at).sum(axis=1)
+        explained = fixed + _variances(at, design.Z, design.shares).sum(axis=1)
         total = explained + draws.family.link.variance
         return np.column_stack([fixed / total, explained / total])
 

@@ -27,6 +27,7 @@ _FINE = np.arange(-5.0, 5.1, 0.25)  # normal scores, over which a mean is taken
 _MOST_THETAS, _FEWEST_OF_POSTERIOR = 1_000, 500
 _CELLS = 200_000  # levels times samples that are held at once
 _MOST_CURVES, _FEWEST_DRAWS = 3_000_000, 32
+_MOST_ROWS = 60_000_000  # over all the draws
 _VARIANCE_DRAWS = 8
 
 
@@ -90,8 +91,15 @@ def _over_draws(design: Design, draws: Draws, progressbar: bool) -> EffectDraws:
 
 
 def _affordable(given: EffectDraws, design: Design, index: int) -> EffectDraws:
-    """Fewer equally likely draws, if the grouping has so many levels that memory would run out."""
-    most = max(_MOST_CURVES // len(design.groupings[index].labels), _FEWEST_DRAWS)
+    """Fewer equally likely draws, where memory or time would run out.
+
+    Those of plain intercepts are exact given the other effects, so they need fewer.
+    """
+    grouping = design.groupings[index]
+    most = _MOST_CURVES // len(grouping.labels)
+    if given.effects and not grouping.has_slopes:
+        most = min(most, _MOST_ROWS // len(design.y))
+    most = max(most, _FEWEST_DRAWS)
     if len(given) <= most:
         return given
     kept = np.arange(most) * len(given) // most

@@ -20,9 +20,9 @@ from ...inference.intervals.wald import Covariance
 from ...inference.ml.maximum import maximise
 from ...inference.ml.optimum import Optimum
 from ...inference.ml.pseudo_likelihood import PseudoLikelihood
+from ..held_units import ROW, Units, units_of
 from ..uncertainty.draws import Draws
 from ..uncertainty.normal_draws import draws_around
-from ..units import ROW, Units, units_of
 from .judged_rows import risks_of
 
 
@@ -52,7 +52,7 @@ def maximise_without(
     return Refitted(rest, draws, doubts)
 
 
-def held_units(design: Design, group: str | None) -> Units:
+def fold_units(design: Design, group: str | None) -> Units:
     """What stays together: by default a survey's primary units, or the outermost groups."""
     if (design.weights != 1).any():
         raise DataError(

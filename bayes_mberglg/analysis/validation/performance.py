@@ -16,11 +16,11 @@ from ...design.design import Design
 from ...errors import DataError, check_choice, check_level, quoted, warn
 from ...inference.intervals.degrees import critical
 from ...inference.intervals.rubin import combine
+from ..held_units import ROW, units_of
 from ..prediction.predicted import KINDS
 from ..table_notes import with_note
 from ..uncertainty.draws import COLUMNS, Draws
-from ..units import ROW, units_of
-from .folds import Refit, held_out_risks, held_units
+from .folds import Refit, fold_units, held_out_risks
 from .judged_rows import new_outcomes, risks_of
 from .measures import NAMES, Predictions
 
@@ -100,7 +100,7 @@ class Judged:
     def variances(self) -> tuple[np.ndarray, float]:
         """Those of the measures, and their degrees of freedom.
 
-        Crossed groupings combine as in Cameron, Gelbach and Miller (2011).
+        Crossed groupings add their variances, less those of the units that they share.
         """
         design, (rows, _, counts) = self.design, self._cells
         if (sample := design.sample) is not None:
@@ -178,7 +178,7 @@ def judge(
             risks = risks_of(fitted, own, frame, kind, plan.progressbar)
             where = "on the fitted rows, which flatter a model" if frame is None else "on the data"
         else:
-            units = held_units(fitted, plan.group)
+            units = fold_units(fitted, plan.group)
             work = seed, plan.n_jobs, plan.progressbar
             risks, folds = held_out_risks(fitted, own, refit(), units, plan.folds, kind, *work)
             where = f"with whole levels of {units.name} held out in {folds.max() + 1} folds"

@@ -164,3 +164,27 @@ def spread(eta: np.ndarray, shares: np.ndarray, start: float, gap: float, nodes:
             for i in range(4):
                 own[k + i] += shares[j] * parts[i]
     return weights
+
+
+@compiled
+def shifted_totals(
+    table: np.ndarray,
+    places: np.ndarray,
+    counts: np.ndarray,
+    starts: np.ndarray,
+    shifts: np.ndarray,
+) -> np.ndarray:
+    """Each cluster's weighted sum of a table's values, at its rows' places plus each shift.
+
+    Places and shifts are in steps of the table, which must cover their sums.
+    """
+    out = np.zeros(shifts.shape)
+    for c in range(len(out)):
+        for k in range(shifts.shape[1]):
+            total = 0.0
+            for j in range(starts[c], starts[c + 1]):
+                place = places[j] + shifts[c, k]
+                i = min(max(int(place), 0), len(table) - 2)
+                total += counts[j] * (table[i] + (place - i) * (table[i + 1] - table[i]))
+            out[c, k] = total
+    return out

@@ -146,3 +146,17 @@ def test_the_intervals_cover(model):
 def test_the_funnel_allows_for_doctors_within_hospitals():
     shares = reporting.simulate(reporting.false_alarms, 5, "Logit", 100, 0.8, n_jobs=1)
     assert abs(shares[:, 0].mean() - 0.05) < 4 * np.sqrt(0.95 * 0.05 / 500)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Few groups")
+def test_inner_slopes_are_integrated_out_too():
+    fit = mb.Model("y ~ x + (1 | region) + (1 + x | school)", pupils(), **LOGIT).fit(
+        method="penalised"
+    )
+    data, (nodes, weights) = pupils(), special.roots_hermitenorm(40)
+    Z = np.column_stack([np.ones(len(data)), data.x])
+    sd = np.sqrt(np.sum(Z @ fit.random_covariance("school").values * Z, axis=1))
+    risks = special.expit((Z @ fit.params[:2])[:, None] + np.outer(sd, nodes)) @ weights
+    expected = np.bincount(data.region, risks / weights.sum())
+    assert_allclose(fit.group_risks("region").expected, expected, rtol=1e-5)
