@@ -6,11 +6,11 @@ from ..errors import (
     DataError,
     quoted,
 )
-from ..results.crude import crude_fits, main_effects
 from ..results.fit import Fit
 from ..results.ml_fit import MLFit
 from ..results.naming import Words, parameter_labels
 from ..results.side_by_side import estimates
+from .crude_fits import crude_fits, main_effects
 from .fit_cells import Cells, Display, TableColumn, p_value_cells, parameter_cells, titles_of
 from .footnotes import MARK, doubts
 

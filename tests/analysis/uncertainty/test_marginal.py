@@ -107,10 +107,10 @@ def test_correlations_and_heterogeneity_match_simulated_effects(link, distributi
     variance = np.var(intercept + slope * rng.choice(ROWS["t"], size))
     variances = np.array([variance, CENTRE**2, ITEM**2])
     total = variances.sum() + (stats.logistic if link == "logit" else stats.gumbel_l).var()
-    table = heterogeneity.heterogeneity(design, draws, False, 0.95).set_index("measure")
+    table = heterogeneity.heterogeneity(design, draws, None, False, 0.95).set_index("measure")
     np.testing.assert_allclose(table.loc["sd", "estimate"] ** 2, variances, rtol=0.015)
     np.testing.assert_allclose(table.loc["icc", "estimate"], variances / total, rtol=0.015)
-    whole = heterogeneity.heterogeneity(design, draws, True, 0.95)["estimate"][1]
+    whole = heterogeneity.heterogeneity(design, draws, None, True, 0.95)["estimate"][1]
     assert whole == pytest.approx(table.loc["icc", "estimate"].sum())
     fixed = 0.4**2 * ROWS["t"].var()
     expected = np.array([fixed, fixed + variances.sum()]) / (fixed + total)

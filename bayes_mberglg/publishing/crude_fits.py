@@ -12,13 +12,13 @@ from ..core.grouping import INTERCEPT, Grouping
 from ..core.layout import Layout
 from ..design.design import Design
 from ..errors import DataError, FitWarning
-from .fit import Fit
-from .ml_fit import MLFit
-from .pooled.pooling import pooled
-from .special_cases import spans
+from ..results.fit import Fit
+from ..results.ml_fit import MLFit
+from ..results.pooled.pooling import pooled
+from ..results.special_cases import spans
 
 if TYPE_CHECKING:
-    from .bayes_fit import BayesFit
+    from ..results.bayes_fit import BayesFit
 
 
 def _is_baseline(design: Design, column: int) -> bool:
