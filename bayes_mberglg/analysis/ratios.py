@@ -28,35 +28,40 @@ def ratio_table(
             f"{name.capitalize()}s need link={needed.name!r}. Under {link.name!r} exp(coefficient) "
             f"is {meaning}, or contrasts() with measure={name!r}."
         )
-    values, doubt = draws.coefficients(level), ""
     if kind == NEW_GROUP:
-        values, doubt = _in_new_group(design, draws, level)
+        return _in_new_group(design, draws, level)
     with np.errstate(over="ignore"):
-        table = pd.DataFrame(np.exp(values), list(design.terms), COLUMNS)
+        table = pd.DataFrame(np.exp(draws.coefficients(level)), list(design.terms), COLUMNS)
     scope = "in the population, since the model has no random effect"
     if draws.layout.groupings:
         scope = "within a cluster, between rows that have the same random effects"
     notes = baseline_note(design, link), draws.if_means("Estimates are posterior medians.")
     table = table.drop(index="Intercept", errors="ignore")
-    if kind == NEW_GROUP:
-        what = (
-            f"These are the median {name}s within groups not yet seen, with prediction intervals. "
-            "A term with no random slope has the same ratio in every group."
-        )
-        return with_note(table, what, notes[0], doubt)
     return with_note(table, f"These {name}s hold {scope}.", *notes, draws.tests_note)
 
 
-def _in_new_group(design: Design, draws: Draws, level: float) -> tuple[np.ndarray, str]:
-    """Rows of median, lower and upper for each coefficient plus new effects, and any doubt."""
-    loadings, unit = effects_on_coefficients(design), np.eye(len(design.terms))
-    of_b = loadings[:, 0] if draws.layout.has_intercept else np.zeros(len(unit))
-    out = np.pad(draws.coefficients(level), ((0, 0), (0, 1)), constant_values=np.inf)
-    varies = loadings.any(axis=1) & ~np.isnan(out[:, 0]) & ~np.isin(design.terms, [INTERCEPT])
-    for j in np.flatnonzero(varies) if draws.layout.groupings else ():
-        limits = new_group_limits(draws, level, float(of_b[j]))
-        out[j] = limits(unit[[j]], np.zeros(1), loadings[[j]])[0]
-    return out[:, :3], caution(out[:, 3])
+def _in_new_group(design: Design, draws: Draws, level: float) -> pd.DataFrame:
+    """The ratios of the coefficients that vary, with new effects added to them."""
+    link, loadings = draws.family.link, effects_on_coefficients(design)
+    varying = [j for j, term in enumerate(design.terms) if loadings[j].any() and term != INTERCEPT]
+    if not (varying and draws.layout.groupings):
+        raise DataError(
+            f"A prediction interval needs a {link.ratio} that varies between groups, and no "
+            "coefficient has a random slope. Write one as in (1 + arm | study), which takes the "
+            "place of (1 | study/arm). For a risk, use predict(kind='new group')."
+        )
+    is_finite = ~np.isnan(draws.coefficients(level)[:, 0])
+    found = np.full((len(design.terms), 4), np.nan)
+    for j in filter(is_finite.__getitem__, varying):
+        limits = new_group_limits(draws, level, loadings[j, 0] * draws.layout.has_intercept)
+        found[j] = limits(np.eye(1, len(found), j), np.zeros(1), loadings[[j]])[0]
+    with np.errstate(over="ignore"):
+        table = pd.DataFrame(np.exp(found[:, :3]), list(design.terms), COLUMNS)
+    what = (
+        f"These are the median {link.ratio}s within groups not yet seen, with prediction "
+        "intervals, for the terms that have a random slope."
+    )
+    return with_note(table.iloc[varying], what, baseline_note(design, link), caution(found[:, 3]))
 
 
 def baseline_note(design: Design, link: Link) -> str:

@@ -11,7 +11,7 @@ from scipy import special
 
 from .._util.text import with_interval
 from ..analysis.groups.own_coefficients import coefficient_index
-from ..analysis.groups.studies import Studies
+from ..analysis.groups.studies import Studies, odd_studies
 from ..analysis.prediction.new_group import caution, median_predictor, new_group_limits
 from ..analysis.uncertainty.draws import Draws
 from ..core.links import Link
@@ -127,7 +127,8 @@ def _studies(design: Design, group: str | None, term: str | None) -> Studies:
         raise DataError(
             f"A forest plot needs every level of {grouping.name!r} to have one count, or else two "
             f"arms that differ in {'one coefficient' if term is None else repr(term)}. For other "
-            "groups, use plots.funnel() or plots.random_effects()."
+            "groups, use plots.funnel() or plots.random_effects(). "
+            f"{odd_studies(design, grouping)}".strip()
         )
     for other in design.groupings if found.has_arms else ():
         if found.contrast(other.codes).any():
@@ -201,7 +202,9 @@ def _counts(studies: Studies, k: int) -> str:
 
 def _writer(studies: Studies) -> Callable[[Any], str]:
     if studies.has_arms:
-        return lambda values: with_interval(values, 2, positive=min(values) > 0).replace("-", "−")
+        return lambda values: with_interval(values, 2, positive=0 < values[0] < 0.01).replace(
+            "-", "−"
+        )
     return lambda values: with_interval(100 * values, 1).replace(" (", "% (")
 
 

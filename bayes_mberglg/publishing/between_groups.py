@@ -14,10 +14,10 @@ from .footnotes import same_outcomes
 ICC, RATIO, CHANGE = MEASURES = ("icc", "median ratio", "change in variance")
 
 
-def chosen(heterogeneity: bool | str | Sequence[str]) -> tuple[str, ...]:
-    """The measures that the argument asks for."""
+def chosen(heterogeneity: bool | str | Sequence[str], fits: int) -> tuple[str, ...]:
+    """The measures that the argument asks for. A change needs more than one of `fits`."""
     if isinstance(heterogeneity, bool):
-        return MEASURES if heterogeneity else ()
+        return MEASURES[: 2 + (fits > 1)] if heterogeneity else ()
     names = tuple(heterogeneity) if pd.api.types.is_list_like(heterogeneity) else (heterogeneity,)
     for name in names:
         check_choice("Each of heterogeneity", name, MEASURES)
@@ -75,7 +75,7 @@ def _changes(
         elif not (is_alike and same_outcomes(fits[first].model.design, fits[name].model.design)):
             warn(
                 f"{first!r} and {name!r} differ in their rows, outcomes or link, so the table has "
-                "no change in variance between them. Fit both to the same complete rows."
+                "no change in variance between them. Use one link, and the same complete rows."
             )
         elif before > 1e-10:
             text = f"{variance / before - 1:+z.1%}"

@@ -79,12 +79,12 @@ def table(
         The table's title.
     heterogeneity : bool or list of str
         Add rows for each grouping's `"icc"`, its `"median ratio"` of odds or hazards, and its
-        `"change in variance"` from the first fit. True gives all three.
+        `"change in variance"` from the first fit. True gives all that apply.
     events : bool
         Add a column of the events out of n at each level of the factors, and of the numbers that
         are 0 or 1, with a row for each reference level.
     crude : bool
-        Add a column with each main effect from a model of that fixed term alone. It is made from
+        Add a column with each main effect from a model of that covariate alone. It is made from
         the last fit that has the term, with that one's rows, method, offsets and random intercepts.
 
     Returns
@@ -97,8 +97,8 @@ def table(
     check_count("decimals", decimals, 0)
     check_flag("events", events)
     check_flag("crude", crude)
-    measures = between_groups.chosen(heterogeneity)
     named = by_name([cast("Fit", fits), *more] if more else fits)
+    measures = between_groups.chosen(heterogeneity, len(named))
     words = Words.of(labels)
     if ratios is None:
         ratios = all(fit.family.link.ratio for fit in named.values())

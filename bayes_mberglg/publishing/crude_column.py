@@ -14,7 +14,7 @@ from .crude_fits import crude_fits, main_effects
 from .fit_cells import Cells, Display, TableColumn, p_value_cells, parameter_cells, titles_of
 from .footnotes import MARK, doubts
 
-CRUDE_NOTE = "A crude estimate is from a model of the same rows with no other fixed term."
+CRUDE_NOTE = "A crude estimate is from a model of the same rows with no other covariate."
 
 
 def crude_columns(

@@ -53,7 +53,13 @@ def _without_other_slopes(grouping: Grouping, X: np.ndarray) -> Grouping:
 
 
 def _with_only(design: Design, term: str) -> Design:
-    kept = [j for j, c in enumerate(design.columns) if c.term == term or _is_baseline(design, j)]
+    """Other main effects of the same columns stay, as `age` does with `I(age**2)`."""
+    reads = next(set(column.reads) for column in design.columns if column.term == term)
+    kept = [
+        j
+        for j, column in enumerate(design.columns)
+        if _is_baseline(design, j) or (len(column.variables) == 1 and set(column.reads) == reads)
+    ]
     X, terms = np.ascontiguousarray(design.X[:, kept]), tuple(design.terms[j] for j in kept)
     groupings = tuple(_without_other_slopes(grouping, X) for grouping in design.groupings)
     return replace(design, X=X, terms=terms, groupings=groupings, encoder=None, notes=())

@@ -56,6 +56,7 @@ def notes(
             f"The intercept is no ratio, but the {' or '.join(kinds)} with any covariates and "
             "random effects at 0."
         )
+    reading += _by_owner({name: _partial(fit) for name, fit in fits.items()}, len(fits))
     reading += _by_owner({name: _dropped(fit) for name, fit in fits.items()}, len(fits))
     reading += _by_owner({name: _sampling(fit) for name, fit in fits.items()}, len(fits))
     if ml:
@@ -108,6 +109,18 @@ def _by_owner(texts: Mapping[str, str], fits: int) -> list[str]:
         for text, names in owners.items()
         if text
     ]
+
+
+def _partial(fit: Fit) -> str:
+    """Where a skewed intercept's parameters describe only a part of it."""
+    layout = fit._layout
+    if "lambda" not in layout.intercept_names or len(layout.groupings[0].terms[0]) == 1:
+        return ""
+    sd = np.sqrt(layout.unpack(fit.params.to_numpy()).covariances()[0][0, 0])
+    return (
+        "λ describes only the part of the intercept that is independent of its slopes. The whole "
+        f"intercept has an SD of {sd:.2f}."
+    )
 
 
 def _dropped(fit: Fit) -> str:

@@ -94,7 +94,10 @@ def event_columns(
         )
         levels += rows
     if not levels:
-        raise DataError("events=True counts by the levels of factors, and no fit has a factor.")
+        raise DataError(
+            "events=True counts by the levels of factors, and no fit has a factor. Make a number "
+            "one as in C(sex)."
+        )
     return levels, columns
 
 

@@ -203,8 +203,8 @@ class Fit(ABC, Generic[_Draws]):
         """exp(β) with its interval: under the logit link, the odds ratio within a cluster.
 
         A posterior's estimate is its median. With a random slope, the ratio is that of a group
-        whose effect is 0, and `kind="new group"` gives a prediction interval for a group not yet
-        seen. `level` and `robust` are as in `predict`.
+        whose effect is 0, and `kind="new group"` gives such terms a prediction interval for a group
+        not yet seen. `level` and `robust` are as in `predict`.
         """
         return ratios.ratio_table(*self._inputs(robust), LINKS["logit"], kind, level)
 

@@ -110,3 +110,17 @@ def test_options_that_cannot_be_met_say_why():
         table("y ~ x", "none", events=True)
     with pytest.raises(mb.DataError, match="need a model with an intercept"):
         table("y ~ 0 + C(room) + x", "none", crude=True)
+
+
+def test_a_covariate_s_terms_stay_together():
+    curved = mb.Model("y ~ x + I(x**2) + (1 | school)", pupils(), **LOGIT)
+    table = mb.table(curved.update(". ~ . + girl").fit(), crude=True, heterogeneity=True)
+    assert column(table, "Crude")["x^2"] == ratio(curved.fit(), "I(x ** 2)")
+    assert "Change in variance" not in str(table)  # which one fit does not have
+
+
+@pytest.mark.slow
+def test_a_frailty_beside_a_slope_is_said_to_be_a_part_of_the_intercept():
+    fit = mb.Model("y ~ x + (1 + x | school)", pupils()).fit()
+    sd = np.sqrt(fit.random_covariance().iloc[0, 0])
+    assert f"The whole intercept has an SD of {sd:.2f}." in mb.table(fit).notes[0]

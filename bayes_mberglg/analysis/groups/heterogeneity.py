@@ -7,14 +7,14 @@ import pandas as pd
 from scipy import special
 
 from ...core import glg
-from ...core.grouping import INTERCEPT
+from ...core.grouping import INTERCEPT, Grouping, outermost
 from ...design.design import Design
 from ...errors import DataError, check_level, warn
 from ..table_notes import with_note
 from ..uncertainty.draws import COLUMNS, Draws, Quantity, by_member
 from ..uncertainty.marginal import Marginal
 from .own_coefficients import coefficient_index, effects_on_coefficients
-from .studies import Studies
+from .studies import Studies, odd_studies
 
 _NORMAL_QUARTILE = float(special.ndtri(0.75))
 _FREQUENCY_STEP = 0.2
@@ -64,9 +64,13 @@ def _share(ratio: np.ndarray) -> np.ndarray:
     return 1 - 1 / (1 + np.maximum(ratio, 0.0) ** 2)
 
 
+def _finest(design: Design) -> Grouping:
+    return max(design.groupings, key=lambda grouping: len(grouping.labels))
+
+
 def _studies(design: Design, term: int | None) -> Studies | None:
     """The studies for I²: those of the grouping with most levels, if they suit the term."""
-    finest = max(design.groupings, key=lambda grouping: len(grouping.labels))
+    finest = _finest(design)
     if design.sample or (term is None and len(finest.labels) < len(design.y)):
         return None
     studies = Studies.of(design, finest, term)
@@ -109,9 +113,10 @@ def _of_term(
     ends = np.cumsum([len(grouping.columns) for grouping in design.groupings])
     varies = members @ [own.any() for own in np.split(loadings[0], ends[:-1])] > 0
     if not varies.any():
+        outer = design.groupings[outermost(design.groupings)].name
         raise DataError(
-            f"The model has no random effect for {name!r}, which is then the same in every group. "
-            f"Add one, as in (1 + {design.columns[term].term} | {design.cluster_name})."
+            f"The model has no random effect for {name!r}, so that coefficient does not vary. Add "
+            f"one, as in (1 + {design.columns[term].term} | {outer})."
         )
     names, members = list(compress(names, varies)), members[varies]
     sd = draws.summarise(lambda at: np.sqrt(_variances(at, loadings) @ members.T), level, "sd")
@@ -120,6 +125,8 @@ def _of_term(
     if (i2 := _i2(design, draws, term, members, level)) is not None:
         tables["i2"] = i2
         notes.append(_ABOUT_I2)
+    elif name != INTERCEPT and (odd := odd_studies(design, _finest(design))):
+        notes.append(f"There is no i2, which needs two arms in every study. {odd}")
     return _table(names, tables, *notes, draws.if_means("Estimates are posterior means."))
 
 

@@ -36,7 +36,9 @@ def random_covariance(design: Design, draws: Draws, group: str | None) -> pd.Dat
     index = grouping_index(design, draws.layout, group)
     names = list(design.groupings[index].columns)
     matrices = draws.at(draws.centre).parameters.covariances()[index]
-    return pd.DataFrame(matrices.mean(axis=0), names, names)
+    what = f"The covariance of the effects of {design.groupings[index].name}."
+    table = pd.DataFrame(matrices.mean(axis=0), names, names)
+    return with_note(table, what, draws.if_means("It is the posterior mean."))
 
 
 def effects_on_coefficients(design: Design) -> np.ndarray:

@@ -29,6 +29,7 @@ _CELLS = 200_000  # levels times samples that are held at once
 _MOST_CURVES, _FEWEST_DRAWS = 3_000_000, 32
 _MOST_ROWS = 60_000_000  # over all the draws
 _VARIANCE_DRAWS = 8
+_VISIBLE_SHIFT = 0.1
 
 
 class _Curves(NamedTuple):
@@ -169,10 +170,16 @@ def _notes(design: Design, index: int, overall: float, table: pd.DataFrame) -> l
     others = [own for own in design.groupings if own is not grouping]
     inner = [own.name for own in others if own.is_within(grouping)]
     held = [own.name for own in others if own.name not in inner]
+    calibration = table["observed"].sum() / table["expected"].sum()
+    shifted = (
+        f"In all, {calibration:.2f} times as many events were observed as expected, which shifts "
+        "every estimate. So compare the estimates with one another, and not with observed rates."
+    )
     return [
         "The ratio is of the events predicted with a group's own effect to those expected with an "
         f"effect of 0. The estimate is that times the overall risk of {overall:.4g}"
         f"{' in a period' * bool(design.follow_up)}.",
+        bool(abs(calibration - 1) > _VISIBLE_SHIFT) * shifted,
         bool(inner) * f"The effects of {' and '.join(inner)} are integrated out.",
         bool(held) * f"The rows keep their effects of {' and '.join(held)}.",
         bool(design.sample) * "Events are weighted, with weights that add up to n in each group.",

@@ -8,6 +8,22 @@ from ...core.grouping import Grouping, level_values
 from ...core.links import Link
 from ...core.packed import distinct_rows
 from ...design.design import Design
+from ...errors import quoted
+
+
+def _arms(design: Design, grouping: Grouping) -> tuple[np.ndarray, np.ndarray]:
+    """One row of each kind within each level, and each row's kind."""
+    return distinct_rows(np.column_stack([design.X, design.Z, grouping.codes]), design.offset)
+
+
+def odd_studies(design: Design, grouping: Grouping) -> str:
+    """If most levels have one arm, or most have two, a sentence that names the others."""
+    counts = np.bincount(grouping.codes[_arms(design, grouping)[0]])
+    usual = np.bincount(counts).argmax()
+    odd = grouping.labels[counts != usual]
+    return bool(usual <= 2 and 0 < len(odd) < len(counts) / 2) * (
+        f"These have a number of arms unlike the rest: {grouping.name} {quoted(odd)}."
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +44,7 @@ class Studies:
         """
         if design.follow_up:
             return None
-        table = np.column_stack([design.X, design.Z, grouping.codes])
-        examples, kinds = distinct_rows(table, design.offset)
+        examples, kinds = _arms(design, grouping)
         counts = np.bincount(grouping.codes[examples])
         if counts.max() > 2 or counts.min() < counts.max():
             return None

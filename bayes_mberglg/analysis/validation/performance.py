@@ -182,9 +182,22 @@ def judge(
             work = seed, plan.n_jobs, plan.progressbar
             risks, folds = held_out_risks(fitted, own, refit(), units, plan.folds, kind, *work)
             where = f"with whole levels of {units.name} held out in {folds.max() + 1} folds"
-        note = f"These judge {_RISKS[kind]}, {where}. {own.if_means('Risks are posterior means.')}"
-        found.append(Judged(rows, risks, _named(rows, plan.group), note.strip(), folds))
+        said = [f"These judge {_RISKS[kind]}, {where}.", own.if_means("Risks are posterior means.")]
+        if kind == "cluster" and not _has_seen(fitted, rows, folds):
+            said.append(
+                "It has seen none of these rows' groups, so the risks are the population's."
+            )
+        note = " ".join(filter(None, said))
+        found.append(Judged(rows, risks, _named(rows, plan.group), note, folds))
     return found
+
+
+def _has_seen(fitted: Design, rows: Design, folds: np.ndarray | None) -> bool:
+    """Whether any judged row is in a group whose outcomes its fit has used."""
+    if folds is None:
+        return rows is fitted or bool((fitted.group_codes(rows.frame) >= 0).any())
+    whole = Grouping.intercepts("fold", folds, pd.RangeIndex(folds.max() + 1))
+    return not all(grouping.is_within(whole) for grouping in fitted.groupings)
 
 
 def _named(design: Design, group: str | None) -> Grouping | None:

@@ -144,6 +144,16 @@ def test_the_prediction_interval_covers(model, spread):
     assert abs(shares.mean() - 0.955) < 3 * stats.sem(shares) + 0.005
 
 
-def test_a_model_with_no_fixed_term_has_no_ratios_in_a_new_group():
-    fit = mb.Model("infected ~ 0 + (1 | study)", catheters(), trials="n", **LOGIT).fit()
-    assert fit.odds_ratios(kind="new group").empty
+@pytest.mark.parametrize("terms", ["0 + (1 | study)", "coated + (1 | study/coated)"])
+def test_a_ratio_with_no_slope_has_no_prediction_interval(terms):
+    fit = mb.Model(f"infected ~ {terms}", catheters(), trials="n", **LOGIT).fit()
+    with pytest.raises(mb.DataError, match="no coefficient has a random slope"):
+        fit.odds_ratios(kind="new group")
+
+
+def test_a_study_with_one_arm_is_named():
+    fit = mb.Model(TWO_ARMS, catheters().drop(index=4), **LOGIT).fit()
+    assert "no i2, which needs two arms" in fit.heterogeneity("coated").attrs["note"]
+    assert "study 5" in fit.heterogeneity("coated").attrs["note"]
+    with pytest.raises(mb.DataError, match="unlike the rest: study 5"):
+        mb.plots.forest(fit)

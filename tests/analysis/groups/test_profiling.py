@@ -160,3 +160,11 @@ def test_inner_slopes_are_integrated_out_too():
     risks = special.expit((Z @ fit.params[:2])[:, None] + np.outer(sd, nodes)) @ weights
     expected = np.bincount(data.region, risks / weights.sum())
     assert_allclose(fit.group_risks("region").expected, expected, rtol=1e-5)
+
+
+def test_a_shift_of_all_the_estimates_is_pointed_out():
+    data = pd.DataFrame({"id": range(40), "effect": stats.norm.ppf(np.arange(0.5, 40) / 40)})
+    data["y"] = np.round(5000 * special.expit(data.effect - 3))
+    table = mb.Model("y ~ 1 + (1 | id)", data, trials=5000, **LOGIT).fit().group_risks()
+    factor = np.median(table.estimate * table.n / table.observed)
+    assert f"In all, {factor:.2f} times as many events" in table.attrs["note"]

@@ -213,3 +213,9 @@ def test_the_intervals_cover():
         reporting.validation, 300, *reporting.risk_model(), 20, 1, n_jobs=1
     )
     assert_allclose(covered.mean(axis=0), 0.95, atol=3.5 * np.sqrt(0.95 * 0.05 / 300))
+
+
+def test_a_cluster_s_risk_says_when_no_group_is_known(fit):
+    cases = {"data": pupils()}, {"data": pupils().query("school > 30")}, {"folds": 2}
+    notes = [fit.validate(kind="cluster", **own).attrs["note"] for own in cases]
+    assert ["seen none of these" in note for note in notes] == [False, True, True]
