@@ -87,10 +87,12 @@ def held_out_density(fit, seen, new):
 )
 def test_against_real_refits(terms, group, visits):
     data = trial(visits)
-    found = compat.loo_fields(sampled(data, terms).loo(group))
+    draws = 5000 if group == "item" else 1000  # b is drawn there, which spreads the weights
+    found = compat.loo_fields(sampled(data, terms, draws=draws).loo(group))
     labels = data.index.to_series() if group == "row" else data[group]
     assert len(found.pointwise) == labels.nunique()
-    reliable = np.flatnonzero(found.pareto_k < 0.5)
+    # The weights have a variance if k is under 0.5, and the estimate of k is good to about 0.1.
+    reliable = np.flatnonzero(found.pareto_k < 0.35)
     for unit in reliable[np.argsort(found.pointwise[reliable])[[0, -1]]]:
         seen, new = data[labels != unit], data[labels == unit]
         expected, error = held_out_density(sampled(seen, terms), seen, new)

@@ -398,7 +398,7 @@ def test_pm_sample_on_the_pymc_model_agrees(crossed):
 @pytest.mark.slow
 @SHORT
 def test_a_short_run_of_pm_sample_lands_in_the_same_place(crossed, interpreted):
-    options = {"chains": 1, "draws": 60, "tune": 60, "max_treedepth": 3, "nuts_sampler": "pymc"}
+    options = {"chains": 1, "draws": 60, "tune": 60, "max_treedepth": 5, "nuts_sampler": "pymc"}
     other = crossed.model.sample(initvals={"sd(t | id)": 0.5}, **options, **QUIET)
     assert (np.abs(other.params - crossed.params) < 2 * crossed.bse).all()
     ours, theirs = (compat.groups(fit.idata)["posterior"] for fit in (crossed, other))
