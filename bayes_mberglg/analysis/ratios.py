@@ -37,6 +37,8 @@ def ratio_table(
         scope = "within a cluster, between rows that have the same random effects"
     notes = baseline_note(design, link), draws.if_means("Estimates are posterior medians.")
     table = table.drop(index="Intercept", errors="ignore")
+    if table.empty:
+        return with_note(table, f"With no covariate there is no {name}. predict() gives the risk.")
     return with_note(table, f"These {name}s hold {scope}.", *notes, draws.tests_note)
 
 

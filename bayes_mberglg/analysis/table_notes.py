@@ -18,7 +18,7 @@ class FrameWithNote(pd.DataFrame):
 
     def __repr__(self) -> str:
         note = textwrap.fill(self.attrs.get("note", ""), 96)
-        return printable(f"{super().__repr__()}\n\n{note}".rstrip("\n"))
+        return printable(f"{pd.DataFrame(self)!r}\n\n{note}".rstrip("\n"))
 
     def _repr_html_(self) -> str | None:
         table = super()._repr_html_()

@@ -157,3 +157,13 @@ def test_a_study_with_one_arm_is_named():
     assert "study 5" in fit.heterogeneity("coated").attrs["note"]
     with pytest.raises(mb.DataError, match="unlike the rest: study 5"):
         mb.plots.forest(fit)
+
+
+def test_pooled_proportions_say_that_they_have_no_odds_ratio():
+    data = mb.datasets.load("hannum")
+    model = mb.Model(
+        "events ~ 1 + (1 | study)", data, trials="n", link="logit", random_effect="normal"
+    )
+    shown = repr(model.fit().odds_ratios())
+    assert shown.startswith("Empty DataFrame")
+    assert shown.endswith("With no covariate there is no odds ratio. predict() gives the risk.")
